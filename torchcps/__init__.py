@@ -1,0 +1,85 @@
+"""Ground states and quenches of infinite spin chains with uniform correlator product states."""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+__version__ = "0.1.0"
+
+if TYPE_CHECKING:
+    from torchcps.algorithms.ground import GroundState, ground_state
+    from torchcps.algorithms.natural_gradient import NaturalGradient
+    from torchcps.algorithms.quench import evolve
+    from torchcps.algorithms.tangent import tangent
+    from torchcps.algorithms.trajectory import Trajectory
+    from torchcps.analysis.exact import exact_energy, exact_rate
+    from torchcps.analysis.scaling import Scaling, scaling
+    from torchcps.errors import ConvergenceError, InputError, StorageError
+    from torchcps.mps.convert import to_tenpy
+    from torchcps.mps.uniform import UniformMPS
+    from torchcps.operators.operator import Hamiltonian, Operator
+    from torchcps.runs.modules import GroundStateModule, QuenchModule
+    from torchcps.runs.scan import scan
+    from torchcps.runs.writer import AtomicCheckpointIO
+    from torchcps.states.cps import CPS
+
+# Names load on first use, so that `--help` needs no torch and the plain functions need no Lightning.
+_HOMES = {
+    "AtomicCheckpointIO": "runs.writer",
+    "CPS": "states.cps",
+    "ConvergenceError": "errors",
+    "GroundState": "algorithms.ground",
+    "GroundStateModule": "runs.modules",
+    "Hamiltonian": "operators.operator",
+    "InputError": "errors",
+    "NaturalGradient": "algorithms.natural_gradient",
+    "Operator": "operators.operator",
+    "QuenchModule": "runs.modules",
+    "Scaling": "analysis.scaling",
+    "StorageError": "errors",
+    "Trajectory": "algorithms.trajectory",
+    "UniformMPS": "mps.uniform",
+    "evolve": "algorithms.quench",
+    "exact_energy": "analysis.exact",
+    "exact_rate": "analysis.exact",
+    "ground_state": "algorithms.ground",
+    "scaling": "analysis.scaling",
+    "scan": "runs.scan",
+    "tangent": "algorithms.tangent",
+    "to_tenpy": "mps.convert",
+}
+
+__all__ = [
+    "CPS",
+    "AtomicCheckpointIO",
+    "ConvergenceError",
+    "GroundState",
+    "GroundStateModule",
+    "Hamiltonian",
+    "InputError",
+    "NaturalGradient",
+    "Operator",
+    "QuenchModule",
+    "Scaling",
+    "StorageError",
+    "Trajectory",
+    "UniformMPS",
+    "evolve",
+    "exact_energy",
+    "exact_rate",
+    "ground_state",
+    "scaling",
+    "scan",
+    "tangent",
+    "to_tenpy",
+]
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _HOMES:
+        raise AttributeError(f"module 'torchcps' has no attribute '{name}'")
+    globals()[name] = getattr(import_module(f"torchcps.{_HOMES[name]}"), name)
+    return globals()[name]
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "__version__"]

@@ -1,0 +1,1 @@
+"""Steppers: objects with step() and state_dict(), and no I/O."""

@@ -1,0 +1,79 @@
+"""Real-time TDVP, dC/dt = −iT, with an adaptive embedded Runge-Kutta pair."""
+
+import math
+from typing import Any
+
+from torch import Tensor
+
+from torchcps.errors import ConvergenceError, InputError, one_of, positive_number
+from torchcps.kernels.chain import ACCURACY
+from torchcps.kernels.field import Field, Point, norm_per_site
+from torchcps.linalg.runge_kutta import TABLEAUX, embedded_step, step_factor
+
+SMALLEST_TOLERANCE = 1e-15
+MAX_REJECTIONS = 60
+CRAWL = 1e-7  # a step this short, in units of the inverse coupling, gets nowhere
+MAX_CRAWLING_STEPS = 2000
+
+
+class RealTime:
+    """`tol` bounds the error of each step in the state's metric, per √site. `scale` is the size of H."""
+
+    def __init__(
+        self,
+        field: Field,
+        tensor: Tensor,
+        time: float,
+        scale: float,
+        tol: float,
+        integrator: str,
+        max_step: float = math.inf,
+    ) -> None:
+        self.field, self.time, self.scale, self.max_step = field, time, scale, max_step
+        self.tol, self.tableau = positive_number("tol", tol), TABLEAUX[one_of("integrator", integrator, TABLEAUX)]
+        if self.tol < SMALLEST_TOLERANCE:
+            raise InputError(f"tol must be at least {SMALLEST_TOLERANCE:g}, where rounding takes over, not {tol:g}.")
+        self.steps = self.rejected = self.crawling = 0
+        self.step_size = min(0.2 * self.tol**0.2 / scale, max_step)
+        self.point = field(tensor, time)
+        field.accuracy = min(1e-7, max(ACCURACY, 1e-3 * self.tol))
+
+    def step(self, target: float) -> None:
+        """One accepted step towards `target`. The last of them lands on it exactly."""
+        reached = [self.point]
+
+        def slope(time: float, tensor: Tensor) -> Tensor:
+            reached[0] = self.field(tensor, time)
+            return reached[0].tangent
+
+        for _ in range(MAX_REJECTIONS):
+            pieces = max(
+                1, math.ceil((target - self.time) / self.step_size - 1e-9)
+            )  # equal ones, and no sliver at the end
+            length = (target - self.time) / pieces
+            error = embedded_step(self.tableau, slope, self.time, self.point.tensor, self.point.tangent, length, -1j)[1]
+            ratio = norm_per_site(self.field, reached[0], error) / self.tol
+            factor = step_factor(ratio)
+            # A step that was cut short by a target says little about how long the next one may be.
+            self.step_size = min(max(length * factor, self.step_size if factor >= 5 else 0), self.max_step)
+            if ratio <= 1:
+                self.crawling = self.crawling + 1 if self.step_size * self.scale < CRAWL else 0
+                self.point, self.time = reached[0], target if pieces == 1 else self.time + length
+                self.steps += 1
+                if self.crawling < MAX_CRAWLING_STEPS:
+                    return
+                break
+            self.rejected += 1
+        raise ConvergenceError(
+            f"The step shrank to {self.step_size:.1e} at t = {self.time:.6g}: the state is at a singular point of TDVP. "
+            "Try another basis or shape, or a larger tol."
+        )
+
+    def state_dict(self) -> dict[str, Any]:
+        counts = [self.time, self.step_size, self.steps, self.rejected, self.crawling]
+        return {"field": self.field.state_dict(), "point": dict(vars(self.point)), "counts": counts}
+
+    def load_state_dict(self, state: dict[str, Any]) -> None:
+        self.field.load_state_dict(state["field"])
+        self.point = Point(**state["point"])
+        self.time, self.step_size, self.steps, self.rejected, self.crawling = state["counts"]

@@ -1,0 +1,112 @@
+"""Where a ground-state search begins: the twist, the signs, and the first tensor."""
+
+from dataclasses import replace
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchcps.kernels.shape import Shape
+from torchcps.kernels.transfer import normalize_rows
+from torchcps.operators.flips import Flips, Word, fits_twist, is_real, per_stride, table
+from torchcps.operators.frame import TWISTS, Frame
+from torchcps.operators.spins import coherent_states
+from torchcps.operators.terms import Terms
+from torchcps.states.construction import noise, product_correlator
+
+MAX_SIGN_STATES = 2**12
+CANDIDATES = 64
+KICK = 1e-3
+
+
+def product_energies(flips: Flips, spinors: np.ndarray) -> np.ndarray:
+    """The energies of product states, given as an array (state, site in the cell, level)."""
+    total = np.zeros(len(spinors), dtype=complex)
+    means = {}
+    for word, value in flips.items():
+        product = np.full(len(spinors), value)
+        for site, factor in word:
+            if factor not in means:
+                means[factor] = (spinors.conj() * np.roll(spinors, -factor.shift, -1)) @ factor.values
+            product *= means[factor][:, site % spinors.shape[1]]
+        total += product
+    return total.real
+
+
+def choose_twist(terms: Terms, frame: Frame, stride: int) -> Frame:
+    """The twist in which the couplings most favour a uniform state. An even stride needs none.
+
+    Fields are left out of the comparison: a strong one hides the sign of the couplings from a product state.
+    """
+    if stride % 2 == 0:
+        return frame
+    couplings = {key: pattern for key, pattern in terms.items() if len(key[1]) > 1}
+    polar, azimuth = np.meshgrid(np.linspace(0, np.pi, 13), np.linspace(0, 2 * np.pi, 12, endpoint=False))
+    spinors = coherent_states(frame.levels, polar.reshape(-1, 1), azimuth.reshape(-1, 1))
+    best, lowest = frame, np.inf
+    for turned in (replace(frame, twist=twist) for twist in (None, *TWISTS)):
+        energy = product_energies(per_stride(couplings, turned, 1), spinors).min()
+        if energy + 1e-9 * abs(energy) < lowest and fits_twist(terms, turned, stride):
+            best, lowest = turned, energy
+    return best
+
+
+def positive_signs(flips: Flips, shape: Shape) -> tuple[int, int] | None:
+    """Signs (on even sites, on odd sites) for each level step that make every off-diagonal element negative, if any do.
+
+    The best state then has just these signs, since |C| gives |ψ|. So a search in real arithmetic misses nothing.
+    """
+    if not is_real(flips):
+        return None
+    groups: dict[tuple[tuple[int, int], ...], list[tuple[Word, complex]]] = {}
+    for word, value in flips.items():
+        if flipped := [site for site, factor in word if factor.shift]:
+            offset = flipped[0] // shape.stride * shape.stride
+            moved = tuple((site - offset, factor) for site, factor in word)
+            groups.setdefault(tuple((site, f.shift) for site, f in moved if f.shift), []).append((moved, value))
+    choices = [(1, 1), (-1, -1)] + ([(1, -1), (-1, 1)] if shape.stride % 2 == 0 else [])
+    level = np.arange(shape.levels)
+    for shifts, words in groups.items():
+        sites = sorted({site for word, _ in words for site, _ in word})
+        if shape.levels ** len(sites) > MAX_SIGN_STATES:
+            return None
+        elements = table(words, sites, shape.levels).real
+        for signs in list(choices):
+            signed = elements
+            for site, shift in shifts:
+                phases = signs[site % 2] ** (level + (level + shift) % shape.levels)
+                signed = signed * phases.reshape((-1,) + (1,) * (len(sites) - 1 - sites.index(site)))
+            if signed.max() > 1e-13 * np.abs(signed).max():
+                choices.remove(signs)
+    return choices[0] if choices else None
+
+
+def first_tensor(
+    flips: Flips, shape: Shape, signs: tuple[int, int] | None, index: int, generator: torch.Generator
+) -> Tensor:
+    """A noisy product state. Being polarised, it falls into one ordered state and not into a superposition of two.
+
+    Every other start takes the product state of lowest energy among many. The rest spread over all basins.
+    """
+    cell = 2 - shape.stride % 2
+    count = 1 if index % 2 else CANDIDATES
+    polar, azimuth = torch.rand(2, count, cell, dtype=torch.float64, generator=generator, device="cpu").numpy()
+    if signs is None:
+        spinors = coherent_states(shape.levels, np.arccos(1 - 2 * polar), 2 * np.pi * azimuth)
+    else:
+        spinors = coherent_states(shape.levels, np.pi * (0.05 + 0.9 * polar), 0 * azimuth).real
+        spinors = spinors * np.array(signs[:cell])[:, None] ** np.arange(shape.levels)
+    candidates = np.concatenate(
+        [spinors, np.abs(spinors[:, :1]) * np.exp(1j * np.angle(spinors)) if signs else spinors[:, [0] * cell]]
+    )
+    chosen = candidates[product_energies(flips, candidates).argmin()]
+    if signs is not None:
+        return normalize_rows(
+            product_correlator(list(chosen.real), shape) * noise(shape, generator, real=True).mul_(0.02).exp_()
+        )
+    return kick(product_correlator(list(chosen), shape), shape, generator, 1.0 if index % 2 else 0.3)
+
+
+def kick(tensor: Tensor, shape: Shape, generator: torch.Generator, size: float = KICK) -> Tensor:
+    """Add noise of this length to each row. An eigenstate has no gradient, and would pass for converged without it."""
+    return normalize_rows(torch.add(tensor, noise(shape, generator).to(tensor.device), alpha=size / shape.block**0.5))

@@ -1,0 +1,1 @@
+"""Exact solutions, scaling fits and plots."""

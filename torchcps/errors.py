@@ -1,0 +1,57 @@
+"""The errors that torchcps raises on purpose, and the checks of plain arguments that raise them."""
+
+import difflib
+import math
+import numbers
+from collections.abc import Collection
+from typing import Any
+
+
+class InputError(ValueError):
+    """Something that the caller gave cannot be used. The commands exit with 2."""
+
+
+class ConvergenceError(RuntimeError):
+    """A solver or an integrator could not reach the accuracy that a result needs."""
+
+
+class StorageError(OSError):
+    """A file could not be written. What was on the disk before is whole."""
+
+
+def suggestion(name: str, known: Collection[str]) -> str:
+    """A sentence that offers the nearest of `known`, or nothing if none is near."""
+    by_lower = {word.lower(): word for word in known}
+    nearest = difflib.get_close_matches(name.lower(), by_lower, n=1)
+    return f" Did you mean '{by_lower[nearest[0]]}'?" if nearest else ""
+
+
+def one_of(name: str, value: Any, choices: Collection[str]) -> str:
+    if not isinstance(value, str) or value not in choices:
+        raise InputError(f"{name} must be one of {', '.join(choices)}, not {value!r}.{suggestion(str(value), choices)}")
+    return value
+
+
+def whole_number(name: str, value: Any, least: int = 1, most: int = 2**63 - 1) -> int:
+    if isinstance(value, bool) or not isinstance(value, numbers.Integral) or int(value) < least:
+        raise InputError(f"{name} must be a whole number of at least {least}, not {value!r}.")
+    if int(value) > most:
+        raise InputError(f"{name} is {value}, and the limit is {most}.")
+    return int(value)
+
+
+def finite_number(name: str, value: Any) -> float:
+    try:
+        number = math.nan if isinstance(value, bool | str) else float(value)
+    except (TypeError, ValueError, OverflowError, RuntimeError):
+        number = math.nan
+    if not math.isfinite(number):
+        raise InputError(f"{name} must be a finite number, not {value!r}.")
+    return number
+
+
+def positive_number(name: str, value: Any) -> float:
+    number = finite_number(name, value)
+    if number <= 0:
+        raise InputError(f"{name} must be above 0, not {value!r}.")
+    return number

@@ -1,0 +1,1 @@
+"""Contractions and Gram solves on plain tensors."""

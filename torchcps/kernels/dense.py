@@ -1,0 +1,63 @@
+"""The paper's O(D³) contractions, for k = 2: each term is a product of D×D matrices on neighbouring blocks."""
+
+from collections.abc import Sequence
+from functools import reduce
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchcps.kernels.shape import Shape
+from torchcps.operators.flips import Flips, Word
+
+
+def matrix_on(words: Sequence[tuple[Word, complex]], sites: range, levels: int, like: Tensor) -> Tensor:
+    """The sum of some words as one matrix over a run of sites, with the type and device of `like`."""
+    total = np.zeros((levels ** len(sites),) * 2, dtype=complex)
+    for word, value in words:
+        factors = {site: factor.matrix() for site, factor in word}
+        total += value * reduce(np.kron, [factors.get(site, np.eye(levels)) for site in sites])
+    return torch.tensor(total if like.is_complex() else total.real, device=like.device)
+
+
+class DenseKernel:
+    """Environments are D×D matrices, indexed by the block's configuration in the bra and in the ket."""
+
+    def __init__(self, flips: Flips, shape: Shape, like: Tensor) -> None:
+        n = shape.stride
+        # Terms that differ only on their last block share one product.
+        groups: dict[tuple[int, Word], list[tuple[Word, complex]]] = {}
+        for word, value in flips.items():
+            last = word[-1][0] // n if word else 0
+            groups.setdefault((last, tuple(entry for entry in word if entry[0] < last * n)), []).append((word, value))
+        self.products = [
+            [
+                matrix_on(words if block == last else [(head, 1)], range(block * n, block * n + n), shape.levels, like)
+                for block in range(last + 1)
+            ]
+            for (last, head), words in groups.items()
+        ]
+
+    def __call__(self, correlator: Tensor, stationary: Tensor) -> tuple[Tensor, Tensor]:
+        return self.contract(correlator, stationary)[:2]
+
+    def contract(self, correlator: Tensor, stationary: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """G and h, and the left vector l that the terms leave behind them."""
+        ket = correlator[:, 0]
+        bra, weighted = ket.conj(), stationary[:, None] * ket
+        left_density = torch.einsum("ab,ac->bc", bra, weighted)
+        right_density = torch.einsum("bc,dc->bd", bra, ket)
+        gradient, entering, leaving = torch.zeros_like(ket), torch.zeros_like(ket), torch.zeros_like(ket)
+        for blocks in self.products:
+            lefts, rights = [blocks[0] * left_density], [blocks[-1] * right_density]
+            for block in blocks[1:]:
+                lefts.append(block * torch.einsum("ab,ad->bd", bra, lefts[-1] @ ket))
+            for block in blocks[-2::-1]:
+                rights.insert(0, block * torch.einsum("ab,cb->ac", bra @ rights[0], ket))
+            for left, right in zip(lefts[:-1], rights[1:], strict=True):
+                gradient += torch.einsum("ad,bd->ab", left @ ket, right)
+            entering += rights[0]
+            leaving += lefts[-1]
+        first, last = torch.einsum("ac,bc->ab", ket, entering), torch.einsum("ac,cb->ab", leaving, ket)
+        gradient += stationary[:, None] * first + last
+        return gradient.unsqueeze(1), (bra * first).sum(1), (bra * last).sum(0)

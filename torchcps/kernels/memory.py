@@ -1,0 +1,34 @@
+"""How much memory a task needs, so that a size that cannot fit is refused before any work."""
+
+import torch
+
+from torchcps.errors import InputError
+from torchcps.kernels.shape import Shape
+from torchcps.linalg.devices import usable_memory
+
+GIB = 2**30
+HISTORY_BYTES = 2 * GIB  # what L-BFGS may spend on its pairs
+
+# Tensors of the size of C that a task holds at its peak, as measured by experiments/memory.py.
+COPIES = {"state": 3.0, "tangent": 5.5, "lbfgs": 11.0, "descent": 12.0, "autograd": 16.0, "evolve": 17.0}
+
+
+def history_length(shape: Shape, real: bool) -> int:
+    """The number of pairs that L-BFGS keeps."""
+    return max(3, min(12, HISTORY_BYTES // (2 * shape.entries * (8 if real else 16))))
+
+
+def estimate(shape: Shape, task: str, real: bool = False, nodes: int = 0) -> float:
+    """Peak bytes. `nodes` counts the vectors over memories that a sweep keeps, which matter at small strides."""
+    copies = COPIES[task] + (2 * history_length(shape, real) if task == "lbfgs" else 0)
+    vectors = 0 if task == "state" else max(nodes, shape.width) + 16
+    return (copies * shape.entries + vectors * shape.memories) * (8 if real else 16)
+
+
+def require_memory(shape: Shape, task: str, device: torch.device, real: bool = False, nodes: int = 0) -> None:
+    needed = estimate(shape, task, real, nodes)
+    if needed > GIB / 16 and needed > (usable := usable_memory(device)):
+        raise InputError(
+            f"At {shape} this needs about {needed / GIB:.3g} GiB of memory, and {usable / GIB:.3g} GiB can be used "
+            f"on {device}. Use a smaller size. Stride 1 reaches the same accuracy with far fewer numbers."
+        )

@@ -1,0 +1,1 @@
+"""Solvers and integrators on plain tensors, with no physics."""

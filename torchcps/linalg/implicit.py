@@ -1,0 +1,78 @@
+"""Derivatives of solutions that were found without autograd."""
+
+from collections.abc import Callable
+from typing import Any
+
+import torch
+from torch import Tensor
+
+Residual = Callable[..., Tensor]
+JacobianSolve = Callable[[Tensor, bool], Tensor]
+
+
+def implicit(solution: Tensor, residual: Residual, solve: JacobianSolve, *inputs: Tensor) -> Tensor:
+    """Attach to `solution` of residual(x, *inputs) = 0 its derivatives in `inputs`, to every order.
+
+    solve(b, adjoint) applies the inverse of ∂residual/∂x, or of its adjoint. Only the solution and the inputs are
+    kept, so memory does not depend on how the solution was found.
+    """
+    return _Implicit.apply(residual, solve, solution, *inputs)
+
+
+def _independent(tensor: Tensor) -> Tensor:
+    """An alias of `tensor`, so that a derivative with respect to it is a partial one."""
+    return tensor.view_as(tensor) if tensor.requires_grad else tensor.detach().requires_grad_()
+
+
+class _Implicit(torch.autograd.Function):
+    @staticmethod
+    def forward(ctx: Any, residual: Residual, solve: JacobianSolve, solution: Tensor, *inputs: Tensor) -> Tensor:
+        output = solution.clone()
+        ctx.residual, ctx.solve = residual, solve
+        ctx.save_for_backward(output, *inputs)
+        return output
+
+    @staticmethod
+    def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor | None, ...]:
+        solution, *inputs = ctx.saved_tensors
+        residual, solve, higher_order = ctx.residual, ctx.solve, torch.is_grad_enabled()
+
+        def adjoint_residual(y: Tensor, b: Tensor, x: Tensor, *others: Tensor) -> Tensor:
+            x = _independent(x)
+            return torch.autograd.grad(residual(x, *others), x, y, create_graph=True)[0] - b
+
+        with torch.no_grad():
+            adjoint = solve(gradient, True)
+        if higher_order:
+            adjoint = implicit(
+                adjoint, adjoint_residual, lambda b, dual: solve(b, not dual), gradient, solution, *inputs
+            )
+        with torch.enable_grad():
+            free = [_independent(tensor) for tensor in inputs]
+            gradients = torch.autograd.grad(
+                residual(solution, *free), free, -adjoint, create_graph=higher_order, allow_unused=True
+            )
+        return None, None, None, *gradients
+
+
+def refuse_higher_order(name: str) -> None:
+    """Call from a backward pass that is right to first order only."""
+    if torch.is_grad_enabled():
+        raise NotImplementedError(f"{name} has first derivatives only. Differentiate it without create_graph=True.")
+
+
+def first_order_only(value: Tensor, name: str) -> Tensor:
+    """Mark a value whose graph holds eigenvectors fixed, which makes its second derivative wrong."""
+    return _FirstOrder.apply(value, name)
+
+
+class _FirstOrder(torch.autograd.Function):
+    @staticmethod
+    def forward(ctx: Any, value: Tensor, name: str) -> Tensor:
+        ctx.quantity = name
+        return value.clone()
+
+    @staticmethod
+    def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor, None]:
+        refuse_higher_order(ctx.quantity)
+        return gradient, None

@@ -1,0 +1,61 @@
+"""The frame that a state works in: its basis axis, and a half turn of every other site."""
+
+import math
+from dataclasses import dataclass
+from functools import lru_cache
+
+import numpy as np
+
+from torchcps.errors import InputError, finite_number
+from torchcps.operators.spins import rotation, snap
+
+Basis = str | float
+TWISTS = ("z", "x", "y")
+
+_AXES = {"z": (0.0, 0.0), "x": (math.pi / 2, 0.0), "y": (math.pi / 2, math.pi / 2)}
+
+
+@dataclass(frozen=True)
+class Frame:
+    """`twist` turns odd sites by π about an axis of the working frame, where "z" is the basis axis.
+
+    It lets an odd stride hold a pattern of period 2: the Marshall sign ("z") or Néel order ("x", "y").
+    """
+
+    levels: int = 2
+    basis: Basis = "z"
+    twist: str | None = None
+
+    def __post_init__(self) -> None:
+        if not isinstance(self.basis, str):
+            object.__setattr__(self, "basis", finite_number("basis", self.basis))
+        elif self.basis not in _AXES:
+            raise InputError(f"basis must be z, x, y or an angle in radians, not {self.basis!r}.")
+        if self.twist is not None and self.twist not in TWISTS:
+            raise InputError(f"twist must be None, z, x or y, not {self.twist!r}.")
+
+    @property
+    def direction(self) -> tuple[float, float]:
+        """Polar angle and azimuth of the basis axis."""
+        return _AXES[self.basis] if isinstance(self.basis, str) else (self.basis, 0.0)
+
+    @property
+    def period(self) -> int:
+        return 1 if self.twist is None else 2
+
+    def half_turn(self, site: int) -> np.ndarray:
+        """The twist of one site, a permutation of its levels with phases."""
+        if self.twist is None or site % 2 == 0:
+            return np.eye(self.levels, dtype=complex)
+        turn = rotation(self.levels, self.twist, math.pi)
+        return snap(turn / turn[:, 0].sum())
+
+    def unitary(self, site: int) -> np.ndarray:
+        """Its columns are the working levels of a site, written in the user's frame."""
+        return _unitary(self, site % self.period)
+
+
+@lru_cache(maxsize=256)
+def _unitary(frame: Frame, site: int) -> np.ndarray:
+    polar, azimuth = frame.direction
+    return rotation(frame.levels, "z", azimuth) @ rotation(frame.levels, "y", polar) @ frame.half_turn(site)

@@ -1,0 +1,39 @@
+"""Named models, written in the language that users write.
+
+For spin above 1/2 the Pauli matrices in these formulas stand for Sx, Sy and Sz.
+"""
+
+from dataclasses import dataclass, field
+
+
+@dataclass(frozen=True)
+class Model:
+    """`local` counts once. `tail`, if there is one, is summed over the distance r from 1 to the argument `range`."""
+
+    local: str
+    required: tuple[str, ...]
+    defaults: dict[str, float] = field(default_factory=dict)
+    tail: str = ""
+    levels: int | None = None
+
+
+_EXCHANGE = "(SxSx + SySy + SzSz)"
+
+MODELS = {
+    "ising": Model("-J*ZZ + h*X", ("h",), {"J": 1}),
+    "xy": Model("-(1 + gamma)/2*XX - (1 - gamma)/2*YY - h*Z", ("gamma", "h")),
+    "heisenberg": Model("J*(XX + YY + ZZ)", (), {"J": 1}),
+    "xxz": Model("J*(XX + YY + delta*ZZ) - h*Z", ("delta",), {"J": 1, "h": 0}),
+    "j1j2": Model(f"J1*{_EXCHANGE} + J2*(SxISx + SyISy + SzISz)", ("J2",), {"J1": 1}),
+    "bilinear_biquadratic": Model(
+        f"J*(cos(theta)*{_EXCHANGE} + sin(theta)*{_EXCHANGE}**2)", ("theta",), {"J": 1}, levels=3
+    ),
+    "power_law_ising": Model("h*X", ("h", "alpha", "range"), {"J": 1}, tail="-J * r**-alpha * Z*Z[r]"),
+    "rydberg": Model(
+        "omega/2*X - delta*(1 + Z)/2",
+        ("omega", "delta", "range"),
+        {"V": 1, "alpha": 6},
+        tail="V * r**-alpha * (1 + Z)*(1 + Z[r])/4",
+        levels=2,
+    ),
+}

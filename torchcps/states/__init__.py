@@ -1,0 +1,1 @@
+"""The correlator product state and what can be measured on it."""

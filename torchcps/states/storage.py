@@ -1,0 +1,103 @@
+"""Reading and writing files: atomic writes, and the versioned formats of states and checkpoints."""
+
+import contextlib
+import os
+import zipfile
+from collections.abc import Callable, Iterator
+from pathlib import Path
+from typing import IO, Any
+
+import torch
+
+from torchcps.errors import InputError, StorageError
+
+PathLike = str | os.PathLike[str]
+
+STATE_FORMAT = "torchcps-state"
+CHECKPOINT_FORMAT = "torchcps-checkpoint"
+VERSIONS = {STATE_FORMAT: 1, CHECKPOINT_FORMAT: 1}
+CHECKPOINT_NAME = "last.ckpt"
+
+
+@contextlib.contextmanager
+def writing(path: PathLike) -> Iterator[None]:
+    """Turn any failure to write into one error that names the file and the cause."""
+    try:
+        yield
+    except StorageError:
+        raise
+    except (OSError, RuntimeError) as error:
+        cause = error if isinstance(error, OSError) else error.__context__  # torch.save hides the OSError
+        if not isinstance(cause, OSError):
+            raise
+        raise StorageError(f"Cannot write {path}: {cause.strerror or cause}.") from error
+
+
+def write_atomically(path: PathLike, write: Callable[[IO[bytes]], Any]) -> None:
+    """Write a sibling file, sync it, and rename it: a reader finds the old file or the new one, never a part."""
+    path = Path(path)
+    partial = path.with_name(f".{path.name}.partial")
+    try:
+        with writing(path):
+            with open(partial, "wb") as file:
+                write(file)
+                file.flush()
+                os.fsync(file.fileno())
+            os.replace(partial, path)
+    finally:
+        with contextlib.suppress(OSError):
+            partial.unlink()
+
+
+def write_text(path: PathLike, text: str) -> None:
+    write_atomically(path, lambda file: file.write(text.encode()))
+
+
+def stamp(kind: str) -> dict[str, Any]:
+    return {"format": kind, "version": VERSIONS[kind]}
+
+
+def check_stamp(record: Any, source: PathLike) -> dict[str, Any]:
+    if (
+        not isinstance(record, dict)
+        or str(record.get("format")) not in VERSIONS
+        or not isinstance(record.get("version"), int)
+    ):
+        raise InputError(f"{source} is a foreign file: it is not a torchcps state or checkpoint.")
+    if record["version"] > (known := VERSIONS[record["format"]]):
+        raise InputError(
+            f"{source} comes from a newer torchcps: its format version is {record['version']}, and this release "
+            f"reads up to {known}. Upgrade torchcps."
+        )
+    return record
+
+
+def read_record(path: PathLike) -> dict[str, Any]:
+    """The record in a saved state, a checkpoint, or a run folder's checkpoint. No code in the file can run."""
+    path = Path(path, CHECKPOINT_NAME) if Path(path).is_dir() else Path(path)
+    try:
+        with open(path, "rb") as file:
+            if not b"PK\x03\x04".startswith(file.read(4)):
+                return check_stamp(None, path)
+            if zipfile.ZipFile(file).testzip() is not None:  # torch.load does not look at the checksums
+                raise zipfile.BadZipFile
+    except OSError as error:
+        raise InputError(f"Cannot read {path}: {error.strerror}.") from None
+    except (zipfile.BadZipFile, ValueError, EOFError, RuntimeError):
+        raise InputError(f"{path} is truncated or damaged.") from None
+    try:
+        content = torch.load(path, map_location="cpu", weights_only=True)
+    except Exception:  # a foreign archive can fail in any way
+        content = None
+    return check_stamp(content.get("torchcps", content) if isinstance(content, dict) else None, path)
+
+
+def moved(tree: Any, device: torch.device | str) -> Any:
+    """A copy of nested dictionaries and lists with every tensor on `device`."""
+    if isinstance(tree, torch.Tensor):
+        return tree.detach().to(device)
+    if isinstance(tree, dict):
+        return {key: moved(value, device) for key, value in tree.items()}
+    if isinstance(tree, list | tuple):
+        return [moved(value, device) for value in tree]
+    return tree
