@@ -11,6 +11,7 @@ if TYPE_CHECKING:
     from torchcps.algorithms.quench import evolve
     from torchcps.algorithms.tangent import tangent
     from torchcps.algorithms.trajectory import Trajectory
+    from torchcps.algorithms.uniform_mps import mps_evolve, mps_ground_state
     from torchcps.analysis.exact import exact_energy, exact_rate
     from torchcps.analysis.scaling import Scaling, scaling
     from torchcps.errors import ConvergenceError, InputError, StorageError
@@ -42,6 +43,8 @@ _HOMES = {
     "exact_energy": "analysis.exact",
     "exact_rate": "analysis.exact",
     "ground_state": "algorithms.ground",
+    "mps_evolve": "algorithms.uniform_mps",
+    "mps_ground_state": "algorithms.uniform_mps",
     "scaling": "analysis.scaling",
     "scan": "runs.scan",
     "tangent": "algorithms.tangent",
@@ -67,6 +70,8 @@ __all__ = [
     "exact_energy",
     "exact_rate",
     "ground_state",
+    "mps_evolve",
+    "mps_ground_state",
     "scaling",
     "scan",
     "tangent",

@@ -21,9 +21,7 @@ def _differentiate(field: CPSField, parameter: Tensor) -> Point:
     with torch.enable_grad():
         gauged = Gauged.of(parameter, field.shape, field.frame)
         energy = expectation.average(gauged, field.terms(None)).real
-        (parameter.grad,) = (
-            torch.autograd.grad(energy, parameter) if energy.requires_grad else (torch.zeros_like(parameter),)
-        )
+        (parameter.grad,) = torch.autograd.grad(energy, parameter) if energy.requires_grad else (torch.zeros_like(parameter),)
     field.evaluations += 1
     field.iterations += gauged.chain.iterations
     natural = gauged.chain.natural(parameter.grad if gauged.gauge is None else parameter.grad / gauged.gauge)

@@ -91,9 +91,7 @@ class Descent:
 
     def state_dict(self) -> dict[str, Any]:
         names = ("steps", "step_size", "stalled", "record", "idle", "energy", "gradient_norm")
-        return {"field": self.field.state_dict(), "point": dict(vars(self.point))} | {
-            n: getattr(self, n) for n in names
-        }
+        return {"field": self.field.state_dict(), "point": dict(vars(self.point))} | {n: getattr(self, n) for n in names}
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
         self.field.load_state_dict(state["field"])

@@ -50,9 +50,7 @@ class GroundState:
         """function(state), differentiable in the Hamiltonian's tensor couplings as the ground state follows them."""
         parts = live_parts(self._hamiltonian._terms) if torch.is_grad_enabled() else []
         if parts and not self.converged:
-            raise ConvergenceError(
-                f"The search ended with {self.status}, so its state has no gradient in the couplings."
-            )
+            raise ConvergenceError(f"The search ended with {self.status}, so its state has no gradient in the couplings.")
         drift = algebra.add(self._hamiltonian._frozen(), algebra.scale(self._frozen._terms, -1))
         if parts and drift and size(drift) > 1e-13 * size(self._frozen._terms):
             raise InputError("The couplings have changed since this ground state was found. Call ground_state again.")

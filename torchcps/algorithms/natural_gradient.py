@@ -30,9 +30,7 @@ class NaturalGradient(torch.optim.Optimizer):
         super().add_param_group(param_group)
         for tensor in self.param_groups[-1]["params"]:
             if tensor.ndim != 3 or tensor.shape[0] != tensor.shape[2] or tensor.dtype != torch.complex128:
-                raise InputError(
-                    "NaturalGradient takes state.parameters() only. Give couplings an optimiser of their own."
-                )
+                raise InputError("NaturalGradient takes state.parameters() only. Give couplings an optimiser of their own.")
 
     @torch.no_grad()
     def _natural(self, parameter: Tensor) -> tuple[MarkovChain, Tensor]:

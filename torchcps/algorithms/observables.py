@@ -19,16 +19,16 @@ QUANTITIES = ("rate", "energy", "entropy", "correlation_length", "projection_err
 class Observables:
     """`quantities` are the named ones that were asked for. `operators` maps each other name to (terms, site or None)."""
 
-    def __init__(self, observe: Observe, levels: int, reserved: Sequence[str] = ()) -> None:
+    def __init__(self, observe: Observe, levels: int, reserved: Sequence[str] = (), evolving: bool = True) -> None:
         items = [observe] if isinstance(observe, str) else observe
-        if not isinstance(items, Mapping) and not (
-            isinstance(items, Sequence) and all(isinstance(i, str) for i in items)
-        ):
+        if not isinstance(items, Mapping) and not (isinstance(items, Sequence) and all(isinstance(i, str) for i in items)):
             raise InputError("observe takes a list of texts, or a dictionary from names to operators.")
         self.quantities: list[str] = []
         self.operators: dict[str, tuple[algebra.Terms, int | None]] = {}
         for name, operator in (items if isinstance(items, Mapping) else {text: text for text in items}).items():
             if name in QUANTITIES and operator == name:
+                if not evolving and name not in ("entropy", "correlation_length"):
+                    raise InputError(f"'{name}' can be observed along a quench only. The energy is always reported.")
                 self.quantities.append(name)
             elif name in (*QUANTITIES, *reserved) or not isinstance(name, str):
                 raise InputError(f"{name!r} cannot be the name of an observable.")
@@ -39,18 +39,23 @@ class Observables:
         terms, site = self.operators[name]
         return any(pattern.imag.any() for pattern in (terms if site is not None else algebra.anchor(terms)).values())
 
-    def measure(self, gauged: Gauged, time: float | None = None) -> dict[str, float | complex]:
+    @property
+    def columns(self) -> list[str]:
+        """The operators' names in a table of real numbers, where a complex one has a second column."""
+        return [part for name in self.operators for part in ([name, f"Im {name}"] if self.is_complex(name) else [name])]
+
+    def measure(self, gauged: Gauged, time: float | None = None) -> dict[str, float]:
         values: dict[str, Tensor] = {}
         for name, (terms, site) in self.operators.items():
             terms = algebra.freeze(terms, time)
-            values[name] = (
-                expectation.average(gauged, terms) if site is None else expectation.at_site(gauged, terms, site)
-            )
+            values[name] = expectation.average(gauged, terms) if site is None else expectation.at_site(gauged, terms, site)
         if "entropy" in self.quantities:
             values["entropy"] = entanglement.entropy(gauged.form)
         if "correlation_length" in self.quantities:
             values["correlation_length"] = spectrum.correlation_length(gauged.form, gauged.shape.stride)
-        return {name: value.item() for name, value in values.items()}
+        numbers = {name: complex(value.item()) for name, value in values.items()}
+        imaginary = {f"Im {name}": numbers[name].imag for name in self.operators if self.is_complex(name)}
+        return {name: number.real for name, number in numbers.items()} | imaginary
 
 
 def _read(operator: Operator | str, levels: int) -> tuple[algebra.Terms, int | None]:

@@ -1,6 +1,8 @@
 """Quenches: a stepper that evolves a state and records it at the times asked for."""
 
+import itertools
 import math
+from functools import cached_property
 from typing import Any
 
 import torch
@@ -14,8 +16,11 @@ from torchcps.errors import ConvergenceError, InputError, finite_number, positiv
 from torchcps.kernels.chain import MarkovChain
 from torchcps.kernels.field import CPSField, Drive
 from torchcps.kernels.memory import require_memory
+from torchcps.kernels.shape import Shape
 from torchcps.linalg.devices import Device, resolve_device
+from torchcps.operators.frame import Frame
 from torchcps.operators.operator import Operator, as_hamiltonian
+from torchcps.operators.terms import fingerprint
 from torchcps.states.construction import tilt
 from torchcps.states.cps import CPS, require_state, state_record
 from torchcps.states.expectation import Gauged
@@ -27,12 +32,13 @@ TRUST = ("projection_error", "projection_error_integral")
 
 
 class Quench:
-    """See `evolve` for the arguments."""
+    """See `evolve` for the arguments. They are all checked here, before `begin` gives the state, which may take long to find."""
 
-    @torch.no_grad()
     def __init__(
         self,
-        state: CPS,
+        shape: Shape,
+        frame: Frame,
+        device: torch.device,
         hamiltonian: Operator | str | Drive,
         times: Any,
         observe: Observe = ("rate",),
@@ -44,30 +50,31 @@ class Quench:
         gram: str = "closed-form",
         precondition: bool = True,
         trust_every: int | None = None,
-        device: Device = None,
     ) -> None:
-        self.shape, self.frame = require_state("state", state)._shape, state._frame
-        self.device = state.device if device is None else resolve_device(device)
-        start = finite_number("start", start)
-        self.times = read_times(times, start)
-        self.observables = Observables(observe, self.shape.levels, reserved=("time", *DIAGNOSTICS))
-        self.hamiltonian = hamiltonian if callable(hamiltonian) else as_hamiltonian(hamiltonian, self.shape.levels)
-        require_memory(self.shape, "evolve", self.device)
-        self.initial = state._gauged().chain.correlator.to(self.device, copy=True)
-        self.field = CPSField(self.hamiltonian, self.shape, self.frame, self.initial, gram, precondition)
-        self.trust = Trust(self.field, trust_every, start)
+        self.shape, self.frame, self.device, self.start = shape, frame, device, finite_number("start", start)
+        self.times = read_times(times, self.start)
+        self.observables = Observables(observe, shape.levels, reserved=("time", *DIAGNOSTICS))
+        self.hamiltonian = hamiltonian if callable(hamiltonian) else as_hamiltonian(hamiltonian, shape.levels)
+        require_memory(shape, "evolve", device)
+        like = torch.empty(0, dtype=torch.complex128, device=device)
+        self.field = CPSField(self.hamiltonian, shape, frame, like, gram, precondition)
+        self.trust = Trust(self.field, trust_every, self.start)
         if not self.trust.every and set(TRUST) & set(self.observables.quantities):
             raise InputError("The projection error cannot be observed with trust_every=0.")
-        scale = self.field.scale(start)
+        scale = self.field.scale(self.start)
         # A state at rest has no error estimate, and could step over a pulse that comes later.
-        longest = 0.1 / max(scale, 1 / max(self.times[-1] - start, 1e-300)) if self.field.timed else math.inf
+        longest = min(0.1 / scale, (self.times[-1] - self.start) / 20 or math.inf) if self.field.timed else math.inf
         longest = longest if max_step is None else positive_number("max_step", max_step)
-        self.flow = RealTime(self.field, tilt(self.initial, self.shape), start, scale, tol, integrator, longest)
+        self.flow = RealTime(self.field, scale, tol, integrator, longest)
 
-        names = [name for name in ("rate", "entropy", "correlation_length") if name in self.observables.quantities]
-        for name in self.observables.operators:
-            names += [name, f"Im {name}"] if self.observables.is_complex(name) else [name]
+        names: list[str] = [name for name in ("rate", "entropy", "correlation_length") if name in self.observables.quantities]
+        names += self.observables.columns
         self.history = History(["time", "energy", *names, *(TRUST if self.trust.every else ()), *DIAGNOSTICS])
+
+    @torch.no_grad()
+    def begin(self, state: CPS) -> None:
+        self.initial = state._gauged().chain.correlator.to(self.device, copy=True)
+        self.flow.begin(tilt(self.initial, self.shape), self.start)
         self._arrive()
 
     @property
@@ -96,11 +103,19 @@ class Quench:
             row["rate"] = return_rate(self.initial, point.tensor, self.shape.stride).item()
         if self.observables.operators or {"entropy", "correlation_length"} & set(self.observables.quantities):
             gauged = Gauged(point.tensor, self.shape, self.frame, MarkovChain(point.tensor, point.metric), None)
-            for name, value in self.observables.measure(gauged, time).items():
-                row |= {name: value.real, f"Im {name}": value.imag}
+            row |= self.observables.measure(gauged, time)
         if any(map(math.isnan, row.values())):
             raise ConvergenceError(f"A measurement at t = {time:g} is not a number.")
         return row
+
+    @cached_property
+    def ticks(self) -> int:
+        """Logging steps in one unit of time: 1000, or the power of ten that keeps the reported times apart."""
+        closest = min((later - earlier for earlier, later in itertools.pairwise(self.times)), default=1.0)
+        return 10 ** max(3, math.ceil(-math.log10(closest) - 1e-9))
+
+    def fingerprint(self) -> float:
+        return fingerprint(self.field.terms(self.start))
 
     def record(self) -> dict[str, Any]:
         return state_record(self.flow.point.tensor, self.shape, self.frame)
@@ -122,6 +137,8 @@ class Quench:
     def load_state_dict(self, state: dict[str, Any]) -> None:
         """The times may go on past those of the saved run. Those that it has reported stand."""
         self.flow.load_state_dict(moved(state["flow"], self.device))
+        if list(state["history"]) != list(self.history.columns):
+            raise InputError(f"The checkpoint records other observables: {', '.join(state['history'])}.")
         self.history.load_state_dict(state["history"])
         self.trust.load_state_dict(state["trust"])
         self.initial, self.flow.max_step = state["initial"]["correlator"].to(self.device), state["max_step"]
@@ -156,7 +173,9 @@ def evolve(
     trust_every: steps between samples of the projection error. 0 switches it off.
     """
     quench = Quench(
-        state,
+        require_state("state", state)._shape,
+        state._frame,
+        state.device if device is None else resolve_device(device),
         hamiltonian,
         times,
         observe,
@@ -167,8 +186,8 @@ def evolve(
         gram=gram,
         precondition=precondition,
         trust_every=trust_every,
-        device=device,
     )
+    quench.begin(state)
     while not quench.done:
         quench.step()
     return quench.result()

@@ -19,24 +19,17 @@ MAX_CRAWLING_STEPS = 2000
 class RealTime:
     """`tol` bounds the error of each step in the state's metric, per √site. `scale` is the size of H."""
 
-    def __init__(
-        self,
-        field: Field,
-        tensor: Tensor,
-        time: float,
-        scale: float,
-        tol: float,
-        integrator: str,
-        max_step: float = math.inf,
-    ) -> None:
-        self.field, self.time, self.scale, self.max_step = field, time, scale, max_step
+    def __init__(self, field: Field, scale: float, tol: float, integrator: str, max_step: float = math.inf) -> None:
+        self.field, self.scale, self.max_step = field, scale, max_step
         self.tol, self.tableau = positive_number("tol", tol), TABLEAUX[one_of("integrator", integrator, TABLEAUX)]
         if self.tol < SMALLEST_TOLERANCE:
             raise InputError(f"tol must be at least {SMALLEST_TOLERANCE:g}, where rounding takes over, not {tol:g}.")
         self.steps = self.rejected = self.crawling = 0
         self.step_size = min(0.2 * self.tol**0.2 / scale, max_step)
-        self.point = field(tensor, time)
-        field.accuracy = min(1e-7, max(ACCURACY, 1e-3 * self.tol))
+
+    def begin(self, tensor: Tensor, time: float) -> None:
+        self.point, self.time = self.field(tensor, time), time
+        self.field.accuracy = min(1e-7, max(ACCURACY, 1e-3 * self.tol))
 
     def step(self, target: float) -> None:
         """One accepted step towards `target`. The last of them lands on it exactly."""
@@ -47,9 +40,7 @@ class RealTime:
             return reached[0].tangent
 
         for _ in range(MAX_REJECTIONS):
-            pieces = max(
-                1, math.ceil((target - self.time) / self.step_size - 1e-9)
-            )  # equal ones, and no sliver at the end
+            pieces = max(1, math.ceil((target - self.time) / self.step_size - 1e-9))  # equal ones, and no sliver at the end
             length = (target - self.time) / pieces
             error = embedded_step(self.tableau, slope, self.time, self.point.tensor, self.point.tangent, length, -1j)[1]
             ratio = norm_per_site(self.field, reached[0], error) / self.tol

@@ -1,5 +1,6 @@
 """A whole ground-state search as one stepper: its starts, its basis angles, and its growth from narrow states."""
 
+import math
 from dataclasses import asdict, dataclass, replace
 from typing import Any
 
@@ -11,6 +12,7 @@ from torchcps.algorithms import starts
 from torchcps.algorithms.descent import Descent, ImaginaryTime
 from torchcps.algorithms.history import History
 from torchcps.algorithms.lbfgs import LBFGS
+from torchcps.algorithms.observables import Observables, Observe
 from torchcps.errors import InputError, one_of, positive_number, whole_number
 from torchcps.kernels.field import GRAMS, CPSField
 from torchcps.kernels.memory import history_length, require_memory
@@ -19,8 +21,10 @@ from torchcps.linalg.devices import Device, resolve_device
 from torchcps.operators.flips import per_stride, require_fit
 from torchcps.operators.frame import Basis, Frame
 from torchcps.operators.operator import Hamiltonian, Operator, as_hamiltonian, size
+from torchcps.operators.terms import fingerprint
 from torchcps.states.construction import widen
 from torchcps.states.cps import CPS, require_state, state_record
+from torchcps.states.expectation import Gauged
 from torchcps.states.storage import moved
 
 METHODS = ("lbfgs", "tdvp", "natural-gradient", "adam")
@@ -36,6 +40,7 @@ COLUMNS = (
     "gram_residual",
 )
 RELATIVE_TOLERANCE = 1e-8
+WATCH_EVERY = 20
 GROWTH_ENTRIES = 2**11  # below this, a step costs the same at every width
 SEVERAL_STARTS_ENTRIES = 2**12
 
@@ -72,6 +77,7 @@ class Search:
         max_steps: int = 5000,
         initial: CPS | None = None,
         device: Device = None,
+        observe: Observe = (),
     ) -> None:
         levels = None if initial is None else require_state("initial", initial)._shape.levels
         self.hamiltonian = as_hamiltonian(hamiltonian, levels)
@@ -101,7 +107,8 @@ class Search:
         require_memory(self.shape, task, self.device, self._real and not self.auto)
         self.count = self._default_starts() if starts is None else whole_number("starts", starts)
 
-        self.history = History(COLUMNS)
+        self.observables = Observables(observe, self.shape.levels, COLUMNS, evolving=False)
+        self.history = History([*COLUMNS, *self.observables.quantities, *self.observables.columns])
         self.finished: list[Start] = []
         self.best: dict[str, Any] | None = None  # the record of the best state so far, with the index of its start
         self.spent = [0, 0]  # evaluations and solver iterations of the descents that have ended
@@ -121,11 +128,15 @@ class Search:
         return plain and self.signs is not None and self.initial is None and not self.auto
 
     def _default_starts(self) -> int:
-        """Local minima are common where signs must be found, and cheap to avoid at small sizes."""
+        """Local minima are common where signs must be found or the basis is turned, and cheap to avoid at small sizes."""
         if self.auto:
             return 2
-        few = self.initial is not None or self.signs is not None or self.shape.entries > SEVERAL_STARTS_ENTRIES
-        return 1 if few else 4
+        if self.initial is not None:
+            return 1
+        turned = abs(math.sin(2 * self.frame.direction[0])) > 1e-12
+        if self.shape.entries > SEVERAL_STARTS_ENTRIES:
+            return 2 if turned else 1
+        return 4 if turned or self.signs is None else 1
 
     def _begin_start(self) -> None:
         index, follow = len(self.finished), False
@@ -179,14 +190,12 @@ class Search:
             descent.step()
         row = (len(self.history) + 1, len(self.finished), field.shape.width, descent.energy, descent.gradient_norm)
         work = (descent.step_size, self.evaluations, self.spent[1] + field.iterations)
-        self.history.append(dict(zip(COLUMNS, (*row, *work, field.residual), strict=True)))
+        self.history.append(dict(zip(COLUMNS, (*row, *work, field.residual), strict=True)) | self._watch())
         if (status := descent.status) is None:
             return
         self.spent = [self.evaluations, self.spent[1] + field.iterations]
         tensor = descent.point.tensor
-        start = Start(
-            descent.energy, status == "converged", status, descent.gradient_norm, descent.steps, self.frame.basis
-        )
+        start = Start(descent.energy, status == "converged", status, descent.gradient_norm, descent.steps, self.frame.basis)
         del descent, self.descent  # free its memory before the next one is built
         if field.shape != self.shape:
             wider = replace(field.shape, width=field.shape.width + field.shape.stride)
@@ -197,10 +206,23 @@ class Search:
         self.finished.append(start)
         self._begin_start()
 
+    def _watch(self) -> dict[str, float]:
+        """The observables, at every few steps: they can cost more than a step."""
+        descent = self.descent
+        if not (self.observables.quantities or self.observables.operators) or (
+            descent.steps % WATCH_EVERY and not descent.status
+        ):
+            return {}
+        point = descent.point
+        return self.observables.measure(Gauged.of(point.tensor.to(torch.complex128), self.field.shape, self.frame, point.metric))
+
     def _better(self, new: Start, old: Start) -> bool:
         if abs(new.energy - old.energy) < 1e-13 * self.scale:
             return new.converged and not old.converged
         return new.energy < old.energy
+
+    def fingerprint(self) -> float:
+        return fingerprint(self.terms)
 
     def record(self) -> dict[str, Any]:
         """The stored form of the best state if the search has ended, and of the present one if not."""
@@ -215,7 +237,7 @@ class Search:
             "finished": [asdict(start) for start in self.finished],
             "best": self.best,
             "spent": self.spent,
-            "initial": None if self.initial is None else self.initial.correlator.detach(),
+            "initial": None if self.initial is None else state_record(self.initial.correlator, self.shape, self.frame),
             "descent": None if self.done else self.descent.state_dict(),
             "place": [self.field.shape.width, self.frame.basis, self.frame.twist],
         }
@@ -229,7 +251,7 @@ class Search:
         width, basis, twist = state["place"]
         self._prepare(Frame(self.shape.levels, basis, twist))
         if state["initial"] is not None:
-            self.initial = CPS._of(state["initial"].to(self.device), self.shape, self.frame)
+            self.initial = CPS._from_record(state["initial"])
         vars(self).pop("descent", None)
         if not self.done:
             descent = moved(state["descent"], self.device)

@@ -15,8 +15,11 @@ from torchcps.operators.terms import Terms
 from torchcps.states.construction import noise, product_correlator
 
 MAX_SIGN_STATES = 2**12
-CANDIDATES = 64
 KICK = 1e-3
+
+# A grid of directions, as columns.
+POLAR = np.repeat(np.linspace(0, np.pi, 13), 12)[:, None]
+AZIMUTH = np.tile(np.linspace(0, 2 * np.pi, 12, endpoint=False), 13)[:, None]
 
 
 def product_energies(flips: Flips, spinors: np.ndarray) -> np.ndarray:
@@ -41,8 +44,7 @@ def choose_twist(terms: Terms, frame: Frame, stride: int) -> Frame:
     if stride % 2 == 0:
         return frame
     couplings = {key: pattern for key, pattern in terms.items() if len(key[1]) > 1}
-    polar, azimuth = np.meshgrid(np.linspace(0, np.pi, 13), np.linspace(0, 2 * np.pi, 12, endpoint=False))
-    spinors = coherent_states(frame.levels, polar.reshape(-1, 1), azimuth.reshape(-1, 1))
+    spinors = coherent_states(frame.levels, POLAR, AZIMUTH)
     best, lowest = frame, np.inf
     for turned in (replace(frame, twist=twist) for twist in (None, *TWISTS)):
         energy = product_energies(per_stride(couplings, turned, 1), spinors).min()
@@ -81,30 +83,44 @@ def positive_signs(flips: Flips, shape: Shape) -> tuple[int, int] | None:
     return choices[0] if choices else None
 
 
-def first_tensor(
-    flips: Flips, shape: Shape, signs: tuple[int, int] | None, index: int, generator: torch.Generator
-) -> Tensor:
+def _spinors(polar: np.ndarray, azimuth: np.ndarray, shape: Shape, signs: tuple[int, int] | None) -> np.ndarray:
+    """Product states for directions (state, site in the cell). With signs, they are real and stay off the poles."""
+    if signs is None:
+        return coherent_states(shape.levels, polar, azimuth)
+    spinors = coherent_states(shape.levels, 0.05 * np.pi + 0.9 * polar, 0 * azimuth).real
+    return spinors * np.array(signs[: polar.shape[1]])[:, None] ** np.arange(shape.levels)
+
+
+def _mean_field(flips: Flips, shape: Shape, signs: tuple[int, int] | None, rival: bool) -> np.ndarray:
+    """The product state of lowest energy on a grid, or with `rival` the lowest that is far from it: the other branch."""
+    polar, azimuth = POLAR, AZIMUTH
+    if shape.stride % 2 == 0:  # the second site is the first one, or its half turn about z, x or y
+        polar = np.hstack([np.tile(POLAR, (4, 1)), np.vstack([POLAR, POLAR, np.pi - POLAR, np.pi - POLAR])])
+        azimuth = np.hstack([np.tile(AZIMUTH, (4, 1)), np.vstack([AZIMUTH, AZIMUTH + np.pi, -AZIMUTH, np.pi - AZIMUTH])])
+    candidates = _spinors(polar, azimuth, shape, signs)
+    energies = product_energies(flips, candidates)
+    energies = np.round(energies / (np.abs(energies).max() or 1), 10)  # a tie goes to the first, so that order points up
+    best = candidates[energies.argmin()]
+    if rival:
+        fidelity = np.abs((candidates * best.conj()).sum(-1)).min(-1) ** 2
+        return candidates[np.where(fidelity < 0.5, energies, np.inf).argmin()]
+    return best
+
+
+def first_tensor(flips: Flips, shape: Shape, signs: tuple[int, int] | None, index: int, generator: torch.Generator) -> Tensor:
     """A noisy product state. Being polarised, it falls into one ordered state and not into a superposition of two.
 
-    Every other start takes the product state of lowest energy among many. The rest spread over all basins.
+    The first two starts begin at the mean-field minima. The others point anywhere, with more noise.
     """
-    cell = 2 - shape.stride % 2
-    count = 1 if index % 2 else CANDIDATES
-    polar, azimuth = torch.rand(2, count, cell, dtype=torch.float64, generator=generator, device="cpu").numpy()
-    if signs is None:
-        spinors = coherent_states(shape.levels, np.arccos(1 - 2 * polar), 2 * np.pi * azimuth)
+    if index < 2:
+        spinors = _mean_field(flips, shape, signs, rival=index == 1)
     else:
-        spinors = coherent_states(shape.levels, np.pi * (0.05 + 0.9 * polar), 0 * azimuth).real
-        spinors = spinors * np.array(signs[:cell])[:, None] ** np.arange(shape.levels)
-    candidates = np.concatenate(
-        [spinors, np.abs(spinors[:, :1]) * np.exp(1j * np.angle(spinors)) if signs else spinors[:, [0] * cell]]
-    )
-    chosen = candidates[product_energies(flips, candidates).argmin()]
-    if signs is not None:
-        return normalize_rows(
-            product_correlator(list(chosen.real), shape) * noise(shape, generator, real=True).mul_(0.02).exp_()
-        )
-    return kick(product_correlator(list(chosen), shape), shape, generator, 1.0 if index % 2 else 0.3)
+        height, turn = torch.rand(2, 1, 2 - shape.stride % 2, dtype=torch.float64, generator=generator, device="cpu").numpy()
+        spinors = _spinors(np.arccos(1 - 2 * height), 2 * np.pi * turn, shape, signs)[0]
+    product = product_correlator(list(spinors), shape)
+    if signs is None:
+        return kick(product, shape, generator, 0.3 if index < 2 else 1.0)
+    return normalize_rows(product * noise(shape, generator, real=True).mul_(0.01 if index < 2 else 0.3).exp_())
 
 
 def kick(tensor: Tensor, shape: Shape, generator: torch.Generator, size: float = KICK) -> Tensor:

@@ -28,9 +28,7 @@ class Trajectory(Generic[State]):
 
     def __getitem__(self, name: str) -> np.ndarray:
         if name not in self.values:
-            raise KeyError(
-                f"'{name}' was not observed. There are: {', '.join(self.values)}.{suggestion(name, self.values)}"
-            )
+            raise KeyError(f"'{name}' was not observed. There are: {', '.join(self.values)}.{suggestion(name, self.values)}")
         return self.values[name]
 
     def __iter__(self) -> Iterator[str]:

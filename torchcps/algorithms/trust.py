@@ -8,7 +8,7 @@ from torchcps.algorithms.history import History
 from torchcps.errors import whole_number
 from torchcps.kernels.field import CPSField, Point
 
-DOUBTFUL_INTEGRAL = 0.1
+DOUBTFUL_INTEGRAL = 0.05
 
 
 class Trust:
@@ -19,9 +19,7 @@ class Trust:
 
     def __init__(self, field: CPSField, every: int | None, time: float) -> None:
         # A sample costs about one step for every few edges of H, so this keeps its share of a run small.
-        self.every = (
-            max(4, len(field.automaton(time).edges)) if every is None else whole_number("trust_every", every, 0)
-        )
+        self.every = max(4, len(field.automaton(time).edges)) if every is None else whole_number("trust_every", every, 0)
         self.field = field
         self.samples = History(("time", "steps", "projection_error", "projection_error_integral"))
 

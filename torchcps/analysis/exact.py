@@ -1,5 +1,6 @@
 """Exact results for the chains that have them. A model is recognised by its terms, however it was written."""
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -29,10 +30,10 @@ def _fermions(fields: np.ndarray, couplings: np.ndarray, axis: int) -> tuple[flo
     return fields[axis], couplings[first] + couplings[second], couplings[first] - couplings[second]
 
 
-def _mode(fermions: tuple[float, float, float], k: float) -> complex:
+def _mode(fermions: tuple[float, float, float], k: Any) -> Any:
     """Half the energy of mode k is its modulus, and twice the Bogoliubov angle its argument."""
     field, hopping, pairing = fermions
-    return complex(field + hopping * np.cos(k), pairing * np.sin(k))
+    return field + hopping * np.cos(k) + 1j * pairing * np.sin(k)
 
 
 def exact_energy(hamiltonian: Operator | str) -> float | None:
@@ -46,9 +47,7 @@ def exact_energy(hamiltonian: Operator | str) -> float | None:
         if (fermions := _fermions(fields, couplings, axis)) is not None:
             field, hopping, _ = fermions
             kinks = [np.arccos(-field / hopping)] if abs(field) < abs(hopping) else None
-            band = quad(
-                lambda k, f=fermions: abs(_mode(f, k)), 0, np.pi, points=kinks, epsabs=0, epsrel=2e-14, full_output=1
-            )
+            band = quad(lambda k, f=fermions: abs(_mode(f, k)), 0, np.pi, points=kinks, epsabs=0, epsrel=2e-14, full_output=1)
             return float(constant - band[0] / np.pi)
     return None
 
@@ -64,14 +63,22 @@ def exact_rate(before: Operator | str, after: Operator | str, times: Any) -> np.
     for axis in range(3):
         old, new = _fermions(*first[1:], axis), _fermions(*second[1:], axis)
         if old is not None and new is not None and abs(old[0]) > abs(old[1]):
-            return np.array([_rate(old, new, time) for time in read_numbers("times", times)])
+            return _rates(old, new, read_numbers("times", times))
     return None
 
 
-def _rate(old: tuple[float, float, float], new: tuple[float, float, float], time: float) -> float:
-    def mode_rate(k: float) -> float:
-        before, after = _mode(old, k), _mode(new, k)
-        mixing = np.sin(np.angle(after) - np.angle(before)) * np.sin(2 * abs(after) * time)
-        return -np.log(max(1 - mixing**2, 1e-300)) / (2 * np.pi)
+def _rates(old: tuple[float, float, float], new: tuple[float, float, float], times: list[float]) -> np.ndarray:
+    def mode_rates(k: Any) -> Callable[[float], Any]:
+        after = _mode(new, k)
+        mixing, frequency = np.sin(np.angle(after) - np.angle(_mode(old, k))), 2 * np.abs(after)
+        return lambda time: -np.log(np.maximum(1 - (mixing * np.sin(frequency * time)) ** 2, 1e-300)) / 2
 
-    return quad(mode_rate, 0, np.pi, epsabs=1e-11, epsrel=1e-11, limit=500, full_output=1)[0]
+    on_grid, rates = mode_rates((np.arange(3 * 2048) + 0.5) * np.pi / (3 * 2048)), []
+    for time in times:
+        # The midpoint rule converges exponentially, except near a cusp, where a coarser one gives it away.
+        values = on_grid(time)
+        if abs(values.mean() - values[1::3].mean()) < 1e-9:
+            rates.append(values.mean())
+        else:
+            rates.append(quad(lambda k, t=time: mode_rates(k)(t), 0, np.pi, epsabs=1e-11, limit=500, full_output=1)[0] / np.pi)
+    return np.array(rates)

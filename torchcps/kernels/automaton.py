@@ -48,6 +48,7 @@ class Automaton:
 
 def shift_sites(tensor: Tensor, shifts: Shifts, levels: int) -> Tensor:
     """result[…, n, …] = tensor[…, (n + shift) % levels, …] at each of the given positions."""
+    shifts = tuple(entry for entry in shifts if entry[1])
     if not shifts:
         return tensor
     sizes, done = [], 0
@@ -109,9 +110,7 @@ def build_automaton(flips: Flips, shape: Shape, device: torch.device, run: range
             total = sum(value for _, value in words)
             return Edge(source, target, shifts, total.real if real else total, 0)
         values = table(words, range(min(positions), max(positions) + 1), shape.levels).reshape(-1, 1)
-        return Edge(
-            source, target, shifts, torch.tensor(values.real if real else values, device=device), min(positions)
-        )
+        return Edge(source, target, shifts, torch.tensor(values.real if real else values, device=device), min(positions))
 
     edges = [edge(source, node, shifts, [(word, 1)]) for (source, shifts, word), node in heads.items()]
     edges += [edge(*label, words) for label, words in pivots.items()]

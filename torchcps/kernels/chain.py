@@ -38,9 +38,7 @@ class MarkovChain:
         self.iterations = 0
         self._factors: tuple[Tensor, Tensor] | None = None
         if guess is None:
-            guess = act_power(
-                self.transitions, self.transitions.new_full((self.size,), 1 / self.size), self.steps, True
-            )
+            guess = act_power(self.transitions, self.transitions.new_full((self.size,), 1 / self.size), self.steps, True)
         self._anchor = guess
         if self.size <= DENSE_MEMORIES:
             self._factorize()
@@ -52,7 +50,7 @@ class MarkovChain:
     def solve(self, rhs: Tensor, guess: Tensor | None = None, left: bool = False) -> Tensor:
         """x with (1 − P + 1πᵀ) x = rhs, or with xᵀ(1 − P + 1πᵀ) = rhsᵀ if `left`."""
         if rhs.is_complex():
-            guess = None if guess is None else torch.view_as_real(guess).T
+            guess = None if guess is None else torch.stack([guess.real, guess.imag])
             parts = self._solve_real(torch.stack([rhs.real, rhs.imag]), guess, left)
             return torch.complex(parts[0], parts[1])
         return self._solve_real(rhs, guess, left)

@@ -20,23 +20,26 @@ def matrix_on(words: Sequence[tuple[Word, complex]], sites: range, levels: int, 
     return torch.tensor(total if like.is_complex() else total.real, device=like.device)
 
 
+def block_products(flips: Flips, stride: int, levels: int, like: Tensor) -> list[list[Tensor]]:
+    """A sum of words as products of matrices on neighbouring blocks. Words that differ on the last block only share one."""
+    groups: dict[tuple[int, Word], list[tuple[Word, complex]]] = {}
+    for word, value in flips.items():
+        last = word[-1][0] // stride if word else 0
+        groups.setdefault((last, tuple(entry for entry in word if entry[0] < last * stride)), []).append((word, value))
+    return [
+        [
+            matrix_on(words if n == last else [(head, 1)], range(n * stride, (n + 1) * stride), levels, like)
+            for n in range(last + 1)
+        ]
+        for (last, head), words in groups.items()
+    ]
+
+
 class DenseKernel:
     """Environments are D×D matrices, indexed by the block's configuration in the bra and in the ket."""
 
     def __init__(self, flips: Flips, shape: Shape, like: Tensor) -> None:
-        n = shape.stride
-        # Terms that differ only on their last block share one product.
-        groups: dict[tuple[int, Word], list[tuple[Word, complex]]] = {}
-        for word, value in flips.items():
-            last = word[-1][0] // n if word else 0
-            groups.setdefault((last, tuple(entry for entry in word if entry[0] < last * n)), []).append((word, value))
-        self.products = [
-            [
-                matrix_on(words if block == last else [(head, 1)], range(block * n, block * n + n), shape.levels, like)
-                for block in range(last + 1)
-            ]
-            for (last, head), words in groups.items()
-        ]
+        self.products = block_products(flips, shape.stride, shape.levels, like)
 
     def __call__(self, correlator: Tensor, stationary: Tensor) -> tuple[Tensor, Tensor]:
         return self.contract(correlator, stationary)[:2]

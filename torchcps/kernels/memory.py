@@ -25,10 +25,13 @@ def estimate(shape: Shape, task: str, real: bool = False, nodes: int = 0) -> flo
     return (copies * shape.entries + vectors * shape.memories) * (8 if real else 16)
 
 
-def require_memory(shape: Shape, task: str, device: torch.device, real: bool = False, nodes: int = 0) -> None:
-    needed = estimate(shape, task, real, nodes)
+def require_bytes(needed: float, what: str, device: torch.device, advice: str = "Use a smaller size.") -> None:
     if needed > GIB / 16 and needed > (usable := usable_memory(device)):
         raise InputError(
-            f"At {shape} this needs about {needed / GIB:.3g} GiB of memory, and {usable / GIB:.3g} GiB can be used "
-            f"on {device}. Use a smaller size. Stride 1 reaches the same accuracy with far fewer numbers."
+            f"{what} needs about {needed / GIB:.3g} GiB of memory, and {usable / GIB:.3g} GiB can be used on {device}. {advice}"
         )
+
+
+def require_memory(shape: Shape, task: str, device: torch.device, real: bool = False, nodes: int = 0) -> None:
+    hint = " At stride 1, a width of overlap + 3 is about as accurate, with far fewer numbers." if shape.blocks == 2 else ""
+    require_bytes(estimate(shape, task, real, nodes), f"A state at {shape}", device, "Use a smaller size." + hint)

@@ -32,9 +32,7 @@ class Shape:
             raise InputError(f"Plaquettes must overlap: with stride {stride} the width must be at least {2 * stride}.")
         if width * math.log2(levels) > 200:
             exponent = width * math.log10(levels) + math.log10(16 / 2**30)
-            raise InputError(
-                f"Width {width} needs about 10^{exponent:.0f} GiB of memory. Use a smaller width or overlap."
-            )
+            raise InputError(f"Width {width} needs about 10^{exponent:.0f} GiB of memory. Use a smaller width or overlap.")
         return Shape(width, stride, levels)
 
     @property

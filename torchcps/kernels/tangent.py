@@ -58,9 +58,7 @@ def _general_kernel(flips: Flips, shape: Shape, like: Tensor, name: str) -> Kern
     return SweepKernel(automaton)
 
 
-def closed_form(
-    chain: MarkovChain, gradient: Tensor, energy: Tensor, guess: Tensor | None
-) -> tuple[Tensor, Tensor, Tensor]:
+def closed_form(chain: MarkovChain, gradient: Tensor, energy: Tensor, guess: Tensor | None) -> tuple[Tensor, Tensor, Tensor]:
     """T, the energy per stride, and u, from a kernel's G and h. T is written over G, and `guess` warm-starts u."""
     correlator, law = chain.correlator, chain.stationary
     mean = (law * energy).sum()

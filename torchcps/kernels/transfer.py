@@ -57,7 +57,7 @@ def act_right(matrix: Tensor, vector: Tensor) -> Tensor:
     total = torch.mul(*next(pairs))
     for pair in pairs:
         total.addcmul_(*pair)
-    return total.view(vector.shape)
+    return total.reshape(vector.shape)
 
 
 def act_left(matrix: Tensor, vector: Tensor) -> Tensor:
@@ -73,7 +73,7 @@ def act_left(matrix: Tensor, vector: Tensor) -> Tensor:
     total = torch.mul(*next(pairs))
     for pair in pairs:
         total.addcmul_(*pair)
-    return total.view(vector.shape)
+    return total.reshape(vector.shape)
 
 
 def act_power(matrix: Tensor, vector: Tensor, steps: int, left: bool = False) -> Tensor:

@@ -17,9 +17,7 @@ def generic_vector(size: int, device: torch.device) -> Tensor:
     return torch.complex(1 + torch.sin(index**2) / 2, torch.cos(2 * index**2) / 2)
 
 
-def leading_eigenpair(
-    apply: LinearMap, start: Tensor, rtol: float = 1e-12, atol: float = 0.0
-) -> tuple[complex, Tensor]:
+def leading_eigenpair(apply: LinearMap, start: Tensor, rtol: float = 1e-12, atol: float = 0.0) -> tuple[complex, Tensor]:
     """The leading eigenvalue and a unit eigenvector. `start` is a complex vector.
 
     Unlike power iteration this converges when several eigenvalues share the largest modulus.

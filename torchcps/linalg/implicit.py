@@ -44,9 +44,7 @@ class _Implicit(torch.autograd.Function):
         with torch.no_grad():
             adjoint = solve(gradient, True)
         if higher_order:
-            adjoint = implicit(
-                adjoint, adjoint_residual, lambda b, dual: solve(b, not dual), gradient, solution, *inputs
-            )
+            adjoint = implicit(adjoint, adjoint_residual, lambda b, dual: solve(b, not dual), gradient, solution, *inputs)
         with torch.enable_grad():
             free = [_independent(tensor) for tensor in inputs]
             gradients = torch.autograd.grad(

@@ -1,6 +1,7 @@
 """Operators and Hamiltonians as users hold them."""
 
 import unicodedata
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -42,9 +43,9 @@ class Operator:
         self._terms, self._sources = reader.terms, reader.summands
 
     @staticmethod
-    def _of(terms: Terms, levels: int) -> "Operator":
+    def _of(terms: Terms, levels: int, sources: Sequence[tuple[str, Terms]] = ()) -> "Operator":
         operator = Operator.__new__(Operator)
-        operator.levels, operator._terms, operator._sources = levels, terms, []
+        operator.levels, operator._terms, operator._sources = levels, terms, list(sources)
         return operator
 
     @staticmethod
@@ -125,9 +126,7 @@ class Hamiltonian(Operator):
         """The terms with real numbers as coefficients, or an error if they are not Hermitian at this time."""
         terms = algebra.freeze(self._terms, time)
         for (_, string), pattern in terms.items():
-            if np.abs(pattern.imag).max() > 1e-12 * np.abs(pattern).max() and np.abs(pattern.imag).max() > 1e-14 * size(
-                terms
-            ):
+            if np.abs(pattern.imag).max() > 1e-12 * np.abs(pattern).max() and np.abs(pattern.imag).max() > 1e-14 * size(terms):
                 when = f" at t = {time:g}" if self.time_dependent else ""
                 raise InputError(
                     f"The Hamiltonian is not Hermitian{when}, because of the term {self._blame(string, time)}. "
@@ -155,9 +154,7 @@ def read(text: str, levels: int, parameters: dict[str, Any]) -> Reader:
     values = {}
     for name, value in parameters.items():
         if is_reserved(name):
-            raise InputError(
-                f"'{name}' cannot be a parameter: it is the name of an operator, a model, a function or time."
-            )
+            raise InputError(f"'{name}' cannot be a parameter: it is the name of an operator, a model, a function or time.")
         if isinstance(value, Operator):
             terms = require_levels(value, levels)._terms
         else:
@@ -174,9 +171,7 @@ def require_used(parameters: dict[str, Any], used: set[str]) -> None:
 
 def require_levels(operator: Operator, levels: int) -> Operator:
     if operator.levels != levels:
-        raise InputError(
-            f"The operator is for spin {spin_name(operator.levels)}, but spin {spin_name(levels)} is needed here."
-        )
+        raise InputError(f"The operator is for spin {spin_name(operator.levels)}, but spin {spin_name(levels)} is needed here.")
     return operator
 
 

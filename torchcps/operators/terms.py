@@ -158,6 +158,15 @@ def freeze(terms: Terms, time: float | None = None) -> Terms:
     return collect((((), string), values[couplings] * pattern) for (couplings, string), pattern in terms.items())
 
 
+def fingerprint(terms: Terms) -> float:
+    """A number that tells constant operators apart, and that is the same on every machine up to rounding."""
+    total = 0.0
+    for (_, string), pattern in terms.items():
+        label = sum(math.sqrt(2 + abs(site)) * (1 + n * n) for site, n in string)
+        total += sum(value.real * (2 + math.sin(label + offset)) for offset, value in enumerate(pattern.tolist()))
+    return total
+
+
 def split(terms: Terms) -> dict[tuple[Coupling, ...], Terms]:
     """The constant operator that each product of couplings multiplies."""
     parts: dict[tuple[Coupling, ...], Terms] = {}

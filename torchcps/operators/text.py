@@ -129,9 +129,7 @@ class Reader:
             if self.next.text == ",":
                 raise self._error("Write * before a list of couplings")
             self._require("]")
-            result = self._counted(
-                algebra.translate(result, scalars.integer(distance, "A distance", -MAX_RANGE, MAX_RANGE))
-            )
+            result = self._counted(algebra.translate(result, scalars.integer(distance, "A distance", -MAX_RANGE, MAX_RANGE)))
         if self._take("**"):
             result = scalars.power(result, self._signed(), self.levels)
         self.depth -= 1
@@ -196,13 +194,9 @@ class Reader:
             if self.levels > 2 and letter in "XYZ":
                 if not self.in_model:
                     spin = spin_name(self.levels)
-                    raise InputError(
-                        f"{letter} is a Pauli matrix, for spin 1/2. For spin {spin} write S{letter.lower()}."
-                    )
+                    raise InputError(f"{letter} is a Pauli matrix, for spin 1/2. For spin {spin} write S{letter.lower()}.")
                 letter = "S" + letter.lower()
-            result = self._counted(
-                algebra.multiply(result, algebra.translate(_letter(letter, self.levels), site), self.levels)
-            )
+            result = self._counted(algebra.multiply(result, algebra.translate(_letter(letter, self.levels), site), self.levels))
         return result
 
     def _arguments(self, name: str, known: list[str]) -> dict[str, Terms]:
@@ -212,13 +206,9 @@ class Reader:
         while not self._take(")"):
             key = self.next
             if key.kind != "name" or self.tokens[self.position + 1].text != "=":
-                raise self._error(
-                    f"Give the arguments of {name} by name ({', '.join(known)}), with a point in decimals"
-                )
+                raise self._error(f"Give the arguments of {name} by name ({', '.join(known)}), with a point in decimals")
             if key.text not in known:
-                raise InputError(
-                    f"{name} has no argument '{key.text}', only {', '.join(known)}.{suggestion(key.text, known)}"
-                )
+                raise InputError(f"{name} has no argument '{key.text}', only {', '.join(known)}.{suggestion(key.text, known)}")
             if key.text in arguments:
                 raise InputError(f"{name} was given '{key.text}' twice.")
             self.position += 2
@@ -233,9 +223,7 @@ class Reader:
         model = MODELS[name]
         if model.levels not in (None, self.levels):
             spin = spin_name(model.levels or 2)
-            raise InputError(
-                f"{name} is a model of spin {spin}. Give spin={spin} in Python, --spin {spin} in a command."
-            )
+            raise InputError(f"{name} is a model of spin {spin}. Give spin={spin} in Python, --spin {spin} in a command.")
         arguments = self._arguments(name, [*model.required, *model.defaults])
         for key in model.required:
             if key not in arguments and key not in self.parameters:

@@ -9,10 +9,7 @@ from torchcps.errors import InputError
 MAX_LENGTH = 20_000
 
 _LOOKALIKES = str.maketrans(
-    dict.fromkeys("−–—‐‑", "-")
-    | dict.fromkeys("×·⋅∗", "*")
-    | dict.fromkeys("\u200b\ufeff", " ")
-    | {"÷": "/", "π": "pi"}
+    dict.fromkeys("−–—‐‑", "-") | dict.fromkeys("×·⋅∗", "*") | dict.fromkeys("\u200b\ufeff", " ") | {"÷": "/", "π": "pi"}
 )
 _SUPERSCRIPT = re.compile("⁻?[⁰¹²³⁴⁵⁶⁷⁸⁹]+")
 _TOKEN = re.compile(

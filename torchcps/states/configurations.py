@@ -51,18 +51,14 @@ def ring_vector(correlator: Tensor, shape: Shape, frame: Frame, sites: int) -> T
             index = index * s + states // s ** (sites - 1 - site % sites) % s
         vector = vector * correlator.reshape(-1)[index]
     for site in range(sites):
-        vector = torch.einsum(
-            "ab,nbm->nam", torch.tensor(frame.unitary(site), device=device), vector.reshape(s**site, s, -1)
-        )
+        vector = torch.einsum("ab,nbm->nam", torch.tensor(frame.unitary(site), device=device), vector.reshape(s**site, s, -1))
     length = torch.linalg.vector_norm(vector)
     if length == 0:
         raise InputError(f"The state has no amplitude on a ring of {sites} sites.")
     return vector.reshape(-1) / length
 
 
-def sample(
-    chain: MarkovChain, shape: Shape, frame: Frame, count: int, sites: int, generator: torch.Generator | None
-) -> Tensor:
+def sample(chain: MarkovChain, shape: Shape, frame: Frame, count: int, sites: int, generator: torch.Generator | None) -> Tensor:
     """Independent samples of sites 0 … sites − 1: draw a memory from π, then walk the chain."""
     device = chain.stationary.device
 

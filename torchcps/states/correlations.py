@@ -110,15 +110,11 @@ def _geometric_sum(pairs: Pairs, vector: Tensor, phase: complex) -> Tensor:
         def apply(x: Tensor) -> Tensor:
             if not adjoint:
                 return residual(x, chain.transitions, chain.stationary, 0.0)
-            return x - phase.conjugate() * (
-                act_power(chain.transitions, x, pairs.steps, True) - x.sum() * chain.stationary
-            )
+            return x - phase.conjugate() * (act_power(chain.transitions, x, pairs.steps, True) - x.sum() * chain.stationary)
 
         solution = bicgstab(apply, b, rtol=1e-13, max_iterations=2000, matrix_norm=2)
         if not solution.converged:
-            raise ConvergenceError(
-                "The structure factor did not converge. It diverges at a momentum with long-range order."
-            )
+            raise ConvergenceError("The structure factor did not converge. It diverges at a momentum with long-range order.")
         return solution.x
 
     with torch.no_grad():

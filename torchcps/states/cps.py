@@ -195,9 +195,7 @@ class CPS(nn.Module):
             theirs.twist,
             other.device,
         ):
-            raise InputError(
-                "The rate needs two states on one device with the same spin, basis and sublattice pattern."
-            )
+            raise InputError("The rate needs two states on one device with the same spin, basis and sublattice pattern.")
         stride = math.lcm(self.stride, other.stride)
         memory = max(state.width - state.stride for state in (self, other))
         shape = Shape.of(None, stride * (1 - memory // -stride), stride, mine.levels)
@@ -210,21 +208,15 @@ class CPS(nn.Module):
     ) -> Tensor:
         """⟨first_x second_(x+r)⟩ for each distance r (a number n means 0 … n), averaged over x unless `site` is given."""
         chosen, origin = arguments.read_distances(distances, 0), site and arguments.read_site(site)
-        return correlations.correlation(
-            self._gauged(), self._terms(first), self._terms(second), chosen, connected, origin
-        )
+        return correlations.correlation(self._gauged(), self._terms(first), self._terms(second), chosen, connected, origin)
 
     def structure_factor(self, operator: Observable, momenta: Any) -> Tensor:
         """Σ_r e^(iqr) ⟨A†_x A_(x+r)⟩ of the connected function, for each momentum q."""
-        return correlations.structure_factor(
-            self._gauged(), self._terms(operator), arguments.read_numbers("momenta", momenta)
-        )
+        return correlations.structure_factor(self._gauged(), self._terms(operator), arguments.read_numbers("momenta", momenta))
 
     def string_order(self, ends: Observable, middle: Observable, distances: Any, *, site: int | None = None) -> Tensor:
         """⟨ends_x middle_(x+1) … middle_(x+r−1) ends_(x+r)⟩ for each distance r (a number n means 1 … n)."""
-        a, b = (
-            site_matrix(self._terms(op), self._shape.levels, "Each operator of a string")[1] for op in (ends, middle)
-        )
+        a, b = (site_matrix(self._terms(op), self._shape.levels, "Each operator of a string")[1] for op in (ends, middle))
         chosen, origin = arguments.read_distances(distances, 1), site and arguments.read_site(site)
         return strings.string_order(self._gauged(), a, b, chosen, origin)
 
@@ -247,9 +239,7 @@ class CPS(nn.Module):
 
     def ring(self, sites: int) -> Tensor:
         """The normalised state vector of a ring in the z basis, with site 0 as the most significant digit."""
-        return configurations.ring_vector(
-            self._gauged().form.correlator, self._shape, self._frame, whole_number("sites", sites)
-        )
+        return configurations.ring_vector(self._gauged().form.correlator, self._shape, self._frame, whole_number("sites", sites))
 
     def save(self, path: storage.PathLike) -> None:
         record = state_record(self.correlator, self._shape, self._frame)
@@ -278,9 +268,7 @@ class CPS(nn.Module):
 
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
         if (dtype := fn(self.correlator.detach().new_empty(0)).dtype) != torch.complex128:
-            raise InputError(
-                f"A CPS stays complex128. Converting it to {dtype} would lose its phases or its precision."
-            )
+            raise InputError(f"A CPS stays complex128. Converting it to {dtype} would lose its phases or its precision.")
         return super()._apply(fn, recurse)
 
     def extra_repr(self) -> str:

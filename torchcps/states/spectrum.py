@@ -23,9 +23,7 @@ def _leading_modulus(apply: Callable[[Tensor, bool], Tensor], start: Tensor, dif
         if not differentiable or value == 0:
             return torch.tensor(abs(value), dtype=torch.float64, device=start.device)
         # The shift singles out this eigenvalue among others of the same modulus, such as its conjugate.
-        _, left = leading_eigenpair(
-            lambda v: apply(v, True) + value * v, right.conj() + start / start.norm(), rtol=1e-11
-        )
+        _, left = leading_eigenpair(lambda v: apply(v, True) + value * v, right.conj() + start / start.norm(), rtol=1e-11)
     quotient = left @ apply(right, False) / (left @ right)
     return first_order_only((value + (quotient - quotient.detach())).abs(), name)
 

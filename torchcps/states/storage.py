@@ -58,11 +58,7 @@ def stamp(kind: str) -> dict[str, Any]:
 
 
 def check_stamp(record: Any, source: PathLike) -> dict[str, Any]:
-    if (
-        not isinstance(record, dict)
-        or str(record.get("format")) not in VERSIONS
-        or not isinstance(record.get("version"), int)
-    ):
+    if not isinstance(record, dict) or str(record.get("format")) not in VERSIONS or not isinstance(record.get("version"), int):
         raise InputError(f"{source} is a foreign file: it is not a torchcps state or checkpoint.")
     if record["version"] > (known := VERSIONS[record["format"]]):
         raise InputError(

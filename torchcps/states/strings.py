@@ -32,17 +32,13 @@ def product_expectation(gauged: Gauged, matrices: dict[int, np.ndarray]) -> Tens
     # In a turned basis a string has exponentially many words. Carry a D×D matrix instead, as for an MPS.
     shape, correlator = gauged.shape, gauged.form.correlator
     if shape.memories > MAX_MATRIX_MEMORIES:
-        raise InputError(
-            f"A string that is not along the basis axis needs D ≤ {MAX_MATRIX_MEMORIES}. Use a narrower state."
-        )
+        raise InputError(f"A string that is not along the basis axis needs D ≤ {MAX_MATRIX_MEMORIES}. Use a narrower state.")
     d, middle, _ = shape.dimensions
     density = torch.diag(gauged.form.stationary).to(correlator.dtype)
     for plaquette in _covering(list(matrices), gauged):
         block = torch.ones(1, 1, dtype=correlator.dtype, device=correlator.device)
         for site in range(plaquette * shape.stride, (plaquette + 1) * shape.stride):
-            words = (
-                [(((site, factor),), value) for factor, value in expansions[site]] if site in expansions else [((), 1)]
-            )
+            words = [(((site, factor),), value) for factor, value in expansions[site]] if site in expansions else [((), 1)]
             block = torch.kron(block, matrix_on(words, range(site, site + 1), shape.levels, correlator))
         weighted = density.reshape(d, middle, d, middle) * block[:, None, :, None]
         half = torch.einsum("imkn,knl->imnl", weighted, correlator)
@@ -50,9 +46,7 @@ def product_expectation(gauged: Gauged, matrices: dict[int, np.ndarray]) -> Tens
     return density.diagonal().sum()
 
 
-def string_order(
-    gauged: Gauged, ends: np.ndarray, middle: np.ndarray, distances: Sequence[int], site: int | None
-) -> Tensor:
+def string_order(gauged: Gauged, ends: np.ndarray, middle: np.ndarray, distances: Sequence[int], site: int | None) -> Tensor:
     origins = range(math.lcm(gauged.shape.stride, gauged.frame.period)) if site is None else [site]
 
     def value(x: int, r: int) -> Tensor:
@@ -68,9 +62,7 @@ def density_matrix(gauged: Gauged, sites: Sequence[int]) -> Tensor:
     shape, form, s = gauged.shape, gauged.form, gauged.shape.levels
     size = s ** len(sites)
     if size > MAX_DENSITY_STATES:
-        raise InputError(
-            f"{len(sites)} sites have {size} states, and the limit for a density matrix is {MAX_DENSITY_STATES}."
-        )
+        raise InputError(f"{len(sites)} sites have {size} states, and the limit for a density matrix is {MAX_DENSITY_STATES}.")
     bra, device = form.correlator.conj(), form.correlator.device
     order = torch.arange(size, device=device)
     density = bra.new_zeros(size, size)
@@ -93,8 +85,6 @@ def _advance(vectors: Tensor, weights: Tensor, kept: list[int], stride: int, lev
     """v W, with the sites of the leaving block at the positions `kept` moved to the batch and not summed."""
     middle, d = weights.shape[1:]
     axes = kept + [position for position in range(stride) if position not in kept]
-    order = (
-        torch.arange(d, device=weights.device).view((levels,) * stride).permute(axes).reshape(levels ** len(kept), -1)
-    )
+    order = torch.arange(d, device=weights.device).view((levels,) * stride).permute(axes).reshape(levels ** len(kept), -1)
     moved = torch.einsum("nkim,kimj->nkmj", vectors.view(-1, d, middle)[:, order], weights[order])
     return moved.reshape(-1, middle * d)

@@ -1,0 +1,63 @@
+"""The entry point: parse, run one command, and turn errors into one line and an exit code."""
+
+import argparse
+import contextlib
+import json
+import sys
+import warnings
+from collections.abc import Sequence
+from typing import Any
+
+from torchcps import __version__
+from torchcps.cli import compare, ground, measure, plot, quench, resume, run, scaling, scan
+from torchcps.cli.parsing import Parser, join_dashed_values
+from torchcps.errors import ConvergenceError, InputError, StorageError
+from torchcps.runs.signals import Interrupted
+
+COMMANDS = (ground, quench, resume, measure, compare, scan, scaling, plot, run)
+
+EPILOG = """Operators are text, summed over all sites: "-ZZ + 0.5*X", "SxSx + SySy + Sz**2", "Z*Z[3]", "cos(3*t)*X".
+Named models: ising(h), xy(gamma, h), heisenberg(), xxz(delta), j1j2(J2), bilinear_biquadratic(theta),
+power_law_ising(h, alpha, range), rydberg(omega, delta, range).
+Exit codes: 0 done, 1 a solver or the disk failed, 2 bad input, 128 + n stopped by signal n."""
+
+
+def build_parser() -> Parser:
+    layout: dict[str, Any] = {"epilog": EPILOG, "formatter_class": argparse.RawDescriptionHelpFormatter}
+    parser = Parser(prog="torchcps", description="Ground states and quenches of infinite spin chains.", **layout)
+    parser.add_argument("--version", action="version", version=f"torchcps {__version__}")
+    commands = parser.add_subparsers(dest="command", metavar="COMMAND", required=True)
+    for module in COMMANDS:
+        name, description = module.__name__.rpartition(".")[2], module.__doc__ or ""
+        command = commands.add_parser(name, help=description.partition("\n")[0], description=description, **layout)
+        module.add_arguments(command)
+        command.add_argument("--json", action="store_true", help="print one JSON object, and nothing else, on standard output")
+        command.set_defaults(module=module)
+    return parser
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    try:
+        parser = build_parser()
+        options = parser.parse_args(join_dashed_values(sys.argv[1:] if arguments is None else arguments))
+        with contextlib.redirect_stdout(sys.stderr), warnings.catch_warnings():
+            warnings.showwarning = lambda message, *_: print(f"warning: {message}", file=sys.stderr)
+            result = options.module.execute(options)
+        reporter = next((module for module in COMMANDS if module.__name__.endswith(f".{result['command']}")), options.module)
+        print(json.dumps(result, allow_nan=False) if options.json else reporter.summary(result))
+        for caution in reporter.cautions(result):
+            print(f"warning: {caution}", file=sys.stderr if options.json else sys.stdout)
+    except InputError as error:
+        return _fail(f"error: {error}", 2)
+    except (ConvergenceError, StorageError, MemoryError) as error:
+        return _fail(f"error: {error or 'Out of memory.'}", 1)
+    except Interrupted as stop:
+        return _fail(str(stop), stop.exit_code)
+    except KeyboardInterrupt:
+        return _fail("Stopped by SIGINT.", 130)
+    return 0
+
+
+def _fail(message: str, code: int) -> int:
+    print(f"torchcps: {message}", file=sys.stderr)
+    return code

@@ -1,0 +1,124 @@
+"""Measure a saved state, or the latest state of a run folder. It writes no files.
+
+torchcps measure logs/my-run --observe X,Z@0 --correlation Z,Z --connected --distance 30
+torchcps measure logs/my-run --string-order "Sz,exp(1j*pi*Sz)" --samples 5 --sites 40 --json
+"""
+
+import argparse
+import math
+from pathlib import Path
+from typing import Any
+
+from torchcps.cli import printing
+from torchcps.cli.parsing import add_options
+from torchcps.cli.printing import Result
+from torchcps.errors import InputError
+from torchcps.runs import values
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add("state", type=Path, metavar="STATE", help="a run folder or a saved state")
+    add_options(parser, ["observe"])
+    add("--model", metavar="TEXT", help="the energy and its variance under this Hamiltonian")
+    add("--correlation", metavar="A,B", help="the two-point function of A and B")
+    add("--connected", action="store_true", help="subtract the product of the means from it")
+    add("--string-order", metavar="END,MIDDLE", help="the string with END on its two ends and MIDDLE between them")
+    add("--distance", metavar="R", default="20", help="the largest distance of both (default: 20)")
+    add("--structure-factor", metavar="A", help="the static structure factor of A")
+    add(
+        "--momenta",
+        metavar="GRID",
+        default=f"0:{math.pi}:17",
+        help="FIRST:LAST:COUNT or a list (default: 17 from 0 to pi)",
+    )
+    add("--density-matrix", metavar="0,1", help="the reduced density matrix of these sites")
+    add("--samples", metavar="N", help="draw this many configurations, with 0 for up along the basis axis")
+    add("--sites", metavar="N", default="20", help="the sites in each (default: 20)")
+    add("--seed", metavar="N", default="0", help="the seed of the samples (default: 0)")
+    add("--device", default="auto", help="auto, cpu, cuda or cuda:N (default: auto)")
+
+
+def _pair(value: str) -> list[str]:
+    if len(pair := values.items(value)) != 2:
+        raise InputError(f"expected two operators with a comma between them, not '{value}'")
+    return pair
+
+
+def _read(arguments: argparse.Namespace, name: str, parse: values.Parser) -> Any:
+    try:
+        return parse(getattr(arguments, name))
+    except InputError as error:
+        raise InputError(f"--{name.replace('_', '-')}: {str(error).rstrip('.')}.") from None
+
+
+def _parts(tensor: Any) -> dict[str, Any]:
+    return {"values": tensor.real} | ({"imaginary": tensor.imag} if tensor.is_complex() else {})
+
+
+def execute(arguments: argparse.Namespace) -> Result:
+    from torchcps.algorithms.observables import Observables
+    from torchcps.runs.folder import plain
+    from torchcps.states.cps import CPS
+
+    state = CPS.load(arguments.state, device=arguments.device).requires_grad_(False)
+    names = _read(arguments, "observe", values.texts) if arguments.observe else []
+    asked = Observables([*names, "entropy", "correlation_length"], state._shape.levels, evolving=False)
+    measured, distance = asked.measure(state._gauged()), _read(arguments, "distance", values.size)
+    result: Result = {
+        "command": "measure",
+        "width": state.width,
+        "stride": state.stride,
+        "spin": state.spin,
+        "basis": state.basis,
+    }
+    result |= {name: measured[name] for name in ("entropy", "correlation_length")}
+    result |= {
+        "schmidt_values": state.schmidt_values(),
+        "observables": {name: measured[name] for name in asked.columns},
+    }
+    if arguments.model:
+        result |= {"energy": state.energy(arguments.model), "variance": state.variance(arguments.model).clamp_min(0)}
+    if arguments.correlation:
+        first, second = _read(arguments, "correlation", _pair)
+        function = state.correlation(first, second, distance, connected=arguments.connected)
+        result["correlation"] = {"distances": list(range(distance + 1))} | _parts(function)
+    if arguments.string_order:
+        ends, middle = _read(arguments, "string_order", _pair)
+        result["string_order"] = {"distances": list(range(1, distance + 1))} | _parts(state.string_order(ends, middle, distance))
+    if arguments.structure_factor:
+        momenta = _read(arguments, "momenta", values.grid)
+        result["structure_factor"] = {"momenta": momenta} | _parts(state.structure_factor(arguments.structure_factor, momenta))
+    if arguments.density_matrix:
+        sites = _read(arguments, "density_matrix", lambda text: values.grid(text, values.count))
+        result["density_matrix"] = {"sites": sites} | _parts(state.density_matrix(sites))
+    if arguments.samples:
+        count, sites = (_read(arguments, name, values.size) for name in ("samples", "sites"))
+        result["samples"] = state.sample(count, sites, seed=_read(arguments, "seed", values.count))
+    return plain(result)
+
+
+def summary(result: Result) -> str:
+    rows = [
+        [name.replace("_", " "), result[name]]
+        for name in ("energy", "variance", "entropy", "correlation_length")
+        if name in result
+    ]
+    rows += [[f"<{name}>", value] for name, value in result["observables"].items()]
+    lines = [f"State at {printing.layout(result)}", printing.table(rows)]
+    for name in ("correlation", "string_order", "structure_factor"):
+        if columns := result.get(name):
+            lines += [
+                name.replace("_", " ").capitalize(),
+                printing.table([list(columns), *zip(*columns.values(), strict=True)]),
+            ]
+    if matrix := result.get("density_matrix"):
+        lines += ["Density matrix, real part", printing.table(matrix["values"], 5)]
+        lines += ["Imaginary part", printing.table(matrix["imaginary"], 5)]
+    if "samples" in result:
+        lines += ["Samples", *("  " + " ".join(map(str, sample)) for sample in result["samples"])]
+    return "\n".join(lines)
+
+
+def cautions(result: Result) -> list[str]:
+    return []

@@ -1,0 +1,27 @@
+"""Draw a run's picture again, also while it runs or after it was stopped.
+
+torchcps plot logs/quench-20260101-120000 --out rate.pdf
+"""
+
+import argparse
+from pathlib import Path
+
+from torchcps.cli.printing import Result
+from torchcps.runs.dispatch import draw_folder
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("folder", type=Path, metavar="DIR", help="the run folder")
+    parser.add_argument("--out", type=Path, metavar="FILE", help="a .png, .pdf or .svg file (default: DIR/plot.png)")
+
+
+def execute(arguments: argparse.Namespace) -> Result:
+    return {"command": "plot", "picture": str(draw_folder(arguments.folder, arguments.out))}
+
+
+def summary(result: Result) -> str:
+    return f"Picture: {result['picture']}"
+
+
+def cautions(result: Result) -> list[str]:
+    return []

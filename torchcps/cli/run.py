@@ -1,0 +1,24 @@
+"""Run a settings file, whose keys are the names of the flags.
+
+The file also names the command, as in "command: quench". A run folder's settings.yaml reproduces that run.
+
+  torchcps run quench.yaml
+"""
+
+import argparse
+from pathlib import Path
+
+from torchcps.cli.parsing import add_options, given
+from torchcps.cli.printing import Result
+from torchcps.runs.dispatch import run_settings
+from torchcps.runs.options import PLACEMENT
+from torchcps.runs.settings import changed, read_settings
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("file", type=Path, metavar="FILE.yaml", help="the settings")
+    add_options(parser, PLACEMENT)
+
+
+def execute(arguments: argparse.Namespace) -> Result:
+    return run_settings(changed(read_settings(arguments.file), given(arguments, PLACEMENT)))

@@ -1,0 +1,1 @@
+"""The uniform MPS that the paper compares with, and conversions."""

@@ -1,0 +1,1 @@
+"""Runs on disk: settings, folders, Lightning modules, checkpoints and scans."""

@@ -1,0 +1,94 @@
+"""A run folder: its files, and the lock that gives it to one process."""
+
+import contextlib
+import csv
+import io
+import itertools
+import json
+import math
+import time
+from collections.abc import Iterable, Iterator, Sequence
+from pathlib import Path
+from typing import Any
+
+import filelock
+
+from torchcps.errors import InputError
+from torchcps.runs.settings import Settings, settings_text
+from torchcps.states.storage import CHECKPOINT_NAME, write_text
+
+SETTINGS, RESULT, PICTURE, EVENTS, INITIAL = "settings.yaml", "result.json", "plot.png", "tensorboard", "initial.pt"
+RESULT_VERSION = 1
+_OWN = (SETTINGS, CHECKPOINT_NAME, RESULT, PICTURE, EVENTS, "history.csv", "preparation.csv", "table.csv", "points")
+
+
+def new_path(command: str) -> Path:
+    """A folder under logs/ that no other run has, even one that starts in the same second."""
+    stem = f"{command}-{time.strftime('%Y%m%d-%H%M%S')}"
+    for n in itertools.count(1):
+        path = Path("logs", stem if n == 1 else f"{stem}-{n}")
+        try:
+            path.parent.mkdir(exist_ok=True)
+            path.mkdir()
+        except OSError as error:
+            if not path.exists():
+                raise InputError(f"Cannot make the folder {path}: {error.strerror}. Give another with --out.") from None
+        else:
+            break
+    return path
+
+
+@contextlib.contextmanager
+def locked(path: Path) -> Iterator[Path]:
+    """Hold a folder, making it if needed. The system frees the lock when the process ends, however it ends."""
+    lock = filelock.FileLock(path / ".lock")
+    try:
+        path.mkdir(parents=True, exist_ok=True)
+        lock.acquire(timeout=0)
+    except filelock.Timeout:
+        raise InputError(f"Another process is writing to {path}. Wait for it, or give another folder with --out.") from None
+    except OSError as error:
+        raise InputError(f"Cannot write to the folder {path}: {error.strerror}.") from None
+    try:
+        yield path
+    finally:
+        lock.release()
+
+
+def require_unused(path: Path) -> None:
+    for name in _OWN:
+        if (path / name).exists():
+            raise InputError(
+                f"{path} already holds a run ({name}). Continue it with 'torchcps resume {path}', or give another --out."
+            )
+
+
+def save_settings(path: Path, settings: Settings) -> None:
+    write_text(path / SETTINGS, settings_text(settings))
+
+
+def plain(value: Any) -> Any:
+    """Lists and numbers that strict JSON can hold. Infinity becomes null."""
+    value = value.tolist() if hasattr(value, "tolist") else value
+    if isinstance(value, dict):
+        return {key: plain(entry) for key, entry in value.items()}
+    if isinstance(value, list | tuple):
+        return [plain(entry) for entry in value]
+    return None if isinstance(value, float) and not math.isfinite(value) else value
+
+
+def save_result(path: Path, command: str, result: dict[str, Any]) -> dict[str, Any]:
+    result = plain({"version": RESULT_VERSION, "command": command} | result | {"folder": str(path)})
+    write_text(path / RESULT, json.dumps(result, indent=1, allow_nan=False) + "\n")
+    return result
+
+
+def csv_text(rows: Iterable[Sequence[Any]]) -> str:
+    """Floats keep all their digits. Text that a spreadsheet would take for a formula gets a leading apostrophe."""
+
+    def cell(value: Any) -> Any:
+        return "'" + value if isinstance(value, str) and value.lstrip().startswith(tuple("=+-@")) else value
+
+    buffer = io.StringIO()
+    csv.writer(buffer, lineterminator="\n").writerows([cell(value) for value in row] for row in rows)
+    return buffer.getvalue()

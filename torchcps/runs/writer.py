@@ -1,0 +1,66 @@
+"""Lightning's outlets, made safe for long runs: atomic checkpoints, and TensorBoard events without a thread."""
+
+import time
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import torch
+from lightning.pytorch.loggers import Logger
+from lightning.pytorch.plugins.io import TorchCheckpointIO
+from tensorboard.compat.proto.event_pb2 import Event, SessionLog
+from tensorboard.compat.proto.summary_pb2 import Summary
+from tensorboard.summary.writer.record_writer import RecordWriter
+
+from torchcps.states.storage import moved, write_atomically, writing
+
+
+class AtomicCheckpointIO(TorchCheckpointIO):
+    """A Trainer plugin. A checkpoint is on the disk whole or not at all, and loads on a machine without a GPU."""
+
+    def save_checkpoint(self, checkpoint: dict[str, Any], path: Any, storage_options: Any = None) -> None:
+        if "torchcps" in checkpoint:
+            checkpoint = checkpoint | {"torchcps": moved(checkpoint["torchcps"], "cpu")}
+        with writing(path):
+            Path(path).parent.mkdir(parents=True, exist_ok=True)
+        write_atomically(path, lambda file: torch.save(checkpoint, file))
+
+
+class EventLogger(Logger):
+    """Writes one new event file in place of the folder's old ones.
+
+    A resumed run logs its whole history again, so no point is doubled or lost wherever the last process died.
+    """
+
+    def __init__(self, folder: Path) -> None:
+        super().__init__()
+        self.path = folder / f"events.out.tfevents.{time.time():.6f}.torchcps"
+        with writing(self.path):
+            folder.mkdir(parents=True, exist_ok=True)
+            for old in folder.glob("events.out.tfevents.*.torchcps"):
+                old.unlink()
+            self.records = RecordWriter(open(self.path, "wb", buffering=0))  # noqa: SIM115  (closed by finalize)
+        self._write(file_version="brain.Event:2")
+        # This tells a TensorBoard that is already watching to drop what it read before.
+        self._write(step=0, session_log=SessionLog(status=SessionLog.START))
+
+    @property
+    def name(self) -> str:
+        return "torchcps"
+
+    @property
+    def version(self) -> int:
+        return 0
+
+    def _write(self, **fields: Any) -> None:
+        with writing(self.path):
+            self.records.write(Event(wall_time=time.time(), **fields).SerializeToString())
+
+    def log_metrics(self, metrics: Mapping[str, float], step: int | None = None) -> None:
+        self._write(step=step, summary=Summary(value=[Summary.Value(tag=tag, simple_value=v) for tag, v in metrics.items()]))
+
+    def log_hyperparams(self, params: Any, *args: Any, **kwargs: Any) -> None:
+        """The settings have a file of their own."""
+
+    def finalize(self, status: str) -> None:
+        self.records.close()
