@@ -3,15 +3,17 @@
 import math
 from typing import Any
 
+import torch
 from torch import Tensor
 
 from torchcps.errors import ConvergenceError
 from torchcps.kernels.chain import ACCURACY
 from torchcps.kernels.field import Field, Point, norm_per_site
+from torchcps.linalg.buffers import room_for
 from torchcps.linalg.conjugate_gradient import real_dot
 
 MAX_BACKTRACKS = 25
-ROUGHEST_ACCURACY = 1e-9
+ROUGHEST_ACCURACY = 1e-6
 PATIENCE = 500  # steps without a lower energy or gradient, after which a descent has met the rounding
 
 
@@ -52,23 +54,27 @@ class Descent:
         self.gradient_norm = norm_per_site(self.field, point, point.tangent)
         if not math.isfinite(self.energy + self.gradient_norm):
             raise ConvergenceError("The energy or its gradient is not finite. Try another seed, or smaller couplings.")
-        # A step gains about ‖T‖² in energy, so the solves need to be only a little better than that.
-        self.field.accuracy = min(ROUGHEST_ACCURACY, max(ACCURACY, 1e-5 * (self.gradient_norm / self.scale) ** 2))
+        # The error of a solve enters T once and the energy squared, so it may be as large as a small part of T.
+        self.field.accuracy = min(ROUGHEST_ACCURACY, max(ACCURACY, 1e-4 * self.gradient_norm / self.scale))
         improved = self.energy < self.record[0] - self._resolution() or self.gradient_norm < 0.99 * self.record[1]
         self.idle = 0 if improved else self.idle + 1
         if improved:
             self.record = [min(self.energy, self.record[0]), min(self.gradient_norm, self.record[1])]
 
     def _resolution(self) -> float:
-        return 4 * self.field.accuracy * (self.scale + abs(self.energy))
+        return 4 * (ACCURACY + 10 * self.field.accuracy**2) * (self.scale + abs(self.energy))
 
     def _slope(self, point: Point, move: Tensor) -> float:
         return 2 * real_dot(point.tangent, self.field.weigh(point, move)) / self.field.sites
 
+    def _change(self, point: Point) -> Tensor:
+        """How T changed from the present point to the next, as a tangent vector there."""
+        return self.field.project(point, torch.sub(point.tangent, self.point.tangent, out=room_for(point.tangent)))
+
     def _trial(self, direction: Tensor, length: float) -> tuple[Tensor, Tensor]:
         """The move for a step of this length, and the tensor that it leads to."""
-        move = self.field.limit(direction * length)
-        return move, self.point.tensor + move
+        move = self.field.limit(direction if length == 1 else direction * length)
+        return move, torch.add(self.point.tensor, move, out=room_for(move))
 
     def _backtrack(self, direction: Tensor, length: float) -> tuple[Point, Tensor] | None:
         """The first of ever shorter steps that lowers the energy, with the move that it made."""
@@ -110,7 +116,7 @@ class ImaginaryTime(Descent):
         if found is None:
             return None
         point, move = found
-        change = self.field.project(point, point.tangent - self.point.tangent)
+        change = self._change(point)
         weighted = self.field.weigh(point, change)
         curvature, steepness = real_dot(move, weighted), real_dot(change, weighted)
         self.proposal = min(curvature / steepness if curvature > 0 else 2 * self.step_size, 1e3 / self.scale)

@@ -8,6 +8,8 @@ from torch import Tensor
 
 from torchcps.algorithms.descent import Descent
 from torchcps.kernels.field import Field, Point
+from torchcps.linalg.buffers import empty, room_for
+from torchcps.linalg.conjugate_gradient import real_dot
 
 
 def _flat(vector: Tensor) -> Tensor:
@@ -17,58 +19,60 @@ def _flat(vector: Tensor) -> Tensor:
 class LBFGS(Descent):
     """The pairs (move, change of T) are rows of two matrices, so that a direction costs five matrix-vector products.
 
+    They only steer, so float32 will do, and halves the memory and the time. Changes are stored in units of `scale`.
     `products[i, j]` is ⟨move i, change j⟩ for i no newer than j, and `order` lists the rows in use from old to new.
     """
 
     def __init__(self, field: Field, tensor: Tensor, scale: float, tol: float, max_steps: int, pairs: int = 12) -> None:
         super().__init__(field, tensor, scale, tol, max_steps)
-        self.moves, self.changes = _flat(tensor).new_zeros(2, pairs, _flat(tensor).numel())
+        self.moves, self.changes = empty((2, pairs, _flat(tensor).numel()), torch.float32, tensor.device).zero_()
         self.products = np.zeros((pairs, pairs))
         self.order: list[int] = []
-        self.inverse_curvature = self.step_size
+        self.inverse_curvature = 0.1
 
     def _next(self) -> Point | None:
-        found = self._backtrack(direction, 1.0) if (direction := self._direction()) is not None else None
+        found = self._backtrack(self._direction(), 1.0) if self.order else None
         if found is None:
             self.order = []
-            found = self._backtrack(-self.point.tangent, self.inverse_curvature)
+            found = self._backtrack(-self.point.tangent, self.inverse_curvature / self.scale)
         if found is None:
             return None
         self._remember(*found)
         return found[0]
 
-    def _overlaps(self, rows: Tensor, point: Point, vector: Tensor) -> np.ndarray:
-        return (rows[: len(self.order)] @ _flat(self.field.weigh(point, vector))).cpu().numpy()[self.order]
+    def _overlaps(self, rows: Tensor, weighted: Tensor) -> np.ndarray:
+        """Normalising first keeps the products of two small vectors inside the range of float32."""
+        flat = _flat(weighted)
+        size = torch.dot(flat, flat).item() ** 0.5 or 1.0
+        single = torch.div(flat, size, out=empty(flat.shape, torch.float32, flat.device))
+        return (rows[: len(self.order)] @ single).cpu().numpy()[self.order].astype(float) * size
 
     def _add_rows(self, vector: Tensor, rows: Tensor, weights: np.ndarray) -> None:
-        by_row = torch.as_tensor(weights[np.argsort(self.order)], device=rows.device)
-        _flat(vector).addmv_(rows[: len(self.order)].T, by_row)
+        by_row = torch.as_tensor(weights[np.argsort(self.order)], dtype=torch.float32, device=rows.device)
+        _flat(vector).add_(by_row @ rows[: len(self.order)])
 
-    def _direction(self) -> Tensor | None:
+    def _direction(self) -> Tensor:
         """The two-loop recursion, with each loop written as a triangular solve."""
-        if not self.order:
-            return None
-        point, upper = self.point, np.triu(self.products[np.ix_(self.order, self.order)])
-        first = np.linalg.solve(upper, self._overlaps(self.moves, point, point.tangent))
-        direction = -point.tangent
+        point, upper = self.point, np.triu(self.products[self.order][:, self.order])
+        direction = torch.mul(point.tangent, -1 / self.scale, out=room_for(point.tangent))
+        first = np.linalg.solve(upper, -self._overlaps(self.moves, self.field.weigh(point, direction)))
         self._add_rows(direction, self.changes, first)
         direction *= self.inverse_curvature
-        second = np.linalg.solve(upper.T, np.diag(upper) * first + self._overlaps(self.changes, point, direction))
-        self._add_rows(direction, self.moves, -second)
-        direction = self.field.project(point, direction)
-        return direction if self._slope(point, direction) < 0 else None
+        along = self._overlaps(self.changes, self.field.weigh(point, direction))
+        self._add_rows(direction, self.moves, -np.linalg.solve(upper.T, np.diag(upper) * first + along))
+        return self.field.project(point, direction)
 
     def _remember(self, point: Point, move: Tensor) -> None:
-        change = self.field.project(point, point.tangent - self.point.tangent)
-        weighted = _flat(self.field.weigh(point, change))
-        curvature, steepness = (_flat(move) @ weighted).item(), (_flat(change) @ weighted).item()
+        change = self._change(point).mul_(1 / self.scale)
+        weighted = self.field.weigh(point, change)
+        curvature, steepness = real_dot(move, weighted), real_dot(change, weighted)
         if not curvature > 0:
-            self.inverse_curvature = min(2 * self.inverse_curvature, 1e3 / self.scale)
+            self.inverse_curvature = min(2 * self.inverse_curvature, 1e3)
             return
         row = self.order.pop(0) if len(self.order) == len(self.moves) else len(self.order)
         self.order.append(row)
         self.moves[row], self.changes[row] = _flat(move), _flat(change)
-        self.products[: len(self.order), row] = (self.moves[: len(self.order)] @ weighted).cpu().numpy()
+        self.products[self.order, row] = self._overlaps(self.moves, weighted)
         self.products[row, row] = curvature
         self.inverse_curvature = curvature / steepness
 

@@ -29,7 +29,7 @@ class RealTime:
 
     def begin(self, tensor: Tensor, time: float) -> None:
         self.point, self.time = self.field(tensor, time), time
-        self.field.accuracy = min(1e-7, max(ACCURACY, 1e-3 * self.tol))
+        self.field.accuracy = min(1e-6, max(ACCURACY, 1e-2 * self.tol))
 
     def step(self, target: float) -> None:
         """One accepted step towards `target`. The last of them lands on it exactly."""

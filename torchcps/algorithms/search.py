@@ -1,5 +1,6 @@
 """A whole ground-state search as one stepper: its starts, its basis angles, and its growth from narrow states."""
 
+import contextlib
 import math
 from dataclasses import asdict, dataclass, replace
 from typing import Any
@@ -187,7 +188,9 @@ class Search:
         """One step of the present descent, and one row of the history."""
         descent, field = self.descent, self.field
         if descent.status is None:
-            descent.step()
+            # Inference mode is a quarter faster than no_grad at small D.
+            with torch.inference_mode() if self.method in ("lbfgs", "tdvp") else contextlib.nullcontext():
+                descent.step()
         row = (len(self.history) + 1, len(self.finished), field.shape.width, descent.energy, descent.gradient_norm)
         work = (descent.step_size, self.evaluations, self.spent[1] + field.iterations)
         self.history.append(dict(zip(COLUMNS, (*row, *work, field.residual), strict=True)) | self._watch())

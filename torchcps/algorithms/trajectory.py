@@ -1,5 +1,6 @@
 """The result of a quench, and the times at which it reports."""
 
+import itertools
 from collections.abc import Iterator
 from dataclasses import dataclass, field
 from typing import Any, Generic, TypeVar
@@ -39,7 +40,7 @@ def read_times(times: Any, start: float) -> list[float]:
     chosen = read_numbers("times", times)
     if chosen[0] < start:
         raise InputError(f"The first time, {chosen[0]:g}, lies before the start at {start:g}.")
-    for earlier, later in zip(chosen, chosen[1:], strict=False):
+    for earlier, later in itertools.pairwise(chosen):
         if later <= earlier:
             raise InputError(f"The times are out of order: they must increase, but {later:g} follows {earlier:g}.")
     return chosen

@@ -137,7 +137,8 @@ def scaling(hamiltonian: Operator | str, overlaps: Any = None, *, widths: Any = 
     name, ladder = ("width", read_ladder(widths)) if overlaps is None else ("overlap", read_ladder(overlaps))
     hamiltonian, rungs = as_hamiltonian(hamiltonian), []
     for size in reversed(ladder):  # a size that cannot fit is refused before the others take their time
-        found = ground_state(hamiltonian, **(options | {name: size}))
+        options[name] = size
+        found = ground_state(hamiltonian, **options)
         state = found.state.requires_grad_(False)
         rungs.append((found.energy, state.entropy().item(), state.correlation_length().item(), found.converged))
     energies, entropies, lengths, converged = zip(*reversed(rungs), strict=True)

@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 from torchcps.kernels.shape import Shape
+from torchcps.linalg.buffers import room_for
 from torchcps.operators.flips import Flips, Word, is_real, table
 
 START, END = 0, 1
@@ -32,7 +33,8 @@ class Edge:
         """K as a new tensor, which the caller may overwrite."""
         shifted = shift_sites(correlator, self.shifts, levels)
         if isinstance(self.factor, Tensor):
-            return (shifted.reshape(levels**self.first, len(self.factor), -1) * self.factor).view(correlator.shape)
+            view = shifted.reshape(levels**self.first, len(self.factor), -1)
+            return torch.mul(view, self.factor, out=room_for(view, self.factor)).view(correlator.shape)
         return shifted if self.shifts and self.factor == 1 else shifted * self.factor
 
 

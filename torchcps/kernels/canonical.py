@@ -15,6 +15,7 @@ from torchcps.kernels.transfer import (
     memory_steps,
     normalize_rows,
     row_sums,
+    squared_lengths,
     squared_modulus,
 )
 from torchcps.linalg.implicit import implicit
@@ -38,8 +39,8 @@ def fix_gauge(tensor: Tensor, guess: Tensor | None = None) -> tuple[MarkovChain,
     relative terms, however many decades it spans.
     """
     tensor = tensor.detach()
-    lengths = row_sums(squared_modulus(tensor))
-    if (lengths - 1).abs().max() < 4e-15:
+    lengths = squared_lengths(tensor)
+    if (lengths - 1).abs().max() < 4e-15 + 1e-15 * tensor.shape[2] ** 0.5:  # the rounding of a row's sum
         return MarkovChain(tensor, guess), None
     magnitude = tensor.abs()
     largest = magnitude.max().item()

@@ -1,5 +1,6 @@
 """The Markov chain P = |C|² of a canonical correlator: its stationary law, and solves with 1 − P + 1πᵀ."""
 
+import functools
 import math
 
 import torch
@@ -7,17 +8,23 @@ from torch import Tensor
 
 from torchcps.errors import ConvergenceError
 from torchcps.kernels.transfer import (
+    SMALL_BLOCK,
+    SMALL_VECTOR,
     act_left,
     act_power,
     act_right,
     by_row,
+    column_sums,
+    elementwise_step,
     memory_steps,
     project_rows,
-    row_sums,
+    row_overlaps,
+    scale_rows,
     squared_modulus,
     to_dense,
 )
 from torchcps.linalg.bicgstab import LinearMap, bicgstab
+from torchcps.linalg.buffers import conjugate
 
 DENSE_MEMORIES = 128  # up to this D, one LU factorisation beats two Krylov solves
 FALLBACK_MEMORIES = 4096
@@ -40,62 +47,61 @@ class MarkovChain:
         if guess is None:
             guess = act_power(self.transitions, self.transitions.new_full((self.size,), 1 / self.size), self.steps, True)
         self._anchor = guess
-        if self.size <= DENSE_MEMORIES:
+        self.iterative = self.size > DENSE_MEMORIES
+        if not self.iterative:
             self._factorize()
-        law = self._solve_anchored(guess, guess, left=True).clamp_min(0)
+        law = self.solve_anchored(guess, guess, left=True).clamp_min(0)
         # A solve is right in absolute terms only. Products of positive numbers make small entries right in relative terms.
         law = act_power(self.transitions, law, self.steps + 1, left=True)
         self.stationary = (law / law.sum()).clamp_min_(SMALLEST_WEIGHT)
 
     def solve(self, rhs: Tensor, guess: Tensor | None = None, left: bool = False) -> Tensor:
         """x with (1 − P + 1πᵀ) x = rhs, or with xᵀ(1 − P + 1πᵀ) = rhsᵀ if `left`."""
-        if rhs.is_complex():
-            guess = None if guess is None else torch.stack([guess.real, guess.imag])
-            parts = self._solve_real(torch.stack([rhs.real, rhs.imag]), guess, left)
-            return torch.complex(parts[0], parts[1])
-        return self._solve_real(rhs, guess, left)
-
-    def _solve_real(self, rhs: Tensor, guess: Tensor | None, left: bool) -> Tensor:
         # The stationary mode is known, so it is taken out before the solve and put back exactly.
+        law = self.stationary
         if left:
-            total = rhs.sum(-1, keepdim=True)
-            x = self._solve_anchored(rhs - total * self.stationary, guess, left)
-            return x + (total - x.sum(-1, keepdim=True)) * self.stationary
-        mean = (rhs @ self.stationary).unsqueeze(-1)
-        x = self._solve_anchored(rhs - mean, guess, left)
-        return x + (mean - (x @ self.stationary).unsqueeze(-1))
+            total = rhs.sum()
+            x = self.solve_anchored(rhs - total * law, guess, left)
+            return x + (total - x.sum()) * law
+        mean = (law * rhs).sum()
+        x = self.solve_anchored(rhs - mean, guess, left)
+        return x + (mean - (law * x).sum())
 
     def _factorize(self) -> None:
         matrix = self._anchor - to_dense(self.transitions)
         matrix.diagonal().add_(1 + LEAK)
-        self._factors = torch.linalg.lu_factor_ex(matrix)[:2]
+        self._factors = torch.linalg.lu_factor_ex(matrix.T)[:2]  # LAPACK reads by columns, so this needs no transposing
 
-    def _solve_anchored(self, rhs: Tensor, guess: Tensor | None, left: bool) -> Tensor:
-        """Solve with 1 − P + 1gᵀ, where g is the guess for π. One matrix then serves π and every later solve."""
+    def solve_anchored(self, rhs: Tensor, guess: Tensor | None, left: bool = False) -> Tensor:
+        """Solve with 1 − P + 1gᵀ, where g is the guess for π. One matrix then serves π and every later solve.
+
+        For a right-hand side of mean zero, the result is that of `solve` up to a constant.
+        """
         if self._factors is None:
-            for precondition in (self._preconditioner(left), None):
-                solution = bicgstab(
-                    self._operator(left),
-                    rhs,
-                    guess,
-                    precondition,
-                    rtol=self.accuracy,
-                    max_iterations=300,
-                    matrix_norm=2,
-                )
-                self.iterations += solution.iterations
-                if solution.converged:
-                    return solution.x
-                guess = solution.x
-            if self.size > FALLBACK_MEMORIES:
-                raise ConvergenceError(
-                    f"The environment solve ended with {solution.status} at the residual {solution.residual:.1e}. "
-                    "The state is close to a superposition of different phases. Try another seed or a narrower state."
-                )
+            if (x := self._iterate(rhs, guess, left)) is not None:
+                return x
             self._factorize()
         assert self._factors is not None
-        columns = torch.linalg.lu_solve(*self._factors, rhs.reshape(-1, self.size).T, adjoint=left)
-        return columns.T.reshape(rhs.shape)
+        if rhs.is_complex():
+            parts = torch.linalg.lu_solve(*self._factors, torch.view_as_real(rhs.resolve_conj()), adjoint=not left)
+            return torch.view_as_complex(parts.contiguous())
+        return torch.linalg.lu_solve(*self._factors, rhs.unsqueeze(1), adjoint=not left).squeeze(1)
+
+    def _iterate(self, rhs: Tensor, guess: Tensor | None, left: bool) -> Tensor | None:
+        """BiCGSTAB, with real and imaginary parts as a batch of two. None asks for the dense solver."""
+        b, x = (torch.stack([v.real, v.imag]) if v is not None and v.is_complex() else v for v in (rhs, guess))
+        assert b is not None
+        for precondition in (self._preconditioner(left), None):
+            solution = bicgstab(self._operator(left), b, x, precondition, rtol=self.accuracy, max_iterations=300, matrix_norm=2)
+            self.iterations, x = self.iterations + solution.iterations, solution.x
+            if solution.converged:
+                return torch.complex(*x) if rhs.is_complex() else x
+        if self.size > FALLBACK_MEMORIES:
+            raise ConvergenceError(
+                f"The environment solve ended with {solution.status} at the residual {solution.residual:.1e}. "
+                "The state is close to a superposition of different phases. Try another seed or a narrower state."
+            )
+        return None
 
     def _operator(self, left: bool) -> LinearMap:
         transitions, anchor = self.transitions, self._anchor
@@ -112,32 +118,27 @@ class MarkovChain:
             diagonal = 1 + LEAK - self.transitions[:, 0].diagonal() + self._anchor
             return lambda x: x / diagonal
         terms = next(prime for prime in PRIMES if prime >= self.steps)
-        return _GeometricSum(self.transitions, terms, left)
-
-    def inner(self, first: Tensor, second: Tensor) -> Tensor:
-        """Re ⟨A, B⟩ per stride, for two vectors in the right tangent gauge."""
-        return torch.vdot(first.reshape(-1), self.weigh(second).reshape(-1)).real
-
-    def weigh(self, vector: Tensor) -> Tensor:
-        """The Gram matrix applied to a vector in the right tangent gauge."""
-        return vector * by_row(self.stationary, vector)
+        if self.size <= SMALL_VECTOR or self.transitions.shape[0] > SMALL_BLOCK:
+            return _GeometricSum(self.transitions, terms, left)
+        step = elementwise_step(self.transitions, left)
+        return lambda x: functools.reduce(lambda total, _: step(total).add_(x), range(1, terms), x)
 
     def natural(self, gradient: Tensor) -> Tensor:
         """The inverse Gram matrix applied to a plain gradient."""
-        return project_rows(self.correlator, gradient * by_row(self.stationary.reciprocal(), gradient))
+        return project_rows(self.correlator, scale_rows(gradient, self.stationary.reciprocal()))
 
     def plain(self, natural: Tensor) -> Tensor:
         """The plain gradient of a gauge-invariant function, from its natural gradient.
 
         Invariance means that as much flows into each memory as out of it, which fixes the part along each row.
         """
-        weighted = self.weigh(natural)
-        inflow = (self.correlator.conj() * weighted).sum(0).reshape(-1)
+        weighted = scale_rows(natural, self.stationary)
+        inflow = column_sums(conjugate(self.correlator).mul_(weighted))
         return weighted.addcmul_(self.correlator, by_row(self.solve(inflow, left=True), natural))
 
     def to_right_gauge(self, vector: Tensor) -> Tensor:
         """The vector in the right tangent gauge that changes the state as `vector` does."""
-        potential = self.solve(row_sums(self.correlator.conj() * vector))
+        potential = self.solve(row_overlaps(self.correlator, vector))
         return project_rows(self.correlator, vector + self.correlator * potential.view(1, *vector.shape[1:]))
 
 

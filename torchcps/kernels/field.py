@@ -16,7 +16,7 @@ from torchcps.kernels.dense import DenseKernel
 from torchcps.kernels.eigenbasis import left_gauge_tangent, require_solved
 from torchcps.kernels.shape import Shape
 from torchcps.kernels.tangent import Kernel, closed_form, make_kernel
-from torchcps.kernels.transfer import by_row, cap_rows, normalize_rows, project_rows
+from torchcps.kernels.transfer import cap_rows, normalize_rows, project_rows, scale_rows
 from torchcps.kernels.variance import variance_per_stride
 from torchcps.operators import terms as algebra
 from torchcps.operators.flips import per_stride, require_fit
@@ -151,7 +151,7 @@ class CPSField:
         return Point(correlator, vector, energy / self.sites, law)
 
     def weigh(self, point: Point, vector: Tensor) -> Tensor:
-        return vector * by_row(point.metric, vector)
+        return scale_rows(vector, point.metric)
 
     def project(self, point: Point, vector: Tensor) -> Tensor:
         return project_rows(point.tensor, vector)

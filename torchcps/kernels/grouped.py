@@ -7,9 +7,11 @@ from torch import Tensor
 
 from torchcps.kernels.dense import matrix_on
 from torchcps.kernels.shape import Shape
+from torchcps.linalg.buffers import LARGE, STRIP_ENTRIES, conjugate
 from torchcps.operators.flips import Flips, Word
 
-GROUP_STATES = 32  # larger groups cost arithmetic, and smaller ones cost passes over memory
+STRIP_ROWS = 256
+GROUP_STATES = 16  # larger groups cost arithmetic, and smaller ones cost passes over memory
 
 
 @dataclass(frozen=True)
@@ -20,7 +22,7 @@ class Group:
     matrix: Tensor
 
     def batches(self, tensor: Tensor) -> tuple[Tensor, ...]:
-        """Views of a D×D matrix as (batch, rows that differ inside the group only, D), which need no copy."""
+        """Views of a matrix with D rows as (batch, rows that differ inside the group only, columns), which need no copy."""
         view = tensor.view(self.before, len(self.matrix), -1, tensor.shape[1]).transpose(1, 2)
         return view.unbind(0 if view.shape[0] <= view.shape[1] else 1)
 
@@ -34,44 +36,60 @@ def split_groups(flips: Flips, shape: Shape, like: Tensor) -> tuple[list[Group],
     others: Flips = {}
     for word, value in sorted(flips.items(), key=lambda item: item[0][0][0] if item[0] else 0):
         if any(factor.shift for _, factor in word) and word[-1][0] < min(n, word[0][0] + length):
-            first = next((start for start in runs if word[-1][0] < start + length), min(word[0][0], n - length))
+            first = next((start for start in runs if word[-1][0] < start + length), word[0][0])
             runs.setdefault(first, []).append((word, value))
         else:
             others[word] = value
-    groups = [
-        Group(shape.levels**first, matrix_on(words, range(first, first + length), shape.levels, like))
-        for first, words in runs.items()
-    ]
+    groups = []
+    for first, words in runs.items():
+        sites = range(first, 1 + max(word[-1][0] for word, _ in words))
+        groups.append(Group(shape.levels**first, matrix_on(words, sites, shape.levels, like)))
     return groups, others
 
 
-def _transposed(matrix: Tensor) -> Tensor:
-    return matrix.T.contiguous()
+def _add_products(total: Tensor, first: Tensor, second: Tensor) -> None:
+    if total.is_contiguous() or total.numel() < LARGE or not total.is_cpu:
+        total.baddbmm_(first, second)
+    else:  # baddbmm_ would copy all of a strided batch to fresh memory and back
+        for out, a, b in zip(total, first, second, strict=True):
+            out.addmm_(a, b)
 
 
 def add_groups(groups: list[Group], correlator: Tensor, stationary: Tensor, gradient: Tensor, energy: Tensor) -> None:
     """Add the groups' parts to G and h in place.
 
-    A block is the column index of one plaquette and the row index of the next. The first is handled in the
-    transposed matrix, so that every product runs along contiguous rows.
+    A block is the column index of one plaquette and the row index of the next. The first is handled in transposed
+    strips, so that every product runs along contiguous rows, and every temporary stays in the cache.
     """
-    rows, columns = correlator[:, 0], _transposed(correlator[:, 0])
-    law = stationary.to(rows.dtype)
+    matrix, total, law = correlator[:, 0], gradient[:, 0], stationary.to(correlator.dtype)
+    strip = max(STRIP_ROWS, STRIP_ENTRIES // len(matrix)) if matrix.is_cpu else len(matrix)
 
-    def densities(ket: Tensor, bra: Tensor) -> list[list[Tensor]]:
-        return [
-            [torch.bmm(b, k.mT).mul_(group.matrix) for b, k in zip(group.batches(bra), group.batches(ket), strict=True)]
-            for group in groups
-        ]
+    def batches(tensor: Tensor) -> list[Tensor]:
+        return [batch for group in groups for batch in group.batches(tensor)]
 
-    def apply(environments: list[list[Tensor]], ket: Tensor, total: Tensor) -> None:
-        for group, matrices in zip(groups, environments, strict=True):
-            for matrix, part, out in zip(matrices, group.batches(ket), group.batches(total), strict=True):
-                out.baddbmm_(matrix, part)
+    def add_densities(sums: list[Tensor], bra: Tensor, ket: Tensor) -> list[Tensor]:
+        pairs = zip(batches(bra), batches(ket), strict=True)
+        if not sums:
+            return [torch.bmm(b, k.mT) for b, k in pairs]
+        return [density.baddbmm_(b, k.mT) for density, (b, k) in zip(sums, pairs, strict=True)]
 
-    scratch = torch.empty_like(rows)
-    right = densities(rows, torch.conj_physical(rows, out=scratch) if rows.is_complex() else rows)
-    apply(densities(columns, torch.mul(columns, law, out=scratch).conj_physical_()), rows, gradient[:, 0])
-    apply(right, columns, scratch.zero_())
-    energy += columns.conj_physical_().mul_(scratch).sum(0)
-    gradient[:, 0].add_(columns.copy_(scratch.mul_(law).T))
+    def apply(densities: list[Tensor], ket: Tensor, out: Tensor) -> Tensor:
+        for target, density, part in zip(batches(out), densities, batches(ket), strict=True):
+            _add_products(target, density, part)
+        return out
+
+    operators = [group.matrix for group in groups for _ in group.batches(matrix)]
+    right: list[Tensor] = []
+    for columns in matrix.split(strip, 1):
+        ket = columns.contiguous()
+        right = add_densities(right, conjugate(ket), ket)
+    right = [density.mul_(operator) for density, operator in zip(right, operators, strict=True)]
+    left: list[Tensor] = []
+    for rows, weights, out, local in zip(*(tensor.split(strip) for tensor in (matrix, law, total, energy)), strict=True):
+        ket = rows.T.contiguous()
+        bra = conjugate(ket)
+        left = add_densities(left, bra * weights, ket)
+        image = apply(right, ket, torch.zeros_like(ket))
+        local += (bra * image).sum(0)
+        out.addcmul_(image.T, weights[:, None])
+    apply([density.mul_(operator) for density, operator in zip(left, operators, strict=True)], matrix, total)

@@ -15,12 +15,12 @@ COPIES = {"state": 3.0, "tangent": 5.5, "lbfgs": 11.0, "descent": 12.0, "autogra
 
 def history_length(shape: Shape, real: bool) -> int:
     """The number of pairs that L-BFGS keeps."""
-    return max(3, min(12, HISTORY_BYTES // (2 * shape.entries * (8 if real else 16))))
+    return max(3, min(12, HISTORY_BYTES // (shape.entries * (8 if real else 16))))
 
 
 def estimate(shape: Shape, task: str, real: bool = False, nodes: int = 0) -> float:
     """Peak bytes. `nodes` counts the vectors over memories that a sweep keeps, which matter at small strides."""
-    copies = COPIES[task] + (2 * history_length(shape, real) if task == "lbfgs" else 0)
+    copies = COPIES[task] + (history_length(shape, real) if task == "lbfgs" else 0)
     vectors = 0 if task == "state" else max(nodes, shape.width) + 16
     return (copies * shape.entries + vectors * shape.memories) * (8 if real else 16)
 

@@ -8,7 +8,8 @@ import torch
 from torch import Tensor
 
 from torchcps.kernels.automaton import END, START, Automaton, shift_sites
-from torchcps.kernels.transfer import by_column, by_row, column_sums, row_sums
+from torchcps.kernels.transfer import by_column, by_row, column_sums, row_overlaps, row_sums
+from torchcps.linalg.buffers import conjugate, empty_like
 
 
 def _accumulate(vectors: dict[int, Tensor], node: int, vector: Tensor) -> None:
@@ -17,7 +18,7 @@ def _accumulate(vectors: dict[int, Tensor], node: int, vector: Tensor) -> None:
 
 def sweep_from_left(automaton: Automaton, correlator: Tensor, left: Tensor) -> dict[int, Tensor]:
     """l at each node, from l[START] = left. With left = π, the sum of l[END] is the expectation value. Differentiable."""
-    bra, vectors = correlator.conj().resolve_conj(), {START: left}
+    bra, vectors = conjugate(correlator), {START: left}
     for edge in automaton.edges:
         weights = edge.apply(correlator, automaton.shape.levels) * bra
         _accumulate(vectors, edge.target, column_sums(weights * by_row(vectors[edge.source], bra)))
@@ -26,7 +27,7 @@ def sweep_from_left(automaton: Automaton, correlator: Tensor, left: Tensor) -> d
 
 def sweep_from_right(automaton: Automaton, correlator: Tensor) -> dict[int, Tensor]:
     """r at each node, from r[END] = 1. Differentiable."""
-    bra = correlator.conj().resolve_conj()
+    bra = conjugate(correlator)
     vectors = {END: correlator.new_ones(automaton.shape.memories)}
     for edge in reversed(automaton.edges):
         weights = edge.apply(correlator, automaton.shape.levels).mul_(bra)
@@ -44,11 +45,16 @@ class SweepKernel:
         self.last_use = {edge.source: edge for edge in automaton.edges}
 
     def __call__(self, correlator: Tensor, stationary: Tensor) -> tuple[Tensor, Tensor]:
+        edges, levels = self.automaton.edges, self.automaton.shape.levels
+        if len(edges) == 1:  # the table of diagonal terms is often all that the grouped kernel leaves
+            ket = edges[0].apply(correlator, levels)
+            energy = row_overlaps(correlator, ket)
+            return ket.mul_(by_row(stationary, ket)), energy
         right = sweep_from_right(self.automaton, correlator)
         left = {START: stationary.to(correlator.dtype)}
-        bra, gradient = correlator.conj().resolve_conj(), torch.zeros_like(correlator)
-        for edge in self.automaton.edges:
-            ket = edge.apply(correlator, self.automaton.shape.levels).mul_(by_row(left[edge.source], bra))
+        bra, gradient = conjugate(correlator), empty_like(correlator).zero_()
+        for edge in edges:
+            ket = edge.apply(correlator, levels).mul_(by_row(left[edge.source], bra))
             if edge.target == END:
                 gradient.add_(ket)
             else:

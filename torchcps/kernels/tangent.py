@@ -2,7 +2,6 @@
 
 from collections.abc import Callable
 
-import torch
 from torch import Tensor
 
 from torchcps.errors import InputError, one_of
@@ -12,7 +11,7 @@ from torchcps.kernels.dense import DenseKernel
 from torchcps.kernels.grouped import add_groups, split_groups
 from torchcps.kernels.shape import Shape
 from torchcps.kernels.sweep import StackedKernel, SweepKernel
-from torchcps.kernels.transfer import by_column, by_row, row_sums
+from torchcps.kernels.transfer import act_right, by_column, by_row, row_overlaps
 from torchcps.operators.flips import Flips
 
 Kernel = Callable[[Tensor, Tensor], tuple[Tensor, Tensor]]
@@ -20,7 +19,7 @@ Kernel = Callable[[Tensor, Tensor], tuple[Tensor, Tensor]]
 KERNELS = ("auto", "dense", "grouped", "sweep", "stacked")
 STACKED_ENTRIES = 2**13
 STACKED_TOTAL = 2**19  # entries over all edges
-GROUPED_MEMORIES = 64
+GROUPED_MEMORIES = 128
 GPU_DENSE_MEMORIES = 512
 
 
@@ -62,7 +61,9 @@ def closed_form(chain: MarkovChain, gradient: Tensor, energy: Tensor, guess: Ten
     """T, the energy per stride, and u, from a kernel's G and h. T is written over G, and `guess` warm-starts u."""
     correlator, law = chain.correlator, chain.stationary
     mean = (law * energy).sum()
-    future = chain.solve(energy - mean, guess)
+    future = chain.solve_anchored(energy - mean, guess)
+    if chain.iterative:  # u is the adjoint of π, so this leaves only the product of their errors in the energy
+        mean = mean + (law * (act_right(chain.transitions, future) - future)).sum()
     vector = gradient.mul_(by_row(law.reciprocal(), gradient)).addcmul_(correlator, by_column(future, gradient))
-    along = row_sums(torch.conj_physical(correlator).mul_(vector) if vector.is_complex() else correlator * vector)
+    along = row_overlaps(correlator, vector)
     return vector.addcmul_(correlator, by_row(along, vector), value=-1), mean.real, future

@@ -4,10 +4,14 @@ Vectors over memories may have leading batch axes. All of these functions are di
 """
 
 import math
+from collections.abc import Callable
 
 import torch
 from torch import Tensor
 
+from torchcps.linalg.buffers import STRIP_ENTRIES, conjugate, room_for
+
+SMALL_VECTOR = 2048  # below this, the number of calls matters more than their speed
 SMALL_BLOCK = 4  # up to this d, a few elementwise products beat a batch of tiny matrix products
 
 
@@ -39,58 +43,92 @@ def column_sums(matrix: Tensor) -> Tensor:
 
 def squared_modulus(tensor: Tensor) -> Tensor:
     if not tensor.is_complex():
-        return tensor * tensor
+        return torch.mul(tensor, tensor, out=room_for(tensor))
     real, imaginary = torch.view_as_real(tensor.resolve_conj()).unbind(-1)
-    return (real * real).addcmul_(imaginary, imaginary)
+    return torch.mul(real, real, out=room_for(real)).addcmul_(imaginary, imaginary)
 
 
 def act_right(matrix: Tensor, vector: Tensor) -> Tensor:
     """(W v)[a] = Σ_b W[a→b] v[b]."""
-    d, middle, _ = matrix.shape
-    if vector.is_complex() and not matrix.is_complex():
-        return torch.complex(*act_right(matrix, torch.stack([vector.real, vector.imag])))
-    if middle == 1:
-        return vector @ matrix[:, 0].T
-    if d > SMALL_BLOCK:
-        return torch.einsum("imj,nmj->nim", matrix, vector.reshape(-1, middle, d)).reshape(vector.shape)
-    pairs = zip(matrix.unbind(2), vector.reshape(-1, 1, middle, d).unbind(3), strict=True)
-    total = torch.mul(*next(pairs))
-    for pair in pairs:
-        total.addcmul_(*pair)
-    return total.reshape(vector.shape)
+    return act_power(matrix, vector, 1)
 
 
 def act_left(matrix: Tensor, vector: Tensor) -> Tensor:
     """(v W)[b] = Σ_a v[a] W[a→b]."""
-    d, middle, _ = matrix.shape
-    if vector.is_complex() and not matrix.is_complex():
-        return torch.complex(*act_left(matrix, torch.stack([vector.real, vector.imag])))
-    if middle == 1:
-        return vector @ matrix[:, 0]
-    if d > SMALL_BLOCK:
-        return torch.einsum("nim,imj->nmj", vector.reshape(-1, d, middle), matrix).reshape(vector.shape)
-    pairs = zip(matrix.unbind(0), vector.reshape(-1, d, middle, 1).unbind(1), strict=True)
-    total = torch.mul(*next(pairs))
-    for pair in pairs:
-        total.addcmul_(*pair)
-    return total.reshape(vector.shape)
+    return act_power(matrix, vector, 1, left=True)
 
 
 def act_power(matrix: Tensor, vector: Tensor, steps: int, left: bool = False) -> Tensor:
+    """W^steps v, or v W^steps if `left`."""
+    d, middle, _ = matrix.shape
+    if vector.is_complex() and not matrix.is_complex():
+        return torch.complex(*act_power(matrix, torch.stack([vector.real, vector.imag]), steps, left))
+    if middle == 1:
+        square = matrix[:, 0] if left else matrix[:, 0].T
+        for _ in range(steps):
+            vector = vector @ square
+        return vector
+    if d > SMALL_BLOCK or vector.numel() <= SMALL_VECTOR:
+        batch = matrix.permute(1, 2, 0) if left else matrix.transpose(0, 1)
+        columns = vector.reshape(-1, d * middle).T
+        for _ in range(steps):
+            if left:
+                columns = torch.bmm(batch, columns.reshape(d, middle, -1).transpose(0, 1))
+            else:
+                columns = torch.bmm(batch, columns.reshape(middle, d, -1)).transpose(0, 1)
+        return columns.reshape(d * middle, -1).T.reshape(vector.shape)
+    step = elementwise_step(matrix, left)
     for _ in range(steps):
-        vector = act_left(matrix, vector) if left else act_right(matrix, vector)
+        vector = step(vector)
     return vector
+
+
+def elementwise_step(matrix: Tensor, left: bool) -> Callable[[Tensor], Tensor]:
+    """v ↦ W v or v W for a small d and a large D, as a few products that each run along the long axis m."""
+    d, middle, _ = matrix.shape
+    slices = (matrix.transpose(1, 2) if left else matrix.permute(2, 0, 1)).contiguous().unbind(0)
+
+    def step(vector: Tensor) -> Tensor:
+        parts = vector.reshape(-1, d, 1, middle).unbind(1) if left else vector.reshape(-1, 1, middle, d).unbind(3)
+        total = slices[0] * parts[0]
+        for weights, part in zip(slices[1:], parts[1:], strict=True):
+            total.addcmul_(weights, part)
+        return (torch.stack(total.unbind(1), 2) if left else total).reshape(vector.shape)
+
+    return step
 
 
 def to_dense(matrix: Tensor) -> Tensor:
     d, middle, _ = matrix.shape
     if middle == 1:
         return matrix[:, 0]
-    return torch.diag_embed(matrix.transpose(1, 2), dim1=1, dim2=2).reshape(d * middle, middle * d)
+    dense = matrix.new_zeros(d, middle, middle, d)
+    dense.diagonal(dim1=1, dim2=2).copy_(matrix.transpose(1, 2))
+    return dense.view(d * middle, -1)
+
+
+def squared_lengths(matrix: Tensor) -> Tensor:
+    """Σ_b |W[a→b]|²."""
+    parts = torch.view_as_real(matrix.resolve_conj()).flatten(2) if matrix.is_complex() else matrix
+    if parts.shape[2] >= 64 and not parts.requires_grad:  # no temporary, but no gradient at a row of zeros either
+        return torch.linalg.vector_norm(parts, dim=2).view(-1).square_()
+    return row_sums(parts * parts)
+
+
+def scale_rows(matrix: Tensor, factors: Tensor) -> Tensor:
+    return torch.mul(matrix, by_row(factors, matrix), out=room_for(matrix, factors))
+
+
+def row_overlaps(bra: Tensor, ket: Tensor) -> Tensor:
+    """Σ_b conj(bra[a→b]) ket[a→b]."""
+    rows = max(1, STRIP_ENTRIES // bra[0].numel()) if bra.is_cpu else len(bra)
+    if rows < len(bra):
+        return torch.cat([row_overlaps(*pair) for pair in zip(bra.split(rows), ket.split(rows), strict=True)])
+    return row_sums(conjugate(bra).mul_(ket) if bra.is_complex() else bra * ket)
 
 
 def normalize_rows(correlator: Tensor) -> Tensor:
-    return correlator * by_row(row_sums(squared_modulus(correlator)).rsqrt(), correlator)
+    return scale_rows(correlator, squared_lengths(correlator).rsqrt())
 
 
 def project_rows(correlator: Tensor, vector: Tensor) -> Tensor:
@@ -98,11 +136,11 @@ def project_rows(correlator: Tensor, vector: Tensor) -> Tensor:
 
     The result is in the right tangent gauge, where the Gram matrix is diagonal.
     """
-    along = row_sums(correlator.conj() * vector)
-    return torch.addcmul(vector, correlator, by_row(along, correlator), value=-1)
+    along = by_row(row_overlaps(correlator, vector), correlator)
+    return torch.addcmul(vector, correlator, along, value=-1, out=room_for(vector, correlator))
 
 
 def cap_rows(vector: Tensor, limit: float) -> Tensor:
     """Shorten the rows that are longer than `limit`. The metric barely sees rare rows, so nothing else holds them."""
-    lengths = row_sums(squared_modulus(vector)).clamp_min(limit**2)
-    return vector * by_row(limit * lengths.rsqrt(), vector)
+    lengths = squared_lengths(vector)
+    return scale_rows(vector, lengths.clamp_min_(limit**2).rsqrt_().mul_(limit))

@@ -106,6 +106,7 @@ class MPSField:
                 later += (left @ (ket @ right.T).flatten(1)).view(tensor.shape)
         energy = (density * local).sum()
         self._density, self._future = density, transfer.solve(local - energy * identity, self._future)
+        energy = energy + (density * (step_right(self._future, tensor, tensor) - self._future)).sum()  # as for the CPS
         metric = density + SMALLEST_WEIGHT * identity
         later = torch.linalg.solve(metric, _project(tensor, later).flatten(1)).reshape(tensor.shape)
         self.evaluations, self.iterations = self.evaluations + 1, self.iterations + transfer.iterations

@@ -1,0 +1,32 @@
+"""Large temporaries, at a fraction of the usual cost."""
+
+import numpy as np
+import torch
+from torch import Tensor
+
+LARGE = 2**19  # entries
+STRIP_ENTRIES = 2**18  # a piece of a tensor that stays in the cache
+_TYPES = {torch.float32: np.float32, torch.float64: np.float64, torch.complex128: np.complex128}
+
+
+def empty(shape: tuple[int, ...], dtype: torch.dtype, device: torch.device) -> Tensor:
+    """Touching fresh memory costs more than computing on it. NumPy asks Linux for huge pages, and torch does not."""
+    if device.type == "cpu" and torch.Size(shape).numel() >= LARGE:
+        return torch.from_numpy(np.empty(shape, _TYPES[dtype]))
+    return torch.empty(shape, dtype=dtype, device=device)
+
+
+def empty_like(tensor: Tensor) -> Tensor:
+    return empty(tuple(tensor.shape), tensor.dtype, tensor.device)
+
+
+def room_for(tensor: Tensor, *operands: Tensor) -> Tensor | None:
+    """What to pass as `out=` for a result like `tensor`. None, if that is small or autograd needs to see the operation."""
+    if tensor.numel() < LARGE or (torch.is_grad_enabled() and any(t.requires_grad for t in (tensor, *operands))):
+        return None
+    return empty_like(tensor) if all(tensor.is_complex() or not t.is_complex() for t in operands) else None
+
+
+def conjugate(tensor: Tensor) -> Tensor:
+    """The conjugate in memory, to be read many times. A real tensor is returned as it is."""
+    return torch.conj_physical(tensor, out=room_for(tensor)) if tensor.is_complex() else tensor
