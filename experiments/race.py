@@ -30,7 +30,8 @@ def cheapest(ladders, error, accuracy):
             try:
                 result = run()
                 took, missed = time.perf_counter() - start, error(result)
-            except (ValueError, RuntimeError, np.linalg.LinAlgError):  # too few sweeps can leave TeNPy a singular state
+            except Exception as failure:  # too few sweeps can leave TeNPy a singular state
+                print(f"skipped {run.keywords}: {failure!r}", file=sys.stderr)
                 continue
             if closest is None or missed < closest[1]:
                 closest = (run, missed)

@@ -56,6 +56,10 @@ def truncation(chi):
     return {"trunc_params": {"chi_max": chi, "svd_min": 1e-12}, "max_trunc_err": 1.0}
 
 
+def dmrg_engine(model, psi, chi):
+    return dmrg.TwoSiteDMRGEngine(psi, model, truncation(chi) | {"mixer": False, "combine": True})
+
+
 def ground_state(model, psi, algorithm, chi, sweeps):
     """Exactly `sweeps` sweeps, with no time spent on deciding when to stop."""
     if algorithm == "tebd":
@@ -67,7 +71,7 @@ def ground_state(model, psi, algorithm, chi, sweeps):
     if algorithm == "vumps":
         engine = vumps.TwoSiteVUMPSEngine(psi, model, options | {"min_sweeps": 1, "max_sweeps": sweeps - 1, "N_sweeps_check": 1})
         return engine.run()[1]
-    engine = dmrg.TwoSiteDMRGEngine(psi, model, options | {"combine": True})
+    engine = dmrg_engine(model, psi, chi)
     for _ in range(sweeps):
         engine.sweep()
     return psi

@@ -16,6 +16,8 @@ MAX_BACKTRACKS = 25
 ROUGHEST_ACCURACY = 1e-6
 PATIENCE = 500  # steps without a lower energy or gradient, after which a descent has met the rounding
 
+_SAVED = ("tol", "steps", "step_size", "stalled", "record", "idle", "energy", "gradient_norm")
+
 
 class Descent:
     """`status` is None while it runs, then "converged", "max-steps" or "stalled". `scale` is the size of H."""
@@ -96,13 +98,12 @@ class Descent:
         return None
 
     def state_dict(self) -> dict[str, Any]:
-        names = ("steps", "step_size", "stalled", "record", "idle", "energy", "gradient_norm")
-        return {"field": self.field.state_dict(), "point": dict(vars(self.point))} | {n: getattr(self, n) for n in names}
+        return {"field": self.field.state_dict(), "point": dict(vars(self.point))} | {n: getattr(self, n) for n in _SAVED}
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
         self.field.load_state_dict(state["field"])
         self.point = Point(**state["point"])
-        for name in ("steps", "step_size", "stalled", "record", "idle", "energy", "gradient_norm"):
+        for name in _SAVED:
             setattr(self, name, state[name])
 
 

@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 import torch
+from scipy.linalg.blas import dtrsv
 from torch import Tensor
 
 from torchcps.algorithms.descent import Descent
@@ -20,12 +21,12 @@ class LBFGS(Descent):
     """The pairs (move, change of T) are rows of two matrices, so that a direction costs five matrix-vector products.
 
     They only steer, so float32 will do, and halves the memory and the time. Changes are stored in units of `scale`.
-    `products[i, j]` is ⟨move i, change j⟩ for i no newer than j, and `order` lists the rows in use from old to new.
+    `order` lists the rows in use from old to new. In that order, `products[i, j]` is ⟨move i, change j⟩ for i ≤ j.
     """
 
     def __init__(self, field: Field, tensor: Tensor, scale: float, tol: float, max_steps: int, pairs: int = 12) -> None:
         super().__init__(field, tensor, scale, tol, max_steps)
-        self.moves, self.changes = empty((2, pairs, _flat(tensor).numel()), torch.float32, tensor.device).zero_()
+        self.moves, self.changes = (empty((pairs, _flat(tensor).numel()), torch.float32, tensor.device).zero_() for _ in range(2))
         self.products = np.zeros((pairs, pairs))
         self.order: list[int] = []
         self.inverse_curvature = 0.1
@@ -41,25 +42,22 @@ class LBFGS(Descent):
         return found[0]
 
     def _overlaps(self, rows: Tensor, weighted: Tensor) -> np.ndarray:
-        """Normalising first keeps the products of two small vectors inside the range of float32."""
-        flat = _flat(weighted)
-        size = torch.dot(flat, flat).item() ** 0.5 or 1.0
-        single = torch.div(flat, size, out=empty(flat.shape, torch.float32, flat.device))
-        return (rows[: len(self.order)] @ single).cpu().numpy()[self.order].astype(float) * size
+        return rows[: len(self.order)].mv(_flat(weighted).float()).cpu().numpy().take(self.order).astype(float)
 
     def _add_rows(self, vector: Tensor, rows: Tensor, weights: np.ndarray) -> None:
-        by_row = torch.as_tensor(weights[np.argsort(self.order)], dtype=torch.float32, device=rows.device)
-        _flat(vector).add_(by_row @ rows[: len(self.order)])
+        by_row = np.empty(len(weights), dtype=np.float32)
+        by_row[self.order] = weights
+        _flat(vector).add_(torch.from_numpy(by_row).to(rows.device) @ rows[: len(weights)])
 
     def _direction(self) -> Tensor:
         """The two-loop recursion, with each loop written as a triangular solve."""
-        point, upper = self.point, np.triu(self.products[self.order][:, self.order])
+        point, upper = self.point, self.products[: len(self.order), : len(self.order)]
         direction = torch.mul(point.tangent, -1 / self.scale, out=room_for(point.tangent))
-        first = np.linalg.solve(upper, -self._overlaps(self.moves, self.field.weigh(point, direction)))
+        first = dtrsv(upper, -self._overlaps(self.moves, self.field.weigh(point, direction)))
         self._add_rows(direction, self.changes, first)
         direction *= self.inverse_curvature
         along = self._overlaps(self.changes, self.field.weigh(point, direction))
-        self._add_rows(direction, self.moves, -np.linalg.solve(upper.T, np.diag(upper) * first + along))
+        self._add_rows(direction, self.moves, -dtrsv(upper, upper.diagonal() * first + along, trans=1))
         return self.field.project(point, direction)
 
     def _remember(self, point: Point, move: Tensor) -> None:
@@ -69,11 +67,13 @@ class LBFGS(Descent):
         if not curvature > 0:
             self.inverse_curvature = min(2 * self.inverse_curvature, 1e3)
             return
-        row = self.order.pop(0) if len(self.order) == len(self.moves) else len(self.order)
+        if (row := len(self.order)) == len(self.moves):
+            row, self.products[:-1, :-1] = self.order.pop(0), self.products[1:, 1:]
+        age = len(self.order)
         self.order.append(row)
         self.moves[row], self.changes[row] = _flat(move), _flat(change)
-        self.products[self.order, row] = self._overlaps(self.moves, weighted)
-        self.products[row, row] = curvature
+        self.products[: age + 1, age] = self._overlaps(self.moves, weighted)
+        self.products[age, age] = curvature
         self.inverse_curvature = curvature / steepness
 
     def state_dict(self) -> dict[str, Any]:

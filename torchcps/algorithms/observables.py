@@ -34,6 +34,8 @@ class Observables:
                 raise InputError(f"{name!r} cannot be the name of an observable.")
             else:
                 self.operators[name] = _read(operator, levels)
+                if not evolving:
+                    algebra.freeze(self.operators[name][0])  # refuses one that depends on time
 
     def is_complex(self, name: str) -> bool:
         terms, site = self.operators[name]

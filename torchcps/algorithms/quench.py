@@ -17,7 +17,7 @@ from torchcps.kernels.chain import MarkovChain
 from torchcps.kernels.field import CPSField, Drive
 from torchcps.kernels.memory import require_memory
 from torchcps.kernels.shape import Shape
-from torchcps.linalg.devices import Device, resolve_device
+from torchcps.linalg.devices import Device, resolve_device, without_autograd
 from torchcps.operators.frame import Frame
 from torchcps.operators.operator import Operator, as_hamiltonian
 from torchcps.operators.terms import fingerprint
@@ -62,8 +62,10 @@ class Quench:
         if not self.trust.every and set(TRUST) & set(self.observables.quantities):
             raise InputError("The projection error cannot be observed with trust_every=0.")
         scale = self.field.scale(self.start)
-        # A state at rest has no error estimate, and could step over a pulse that comes later.
-        longest = min(0.1 / scale, (self.times[-1] - self.start) / 20 or math.inf) if self.field.timed else math.inf
+        # A state at rest has no error estimate. Its steps would grow until they amplify rounding, or pass over a pulse.
+        longest = 1 / (scale * shape.width)
+        if self.field.timed:
+            longest = min(longest, 0.1 / scale, (self.times[-1] - self.start) / 20 or math.inf)
         longest = longest if max_step is None else positive_number("max_step", max_step)
         self.flow = RealTime(self.field, scale, tol, integrator, longest)
 
@@ -81,11 +83,11 @@ class Quench:
     def done(self) -> bool:
         return len(self.history) == len(self.times)
 
-    @torch.inference_mode()  # a quarter faster than no_grad at small D
     def step(self) -> None:
         """One step of the integrator, and a row of the history if it ends at a time that was asked for."""
-        self.flow.step(self.times[len(self.history)])
-        self._arrive()
+        with without_autograd(self.device):
+            self.flow.step(self.times[len(self.history)])
+            self._arrive()
 
     def _arrive(self) -> None:
         flow, field = self.flow, self.field

@@ -19,7 +19,7 @@ MAX_CRAWLING_STEPS = 2000
 class RealTime:
     """`tol` bounds the error of each step in the state's metric, per √site. `scale` is the size of H."""
 
-    def __init__(self, field: Field, scale: float, tol: float, integrator: str, max_step: float = math.inf) -> None:
+    def __init__(self, field: Field, scale: float, tol: float, integrator: str, max_step: float) -> None:
         self.field, self.scale, self.max_step = field, scale, max_step
         self.tol, self.tableau = positive_number("tol", tol), TABLEAUX[one_of("integrator", integrator, TABLEAUX)]
         if self.tol < SMALLEST_TOLERANCE:

@@ -18,7 +18,7 @@ from torchcps.errors import InputError, one_of, positive_number, whole_number
 from torchcps.kernels.field import GRAMS, CPSField
 from torchcps.kernels.memory import history_length, require_memory
 from torchcps.kernels.shape import Shape
-from torchcps.linalg.devices import Device, resolve_device
+from torchcps.linalg.devices import Device, resolve_device, without_autograd
 from torchcps.operators.flips import per_stride, require_fit
 from torchcps.operators.frame import Basis, Frame
 from torchcps.operators.operator import Hamiltonian, Operator, as_hamiltonian, size
@@ -42,7 +42,7 @@ COLUMNS = (
 )
 RELATIVE_TOLERANCE = 1e-8
 WATCH_EVERY = 20
-GROWTH_ENTRIES = 2**11  # below this, a step costs the same at every width
+GROWTH_MEMORIES = 64  # a search at k > 2 grows from this D, below which a step costs the same at every width
 SEVERAL_STARTS_ENTRIES = 2**12
 
 
@@ -152,23 +152,21 @@ class Search:
         elif index == self.count:
             self.done = True
             return
-        generator = torch.Generator().manual_seed(int(np.random.SeedSequence([self.seed, index]).generate_state(1)[0]))
+        generator = torch.Generator("cpu").manual_seed(int(np.random.SeedSequence([self.seed, index]).generate_state(1)[0]))
         shape = self.shape
         if follow and self.best is not None:
             tensor = starts.kick(self.best["correlator"], shape, generator)
         elif self.initial is not None:
             tensor = starts.kick(self.initial.correlator.detach(), shape, generator, 0.3 if index else starts.KICK)
         else:
-            while shape.blocks > 2 and shape.entries > GROWTH_ENTRIES and self.signs is not None:
+            while shape.blocks > 2 and shape.memories > GROWTH_MEMORIES and self.signs is not None:
                 shape = replace(shape, width=shape.width - shape.stride)
             tensor = starts.first_tensor(self.flips, shape, self.signs, index, generator)
         self._descend(tensor.to(self.device, torch.float64 if self._real else torch.complex128), shape)
 
     def _descend(self, tensor: Tensor, shape: Shape) -> None:
         self.field = CPSField(self.frozen, shape, self.frame, tensor, self.gram, self.precondition)
-        # A narrow state is only a start for the next one, which moves its rows anyway.
-        tol = self.tol if shape == self.shape else max(self.tol, 1e-5 * self.scale)
-        settings = (self.field, tensor, self.scale, tol, self.max_steps)
+        settings = (self.field, tensor, self.scale, self.tol, self.max_steps)
         self.descent: Descent
         if self.method == "lbfgs":
             self.descent = LBFGS(*settings, history_length(shape, self._real))
@@ -178,6 +176,8 @@ class Search:
             from torchcps.algorithms.autograd_descent import Adam, NaturalDescent
 
             self.descent = Adam(*settings) if self.method == "adam" else NaturalDescent(*settings)
+        if shape != self.shape:  # a narrow state is only a start for the next one, which moves its rows anyway
+            self.descent.tol = max(self.tol, min(1e-4 * self.scale, self.descent.gradient_norm / 30))
 
     @property
     def evaluations(self) -> int:
@@ -188,8 +188,7 @@ class Search:
         """One step of the present descent, and one row of the history."""
         descent, field = self.descent, self.field
         if descent.status is None:
-            # Inference mode is a quarter faster than no_grad at small D.
-            with torch.inference_mode() if self.method in ("lbfgs", "tdvp") else contextlib.nullcontext():
+            with without_autograd(self.device) if self.method in ("lbfgs", "tdvp") else contextlib.nullcontext():
                 descent.step()
         row = (len(self.history) + 1, len(self.finished), field.shape.width, descent.energy, descent.gradient_norm)
         work = (descent.step_size, self.evaluations, self.spent[1] + field.iterations)

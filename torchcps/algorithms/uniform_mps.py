@@ -1,6 +1,5 @@
 """Ground states and quenches of the uniform MPS, by the steppers that drive the CPS."""
 
-import math
 import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -90,7 +89,7 @@ def mps_evolve(
     names = [name for name in ([observe] if isinstance(observe, str) else observe) if name != "energy"]
     operators = {name: as_operator(name, frame.levels) for name in names if name not in ("rate", "entropy")}
     field = MPSField(per_stride(terms, frame, sites), sites, frame.levels, state.tensor)
-    flow = RealTime(field, size(terms), tol, integrator, math.inf)
+    flow = RealTime(field, size(terms), tol, integrator, 0.5 / size(terms))
     flow.begin(state.tensor, 0.0)
     values: dict[str, list[Any]] = {name: [] for name in ("energy", *names)}
     for time in chosen:

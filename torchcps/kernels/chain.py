@@ -84,7 +84,7 @@ class MarkovChain:
         assert self._factors is not None
         if rhs.is_complex():
             parts = torch.linalg.lu_solve(*self._factors, torch.view_as_real(rhs.resolve_conj()), adjoint=not left)
-            return torch.view_as_complex(parts.contiguous())
+            return torch.complex(parts[:, 0], parts[:, 1])
         return torch.linalg.lu_solve(*self._factors, rhs.unsqueeze(1), adjoint=not left).squeeze(1)
 
     def _iterate(self, rhs: Tensor, guess: Tensor | None, left: bool) -> Tensor | None:
@@ -95,7 +95,7 @@ class MarkovChain:
             solution = bicgstab(self._operator(left), b, x, precondition, rtol=self.accuracy, max_iterations=300, matrix_norm=2)
             self.iterations, x = self.iterations + solution.iterations, solution.x
             if solution.converged:
-                return torch.complex(*x) if rhs.is_complex() else x
+                return torch.complex(x[0], x[1]) if rhs.is_complex() else x
         if self.size > FALLBACK_MEMORIES:
             raise ConvergenceError(
                 f"The environment solve ended with {solution.status} at the residual {solution.residual:.1e}. "

@@ -26,7 +26,10 @@ class Eigenbasis:
         transfer = squared_modulus(self.matrix)
         if not transfer.min() > 0:
             raise ConvergenceError(f"The paper's route divides by the correlator, which holds a zero. {_ADVICE}")
-        values, right = torch.linalg.eig(transfer)
+        try:
+            values, right = torch.linalg.eig(transfer)
+        except torch.linalg.LinAlgError:
+            raise ConvergenceError(f"The transfer matrix is too ill-conditioned to be diagonalised. {_ADVICE}") from None
         order = values.real.argsort(descending=True)
         self.values, self.right = values[order], right[:, order]
         self.left = torch.linalg.inv_ex(self.right).inverse.T

@@ -7,7 +7,7 @@ from torch import Tensor
 
 from torchcps.kernels.dense import matrix_on
 from torchcps.kernels.shape import Shape
-from torchcps.linalg.buffers import LARGE, STRIP_ENTRIES, conjugate
+from torchcps.linalg.buffers import LARGE, STRIP_ENTRIES, conjugate, slices
 from torchcps.operators.flips import Flips, Word
 
 STRIP_ROWS = 256
@@ -21,10 +21,10 @@ class Group:
     before: int
     matrix: Tensor
 
-    def batches(self, tensor: Tensor) -> tuple[Tensor, ...]:
+    def batches(self, tensor: Tensor) -> list[Tensor]:
         """Views of a matrix with D rows as (batch, rows that differ inside the group only, columns), which need no copy."""
         view = tensor.view(self.before, len(self.matrix), -1, tensor.shape[1]).transpose(1, 2)
-        return view.unbind(0 if view.shape[0] <= view.shape[1] else 1)
+        return slices(view, 0 if view.shape[0] <= view.shape[1] else 1)
 
 
 def split_groups(flips: Flips, shape: Shape, like: Tensor) -> tuple[list[Group], Flips]:
@@ -63,6 +63,7 @@ def add_groups(groups: list[Group], correlator: Tensor, stationary: Tensor, grad
     """
     matrix, total, law = correlator[:, 0], gradient[:, 0], stationary.to(correlator.dtype)
     strip = max(STRIP_ROWS, STRIP_ENTRIES // len(matrix)) if matrix.is_cpu else len(matrix)
+    strips = [slice(first, first + strip) for first in range(0, len(matrix), strip)]
 
     def batches(tensor: Tensor) -> list[Tensor]:
         return [batch for group in groups for batch in group.batches(tensor)]
@@ -80,16 +81,16 @@ def add_groups(groups: list[Group], correlator: Tensor, stationary: Tensor, grad
 
     operators = [group.matrix for group in groups for _ in group.batches(matrix)]
     right: list[Tensor] = []
-    for columns in matrix.split(strip, 1):
-        ket = columns.contiguous()
+    for part in strips:
+        ket = matrix[:, part].contiguous()
         right = add_densities(right, conjugate(ket), ket)
     right = [density.mul_(operator) for density, operator in zip(right, operators, strict=True)]
     left: list[Tensor] = []
-    for rows, weights, out, local in zip(*(tensor.split(strip) for tensor in (matrix, law, total, energy)), strict=True):
-        ket = rows.T.contiguous()
+    for part in strips:
+        ket = matrix[part].T.contiguous()
         bra = conjugate(ket)
-        left = add_densities(left, bra * weights, ket)
+        left = add_densities(left, bra * law[part], ket)
         image = apply(right, ket, torch.zeros_like(ket))
-        local += (bra * image).sum(0)
-        out.addcmul_(image.T, weights[:, None])
+        energy[part].add_((bra * image).sum(0))
+        total[part].addcmul_(image.T, law[part, None])
     apply([density.mul_(operator) for density, operator in zip(left, operators, strict=True)], matrix, total)

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from torchcps.kernels.automaton import END, START, Automaton, shift_sites
 from torchcps.kernels.transfer import by_column, by_row, column_sums, row_overlaps, row_sums
-from torchcps.linalg.buffers import conjugate, empty_like
+from torchcps.linalg.buffers import conjugate, empty_like, slices
 
 
 def _accumulate(vectors: dict[int, Tensor], node: int, vector: Tensor) -> None:
@@ -89,12 +89,12 @@ class StackedKernel:
         self.kets = StackedKets(automaton, dtype, device)
         self.weights = torch.empty_like(self.kets.factors)
         self.vectors = self.weights.new_empty(2, automaton.nodes, d * middle)
-        self.left, self.right = self.vectors
-        matrices = self.weights.permute(0, 2, 1, 3).unbind(0)
-        left_in = self.left.view(-1, d, middle, 1).permute(0, 2, 3, 1).unbind(0)
-        left_out = self.left.view(-1, middle, 1, d).unbind(0)
-        right_in = self.right.view(-1, middle, d, 1).unbind(0)
-        right_out = self.right.view(-1, d, middle, 1).transpose(1, 2).unbind(0)
+        self.left, self.right = slices(self.vectors)
+        matrices = slices(self.weights.permute(0, 2, 1, 3))
+        left_in = slices(self.left.view(-1, d, middle, 1).permute(0, 2, 3, 1))
+        left_out = slices(self.left.view(-1, middle, 1, d))
+        right_in = slices(self.right.view(-1, middle, d, 1))
+        right_out = slices(self.right.view(-1, d, middle, 1).transpose(1, 2))
         pairs = list(zip(automaton.edges, matrices, strict=True))
         self.products = [(left_out[e.target], left_in[e.source], matrix) for e, matrix in pairs if e.target != END]
         self.products += [(right_out[e.source], matrix, right_in[e.target]) for e, matrix in reversed(pairs)]

@@ -9,7 +9,7 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from torchcps.linalg.buffers import STRIP_ENTRIES, conjugate, room_for
+from torchcps.linalg.buffers import STRIP_ENTRIES, conjugate, room_for, slices
 
 SMALL_VECTOR = 2048  # below this, the number of calls matters more than their speed
 SMALL_BLOCK = 4  # up to this d, a few elementwise products beat a batch of tiny matrix products
@@ -33,7 +33,7 @@ def by_column(vector: Tensor, matrix: Tensor) -> Tensor:
 def row_sums(matrix: Tensor) -> Tensor:
     if matrix.shape[2] > SMALL_BLOCK:
         return matrix.sum(2).reshape(-1)
-    first, *others = matrix.unbind(2)
+    first, *others = slices(matrix, 2)
     return sum(others, first).reshape(-1)
 
 
@@ -44,7 +44,7 @@ def column_sums(matrix: Tensor) -> Tensor:
 def squared_modulus(tensor: Tensor) -> Tensor:
     if not tensor.is_complex():
         return torch.mul(tensor, tensor, out=room_for(tensor))
-    real, imaginary = torch.view_as_real(tensor.resolve_conj()).unbind(-1)
+    real, imaginary = tensor.real, tensor.imag
     return torch.mul(real, real, out=room_for(real)).addcmul_(imaginary, imaginary)
 
 
@@ -62,7 +62,7 @@ def act_power(matrix: Tensor, vector: Tensor, steps: int, left: bool = False) ->
     """W^steps v, or v W^steps if `left`."""
     d, middle, _ = matrix.shape
     if vector.is_complex() and not matrix.is_complex():
-        return torch.complex(*act_power(matrix, torch.stack([vector.real, vector.imag]), steps, left))
+        return torch.complex(*slices(act_power(matrix, torch.stack([vector.real, vector.imag]), steps, left)))
     if middle == 1:
         square = matrix[:, 0] if left else matrix[:, 0].T
         for _ in range(steps):
@@ -86,14 +86,14 @@ def act_power(matrix: Tensor, vector: Tensor, steps: int, left: bool = False) ->
 def elementwise_step(matrix: Tensor, left: bool) -> Callable[[Tensor], Tensor]:
     """v ↦ W v or v W for a small d and a large D, as a few products that each run along the long axis m."""
     d, middle, _ = matrix.shape
-    slices = (matrix.transpose(1, 2) if left else matrix.permute(2, 0, 1)).contiguous().unbind(0)
+    weights = slices((matrix.transpose(1, 2) if left else matrix.permute(2, 0, 1)).contiguous())
 
     def step(vector: Tensor) -> Tensor:
-        parts = vector.reshape(-1, d, 1, middle).unbind(1) if left else vector.reshape(-1, 1, middle, d).unbind(3)
-        total = slices[0] * parts[0]
-        for weights, part in zip(slices[1:], parts[1:], strict=True):
-            total.addcmul_(weights, part)
-        return (torch.stack(total.unbind(1), 2) if left else total).reshape(vector.shape)
+        parts = slices(vector.reshape(-1, d, 1, middle), 1) if left else slices(vector.reshape(-1, 1, middle, d), 3)
+        total = weights[0] * parts[0]
+        for weight, part in zip(weights[1:], parts[1:], strict=True):
+            total.addcmul_(weight, part)
+        return (torch.stack(slices(total, 1), 2) if left else total).reshape(vector.shape)
 
     return step
 

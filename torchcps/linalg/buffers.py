@@ -30,3 +30,8 @@ def room_for(tensor: Tensor, *operands: Tensor) -> Tensor | None:
 def conjugate(tensor: Tensor) -> Tensor:
     """The conjugate in memory, to be read many times. A real tensor is returned as it is."""
     return torch.conj_physical(tensor, out=room_for(tensor)) if tensor.is_complex() else tensor
+
+
+def slices(tensor: Tensor, axis: int = 0) -> list[Tensor]:
+    """`unbind`, which is broken on torch's lazy device. The tests use that device in place of a GPU."""
+    return [tensor.select(axis, n) for n in range(tensor.shape[axis])]

@@ -1,5 +1,6 @@
 """Choosing a device, and knowing how much memory it has."""
 
+from contextlib import AbstractContextManager
 from pathlib import Path
 
 import psutil
@@ -11,11 +12,11 @@ Device = str | torch.device | None
 
 
 def resolve_device(device: Device) -> torch.device:
-    """None is the CPU. "auto" is the first CUDA device if there is one, and never a device without float64."""
-    if device is None or device == "auto":
-        return torch.device("cuda:0" if device and torch.cuda.is_available() else "cpu")
+    """None is torch's default device. "auto" is the first CUDA device or the CPU, and never one without float64."""
+    if device == "auto":
+        return torch.device("cuda:0" if torch.cuda.is_available() else "cpu")
     try:
-        chosen = torch.device(device)
+        chosen = torch.get_default_device() if device is None else torch.device(device)
     except (RuntimeError, TypeError):
         raise InputError(f"device must be auto, cpu, cuda or cuda:N, not {device!r}.") from None
     if chosen.type == "cuda" and (chosen.index or 0) >= (count := torch.cuda.device_count()):
@@ -24,6 +25,11 @@ def resolve_device(device: Device) -> torch.device:
         return torch.zeros(1, dtype=torch.complex128, device=chosen).device
     except (RuntimeError, TypeError, AssertionError, ImportError):
         raise InputError(f"The device {chosen} is missing or has no float64. Use cpu or cuda.") from None
+
+
+def without_autograd(device: torch.device) -> AbstractContextManager[object]:
+    """On the CPU, inference mode is a quarter faster than no_grad at small sizes. Not every other device has it."""
+    return torch.inference_mode() if device.type == "cpu" else torch.no_grad()
 
 
 def usable_memory(device: torch.device) -> int:

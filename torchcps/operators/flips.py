@@ -119,7 +119,8 @@ def require_fit(terms: Terms, frame: Frame, stride: int) -> None:
     if not all(fits_twist(part, frame, stride) for part in algebra.split(terms).values()):
         raise InputError(
             f"The state alternates from site to site, and this Hamiltonian lacks the symmetry that lets the odd stride "
-            f"{stride} follow it. Prepare the state with an even stride or overlap, such as {stride + 1}."
+            f"{stride} follow it. Prepare the state with an even stride or overlap, such as {stride + 1}, "
+            f"or widen it to the stride {2 * stride}."
         )
 
 

@@ -36,7 +36,7 @@ Pattern = str | Sequence[Any]
 
 def make_generator(seed: int | None) -> torch.Generator | None:
     """Random numbers are drawn on the CPU, so that a seed means the same on every device. None is torch's own."""
-    return None if seed is None else torch.Generator().manual_seed(whole_number("seed", seed, 0))
+    return None if seed is None else torch.Generator("cpu").manual_seed(whole_number("seed", seed, 0))
 
 
 def noise(shape: Shape, generator: torch.Generator | None, real: bool = False) -> Tensor:

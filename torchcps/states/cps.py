@@ -54,7 +54,7 @@ class CPS(nn.Module):
         super().__init__()
         frame = Frame(levels_of(spin), basis)
         values, shape = arguments.read_correlator(tensor, frame.levels, stride)
-        self._hold(values if device is None else values.to(resolve_device(device)), shape, frame)
+        self._hold(values if device is None and isinstance(tensor, Tensor) else values.to(resolve_device(device)), shape, frame)
 
     def _hold(self, tensor: Tensor, shape: Shape, frame: Frame) -> None:
         self.correlator = nn.Parameter(tensor.to(torch.complex128))

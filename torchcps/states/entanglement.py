@@ -22,7 +22,7 @@ def _schmidt_vectors(correlator: Tensor, law: Tensor) -> Tensor:
     """
     size, steps, root = len(law), memory_steps(correlator), law.sqrt()
     rank = size if size <= FULL_MEMORIES else FIRST_RANK
-    generator = torch.Generator().manual_seed(0)
+    generator = torch.Generator("cpu").manual_seed(0)
     while True:
         sketch = torch.randn(rank, size, generator=generator, dtype=torch.float64, device="cpu").to(correlator)
         space = torch.linalg.qr(act_power(correlator, sketch * root, steps, left=True).mH).Q.T

@@ -73,16 +73,15 @@ def read_record(path: PathLike) -> dict[str, Any]:
     path = Path(path, CHECKPOINT_NAME) if Path(path).is_dir() else Path(path)
     try:
         with open(path, "rb") as file:
-            if not b"PK\x03\x04".startswith(file.read(4)):
-                return check_stamp(None, path)
-            if zipfile.ZipFile(file).testzip() is not None:  # torch.load does not look at the checksums
+            is_archive = b"PK\x03\x04".startswith(file.read(4))
+            if is_archive and zipfile.ZipFile(file).testzip() is not None:  # torch.load does not look at the checksums
                 raise zipfile.BadZipFile
     except OSError as error:
         raise InputError(f"Cannot read {path}: {error.strerror}.") from None
     except (zipfile.BadZipFile, ValueError, EOFError, RuntimeError):
         raise InputError(f"{path} is truncated or damaged.") from None
     try:
-        content = torch.load(path, map_location="cpu", weights_only=True)
+        content = torch.load(path, map_location="cpu", weights_only=True) if is_archive else None
     except Exception:  # a foreign archive can fail in any way
         content = None
     return check_stamp(content.get("torchcps", content) if isinstance(content, dict) else None, path)

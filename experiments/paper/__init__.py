@@ -1,0 +1,1 @@
+"""The figures and claims of Stojevic et al., arXiv:1604.07210, redone with torchcps."""

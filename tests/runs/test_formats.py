@@ -1,0 +1,58 @@
+"""Files of every released format version must open, whole. Never write the files under tests/data again: add new ones."""
+
+import shutil
+from pathlib import Path
+
+import pytest
+
+import torchcps as tc
+from tests.helpers import distance
+from torchcps.runs import folder, settings, workers
+from torchcps.states import storage
+
+DATA = Path(__file__).parents[1] / "data"
+
+
+@pytest.fixture
+def copy(tmp_path):
+    return lambda name: shutil.copytree(DATA / name, tmp_path / name)
+
+
+def test_each_format_version_has_its_files():
+    for version in {*storage.VERSIONS.values(), settings.VERSION, folder.RESULT_VERSION}:
+        assert (DATA / f"v{version}").is_dir()
+
+
+def test_a_state_of_version_1():
+    state = tc.CPS.load(DATA / "v1/state.pt")
+    assert (state.width, state.stride, state.period, state.basis) == (6, 3, 6, 0.3)
+    assert state.energy("heisenberg()").item() == pytest.approx(-1.742928758, abs=1e-9)
+
+
+@pytest.mark.parametrize("method", ["lbfgs", "tdvp", "natural-gradient", "adam"])
+def test_an_unfinished_search_of_version_1(method, copy, result):
+    found = result("resume", copy(f"v1/ground-{method}"))
+    assert found["energy"] == pytest.approx(-1.269768995472, abs=1e-4 if method == "adam" else 1e-9)
+
+
+def test_an_unfinished_quench_and_its_settings_of_version_1(copy, result):
+    path = copy("v1/quench")
+    resumed, again = result("resume", path), result("run", path / "settings.yaml")
+    assert resumed["times"] == again["times"] and distance(resumed["rate"], again["rate"]) < 1e-7
+    assert distance(resumed["rate"], tc.exact_rate("ising(h=1.5)", "ising(h=0.1)", resumed["times"])) < 5e-3
+
+
+def test_a_scan_of_version_1(copy, result, monkeypatch):
+    monkeypatch.delattr(workers, "run_point")  # every point is already there
+    path = copy("v1/scan")
+    assert Path(result("plot", path)["picture"]).exists()
+    assert result("resume", path)["points"][0]["energy"] == pytest.approx(-1.269768995472, abs=1e-9)
+
+
+def test_a_state_survives_saving(tmp_path):
+    state = tc.CPS.random(width=3, spin=1, basis="y", seed=0)
+    state.save(tmp_path / "state.pt")
+    loaded = tc.CPS.load(tmp_path / "state.pt")
+    assert loaded.correlator.equal(state.correlator) and repr(loaded) == repr(state)
+    with pytest.raises(tc.StorageError, match="Cannot write"):
+        state.save(tmp_path / "missing" / "state.pt")

@@ -1,0 +1,82 @@
+import subprocess
+import sys
+
+import lightning
+import pytest
+import torch
+from lightning.pytorch.callbacks import ModelCheckpoint
+from lightning.pytorch.loggers import CSVLogger
+
+import torchcps as tc
+from tests.helpers import distance
+from tests.runs.processes import ROOT, events
+
+pytestmark = pytest.mark.filterwarnings("ignore:::lightning")
+
+
+@pytest.fixture
+def trainer(tmp_path, device):
+    def make(**options):
+        quiet = {"logger": False, "enable_checkpointing": "callbacks" in options, "enable_progress_bar": False}
+        return lightning.Trainer(accelerator=device, devices=1, max_epochs=-1, default_root_dir=tmp_path, **(quiet | options))
+
+    return make
+
+
+@pytest.mark.parametrize("method", ["lbfgs", "tdvp", "natural-gradient"])
+def test_a_search_under_a_trainer_equals_the_plain_one(method, trainer):
+    module = tc.GroundStateModule("ising(h=1)", overlap=2, method=method)
+    trainer(precision="64-true").fit(module)
+    assert module.done and module.result().energy == pytest.approx(
+        tc.ground_state("ising(h=1)", 2, method=method).energy, abs=1e-14
+    )
+
+
+def test_a_users_callbacks_loggers_and_checkpoints_work(trainer, tmp_path):
+    def module(model="ising(h=0.5)"):
+        return tc.QuenchModule(tc.CPS.product("+x", overlap=2), model, [0, 0.25, 0.5], ["rate", "X"])
+
+    logger, saver = CSVLogger(tmp_path), ModelCheckpoint(tmp_path, "step", every_n_train_steps=4)
+    trainer(max_steps=9, callbacks=[saver], logger=logger, plugins=[tc.AtomicCheckpointIO()]).fit(first := module())
+    assert not first.done and torch.load(tmp_path / "step.ckpt", weights_only=True)["global_step"] == 8
+    trainer(logger=logger).fit(second := module(), ckpt_path=tmp_path / "step.ckpt")
+    plain = tc.evolve(tc.CPS.product("+x", overlap=2), "ising(h=0.5)", [0, 0.25, 0.5], ["rate", "X"])
+    assert distance(second.result()["X"], plain["X"]) == 0 and second.state.rate(plain.state).item() < 1e-14
+    assert "quench/rate" in (tmp_path / "lightning_logs/version_0/metrics.csv").read_text()
+    with pytest.raises(tc.InputError, match="another run"):
+        trainer().fit(module("ising(h=0.6)"), ckpt_path=tmp_path / "step.ckpt")
+
+
+def test_a_callback_can_monitor_a_value(trainer):
+    class Enough(lightning.Callback):
+        def on_train_batch_end(self, trainer, *arguments):
+            trainer.should_stop = bool(trainer.callback_metrics["ground/log10_gradient_norm"] < -3)
+
+    trainer(callbacks=[Enough()]).fit(module := tc.GroundStateModule("ising(h=1)", overlap=2))
+    assert not module.done and module.state.energy("ising(h=1)").item() == pytest.approx(-1.2722804, abs=1e-5)
+
+
+def test_tensorboard_shows_convergence_at_full_depth_and_physical_time(result):
+    found = result("ground", "--model", "ising(h=0.5)", "--overlap", 7, "--observe", "X", "--out", "ground")
+    last = {tag: value for tag, _, value in events("ground")}
+    assert last["ground/log10_energy_error"] == pytest.approx(-12.06, abs=0.01) and last["ground/log10_gradient_norm"] < -8
+    assert last["ground/log10_energy_change"] < -13 and last["ground/entropy"] == pytest.approx(found["entropy"], rel=1e-6)
+    assert {"ground/step_size", "ground/solver_iterations", "ground/X"} < set(last)
+    path = result("quench", "--state", "+x", "--model", "-ZZ", "--overlap", 1, "--time", 0.25, "--out", "quench")
+    rates = {step: value for tag, step, value in events("quench") if tag == "quench/rate"}
+    assert list(rates) == [0, 100, 200, 250] and distance(list(rates.values()), path["rate"]) < 1e-7
+    assert {"quench/log10_energy_drift", "quench/projection_error_integral"} < {tag for tag, *_ in events("quench")}
+
+
+def test_imports_stay_light():
+    program = """
+import sys, torchcps as tc
+from torchcps.cli.main import build_parser
+build_parser().format_help()
+assert "torch" not in sys.modules
+tc.evolve(tc.ground_state("-ZZ + 2*X", 1).state, "-ZZ", [0.1])
+tc.scan("-ZZ + h*X", {"h": [1]}, overlap=1)
+assert "lightning" not in sys.modules and "matplotlib" not in sys.modules
+assert all(hasattr(tc, name) for name in tc.__all__)
+"""
+    assert subprocess.run([sys.executable, "-c", program], cwd=ROOT).returncode == 0

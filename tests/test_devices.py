@@ -1,0 +1,83 @@
+"""Device handling, checked without a GPU. None of this shows that the code runs on one: `pytest --device cuda` does."""
+
+import inspect
+
+import pytest
+import torch
+from torch.overrides import TorchFunctionMode
+
+import torchcps as tc
+from tests.helpers import distance
+from torchcps.linalg.devices import resolve_device
+
+NAMES = ("zeros", "ones", "empty", "full", "eye", "arange", "linspace", "rand", "randn", "randint", "tensor", "as_tensor")
+CREATORS = {getattr(torch, name) for name in NAMES}
+
+
+class DemandDevice(TorchFunctionMode):
+    """Notes each tensor that the library creates without saying where."""
+
+    def __init__(self):
+        super().__init__()
+        self.seen, self.careless = 0, set()
+
+    def __torch_function__(self, function, types, arguments=(), options=None):
+        caller = inspect.currentframe().f_back
+        if function in CREATORS and caller.f_globals["__name__"].startswith("torchcps"):
+            self.seen += 1
+            if (options or {}).get("device") is None:
+                self.careless.add(f"{caller.f_code.co_filename}:{caller.f_lineno}")
+        return function(*arguments, **(options or {}))
+
+
+@pytest.mark.parametrize("shape", [{"overlap": 3}, {"overlap": 7}, {"width": 9}])
+def test_every_new_tensor_names_its_device(shape):
+    with DemandDevice() as mode:
+        state = tc.ground_state("heisenberg() + 0.1*XY", **shape, starts=1, tol=0.1).state
+        tc.evolve(tc.CPS.product("up", **shape), "ising(h=t)", [0.01], ["rate", "X", "entropy", "correlation_length"], tol=1e-3)
+        (state.energy("ZZ") + state.entropy() + state.structure_factor("X", [1]).sum()).backward()
+        state.correlation("X", "X", 12), state.density_matrix(2), state.sample(2, 4), state.string_order("Z", "X + Z", [8])
+        state.ring(state.period), state.amplitude([0] * state.period), state.variance("ZZ")
+        tc.tangent(tc.CPS.random(2, seed=0), "X", gram="bicgstab")
+        tc.mps_evolve(tc.mps_ground_state("ising(h=2)", 2).state, "ZZ", [0.1])
+    assert mode.seen > 100 and not mode.careless
+
+
+@pytest.fixture(scope="module")
+def lazy():
+    backend = pytest.importorskip("torch._lazy.ts_backend")
+    backend.init()
+    return "lazy"
+
+
+@pytest.mark.parametrize(("shape", "kernel"), [({"overlap": 2}, "dense"), ({"overlap": 2}, "grouped"), ({"width": 3}, "sweep")])
+def test_a_second_device_computes_the_same(shape, kernel, lazy):
+    here, there = (tc.CPS.random(**shape, seed=0, device=device) for device in ("cpu", lazy))
+    vector = tc.tangent(there, "ising(h=1) + 0.2*XY", kernel=kernel)
+    assert vector.device.type == lazy and distance(vector, tc.tangent(here, "ising(h=1) + 0.2*XY")) < 1e-12
+    assert distance(there.requires_grad_(False).expect("XY"), here.expect("XY")) < 1e-12
+
+
+@pytest.mark.filterwarnings("ignore:The search did not converge")
+def test_the_steppers_run_on_a_second_device(lazy):
+    def run(device):
+        found = tc.ground_state("ising(h=1)", 1, max_steps=2, device=device)
+        path = tc.evolve(found.state, "ising(h=2)", [0.01], ["rate", "X", "entropy"], tol=1e-3)
+        assert path.state.device.type == device
+        return [found.energy, *(path[name][0] for name in ("rate", "X", "entropy", "projection_error"))]
+
+    assert distance(run("cpu"), run(lazy)) < 1e-9  # L-BFGS steers in float32
+
+
+def test_states_move_between_devices_through_files(lazy, tmp_path):
+    tc.CPS.random(2, seed=0, device=lazy).save(tmp_path / "state.pt")
+    assert torch.load(tmp_path / "state.pt", weights_only=True)["correlator"].device.type == "cpu"
+    loaded = tc.CPS.load(tmp_path / "state.pt", device=lazy)
+    assert loaded.device.type == lazy and distance(loaded.correlator, tc.CPS.random(2, seed=0).correlator) == 0
+
+
+def test_auto_never_picks_a_device_without_float64(monkeypatch):
+    monkeypatch.setattr(torch.backends.mps, "is_available", lambda: True)
+    assert resolve_device("auto").type in ("cpu", "cuda")
+    with pytest.raises(tc.InputError, match="missing or has no float64"):
+        resolve_device("mps")
