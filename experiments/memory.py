@@ -9,18 +9,23 @@ import warnings
 
 import torchcps as tc
 from experiments.timing import report
+from torchcps.algorithms.search import Search
 from torchcps.kernels.memory import GIB, estimate
 from torchcps.kernels.shape import Shape
 
-CRITICAL, COMPLEX = "ising(h=1)", "ising(h=1) + 0.1*XY"
+CRITICAL = "ising(h=1)"
 
 
-def search(model, **options):
+def search(model, measuring=True, **options):
     def run(size):
-        found = tc.ground_state(model, **size, **options)
-        state = found.state.requires_grad_(False)
-        measured = {"entropy": state.entropy().item(), "length": state.correlation_length().item(), "variance": found.variance}
-        return {"converged": found.converged, "error": found.energy - (tc.exact_energy(model) or 0)} | measured
+        stepper = Search(model, **size, **options, observe=["entropy"] if measuring else [])  # as the command does
+        while not stepper.done:
+            stepper.step()
+        found = tc.GroundState(stepper)
+        results = {"converged": found.converged, "error": found.energy - tc.exact_energy(model)}
+        if measuring:
+            results |= {"length": found.state.requires_grad_(False).correlation_length().item(), "variance": found.variance}
+        return results
 
     return run
 
@@ -33,17 +38,18 @@ def quench(size):
     tc.evolve(tc.CPS.product("+x", **size), "ising(h=0.5)", [0, 0.01], ["rate", "entropy", "X"], tol=1e-4)
 
 
-# name: (the work, width, stride, the task that the size check knows it as, real arithmetic)
+# name: (the work, width, stride, and the task, real arithmetic and measuring as the size check is told of them)
 CASES = {
-    "ground-12": (search(CRITICAL), 24, 12, "lbfgs", True),
-    "tangent-13": (tangent, 26, 13, "tangent", False),
-    "gapped-18": (search("ising(h=0.7)"), 18, 1, "lbfgs", True),
-    "tangent-w22": (tangent, 22, 1, "tangent", False),
-    "complex-11": (search(COMPLEX, max_steps=14), 22, 11, "lbfgs", False),
-    "tdvp-11": (search(CRITICAL, method="tdvp", max_steps=4), 22, 11, "descent", True),
-    "natural-11": (search(CRITICAL, method="natural-gradient", max_steps=3), 22, 11, "autograd", False),
-    "quench-11": (quench, 22, 11, "evolve", False),
-    "quench-w20": (quench, 20, 1, "evolve", False),
+    "ground-12": (search(CRITICAL), 24, 12, ("lbfgs", True, True)),
+    "tangent-13": (tangent, 26, 13, ("tangent", False, False)),
+    "gapped-18": (search("ising(h=0.7)"), 18, 1, ("lbfgs", True, True)),
+    "gapped-21": (search("ising(h=0.7)", False), 21, 1, ("lbfgs", True, False)),
+    "tangent-w22": (tangent, 22, 1, ("tangent", False, False)),
+    "complex-11": (search("-ZZ + Y", False, max_steps=14), 22, 11, ("lbfgs", False, False)),
+    "tdvp-11": (search(CRITICAL, method="tdvp", max_steps=4), 22, 11, ("descent", True, True)),
+    "natural-11": (search(CRITICAL, False, method="natural-gradient", max_steps=3), 22, 11, ("autograd", False, False)),
+    "quench-11": (quench, 22, 11, ("evolve", False, True)),
+    "quench-w20": (quench, 20, 1, ("evolve", False, True)),
 }
 
 
@@ -53,11 +59,11 @@ def peak():
 
 def measure(name):
     warnings.simplefilter("ignore")
-    work, width, stride, task, real = CASES[name]
+    work, width, stride, task = CASES[name]
     work({"overlap": 2})
     before, start = peak(), time.perf_counter()
     results = work({"width": width, "stride": stride}) or {}
-    expected = estimate(Shape(width, stride), task, real) / GIB
+    expected = estimate(Shape(width, stride), *task) / GIB
     times = {"seconds": time.perf_counter() - start}
     return (
         {"process GiB": peak(), "added GiB": peak() - before, "estimate / added": expected / (peak() - before)} | times | results

@@ -137,8 +137,9 @@ def test_three_ways_to_write_a_drive_agree():
         assert max(distance(path[name], first[name]) for name in ("X", "energy", "projection_error")) < 1e-11
 
 
-def test_a_late_pulse_is_not_stepped_over():
-    path = tc.evolve(tc.CPS.product("+x", overlap=1), "exp(-((t - 8)/0.1)**2)*Z", [10], ["Y"])
+@pytest.mark.parametrize("centre", [2.3, 8])
+def test_a_late_pulse_is_not_stepped_over(centre):
+    path = tc.evolve(tc.CPS.product("+x", overlap=1), f"exp(-((t - {centre})/0.1)**2)*Z", [30], ["Y"])
     assert path["Y"][0] == pytest.approx(np.sin(0.2 * np.pi**0.5), abs=1e-6)
 
 

@@ -6,7 +6,7 @@ from torch.overrides import TorchFunctionMode
 import torchcps as tc
 from tests import rings
 from tests.helpers import array, distance, mild_state
-from torchcps.kernels import chain, grouped, transfer, variance
+from torchcps.kernels import automaton, chain, grouped, transfer, variance
 from torchcps.kernels.automaton import build_automaton
 from torchcps.kernels.dense import DenseKernel
 from torchcps.kernels.eigenbasis import left_gauge_tangent
@@ -61,6 +61,7 @@ def test_the_paths_for_large_states_agree_with_the_plain_ones(shape, monkeypatch
         (grouped, "GROUP_STATES", 8),
         (grouped, "LARGE", 0),
         (buffers, "LARGE", 0),
+        (automaton, "CONCATENATED_ENTRIES", 0),
         (variance, "STACKED_TOTAL", 0),
     ]:
         monkeypatch.setattr(module, name, value)

@@ -55,7 +55,7 @@ class Quench:
         self.times = read_times(times, self.start)
         self.observables = Observables(observe, shape.levels, reserved=("time", *DIAGNOSTICS))
         self.hamiltonian = hamiltonian if callable(hamiltonian) else as_hamiltonian(hamiltonian, shape.levels)
-        require_memory(shape, "evolve", device)
+        require_memory(shape, "evolve", device, measuring=trust_every != 0 or "entropy" in self.observables.quantities)
         like = torch.empty(0, dtype=torch.complex128, device=device)
         self.field = CPSField(self.hamiltonian, shape, frame, like, gram, precondition)
         self.trust = Trust(self.field, trust_every, self.start)

@@ -105,7 +105,7 @@ class Search:
         require_fit(self.terms, self.frame, self.shape.stride)
         self._prepare(self.frame)
         task = "lbfgs" if self.method == "lbfgs" else "descent" if self.method == "tdvp" else "autograd"
-        require_memory(self.shape, task, self.device, self._real and not self.auto)
+        require_memory(self.shape, task, self.device, self._real, measuring=bool(observe))
         self.count = self._default_starts() if starts is None else whole_number("starts", starts)
 
         self.observables = Observables(observe, self.shape.levels, COLUMNS, evolving=False)

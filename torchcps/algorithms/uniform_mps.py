@@ -14,7 +14,7 @@ from torchcps.algorithms.real_time import RealTime
 from torchcps.algorithms.search import RELATIVE_TOLERANCE
 from torchcps.algorithms.starts import choose_twist
 from torchcps.algorithms.trajectory import Trajectory, read_times
-from torchcps.errors import one_of, positive_number, whole_number
+from torchcps.errors import InputError, one_of, positive_number, whole_number
 from torchcps.kernels.memory import require_bytes
 from torchcps.linalg.devices import Device, resolve_device
 from torchcps.mps.contractions import MPSField
@@ -83,6 +83,8 @@ def mps_evolve(
 
     `observe` takes operators as text, "rate" and "entropy".
     """
+    if not isinstance(state, UniformMPS):
+        raise InputError(f"mps_evolve takes a UniformMPS, not {type(state).__name__}. For a CPS, use evolve.")
     frame, sites, chosen = state._frame, state.sites, read_times(times, 0.0)
     terms = as_hamiltonian(hamiltonian, frame.levels)._frozen()
     require_fit(terms, frame, sites)

@@ -3,6 +3,7 @@
 import argparse
 import contextlib
 import json
+import os
 import sys
 import warnings
 from collections.abc import Sequence
@@ -50,7 +51,13 @@ def main(arguments: Sequence[str] | None = None) -> int:
     except InputError as error:
         return _fail(f"error: {error}", 2)
     except (ConvergenceError, StorageError, MemoryError) as error:
-        return _fail(f"error: {error or 'Out of memory.'}", 1)
+        return _fail(f"error: {str(error) or 'Out of memory.'}", 1)
+    except RuntimeError as error:
+        if "allocate" not in str(error):  # how torch says that memory ran out, on every device
+            raise
+        return _fail("error: Out of memory. Use a smaller size.", 1)
+    except BrokenPipeError:  # as after `| head`
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
     except Interrupted as stop:
         return _fail(str(stop), stop.exit_code)
     except KeyboardInterrupt:

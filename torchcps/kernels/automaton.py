@@ -15,6 +15,7 @@ from torchcps.linalg.buffers import room_for
 from torchcps.operators.flips import Flips, Word, is_real, table
 
 START, END = 0, 1
+CONCATENATED_ENTRIES = 2**14  # from here on, swapping two halves beats torch.flip
 
 Shifts = tuple[tuple[int, int], ...]  # (position in the plaquette, shift)
 
@@ -53,13 +54,16 @@ def shift_sites(tensor: Tensor, shifts: Shifts, levels: int) -> Tensor:
     shifts = tuple(entry for entry in shifts if entry[1])
     if not shifts:
         return tensor
+    if levels > 2 or (tensor.numel() >= CONCATENATED_ENTRIES and len(shifts) <= 2):
+        for position, shift in shifts:
+            view = tensor.reshape(levels**position, levels, -1)
+            tensor = torch.cat([view[:, shift:], view[:, :shift]], 1, out=room_for(view)).view(tensor.shape)
+        return tensor
     sizes, done = [], 0
     for position, _ in shifts:
         sizes += [levels ** (position - done), levels]
         done = position + 1
-    view, axes = tensor.reshape(*sizes, -1), list(range(1, 2 * len(shifts), 2))
-    moved = view.flip(axes) if levels == 2 else view.roll([-shift for _, shift in shifts], axes)
-    return moved.reshape(tensor.shape)
+    return tensor.reshape(*sizes, -1).flip(list(range(1, 2 * len(shifts), 2))).reshape(tensor.shape)
 
 
 def first_plaquette(site: int, shape: Shape) -> int:
@@ -117,4 +121,7 @@ def build_automaton(flips: Flips, shape: Shape, device: torch.device, run: range
     edges = [edge(source, node, shifts, [(word, 1)]) for (source, shifts, word), node in heads.items()]
     edges += [edge(*label, words) for label, words in pivots.items()]
     edges += [edge(node, target, shifts, [((), 1)]) for (target, shifts), node in reversed(tails.items())]
+    # With the edges out of a node side by side, a sweep can drop that node's vectors early.
+    rank = {node: n for n, node in enumerate([START, *heads.values(), *reversed(tails.values())])}
+    edges.sort(key=lambda edge: rank[edge.source])
     return Automaton(shape, 2 + len(heads) + len(tails), tuple(edges), real)

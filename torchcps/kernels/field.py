@@ -116,7 +116,9 @@ class CPSField:
         return terms
 
     def scale(self, time: float | None = None) -> float:
-        return size(self.terms(time))
+        """The size of H. A drive that is still off at this time counts with the coefficient that it multiplies."""
+        written = size(self.hamiltonian._terms) if self.timed and isinstance(self.hamiltonian, Hamiltonian) else 0
+        return max(size(self.terms(time)), written)
 
     def _kernels(self, time: float | None) -> list[tuple[complex, Kernel]]:
         if not self._parts:

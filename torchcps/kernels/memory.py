@@ -10,7 +10,7 @@ GIB = 2**30
 HISTORY_BYTES = 2 * GIB  # what L-BFGS may spend on its pairs
 
 # Tensors of the size of C that a task holds at its peak, as measured by experiments/memory.py.
-COPIES = {"state": 3.0, "tangent": 5.5, "lbfgs": 11.0, "descent": 12.0, "autograd": 16.0, "evolve": 17.0}
+COPIES = {"state": 3.0, "tangent": 3.7, "lbfgs": 11.0, "descent": 12.0, "autograd": 14.0, "evolve": 15.0}
 
 
 def history_length(shape: Shape, real: bool) -> int:
@@ -18,10 +18,10 @@ def history_length(shape: Shape, real: bool) -> int:
     return max(3, min(12, HISTORY_BYTES // (shape.entries * (8 if real else 16))))
 
 
-def estimate(shape: Shape, task: str, real: bool = False, nodes: int = 0) -> float:
-    """Peak bytes. `nodes` counts the vectors over memories that a sweep keeps, which matter at small strides."""
+def estimate(shape: Shape, task: str, real: bool = False, measuring: bool = False) -> float:
+    """Peak bytes. Vectors over memories matter at small strides, and `measuring` the entropy or the variance needs more."""
     copies = COPIES[task] + (history_length(shape, real) if task == "lbfgs" else 0)
-    vectors = 0 if task == "state" else max(nodes, shape.width) + 16
+    vectors = 0 if task == "state" else shape.width + (100 if measuring else 16)
     return (copies * shape.entries + vectors * shape.memories) * (8 if real else 16)
 
 
@@ -32,6 +32,6 @@ def require_bytes(needed: float, what: str, device: torch.device, advice: str = 
         )
 
 
-def require_memory(shape: Shape, task: str, device: torch.device, real: bool = False, nodes: int = 0) -> None:
+def require_memory(shape: Shape, task: str, device: torch.device, real: bool = False, measuring: bool = False) -> None:
     hint = " At stride 1, a width of overlap + 3 is about as accurate, with far fewer numbers." if shape.blocks == 2 else ""
-    require_bytes(estimate(shape, task, real, nodes), f"A state at {shape}", device, "Use a smaller size." + hint)
+    require_bytes(estimate(shape, task, real, measuring), f"A state at {shape}", device, "Use a smaller size." + hint)

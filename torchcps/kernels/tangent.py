@@ -9,6 +9,7 @@ from torchcps.kernels.automaton import build_automaton
 from torchcps.kernels.chain import MarkovChain
 from torchcps.kernels.dense import DenseKernel
 from torchcps.kernels.grouped import add_groups, split_groups
+from torchcps.kernels.memory import require_bytes
 from torchcps.kernels.shape import Shape
 from torchcps.kernels.sweep import StackedKernel, SweepKernel
 from torchcps.kernels.transfer import act_right, by_column, by_row, row_overlaps
@@ -51,6 +52,8 @@ def make_kernel(flips: Flips, shape: Shape, like: Tensor, name: str = "auto") ->
 def _general_kernel(flips: Flips, shape: Shape, like: Tensor, name: str) -> Kernel:
     automaton = build_automaton(flips, shape, like.device)
     edges = len(automaton.edges)
+    vectors = automaton.nodes * shape.memories * like.element_size()
+    require_bytes(vectors, f"At {shape}, a Hamiltonian of this range", like.device, "Use a smaller size or a shorter range.")
     small = edges > 1 and shape.entries <= STACKED_ENTRIES and edges * shape.entries <= STACKED_TOTAL
     if edges and (name == "stacked" or (name == "auto" and small)):
         return StackedKernel(automaton, like.dtype, like.device)

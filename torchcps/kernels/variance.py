@@ -5,8 +5,10 @@ from torch import Tensor
 
 from torchcps.kernels.automaton import END, START, Automaton, Edge
 from torchcps.kernels.canonical import Canonical
+from torchcps.kernels.memory import require_bytes
 from torchcps.kernels.sweep import StackedKets, sweep_from_left, sweep_from_right
 from torchcps.kernels.transfer import act_right, by_row, column_sums, squared_modulus
+from torchcps.linalg.buffers import conjugate
 from torchcps.linalg.implicit import implicit
 
 STACKED_TOTAL = 2**22  # entries over all edges
@@ -15,6 +17,8 @@ STACKED_TOTAL = 2**22  # entries over all edges
 def variance_per_stride(automaton: Automaton, form: Canonical) -> Tensor:
     """Σ_x ⟨(h_0 − e)† (h_x − e)⟩, from the pairs of terms whose runs overlap and one solve for all other pairs."""
     correlator, law, levels = form.correlator, form.stationary, automaton.shape.levels
+    vectors = 8 * automaton.nodes * len(law) * correlator.element_size()
+    require_bytes(vectors, "The variance", law.device, "Switch it off: --no-variance, or --trust-every 0 for a quench.")
     mean = (law * sweep_from_right(automaton, correlator)[START]).sum()
     # With the mean taken out first, no two large numbers cancel at the end.
     shift = Edge(START, END, (), -mean.reshape(1, 1), 0)
@@ -32,7 +36,7 @@ def variance_per_stride(automaton: Automaton, form: Canonical) -> Tensor:
     pairs = {START: torch.stack([left[n] * (n != END) for n in range(automaton.nodes)]).to(correlator.dtype)}
     last_use = {edge.source: edge for edge in automaton.edges}
     for edge in automaton.edges:
-        moved = advance(pairs[edge.source], edge.apply(correlator, levels).conj().resolve_conj())
+        moved = advance(pairs[edge.source], conjugate(edge.apply(correlator, levels)))
         pairs[edge.target] = pairs[edge.target] + moved if edge.target in pairs else moved
         if last_use[edge.source] is edge:
             del pairs[edge.source]

@@ -22,7 +22,11 @@ def empty_like(tensor: Tensor) -> Tensor:
 
 def room_for(tensor: Tensor, *operands: Tensor) -> Tensor | None:
     """What to pass as `out=` for a result like `tensor`. None, if that is small or autograd needs to see the operation."""
-    if tensor.numel() < LARGE or (torch.is_grad_enabled() and any(t.requires_grad for t in (tensor, *operands))):
+    if (
+        tensor.numel() < LARGE
+        or tensor.dtype not in _TYPES
+        or (torch.is_grad_enabled() and any(t.requires_grad for t in (tensor, *operands)))
+    ):
         return None
     return empty_like(tensor) if all(tensor.is_complex() or not t.is_complex() for t in operands) else None
 

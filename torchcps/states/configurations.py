@@ -7,6 +7,7 @@ from torch import Tensor
 
 from torchcps.errors import InputError
 from torchcps.kernels.chain import MarkovChain
+from torchcps.kernels.memory import require_bytes
 from torchcps.kernels.shape import Shape
 from torchcps.operators.frame import Frame
 
@@ -61,6 +62,7 @@ def ring_vector(correlator: Tensor, shape: Shape, frame: Frame, sites: int) -> T
 def sample(chain: MarkovChain, shape: Shape, frame: Frame, count: int, sites: int, generator: torch.Generator | None) -> Tensor:
     """Independent samples of sites 0 … sites − 1: draw a memory from π, then walk the chain."""
     device = chain.stationary.device
+    require_bytes(16 * count * (sites + shape.stride + 4), f"Drawing {count} samples of {sites} sites", device, "Draw fewer.")
 
     def uniform() -> Tensor:
         return torch.rand(count, dtype=torch.float64, generator=generator, device="cpu").to(device)
