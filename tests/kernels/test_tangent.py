@@ -49,6 +49,7 @@ def test_all_kernels_agree(overlap, spin, basis):
 @pytest.mark.parametrize("shape", [{"overlap": 7}, {"width": 8}, {"width": 8, "stride": 2}, {"width": 9, "stride": 3}])
 def test_the_paths_for_large_states_agree_with_the_plain_ones(shape, monkeypatch):
     state = tc.CPS.random(**shape, seed=1)
+    monkeypatch.setattr(variance, "BLOCK_MEMORIES", 2**20)
     plain = tc.tangent(state, COMPLEX, kernel="sweep"), state.variance(COMPLEX), state.entropy(), state.correlation_length()
     for module, name, value in [
         (chain, "DENSE_MEMORIES", 0),
@@ -63,12 +64,23 @@ def test_the_paths_for_large_states_agree_with_the_plain_ones(shape, monkeypatch
         (buffers, "LARGE", 0),
         (automaton, "CONCATENATED_ENTRIES", 0),
         (variance, "STACKED_TOTAL", 0),
+        (variance, "BLOCK_MEMORIES", 0),
     ]:
         monkeypatch.setattr(module, name, value)
     vector, info = tc.tangent(state, COMPLEX, info=True)
     assert info["iterations"] > 0
     for fast, slow in zip((vector, state.variance(COMPLEX), state.entropy(), state.correlation_length()), plain, strict=True):
         assert distance(fast, slow) < 1e-12 * max(1, slow.abs().max().item())
+
+
+@pytest.mark.parametrize(("text", "spin"), [("X + 0.3*Y", 0.5), ("heisenberg() + 0.2*XZ", 0.5), (SPIN_ONE, 1)])
+def test_the_variance_by_blocks_has_the_plain_value_and_gradient(text, spin, monkeypatch):
+    state, results = tc.CPS.random(3, spin=spin, basis=0.3, seed=0), []
+    for threshold in (0, 2**20):
+        monkeypatch.setattr(variance, "BLOCK_MEMORIES", threshold)
+        value = state.variance(tc.Hamiltonian(text, spin=spin))
+        results.append(torch.cat([value[None], torch.autograd.grad(value, state.correlator)[0].flatten()]))
+    assert distance(*results) < 1e-12
 
 
 @pytest.mark.parametrize("period", [2, 3, 4, 7])

@@ -19,7 +19,7 @@ class Trust:
 
     def __init__(self, field: CPSField, every: int | None, time: float) -> None:
         # A sample costs about one step for every few edges of H, so this keeps its share of a run small.
-        self.every = max(4, len(field.automaton(time).edges)) if every is None else whole_number("trust_every", every, 0)
+        self.every = max(4, len(field.variance(time).ket.edges)) if every is None else whole_number("trust_every", every, 0)
         self.field = field
         self.samples = History(("time", "steps", "projection_error", "projection_error_integral"))
 

@@ -9,7 +9,6 @@ import torch
 from torch import Tensor
 
 from torchcps.errors import ConvergenceError, InputError, one_of
-from torchcps.kernels.automaton import Automaton, build_automaton
 from torchcps.kernels.canonical import Canonical
 from torchcps.kernels.chain import ACCURACY, MarkovChain
 from torchcps.kernels.dense import DenseKernel
@@ -17,7 +16,7 @@ from torchcps.kernels.eigenbasis import left_gauge_tangent, require_solved
 from torchcps.kernels.shape import Shape
 from torchcps.kernels.tangent import Kernel, closed_form, make_kernel
 from torchcps.kernels.transfer import cap_rows, normalize_rows, project_rows, scale_rows
-from torchcps.kernels.variance import variance_per_stride
+from torchcps.kernels.variance import Variance
 from torchcps.operators import terms as algebra
 from torchcps.operators.flips import per_stride, require_fit
 from torchcps.operators.frame import Frame
@@ -92,7 +91,7 @@ class CPSField:
         self._law: Tensor | None = None
         self._future: Tensor | None = None
         self._parts: list[tuple[tuple[algebra.Coupling, ...], Kernel]] = []
-        self._automaton: Automaton | None = None
+        self._variance: Variance | None = None
         self.timed = not isinstance(hamiltonian, Hamiltonian) or hamiltonian.time_dependent
         if isinstance(hamiltonian, Hamiltonian):
             terms = hamiltonian._terms if self.timed else hamiltonian._frozen()
@@ -161,17 +160,16 @@ class CPSField:
     def limit(self, step: Tensor) -> Tensor:
         return cap_rows(step, ROW_CAP)
 
-    def automaton(self, time: float | None) -> Automaton:
-        if self._automaton is None or self.timed:
-            flips = per_stride(self.terms(time), self.frame, self.sites)
-            self._automaton = build_automaton(flips, self.shape, self.like.device)
-        return self._automaton
+    def variance(self, time: float | None) -> Variance:
+        if self._variance is None or self.timed:
+            self._variance = Variance(per_stride(self.terms(time), self.frame, self.sites), self.shape, self.like)
+        return self._variance
 
     def projection_error(self, point: Point, time: float | None) -> float:
         """The norm, per √site, of the part of (H − e)|ψ⟩ that the state cannot follow."""
         chain = MarkovChain(point.tensor, point.metric)
         form = Canonical(point.tensor, chain.stationary, chain)
-        variance = variance_per_stride(self.automaton(time), form).item() / self.sites
+        variance = self.variance(time)(form).item() / self.sites
         missed = variance - norm_per_site(self, point, point.tangent) ** 2
         if not math.isfinite(missed):
             raise ConvergenceError("The projection error is not finite.")

@@ -21,7 +21,7 @@ def history_length(shape: Shape, real: bool) -> int:
 def estimate(shape: Shape, task: str, real: bool = False, measuring: bool = False) -> float:
     """Peak bytes. Vectors over memories matter at small strides, and `measuring` the entropy or the variance needs more."""
     copies = COPIES[task] + (history_length(shape, real) if task == "lbfgs" else 0)
-    vectors = 0 if task == "state" else shape.width + (100 if measuring else 16)
+    vectors = 0 if task == "state" else shape.width + (135 if measuring else 28)
     return (copies * shape.entries + vectors * shape.memories) * (8 if real else 16)
 
 

@@ -14,7 +14,7 @@ from torchcps.kernels.chain import MarkovChain
 from torchcps.kernels.shape import Shape
 from torchcps.kernels.sweep import sweep_from_left, sweep_from_right
 from torchcps.kernels.tangent import closed_form, make_kernel
-from torchcps.kernels.variance import variance_per_stride
+from torchcps.kernels.variance import Variance
 from torchcps.operators import terms as algebra
 from torchcps.operators.flips import Flips, is_real, per_stride, place
 from torchcps.operators.frame import Frame
@@ -113,7 +113,7 @@ def variance(gauged: Gauged, terms: Terms) -> Tensor:
     flips, form = per_stride(terms, gauged.frame, gauged.shape.stride), gauged.form
     if is_real(flips) and not gauged.differentiable and not form.correlator.imag.any():
         form = Canonical(form.correlator.real.contiguous(), form.stationary, form.chain)
-    return variance_per_stride(gauged.automaton(flips), form) / gauged.shape.stride
+    return Variance(flips, gauged.shape, form.correlator)(form) / gauged.shape.stride
 
 
 def right_vector(gauged: Gauged, flips: Flips, run: range) -> Tensor:
