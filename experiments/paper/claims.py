@@ -13,11 +13,11 @@ from torchcps.operators.flips import per_stride
 
 
 def local_minima(quick):
-    """XY chain at h = 0.5: local minima from random complex starts"""
+    """XY chain at h = 0.5: local minima"""
     overlaps, count = ((1, 2), 2) if quick else ((1, 2, 3, 4, 5), 40)
     figure, (ax,) = panels(1)
     numbers = {}
-    for gamma, basis in ((0, "z"), (0, "x"), (0.5, "z"), (0.5, 0.5)):
+    for place, (gamma, basis) in enumerate(((0, "z"), (0, "x"), (0, 0.5), (0.5, "z"), (0.5, 0.5))):
         rows = []
         for overlap in overlaps:
             with warnings.catch_warnings(action="ignore", category=RuntimeWarning):  # those that do not converge are counted
@@ -29,8 +29,8 @@ def local_minima(quick):
                 {"minima": minima, "converged": len(energies), "at the lowest": int((energies < energies[0] + 1e-9).sum())}
             )
         numbers[name := f"γ = {gamma}, basis {basis}"] = rows
-        ax.plot(overlaps, [row["minima"] for row in rows], "o-", alpha=0.8, label=name)
-    ax.set(xlabel="overlap", ylabel=f"distinct minima in {count} starts", xticks=overlaps)
+        ax.bar(np.array(overlaps) + (place - 2) / 6, [row["minima"] for row in rows], 1 / 6, label=name)
+    ax.set(xlabel="overlap", ylabel=f"distinct minima in {count} random starts", xticks=overlaps, yticks=range(5), ylim=(0, 4))
     return figure, numbers
 
 

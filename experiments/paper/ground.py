@@ -1,6 +1,7 @@
 """The figures on ground states. Each function gives a picture and its numbers."""
 
 import time
+import warnings
 from functools import cache
 
 import numpy as np
@@ -130,6 +131,13 @@ def central_charge(quick):
     return figure, fits
 
 
+def converged_mps(model, bond):
+    """Now and then a random start gets stuck, and another seed is needed."""
+    with warnings.catch_warnings(action="ignore", category=RuntimeWarning):
+        runs = (tc.mps_ground_state(model, bond, seed=seed, tol=1e-7, max_steps=1000) for seed in range(10))
+        return next(run for run in runs if run.converged)
+
+
 def order_parameter(quick):
     """Ising: the order parameter at overlap 4, by basis"""
     fields = np.linspace(0.6, 1.8, 2 if quick else 49)
@@ -138,7 +146,7 @@ def order_parameter(quick):
     for degrees in (0, 90) if quick else (0, 30, 60, 90):
         points = tc.scan("-ZZ + h*X", {"h": fields}, overlap=4, basis=np.radians(degrees), observe="Z", variance=False)
         curves[f"uCPS, {degrees}°"] = [abs(point["observables"]["Z"]) for point in points]
-    curves["uMPS, bond dimension 4"] = [abs(tc.mps_ground_state(f"ising(h={h})", 4, tol=1e-7).state.expect("Z")) for h in fields]
+    curves["uMPS, bond dimension 4"] = [abs(converged_mps(f"ising(h={h})", 4).state.expect("Z")) for h in fields]
     for name, curve in curves.items():
         ax.plot(fields, curve, ".-", markersize=3, label=name)
     fine = np.linspace(0.6, 1, 2001)

@@ -26,7 +26,7 @@ def draw(ax, paths):
         numbers[name] = {
             "error": errors.max(),
             "doubtful_from": path.doubtful_from,
-            "within 0.01 until": times[np.argmax(errors > 0.01)],
+            "within 0.01 until": times[errors > 0.01].min(initial=times[-1]),
         }
     ax.set(xlabel="time", ylabel="return rate")
     return numbers

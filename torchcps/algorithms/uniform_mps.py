@@ -35,7 +35,6 @@ class MPSGroundState:
     steps: int
 
 
-@torch.no_grad()
 def mps_ground_state(
     hamiltonian: Operator | str,
     bond_dimension: int,
@@ -69,7 +68,6 @@ def mps_ground_state(
     return MPSGroundState(state, descent.energy, descent.status == "converged", descent.gradient_norm, descent.steps)
 
 
-@torch.no_grad()
 def mps_evolve(
     state: UniformMPS,
     hamiltonian: Operator | str,

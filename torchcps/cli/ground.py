@@ -38,4 +38,7 @@ def summary(result: Result) -> str:
 
 def cautions(result: Result) -> list[str]:
     advice = "Raise --max-steps" if result["status"] == "max-steps" else "Raise --tol, or try other --starts"
-    return [] if result["converged"] else [f"The search did not converge ({result['status']}). {advice}."]
+    found = [] if result["converged"] else [f"The search did not converge ({result['status']}). {advice}."]
+    if (length := result["correlation_length"]) is None or length > 50 * result["width"]:
+        found.append("The state is a superposition of ordered patterns. A stride that is a multiple of their period picks one.")
+    return found
