@@ -22,14 +22,24 @@ class LBFGS(Descent):
 
     They only steer, so float32 will do, and halves the memory and the time. Changes are stored in units of `scale`.
     `order` lists the rows in use from old to new. In that order, `products[i, j]` is ⟨move i, change j⟩ for i ≤ j.
+    `softness` is a guess at the diagonal of the inverse Hessian, up to a factor.
     """
 
-    def __init__(self, field: Field, tensor: Tensor, scale: float, tol: float, max_steps: int, pairs: int = 12) -> None:
+    def __init__(
+        self,
+        field: Field,
+        tensor: Tensor,
+        scale: float,
+        tol: float,
+        max_steps: int,
+        pairs: int = 12,
+        softness: Tensor | None = None,
+    ) -> None:
         super().__init__(field, tensor, scale, tol, max_steps)
         self.moves, self.changes = (empty((pairs, _flat(tensor).numel()), torch.float32, tensor.device).zero_() for _ in range(2))
         self.products = np.zeros((pairs, pairs))
         self.order: list[int] = []
-        self.inverse_curvature = 0.1
+        self.inverse_curvature, self.softness = 0.1, softness
 
     def _next(self) -> Point | None:
         found = self._backtrack(self._direction(), 1.0) if self.order else None
@@ -56,6 +66,8 @@ class LBFGS(Descent):
         first = dtrsv(upper, -self._overlaps(self.moves, self.field.weigh(point, direction)))
         self._add_rows(direction, self.changes, first)
         direction *= self.inverse_curvature
+        if self.softness is not None:
+            direction *= self.softness
         along = self._overlaps(self.changes, self.field.weigh(point, direction))
         self._add_rows(direction, self.moves, -dtrsv(upper, upper.diagonal() * first + along, trans=1))
         return self.field.project(point, direction)
@@ -63,7 +75,7 @@ class LBFGS(Descent):
     def _remember(self, point: Point, move: Tensor) -> None:
         change = self._change(point).mul_(1 / self.scale)
         weighted = self.field.weigh(point, change)
-        curvature, steepness = real_dot(move, weighted), real_dot(change, weighted)
+        curvature = real_dot(move, weighted)
         if not curvature > 0:
             self.inverse_curvature = min(2 * self.inverse_curvature, 1e3)
             return
@@ -74,7 +86,7 @@ class LBFGS(Descent):
         self.moves[row], self.changes[row] = _flat(move), _flat(change)
         self.products[: age + 1, age] = self._overlaps(self.moves, weighted)
         self.products[age, age] = curvature
-        self.inverse_curvature = curvature / steepness
+        self.inverse_curvature = curvature / real_dot(change if self.softness is None else change.mul_(self.softness), weighted)
 
     def state_dict(self) -> dict[str, Any]:
         memory = {

@@ -18,6 +18,7 @@ from torchcps.errors import InputError, one_of, positive_number, whole_number
 from torchcps.kernels.field import GRAMS, CPSField
 from torchcps.kernels.memory import history_length, require_memory
 from torchcps.kernels.shape import Shape
+from torchcps.kernels.stiffness import softness
 from torchcps.linalg.devices import Device, resolve_device, without_autograd
 from torchcps.operators.flips import per_stride, require_fit
 from torchcps.operators.frame import Basis, Frame
@@ -169,7 +170,9 @@ class Search:
         settings = (self.field, tensor, self.scale, self.tol, self.max_steps)
         self.descent: Descent
         if self.method == "lbfgs":
-            self.descent = LBFGS(*settings, history_length(shape, self._real))
+            self.descent = LBFGS(
+                *settings, history_length(shape, self._real), softness(self.flips, shape, self.scale, self.device)
+            )
         elif self.method == "tdvp":
             self.descent = ImaginaryTime(*settings)
         else:
