@@ -34,8 +34,11 @@ def tangent(size):
     tc.tangent(tc.CPS.random(**size, seed=0), CRITICAL)
 
 
-def quench(size):
-    tc.evolve(tc.CPS.product("+x", **size), "ising(h=0.5)", [0, 0.01], ["rate", "entropy", "X"], tol=1e-4)
+def quench(integrator):
+    def run(size):
+        tc.evolve(tc.CPS.product("+x", **size), "ising(h=0.5)", [0.01], ["rate", "entropy", "X"], tol=1e-4, integrator=integrator)
+
+    return run
 
 
 # name: (the work, width, stride, and the task, real arithmetic and measuring as the size check is told of them)
@@ -48,8 +51,8 @@ CASES = {
     "complex-11": (search("-ZZ + Y", False, max_steps=14), 22, 11, ("lbfgs", False, False)),
     "tdvp-11": (search(CRITICAL, method="tdvp", max_steps=4), 22, 11, ("descent", True, True)),
     "natural-11": (search(CRITICAL, False, method="natural-gradient", max_steps=3), 22, 11, ("autograd", False, False)),
-    "quench-11": (quench, 22, 11, ("evolve", False, True)),
-    "quench-w20": (quench, 20, 1, ("evolve", False, True)),
+    "quench-11": (quench("dop853"), 22, 11, ("evolve-dop853", False, True)),
+    "quench-w20": (quench("dopri5"), 20, 1, ("evolve", False, True)),
 }
 
 

@@ -55,9 +55,9 @@ def their_ground(model, *, start, **options):
     return rival.ground_state(model, rival.product(model, start), **options)
 
 
-def energy_race(text, model, starts, accuracy, our_shapes, bonds):
+def energy_race(text, model, starts, accuracy, our_shapes, bonds, factors=(3, 1, 0.5, 0.3, 0.1, 0.03, 0.01)):
     hamiltonian, exact = tc.Hamiltonian(text), tc.exact_energy(text)
-    tolerances = [accuracy**0.5 * factor for factor in (3, 1, 0.5, 0.3, 0.1, 0.03, 0.01)]
+    tolerances = [accuracy**0.5 * factor for factor in factors]
     ours = [[partial(our_ground, hamiltonian, **shape, tol=tol) for tol in tolerances] for shape in our_shapes]
     theirs = [
         [
@@ -88,9 +88,8 @@ def near_critical():
 
 
 def heisenberg():
-    return energy_race(
-        "heisenberg()", rival.heisenberg(), [["up", "down"]], 1e-3, shapes((20, 1), (21, 1), (22, 1)), (8, 12, 16, 24)
-    )
+    """Our error falls as 1/width², so this accuracy needs a width near 25. The race shows how far width 20 gets."""
+    return energy_race("heisenberg()", rival.heisenberg(), [["up", "down"]], 1e-3, shapes((20, 1)), (8, 12, 16, 24), [0.05])
 
 
 def quench():

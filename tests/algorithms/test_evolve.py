@@ -82,7 +82,7 @@ def test_times_are_met_exactly_and_the_state_is_left_alone():
     assert from_zero.state.correlator.grad.isfinite().all()
 
 
-@pytest.mark.parametrize("integrator", ["dopri5", "rkf45"])
+@pytest.mark.parametrize("integrator", ["dopri5", "rkf45", "dop853"])
 @pytest.mark.parametrize("shape", [(3, 1), (4, 2)])
 def test_the_energy_is_conserved_to_the_tolerance(shape, integrator):
     for tol in (1e-6, 1e-10):
@@ -90,17 +90,17 @@ def test_the_energy_is_conserved_to_the_tolerance(shape, integrator):
         assert np.ptp(path["energy"]) < path.steps * tol
 
 
-@pytest.mark.parametrize("integrator", ["dopri5", "rkf45"])
+@pytest.mark.parametrize(("integrator", "order", "steps"), [("dopri5", 5, 16), ("rkf45", 5, 16), ("dop853", 8, 4)])
 @pytest.mark.parametrize("model", ["-ZZ + 0.6*X", "-ZZ + cos(3*t)*X"])
-def test_the_integrator_shows_fifth_order(model, integrator):
+def test_the_integrator_shows_its_order(model, integrator, order, steps):
     def end(steps):
         times = np.linspace(0, 0.6, steps + 1)
         path = tc.evolve(mild_state(3, 1), model, times, [], tol=1, integrator=integrator, max_step=1, trust_every=0)
         assert path.steps == steps
         return path.state.correlator
 
-    reference = end(256)
-    assert np.log2(distance(end(16), reference) / distance(end(32), reference)) == pytest.approx(5, abs=0.5)
+    reference = end(16 * steps)
+    assert np.log2(distance(end(steps), reference) / distance(end(2 * steps), reference)) == pytest.approx(order, abs=0.5)
 
 
 def test_a_conserved_charge_stays_put():

@@ -6,7 +6,7 @@ from tests.helpers import array, complex_noise, distance
 from torchcps.linalg.arnoldi import generic_vector, leading_eigenpair
 from torchcps.linalg.bicgstab import bicgstab
 from torchcps.linalg.conjugate_gradient import conjugate_gradient
-from torchcps.linalg.runge_kutta import TABLEAUX, embedded_step
+from torchcps.linalg.runge_kutta import TABLEAUX, embedded_step, error_estimate
 
 SIZE = 60
 
@@ -67,15 +67,15 @@ def test_arnoldi_finds_the_largest_modulus_also_at_a_tie(top):
     assert abs(value) == pytest.approx(1, abs=1e-10) and distance(matrix @ vector, value * vector) < 1e-10
 
 
-@pytest.mark.parametrize("name", TABLEAUX)
-def test_each_pair_has_its_orders(name):
+@pytest.mark.parametrize(("name", "order", "step"), [("dopri5", 5, 0.04), ("rkf45", 5, 0.04), ("dop853", 8, 0.4)])
+def test_each_pair_has_its_orders(name, order, step):
     def field(time, y):
-        return np.cos(time) * y * y
+        return 1j * (1 + time) * y
 
-    errors, estimates, start = [], [], torch.tensor([0.5], dtype=torch.float64)
-    for step in (0.04, 0.02):
-        new, estimate = embedded_step(TABLEAUX[name], field, 0.3, start, field(0.3, start), step)
-        errors.append(abs(new.item() - 1 / (2 + np.sin(0.3) - np.sin(0.3 + step))))
-        estimates.append(abs(estimate.item()))
-    assert np.log2(errors[0] / errors[1]) == pytest.approx(6, abs=0.4)
-    assert np.log2(estimates[0] / estimates[1]) == pytest.approx(5, abs=0.4)
+    errors, estimates, start = [], [], torch.tensor([1], dtype=torch.complex128)
+    for length in (step, step / 2):
+        new, differences = embedded_step(TABLEAUX[name], field, -length / 2, start, field(-length / 2, start), length)
+        errors.append(abs(new.item() - np.exp(1j * length)))
+        estimates.append(error_estimate(*(abs(difference.item()) for difference in differences)))
+    assert np.log2(errors[0] / errors[1]) == pytest.approx(order + 1, abs=0.4)
+    assert np.log2(estimates[0] / estimates[1]) == pytest.approx(TABLEAUX[name].order, abs=0.4)

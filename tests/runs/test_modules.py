@@ -34,13 +34,13 @@ def test_a_search_under_a_trainer_equals_the_plain_one(method, trainer):
 
 def test_a_users_callbacks_loggers_and_checkpoints_work(trainer, tmp_path):
     def module(model="ising(h=0.5)"):
-        return tc.QuenchModule(tc.CPS.product("+x", overlap=2), model, [0, 0.25, 0.5], ["rate", "X"])
+        return tc.QuenchModule(tc.CPS.product("+x", overlap=2), model, [0, 0.25, 2.5], ["rate", "X"])
 
     logger, saver = CSVLogger(tmp_path), ModelCheckpoint(tmp_path, "step", every_n_train_steps=4)
     trainer(max_steps=9, callbacks=[saver], logger=logger, plugins=[tc.AtomicCheckpointIO()]).fit(first := module())
     assert not first.done and torch.load(tmp_path / "step.ckpt", weights_only=True)["global_step"] == 8
     trainer(logger=logger).fit(second := module(), ckpt_path=tmp_path / "step.ckpt")
-    plain = tc.evolve(tc.CPS.product("+x", overlap=2), "ising(h=0.5)", [0, 0.25, 0.5], ["rate", "X"])
+    plain = tc.evolve(tc.CPS.product("+x", overlap=2), "ising(h=0.5)", [0, 0.25, 2.5], ["rate", "X"])
     assert distance(second.result()["X"], plain["X"]) == 0 and second.state.rate(plain.state).item() < 1e-14
     assert "quench/rate" in (tmp_path / "lightning_logs/version_0/metrics.csv").read_text()
     with pytest.raises(tc.InputError, match="another run"):

@@ -9,7 +9,7 @@ import torch
 
 from torchcps.algorithms.history import History, Row
 from torchcps.algorithms.observables import Observables, Observe
-from torchcps.algorithms.real_time import RealTime
+from torchcps.algorithms.real_time import RealTime, choose_integrator
 from torchcps.algorithms.trajectory import Trajectory, read_times
 from torchcps.algorithms.trust import Trust
 from torchcps.errors import ConvergenceError, InputError, finite_number, positive_number
@@ -18,6 +18,7 @@ from torchcps.kernels.field import CPSField, Drive
 from torchcps.kernels.memory import require_memory
 from torchcps.kernels.shape import Shape
 from torchcps.linalg.devices import Device, resolve_device, without_autograd
+from torchcps.linalg.runge_kutta import TABLEAUX
 from torchcps.operators.frame import Frame
 from torchcps.operators.operator import Operator, as_hamiltonian
 from torchcps.operators.terms import fingerprint
@@ -45,7 +46,7 @@ class Quench:
         *,
         start: float = 0.0,
         tol: float = 1e-8,
-        integrator: str = "dopri5",
+        integrator: str | None = None,
         max_step: float | None = None,
         gram: str = "closed-form",
         precondition: bool = True,
@@ -55,15 +56,19 @@ class Quench:
         self.times = read_times(times, self.start)
         self.observables = Observables(observe, shape.levels, reserved=("time", *DIAGNOSTICS))
         self.hamiltonian = hamiltonian if callable(hamiltonian) else as_hamiltonian(hamiltonian, shape.levels)
-        require_memory(shape, "evolve", device, measuring=trust_every != 0 or "entropy" in self.observables.quantities)
         like = torch.empty(0, dtype=torch.complex128, device=device)
+        measuring = trust_every != 0 or "entropy" in self.observables.quantities
+        require_memory(shape, "evolve", device, measuring=measuring)
         self.field = CPSField(self.hamiltonian, shape, frame, like, gram, precondition)
-        self.trust = Trust(self.field, trust_every, self.start)
+        scale = self.field.scale(self.start)
+        integrator = choose_integrator(integrator, tol, [self.start, *self.times], scale)
+        if integrator == "dop853":
+            require_memory(shape, "evolve-dop853", device, measuring=measuring)
+        self.trust = Trust(self.field, trust_every, self.start, len(TABLEAUX[integrator].weights))
         if not self.trust.every and set(TRUST) & set(self.observables.quantities):
             raise InputError("The projection error cannot be observed with trust_every=0.")
-        scale = self.field.scale(self.start)
         # A state at rest has no error estimate. Its steps would grow until they amplify rounding, or pass over a pulse.
-        longest = 1 / (scale * shape.width)
+        longest = TABLEAUX[integrator].reach / (scale * shape.width)
         if self.field.timed:
             longest = min(longest, 0.1 / scale, (self.times[-1] - self.start) / 20 or math.inf)
         longest = longest if max_step is None else positive_number("max_step", max_step)
@@ -159,7 +164,7 @@ def evolve(
     *,
     start: float = 0.0,
     tol: float = 1e-8,
-    integrator: str = "dopri5",
+    integrator: str | None = None,
     max_step: float | None = None,
     gram: str = "closed-form",
     precondition: bool = True,
@@ -171,7 +176,7 @@ def evolve(
     hamiltonian: may depend on time, through `t` in its text, a parameter that is a function, or as a function t ↦ H.
     observe: operators as text ("Z@0" for one site), "rate", "entropy" and "correlation_length", or a dictionary from
         names to operators. The energy is always recorded.
-    tol: bounds the error of each step. integrator: "dopri5" or "rkf45".
+    tol: bounds the error of each step. integrator: "dop853", "dopri5" or "rkf45"; by default one of the first two.
     trust_every: steps between samples of the projection error. 0 switches it off.
     """
     quench = Quench(

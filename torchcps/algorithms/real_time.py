@@ -1,5 +1,6 @@
 """Real-time TDVP, dC/dt = −iT, with an adaptive embedded Runge-Kutta pair."""
 
+import itertools
 import math
 from typing import Any
 
@@ -8,7 +9,7 @@ from torch import Tensor
 from torchcps.errors import ConvergenceError, InputError, one_of, positive_number
 from torchcps.kernels.chain import ACCURACY
 from torchcps.kernels.field import Field, Point, norm_per_site
-from torchcps.linalg.runge_kutta import TABLEAUX, embedded_step, step_factor
+from torchcps.linalg.runge_kutta import TABLEAUX, embedded_step, error_estimate, step_factor
 
 SMALLEST_TOLERANCE = 1e-15
 MAX_REJECTIONS = 60
@@ -16,16 +17,24 @@ CRAWL = 1e-7  # a step this short, in units of the inverse coupling, gets nowher
 MAX_CRAWLING_STEPS = 2000
 
 
+def choose_integrator(name: str | None, tol: float, times: list[float], scale: float) -> str:
+    """By default the eighth-order pair, unless a loose tolerance or close reports leave it no room for its long steps."""
+    if name is not None:
+        return one_of("integrator", name, TABLEAUX)
+    widest = max(later - earlier for earlier, later in itertools.pairwise(times))
+    return "dop853" if positive_number("tol", tol) <= 1e-7 and widest * scale >= 0.06 else "dopri5"
+
+
 class RealTime:
     """`tol` bounds the error of each step in the state's metric, per √site. `scale` is the size of H."""
 
     def __init__(self, field: Field, scale: float, tol: float, integrator: str, max_step: float) -> None:
         self.field, self.scale, self.max_step = field, scale, max_step
-        self.tol, self.tableau = positive_number("tol", tol), TABLEAUX[one_of("integrator", integrator, TABLEAUX)]
+        self.tol, self.tableau = positive_number("tol", tol), TABLEAUX[integrator]
         if self.tol < SMALLEST_TOLERANCE:
             raise InputError(f"tol must be at least {SMALLEST_TOLERANCE:g}, where rounding takes over, not {tol:g}.")
         self.steps = self.rejected = self.crawling = 0
-        self.step_size = min(0.2 * self.tol**0.2 / scale, max_step)
+        self.step_size = min(0.2 * self.tol ** (1 / self.tableau.order) / scale, max_step)
 
     def begin(self, tensor: Tensor, time: float) -> None:
         self.point, self.time = self.field(tensor, time), time
@@ -42,9 +51,9 @@ class RealTime:
         for _ in range(MAX_REJECTIONS):
             pieces = max(1, math.ceil((target - self.time) / self.step_size - 1e-9))  # equal ones, and no sliver at the end
             length = (target - self.time) / pieces
-            error = embedded_step(self.tableau, slope, self.time, self.point.tensor, self.point.tangent, length, -1j)[1]
-            ratio = norm_per_site(self.field, reached[0], error) / self.tol
-            factor = step_factor(ratio)
+            errors = embedded_step(self.tableau, slope, self.time, self.point.tensor, self.point.tangent, length, -1j)[1]
+            ratio = error_estimate(*(norm_per_site(self.field, reached[0], error) for error in errors)) / self.tol
+            factor = step_factor(self.tableau, ratio)
             # A step that was cut short by a target says little about how long the next one may be.
             self.step_size = min(max(length * factor, self.step_size if factor >= 5 else 0), self.max_step)
             if ratio <= 1:

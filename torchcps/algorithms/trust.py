@@ -1,5 +1,6 @@
 """The projection error along a quench, and the time from which it makes the quench doubtful."""
 
+import math
 from typing import Any
 
 import numpy as np
@@ -17,9 +18,10 @@ class Trust:
     A sample is taken at a reported time once `every` steps have passed, and at any time after twice as many.
     """
 
-    def __init__(self, field: CPSField, every: int | None, time: float) -> None:
-        # A sample costs about one step for every few edges of H, so this keeps its share of a run small.
-        self.every = max(4, len(field.variance(time).ket.edges)) if every is None else whole_number("trust_every", every, 0)
+    def __init__(self, field: CPSField, every: int | None, time: float, stages: int) -> None:
+        if every is None:  # a sample costs a few evaluations of the field, and should be about a tenth of the run
+            every = math.ceil(10 * max(3, len(field.variance(time).bra.edges) / 3) / stages)
+        self.every = whole_number("trust_every", every, 0)
         self.field = field
         self.samples = History(("time", "steps", "projection_error", "projection_error_integral"))
 

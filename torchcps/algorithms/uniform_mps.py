@@ -10,7 +10,7 @@ import torch
 
 from torchcps.algorithms.descent import ImaginaryTime
 from torchcps.algorithms.lbfgs import LBFGS
-from torchcps.algorithms.real_time import RealTime
+from torchcps.algorithms.real_time import RealTime, choose_integrator
 from torchcps.algorithms.search import RELATIVE_TOLERANCE
 from torchcps.algorithms.starts import choose_twist
 from torchcps.algorithms.trajectory import Trajectory, read_times
@@ -75,7 +75,7 @@ def mps_evolve(
     observe: Sequence[str] = ("rate",),
     *,
     tol: float = 1e-8,
-    integrator: str = "dopri5",
+    integrator: str | None = None,
 ) -> Trajectory[UniformMPS]:
     """Real-time TDVP from t = 0 at a fixed bond dimension, under a constant Hamiltonian.
 
@@ -89,7 +89,7 @@ def mps_evolve(
     names = [name for name in ([observe] if isinstance(observe, str) else observe) if name != "energy"]
     operators = {name: as_operator(name, frame.levels) for name in names if name not in ("rate", "entropy")}
     field = MPSField(per_stride(terms, frame, sites), sites, frame.levels, state.tensor)
-    flow = RealTime(field, size(terms), tol, integrator, 0.5 / size(terms))
+    flow = RealTime(field, size(terms), tol, choose_integrator(integrator, tol, [0.0, *chosen], size(terms)), 0.5 / size(terms))
     flow.begin(state.tensor, 0.0)
     values: dict[str, list[Any]] = {name: [] for name in ("energy", *names)}
     for time in chosen:

@@ -10,7 +10,7 @@ GIB = 2**30
 HISTORY_BYTES = 2 * GIB  # what L-BFGS may spend on its pairs
 
 # Tensors of the size of C that a task holds at its peak, as measured by experiments/memory.py.
-COPIES = {"state": 3.0, "tangent": 3.7, "lbfgs": 12.0, "descent": 12.0, "autograd": 14.0, "evolve": 15.0}
+COPIES = {"state": 3.0, "tangent": 3.7, "lbfgs": 12.0, "descent": 12.0, "autograd": 14.0, "evolve": 15.0, "evolve-dop853": 22.0}
 
 
 def history_length(shape: Shape, real: bool) -> int:

@@ -77,8 +77,8 @@ class StackedKets:
         self.sources = torch.tensor([edge.source for edge in edges], device=device)
         self.targets = torch.tensor([edge.target for edge in edges], device=device)
 
-    def __call__(self, correlator: Tensor) -> Tensor:
-        return correlator.reshape(-1).index_select(0, self.index).view_as(self.factors).mul_(self.factors)
+    def __call__(self, correlator: Tensor, out: Tensor | None = None) -> Tensor:
+        return torch.index_select(correlator.reshape(-1), 0, self.index, out=out).view_as(self.factors).mul_(self.factors)
 
 
 class StackedKernel:
@@ -88,6 +88,7 @@ class StackedKernel:
         d, middle, _ = automaton.shape.dimensions
         self.kets = StackedKets(automaton, dtype, device)
         self.weights = torch.empty_like(self.kets.factors)
+        self.gathered = self.weights.new_empty(self.weights.numel())
         self.vectors = self.weights.new_empty(2, automaton.nodes, d * middle)
         self.left, self.right = slices(self.vectors)
         matrices = slices(self.weights.permute(0, 2, 1, 3))
@@ -101,7 +102,7 @@ class StackedKernel:
 
     def __call__(self, correlator: Tensor, stationary: Tensor) -> tuple[Tensor, Tensor]:
         d, middle, _ = correlator.shape
-        kets = self.kets(correlator)
+        kets = self.kets(correlator, self.gathered)
         torch.mul(kets, correlator.conj(), out=self.weights)
         self.vectors.zero_()
         self.left[START] = stationary

@@ -88,7 +88,13 @@ _TABLE = (
     ),
     Option("ground_tol", values.positive, "TOL", "the gradient norm of the search for --from", _EVOLVING),
     Option("max_steps", values.count, "N", "the most steps for each start of a search", default=5000),
-    Option("integrator", values.choice("dopri5", "rkf45"), "NAME", "dopri5 or rkf45", _EVOLVING, "dopri5"),
+    Option(
+        "integrator",
+        values.choice("dop853", "dopri5", "rkf45"),
+        "NAME",
+        "dop853, dopri5 or rkf45 (default: by --tol and --every)",
+        _EVOLVING,
+    ),
     Option("max_step", values.positive, "DT", "the longest time step, for a drive with short pulses", _EVOLVING),
     Option("trust_every", values.count, "N", "steps between samples of the projection error; 0 for none", _EVOLVING),
     Option(

@@ -14,7 +14,6 @@ gram: closed-form
 precondition: true
 seed: 0
 max_steps: 5000
-integrator: dopri5
 device: auto
 checkpoint_every: 60.0
 made_with:

@@ -11,7 +11,6 @@ gram: closed-form
 precondition: true
 seed: 0
 max_steps: 5000
-integrator: dopri5
 variance: true
 device: cpu
 made_with:
