@@ -125,6 +125,11 @@ def test_singular_and_stationary_starts():
             assert found.energy == pytest.approx(-1, abs=1e-7)
 
 
+def test_a_state_that_grows_counts_all_its_steps():
+    found = tc.ground_state(CRITICAL, width=9)
+    assert set(found.history["width"]) == {7, 8, 9} and found.steps == len(found.history["step"]) < found.evaluations
+
+
 def test_a_search_that_did_not_converge_says_so():
     with pytest.warns(RuntimeWarning, match="did not converge"):
         short, strict = tc.ground_state(CRITICAL, 3, max_steps=2), tc.ground_state(CRITICAL, 2, tol=1e-30)

@@ -200,7 +200,9 @@ class Search:
             return
         self.spent = [self.evaluations, self.spent[1] + field.iterations]
         tensor = descent.point.tensor
-        start = Start(descent.energy, status == "converged", status, descent.gradient_norm, descent.steps, self.frame.basis)
+        narrow = (self.history["start"] == len(self.finished)) & (self.history["width"] < self.shape.width)
+        steps = descent.steps + int(narrow.sum())
+        start = Start(descent.energy, status == "converged", status, descent.gradient_norm, steps, self.frame.basis)
         del descent, self.descent  # free its memory before the next one is built
         if field.shape != self.shape:
             wider = replace(field.shape, width=field.shape.width + field.shape.stride)

@@ -2,6 +2,7 @@
 
 import argparse
 import contextlib
+import io
 import json
 import os
 import sys
@@ -38,6 +39,8 @@ def build_parser() -> Parser:
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
+    if isinstance(sys.stdout, io.TextIOWrapper):  # a summary repeats the user's text, which the terminal may not have
+        sys.stdout.reconfigure(errors="backslashreplace")
     try:
         parser = build_parser()
         options = parser.parse_args(join_dashed_values(sys.argv[1:] if arguments is None else arguments))
