@@ -105,10 +105,10 @@ def _under_trainer(settings, task, *callbacks):
 
 
 class StepClock(Callback):
-    """The time inside the stepper, and the time and memory at the end of each step."""
+    """After each step: the time in all and inside the stepper, the evaluations, the solver's iterations, and the memory."""
 
     def __init__(self, task):
-        self.inside, self.marks, self.process = 0.0, [], psutil.Process()
+        self.inside, self.marks, self.field, self.process = 0.0, [], task.quench.field, psutil.Process()
         step = task.step
 
         def timed():
@@ -119,21 +119,25 @@ class StepClock(Callback):
         task.step = timed
 
     def on_train_batch_end(self, *arguments):
-        self.marks.append((time.perf_counter(), self.process.memory_info().rss / 2**20))
+        memory = self.process.memory_info().rss / 2**20
+        self.marks.append((time.perf_counter(), self.inside, self.field.evaluations, self.field.iterations, memory))
 
 
 def logging():
-    """With a checkpoint every second, sixty times as often as the default."""
+    """With a checkpoint every second, sixty times as often as the default. Costs are those of the last 40 steps."""
     state, results = tc.ground_state("ising(h=1.5)", overlap=8).state, {}
     _under_trainer(*_quench(state, 0.1))
     for end in (4, 40):
         settings, task = _quench(state, end)
         clock, start = StepClock(task), time.perf_counter()
         _under_trainer(settings, task, clock)
-        total, marks = time.perf_counter() - start, np.array(clock.marks)
-        results[f"t = {end}: added share"] = total / clock.inside - 1
-        results[f"t = {end}: last 200 steps [ms per step]"] = 1e3 * np.median(np.diff(marks[-200:, 0]))
-        results[f"t = {end}: memory [MiB]"] = marks[-1, 1]
+        results[f"t = {end}: added share"] = (time.perf_counter() - start) / clock.inside - 1
+        total, inside, evaluations, iterations, _ = np.diff(clock.marks[-41:], axis=0).T
+        results[f"t = {end}: logging [ms per step]"] = 1e3 * np.mean(total - inside)
+        results[f"t = {end}: stepper [ms per step]"] = 1e3 * np.median(inside)
+        results[f"t = {end}: evaluations per step"] = evaluations.mean()
+        results[f"t = {end}: iterations per evaluation"] = iterations.sum() / evaluations.sum()
+        results[f"t = {end}: memory [MiB]"] = clock.marks[-1][-1]
     return results
 
 

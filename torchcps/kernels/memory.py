@@ -33,5 +33,5 @@ def require_bytes(needed: float, what: str, device: torch.device, advice: str = 
 
 
 def require_memory(shape: Shape, task: str, device: torch.device, real: bool = False, measuring: bool = False) -> None:
-    hint = " At stride 1, a width of overlap + 3 is about as accurate, with far fewer numbers." if shape.blocks == 2 else ""
+    hint = " At stride 1, a width of overlap + 4 is about as accurate, with far fewer numbers." if shape.blocks == 2 else ""
     require_bytes(estimate(shape, task, real, measuring), f"A state at {shape}", device, "Use a smaller size." + hint)
