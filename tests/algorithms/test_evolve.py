@@ -168,6 +168,18 @@ def test_the_flag_comes_before_the_error_does(start, spinors, model, terms, watc
     assert errors[times < path.doubtful_from].max() < 0.01 < 0.03 < errors.max()
 
 
+@pytest.mark.parametrize("shape", [{"width": 9}, {"overlap": 6}])
+def test_a_rate_that_rests_on_rare_memories_is_right_or_flagged(shape):
+    with pytest.warns(RuntimeWarning, match="rate is unreliable"):
+        path = tc.evolve(tc.CPS.product("up", **shape), "X", [0.5, 1, 1.2, 1.3, 1.4, 1.5, 1.65, 2, 3])
+    errors, quiet = np.abs(path["rate"] + np.log(np.cos(path.times) ** 2)), path["rate_noise"] < 1e-3
+    assert quiet.sum() >= 6 and errors[quiet].max() < 2e-3
+
+
+def test_a_superposition_that_tdvp_cannot_leave_is_flagged():
+    assert tc.evolve(tc.CPS(np.eye(2)), "ising(h=1)", [0.3]).doubtful_from < 0.1
+
+
 def test_the_projection_error_can_be_thinned_or_switched_off():
     state = tc.CPS.product("+x", overlap=2)
     dense, thin, off = (tc.evolve(state, "ising(h=0.5)", TIMES[:16], trust_every=n) for n in (1, None, 0))

@@ -38,6 +38,7 @@ def test_summaries_show_the_exact_value_and_the_warnings(command):
     assert "exact               -1.273239544735" in command(*GROUND)[1]
     assert "did not converge" in command(*GROUND, "--max-steps", 1)[1]
     assert "superposition" in command("ground", "--model", "rydberg(omega=1, delta=2, V=10, range=3)", "--width", 4)[1]
+    assert "rate is unreliable" in command("quench", "--state", "up", "--model", "X", "--overlap", 6, "--time", 1.5)[1]
     assert "no sign of trouble" in command(*QUENCH)[1]
     assert "doubtful from t = 0.2" in (out := command(*QUENCH, "--basis", "x")[1]) or "doubtful from t = 0.1" in out
     assert "--basis" in out and "exact rate" in out

@@ -102,6 +102,7 @@ def test_bad_text_gets_its_cause(text, cause):
         ({"h": 1, "g": 2}, "'g' is unused"),
         ({"h": float("nan")}, "NaN"),
         ({"h": torch.tensor(float("inf"), device="cpu")}, "NaN or infinite"),
+        ({"h": 10**400}, "infinite"),
         ({"h": "1"}, "one number"),
         ({"h": []}, "at least one"),
         ({"h": 1, "t": 2}, "cannot be a parameter"),

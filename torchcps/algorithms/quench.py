@@ -2,6 +2,7 @@
 
 import itertools
 import math
+import warnings
 from functools import cached_property
 from typing import Any
 
@@ -12,6 +13,7 @@ from torchcps.algorithms.observables import Observables, Observe
 from torchcps.algorithms.real_time import RealTime, choose_integrator
 from torchcps.algorithms.trajectory import Trajectory, read_times
 from torchcps.algorithms.trust import Trust
+from torchcps.cautions import rate_caution
 from torchcps.errors import ConvergenceError, InputError, finite_number, positive_number
 from torchcps.kernels.chain import MarkovChain
 from torchcps.kernels.field import CPSField, Drive
@@ -29,6 +31,7 @@ from torchcps.states.spectrum import return_rate
 from torchcps.states.storage import moved
 
 DIAGNOSTICS = ("steps", "step_size", "evaluations", "solver_iterations", "gram_residual")
+RATE_NOISE = "rate_noise"
 TRUST = ("projection_error", "projection_error_integral")
 
 
@@ -54,7 +57,7 @@ class Quench:
     ) -> None:
         self.shape, self.frame, self.device, self.start = shape, frame, device, finite_number("start", start)
         self.times = read_times(times, self.start)
-        self.observables = Observables(observe, shape.levels, reserved=("time", *DIAGNOSTICS))
+        self.observables = Observables(observe, shape.levels, reserved=("time", RATE_NOISE, *DIAGNOSTICS))
         self.hamiltonian = hamiltonian if callable(hamiltonian) else as_hamiltonian(hamiltonian, shape.levels)
         like = torch.empty(0, dtype=torch.complex128, device=device)
         measuring = trust_every != 0 or "entropy" in self.observables.quantities
@@ -75,7 +78,7 @@ class Quench:
         self.flow = RealTime(self.field, scale, tol, integrator, longest)
 
         names: list[str] = [name for name in ("rate", "entropy", "correlation_length") if name in self.observables.quantities]
-        names += self.observables.columns
+        names += self.observables.columns + ([RATE_NOISE] if "rate" in names else [])
         self.history = History(["time", "energy", *names, *(TRUST if self.trust.every else ()), *DIAGNOSTICS])
 
     @torch.no_grad()
@@ -108,12 +111,19 @@ class Quench:
         row = {"time": time, "energy": point.energy.item()}
         if "rate" in self.observables.quantities:
             row["rate"] = return_rate(self.initial, point.tensor, self.shape.stride).item()
+            # The rate rests on the memories that both states share, and the integrator controls a row only by its weight.
+            shared = (self.initial_law.sqrt() @ point.metric.sqrt()).item()
+            row[RATE_NOISE] = self.flow.tol * max(0.0, 1 / shared - 1)
         if self.observables.operators or {"entropy", "correlation_length"} & set(self.observables.quantities):
             gauged = Gauged(point.tensor, self.shape, self.frame, MarkovChain(point.tensor, point.metric), None)
             row |= self.observables.measure(gauged, time)
         if any(map(math.isnan, row.values())):
             raise ConvergenceError(f"A measurement at t = {time:g} is not a number.")
         return row
+
+    @cached_property
+    def initial_law(self) -> torch.Tensor:
+        return MarkovChain(self.initial).stationary
 
     @cached_property
     def ticks(self) -> int:
@@ -149,6 +159,7 @@ class Quench:
         self.history.load_state_dict(state["history"])
         self.trust.load_state_dict(state["trust"])
         self.initial, self.flow.max_step = state["initial"]["correlator"].to(self.device), state["max_step"]
+        vars(self).pop("initial_law", None)
         if self.times[-1] < self.flow.time:
             raise InputError(f"The run has already reached t = {self.flow.time:g}, past the end at {self.times[-1]:g}.")
         self.times = [*self.history["time"].tolist(), *(time for time in self.times if time > self.flow.time)]
@@ -197,4 +208,7 @@ def evolve(
     quench.begin(state)
     while not quench.done:
         quench.step()
-    return quench.result()
+    path = quench.result()
+    if RATE_NOISE in path and (caution := rate_caution(path.times, path[RATE_NOISE])):
+        warnings.warn(caution, RuntimeWarning, stacklevel=2)
+    return path

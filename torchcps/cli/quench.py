@@ -6,6 +6,7 @@ torchcps quench --state +x --model "-ZZ + cos(3*t)*X" --width 9 --time 2 --obser
 
 import argparse
 
+from torchcps.cautions import rate_caution
 from torchcps.cli import printing
 from torchcps.cli.parsing import add_options, settings_of
 from torchcps.cli.printing import Result
@@ -41,7 +42,7 @@ def summary(result: Result) -> str:
 
 
 def cautions(result: Result) -> list[str]:
-    found = []
+    found = [noisy] if (noisy := rate_caution(result["times"], result["rate_noise"])) else []
     if result["initial_converged"] is False:
         found.append("The search for the initial state did not converge. Raise --max-steps.")
     if result["doubtful_from"] is not None:

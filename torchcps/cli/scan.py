@@ -7,6 +7,7 @@ Finished points are kept: a rerun with the same --out does only the rest.
 
 import argparse
 
+from torchcps.cautions import rate_caution
 from torchcps.cli import printing
 from torchcps.cli.parsing import add_options, settings_of
 from torchcps.cli.printing import Result
@@ -45,4 +46,6 @@ def cautions(result: Result) -> list[str]:
             found.append(f"{place} did not converge.")
         elif point.get("doubtful_from") is not None:
             found.append(f"{place} is doubtful from t = {point['doubtful_from']:.3g} on.")
+        elif "times" in point and (noisy := rate_caution(point["times"], point["rate_noise"])):
+            found.append(f"{place}: {noisy}")
     return found

@@ -33,7 +33,11 @@ class Eigenbasis:
         order = values.real.argsort(descending=True)
         self.values, self.right = values[order], right[:, order]
         self.left = torch.linalg.inv_ex(self.right).inverse.T
-        condition = (torch.linalg.matrix_norm(self.right, 1) * torch.linalg.matrix_norm(self.left.T, 1)).item()
+        condition = (
+            (torch.linalg.matrix_norm(self.right, 1) * torch.linalg.matrix_norm(self.left.T, 1))
+            .nan_to_num(torch.inf, torch.inf)
+            .item()
+        )
         if not condition < MAX_CONDITION:
             raise ConvergenceError(
                 f"The eigenbasis of the transfer matrix is too ill-conditioned (condition number {condition:.1e}), "

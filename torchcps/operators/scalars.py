@@ -24,7 +24,7 @@ def _checked(name: str, value: Any) -> Any:
         value = value.reshape(()).to(torch.complex128 if value.is_complex() else torch.float64)
     elif not isinstance(value, numbers.Number):
         raise InputError(f"{name} must be one number, not {value!r}.")
-    if not cmath.isfinite(algebra.as_number(value)):
+    if (isinstance(value, int) and value.bit_length() > 1023) or not cmath.isfinite(algebra.as_number(value)):
         raise InputError(f"{name} is NaN or infinite.")
     return value
 

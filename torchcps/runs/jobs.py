@@ -163,7 +163,7 @@ def result_of(settings: Settings, task: Task) -> dict[str, Any]:
     extra = [name for name in asked.quantities if name in (settings["observe"] or ()) and name not in TRUST]
     return {
         "times": path.times,
-        **{name: path[name] for name in ("rate", "energy", "entropy")},
+        **{name: path[name] for name in ("rate", "rate_noise", "energy", "entropy")},
         "observables": {name: history[name] for name in [*asked.columns, *extra]},
         **{name: path.values.get(name) for name in TRUST},
         "doubtful_from": path.doubtful_from,

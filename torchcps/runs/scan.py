@@ -28,7 +28,7 @@ Point = dict[str, Any]
 
 _GRIDS = ("vary", "overlaps", "widths")
 _GROUND_COLUMNS = ("energy", "converged", "entropy", "correlation_length", "variance", "gradient_norm", "basis")
-_QUENCH_COLUMNS = ("rate", "energy", "entropy", "projection_error", "projection_error_integral")
+_QUENCH_COLUMNS = ("rate", "rate_noise", "energy", "entropy", "projection_error", "projection_error_integral")
 _RESULT_KEYS = (
     *_GROUND_COLUMNS[:-1],
     *_QUENCH_COLUMNS,
