@@ -64,7 +64,8 @@ def test_a_run_that_is_killed_ends_as_an_undisturbed_one(words, stops, result):
     steady = result(*words, "--out", "steady")
     for count, number in enumerate(stops, 1):
         process = launch(*(["resume", "a run"] if count > 1 else [*words, "--out", "a run"]), "--checkpoint-every", 0.15)
-        goal = count * rows("steady") // (len(stops) + 3)
+        # A new row shows that this process is stepping, and has its signal handlers in place.
+        goal = max(rows("a run") + 1, count * rows("steady") // (len(stops) + 6))
         wait_until(lambda goal=goal: rows("a run") >= goal, process)
         process.send_signal(number)
         out, err = process.communicate()

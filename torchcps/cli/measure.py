@@ -59,19 +59,14 @@ def _parts(tensor: Any) -> dict[str, Any]:
 def execute(arguments: argparse.Namespace) -> Result:
     from torchcps.algorithms.observables import Observables
     from torchcps.runs.folder import plain
+    from torchcps.runs.jobs import layout_of
     from torchcps.states.cps import CPS
 
     state = CPS.load(arguments.state, device=arguments.device).requires_grad_(False)
     names = _read(arguments, "observe", values.texts) if arguments.observe else []
     asked = Observables([*names, "entropy", "correlation_length"], state._shape.levels, evolving=False)
     measured, distance = asked.measure(state._gauged()), _read(arguments, "distance", values.size)
-    result: Result = {
-        "command": "measure",
-        "width": state.width,
-        "stride": state.stride,
-        "spin": state.spin,
-        "basis": state.basis,
-    }
+    result: Result = {"command": "measure"} | layout_of(state)
     result |= {name: measured[name] for name in ("entropy", "correlation_length")}
     result |= {
         "schmidt_values": state.schmidt_values(),

@@ -69,8 +69,9 @@ def compare(settings: Settings, again: bool = False) -> dict[str, Any]:
             for n, row in enumerate(zip(m["seconds"], m["energies"], strict=True))
         ]
         write_text(path / "history.csv", folder.csv_text([["method", "step", "seconds", "energy"], *curves]))
-        layout = {"width": state.width, "stride": state.stride, "spin": state.spin, "basis": state.basis}
-        result = folder.save_result(path, "compare", {"methods": methods, "exact_energy": exact_energy(model)} | layout)
+        result = folder.save_result(
+            path, "compare", {"methods": methods, "exact_energy": exact_energy(model)} | jobs.layout_of(state)
+        )
         plots.save(plots.comparison(result), path / folder.PICTURE, settings["model"])
         return result
 

@@ -135,7 +135,7 @@ def exact_rates(settings: Settings, task: Task, times: Any) -> Any:
     return exact_rate(before, after, times) if before is not None and isinstance(after, Hamiltonian) else None
 
 
-def _layout(state: CPS) -> dict[str, Any]:
+def layout_of(state: CPS) -> dict[str, Any]:
     return {"width": state.width, "stride": state.stride, "spin": state.spin, "basis": state.basis}
 
 
@@ -157,7 +157,7 @@ def result_of(settings: Settings, task: Task) -> dict[str, Any]:
             "exact_energy": task.exact,
             **{name: getattr(found, name) for name in ("status", "gradient_norm", "steps", "evaluations")},
             "starts": [asdict(start) for start in found.starts],
-            **_layout(found.state),
+            **layout_of(found.state),
         }
     path, history, asked = task.quench.result(), task.quench.history, task.quench.observables
     extra = [name for name in asked.quantities if name in (settings["observe"] or ()) and name not in TRUST]
@@ -172,5 +172,5 @@ def result_of(settings: Settings, task: Task) -> dict[str, Any]:
         "initial_converged": found.converged if found else None,
         "steps": path.steps,
         "evaluations": path.evaluations,
-        **_layout(path.state),
+        **layout_of(path.state),
     }
