@@ -1,11 +1,10 @@
 """A diagonal preconditioner for the energy: configurations that cost much energy relax fast."""
 
-import numpy as np
 import torch
 from torch import Tensor
 
 from torchcps.kernels.shape import Shape
-from torchcps.operators.flips import Flips
+from torchcps.operators.flips import Flips, table
 
 
 def softness(flips: Flips, shape: Shape, scale: float, device: torch.device) -> Tensor:
@@ -14,11 +13,8 @@ def softness(flips: Flips, shape: Shape, scale: float, device: torch.device) -> 
     for word, value in flips.items():
         if not word or word[-1][0] >= shape.width or any(factor.shift for _, factor in word):
             continue
-        factors = {site: factor.values for site, factor in word}
-        values = np.array([value])
-        for site in range(word[0][0], word[-1][0] + 1):
-            values = np.multiply.outer(values, factors.get(site, np.ones(s))).reshape(-1, 1)
-        table = torch.tensor(values.real, device=device)
+        values = table([(word, value)], range(word[0][0], word[-1][0] + 1), s)
+        energies = torch.tensor(values.real.reshape(-1, 1), device=device)
         for origin in range(0, shape.width - word[-1][0], shape.stride):
-            total.view(s ** (origin + word[0][0]), len(table), -1).add_(table)
+            total.view(s ** (origin + word[0][0]), len(energies), -1).add_(energies)
     return total.sub_(total.min()).div_(shape.width * scale / 2).add_(1).reciprocal_().view(shape.dimensions)

@@ -51,8 +51,11 @@ def _run_ladder(settings: Settings) -> dict[str, Any]:
 
 def resume_folder(path: Path, changes: dict[str, Any]) -> dict[str, Any]:
     from torchcps.runs import single
+    from torchcps.states.storage import CHECKPOINT_NAME
 
     path = _folder_of(path)
+    if (path / CHECKPOINT_NAME).exists():  # only a search or a quench has one, and it can take gigabytes to read
+        return single.resume(path, changes)
     settings = single.stored_settings(path)[0]
     if settings["command"] in SINGLE:
         return single.resume(path, changes)
