@@ -84,6 +84,15 @@ def energy(model, psi):
     return float(np.mean(psi.expectation_value(model.H_bond)).real)
 
 
+def return_rate(first, second):
+    """From the mixed transfer matrix of the two-site cell as a dense matrix. TeNPy's general `overlap` is far slower."""
+    matrix = np.eye(first.chi[-1] * second.chi[-1])
+    for site in range(2):
+        bra, ket = (psi.get_B(site).itranspose(["vL", "p", "vR"]).to_ndarray() for psi in (first, second))
+        matrix = matrix @ np.einsum("aib,cid->acbd", bra.conj(), ket).reshape(matrix.shape[1], -1)
+    return -np.log(np.abs(np.linalg.eigvals(matrix)).max())
+
+
 def ising_rates(chi, order, substeps, sweeps):
     before = ising(1.5)
     start = ground_state(before, product(before, ["up", "up"]), "dmrg", chi, sweeps)
@@ -91,7 +100,7 @@ def ising_rates(chi, order, substeps, sweeps):
     engine = tebd.TEBDEngine(psi, ising(0.1), truncation(chi) | {"dt": 0.1 / substeps, "N_steps": substeps, "order": order})
     for _ in range(40):
         engine.run()
-        rates.append(-np.log(abs(psi.overlap(start, charge_sector=0, understood_infinite=True))))
+        rates.append(return_rate(start, psi))
     return np.array(rates)
 
 
