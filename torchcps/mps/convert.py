@@ -1,6 +1,7 @@
 """Conversion to TeNPy's infinite MPS."""
 
 import math
+import re
 from typing import Any
 
 import numpy as np
@@ -9,6 +10,7 @@ from torchcps.errors import InputError
 from torchcps.mps.uniform import UniformMPS
 from torchcps.states.cps import CPS
 
+OLDEST_TENPY = (1, 1)  # the first whose MPS takes unit_cell_width
 SMALLEST_SCHMIDT_VALUE = 3e-8  # its square is at the rounding of the density matrix
 
 
@@ -37,11 +39,18 @@ def to_tenpy(state: CPS | UniformMPS) -> Any:
     Its unit cell is the state's period, doubled if that is a single site.
     """
     try:
+        import tenpy
         from tenpy.linalg.np_conserved import Array
         from tenpy.networks.mps import MPS
         from tenpy.networks.site import SpinHalfSite, SpinSite
     except ImportError:
         raise InputError("to_tenpy needs TeNPy. Install it with: pip install physics-tenpy") from None
+    release = tuple(int(number) for number in re.findall("[0-9]+", tenpy.__version__)[:2])
+    if release < OLDEST_TENPY:
+        raise InputError(
+            f"to_tenpy needs TeNPy 1.1 or later, and this is {tenpy.__version__}. "
+            "Upgrade it with: pip install --upgrade physics-tenpy"
+        )
     mps = state if isinstance(state, UniformMPS) else UniformMPS.from_cps(state)
     frame, (tensors, values) = mps._frame, _site_tensors(mps)
     site = SpinHalfSite(conserve=None) if frame.levels == 2 else SpinSite((frame.levels - 1) / 2, conserve=None)
