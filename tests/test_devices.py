@@ -81,3 +81,52 @@ def test_auto_never_picks_a_device_without_float64(monkeypatch):
     assert resolve_device("auto").type in ("cpu", "cuda")
     with pytest.raises(tc.InputError, match="missing or has no float64"):
         resolve_device("mps")
+
+
+NO_KERNELS = RuntimeError("CUDA error: no kernel image is available for execution on the device")
+FULL = [torch.OutOfMemoryError("CUDA out of memory."), RuntimeError("CUDA error: out of memory")]
+
+
+@pytest.fixture
+def gpus(monkeypatch):
+    """Mock GPUs, which allocate, and then compute or raise the error given for each."""
+
+    def install(*faults):
+        class Probe:
+            def __init__(self, device):
+                self.device = torch.device("cuda", device.index or 0)
+
+            def __add__(self, number):
+                if fault := faults[self.device.index]:
+                    raise fault
+                return torch.ones(1, device="cpu")
+
+        def zeros(*size, device=None, **options):
+            is_gpu = device is not None and torch.device(device).type == "cuda"
+            return Probe(device) if is_gpu else real(*size, device=device, **options)
+
+        real = torch.zeros
+        monkeypatch.setattr(torch, "zeros", zeros)
+        monkeypatch.setattr(torch.cuda, "is_available", lambda: True)
+        monkeypatch.setattr(torch.cuda, "device_count", lambda: len(faults))
+
+    return install
+
+
+@pytest.mark.parametrize(
+    ("faults", "chosen", "cause"),
+    [([NO_KERNELS], "cpu", "no kernel image"), ([NO_KERNELS, None], "cuda:1", "cuda:0"), (FULL, "cpu", "out of memory")],
+)
+def test_auto_passes_over_a_gpu_that_cannot_compute(faults, chosen, cause, gpus):
+    gpus(*faults)
+    with pytest.warns(RuntimeWarning, match=cause):
+        assert resolve_device("auto") == torch.device(chosen)
+
+
+@pytest.mark.parametrize(
+    ("fault", "expected", "cause"), [(NO_KERNELS, 2, "no kernel image"), *((fault, 1, "out of memory") for fault in FULL)]
+)
+def test_a_chosen_gpu_that_cannot_compute_gets_its_true_cause(fault, expected, cause, gpus, command):
+    gpus(fault)
+    code, _, err = command("ground", "--model", "X", "--overlap", 1, "--device", "cuda")
+    assert code == expected and cause in err and "missing" not in err

@@ -1,16 +1,27 @@
 """How much memory a task needs, so that a size that cannot fit is refused before any work."""
 
+import contextlib
+from collections.abc import Iterator
+from contextvars import ContextVar
+
 import torch
 
 from torchcps.errors import InputError
 from torchcps.kernels.shape import Shape
-from torchcps.linalg.devices import usable_memory
+from torchcps.linalg.devices import ulimit_room, usable_memory
 
 GIB = 2**30
+NEGLIGIBLE = GIB / 16  # not worth asking the system about
 HISTORY_BYTES = 2 * GIB  # what L-BFGS may spend on its pairs
 
 # Tensors of the size of C that a task holds at its peak, as measured by experiments/memory.py.
 COPIES = {"state": 3.0, "tangent": 3.7, "lbfgs": 12.0, "descent": 12.0, "autograd": 14.0, "evolve": 15.0, "evolve-dop853": 22.0}
+
+_requests: ContextVar[list[float] | None] = ContextVar("requests", default=None)
+
+
+class TooLarge(InputError):
+    """A size that does not fit in memory."""
 
 
 def history_length(shape: Shape, real: bool) -> int:
@@ -25,11 +36,32 @@ def estimate(shape: Shape, task: str, real: bool = False, measuring: bool = Fals
     return (copies * shape.entries + vectors * shape.memories) * (8 if real else 16)
 
 
+@contextlib.contextmanager
+def requests() -> Iterator[list[float]]:
+    """Collect the bytes that each check inside asks for."""
+    asked: list[float] = []
+    token = _requests.set(asked)
+    try:
+        yield asked
+    finally:
+        _requests.reset(token)
+
+
 def require_bytes(needed: float, what: str, device: torch.device, advice: str = "Use a smaller size.") -> None:
-    if needed > GIB / 16 and needed > (usable := usable_memory(device)):
-        raise InputError(
-            f"{what} needs about {needed / GIB:.3g} GiB of memory, and {usable / GIB:.3g} GiB can be used on {device}. {advice}"
-        )
+    if (asked := _requests.get()) is not None:
+        asked.append(needed)
+    if needed <= NEGLIGIBLE or needed <= (usable := usable_memory(device)):
+        return
+    is_limited = device.type != "cuda" and any(room < needed for room in ulimit_room())
+    place = f"{device} under this process's ulimit" if is_limited else str(device)
+    raise TooLarge(
+        f"{what} needs about {needed / GIB:.3g} GiB of memory, and {usable / GIB:.3g} GiB can be used on {place}. {advice}"
+    )
+
+
+def require_least(shape: Shape, device: torch.device) -> None:
+    """Refuse a shape that not even the most frugal search could hold, without reading a Hamiltonian."""
+    require_memory(shape, "descent", device, real=True)
 
 
 def require_memory(shape: Shape, task: str, device: torch.device, real: bool = False, measuring: bool = False) -> None:
