@@ -14,12 +14,14 @@ def test_critical_ising(ladder):
 
 
 @pytest.mark.parametrize(
-    ("model", "basis", "charge", "most"), [("xy(gamma=0.5, h=1)", "x", 0.5, 0.06), ("xy(gamma=0, h=0)", "z", 1, 0.5)]
+    ("model", "basis", "charge", "furthest", "widest"),
+    [("xy(gamma=0.5, h=1)", "x", 0.5, 0.01, 0.05), ("xy(gamma=0, h=0)", "z", 1, 0.09, 0.17)],
 )
-def test_critical_xy_chains(model, basis, charge, most):
+def test_critical_xy_chains(model, basis, charge, furthest, widest):
     fit = tc.scaling(model, range(2, 9), basis=basis)
     assert fit.phase == "critical"
-    assert abs(fit.central_charge - charge) < fit.central_charge_error < most
+    assert abs(fit.central_charge - charge) < furthest
+    assert abs(fit.central_charge - charge) < fit.central_charge_error < widest
     assert abs(fit.energy - tc.exact_energy(model)) < fit.energy_error < fit.energies[-1] - tc.exact_energy(model)
 
 
@@ -31,7 +33,8 @@ def test_a_gapped_chain_gets_no_central_charge(model):
 
 
 def test_a_ladder_that_cannot_tell_says_so():
-    fit = tc.scaling("ising(h=1.02)", range(2, 8))
+    with pytest.warns(RuntimeWarning, match="cannot tell a critical chain"):
+        fit = tc.scaling("ising(h=1.02)", range(2, 8))
     assert (fit.phase, fit.central_charge) == ("unresolved", None)
     with pytest.raises(tc.InputError, match="at least 4"):
         tc.scaling("ising(h=1)", [2, 3, 4])

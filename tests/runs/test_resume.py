@@ -4,14 +4,17 @@ import io
 import json
 import resource
 import signal
+import time
+from types import SimpleNamespace
 
 import pytest
 import torch
+from tensorboard.backend.event_processing.plugin_event_accumulator import EventAccumulator
 
 import torchcps as tc
 from tests.helpers import distance
 from tests.runs.processes import events, launch, record, rows, wait_until
-from torchcps.runs import folder, jobs
+from torchcps.runs import folder, jobs, writer
 from torchcps.runs.settings import make_settings
 
 QUENCH = ["quench", "--from", "ising(h=1.5)", "--model", "-ZZ + (0.1 + t/20)*X", "--overlap", 2, "--observe", "-ZZ,Sp"]
@@ -76,18 +79,25 @@ def test_a_run_that_is_killed_ends_as_an_undisturbed_one(words, stops, result):
     assert len({point[:2] for point in events("a run")}) == len(events("a run")) > 100
 
 
+def test_an_extended_quench_equals_a_direct_run_if_every_step_is_sampled(result):
+    words = ["quench", "--state", "+x", "--model", "ising(h=0.5)", "--overlap", 2, "--trust-every", 1]
+    direct, _ = result(*words, "--time", 1), result(*words, "--time", 0.2, "--out", "run")
+    assert result("resume", "run", "--time", 1) == direct | {"folder": "run"}
+    assert direct["doubtful_from"] > 0.2
+
+
 def test_a_finished_quench_extends_to_a_direct_run(result, command):
     words = ["quench", "--state", "+x", "--model", "ising(h=0.5)", "--overlap", 2, "--observe", "X"]
     direct, _ = result(*words, "--time", 2), result(*words, "--time", 1, "--out", "run")
     longer = result("resume", "run", "--time", 2)
-    assert longer["times"] == direct["times"] and longer["rate"] == direct["rate"] and rows("run") == 21
-    assert (
-        result("resume", "run")
-        == longer
-        == result("run", "run/settings.yaml")
-        | {"folder": "run"}
-        | {name: longer[name] for name in ("projection_error", "projection_error_integral", "doubtful_from")}
-    )
+    assert result("resume", "run") == longer and rows("run") == 21
+    assert result("run", "run/settings.yaml") | {"folder": direct["folder"]} == direct
+    # The first run took one more sample of the projection error at its end, which shifts the later ones.
+    sampled = ("projection_error", "projection_error_integral")
+    assert {name for name in direct if longer[name] != direct[name]} <= {"folder", *sampled}
+    assert all(longer[name][:10] == direct[name][:10] for name in sampled)
+    assert longer["projection_error"][-1] == pytest.approx(direct["projection_error"][-1], rel=1e-8)
+    assert longer["projection_error_integral"][-1] == pytest.approx(direct["projection_error_integral"][-1], rel=0.03)
     code, _, err = command("resume", "run", "--time", 1)
     assert code == 2 and "already reached t = 2" in err and json.loads(open("run/result.json").read()) == longer  # noqa: SIM115
 
@@ -170,3 +180,37 @@ def test_a_bad_checkpoint_is_named_and_left_alone(spoil, cause, result, command,
     for words in (["resume", "run"], ["measure", "run"], ["plot", "run"]):
         code, _, err = command(*words)
         assert code == 2 and cause in err and file.read_bytes() == spoilt
+        assert ("Upgrade" if "newer" in cause else "settings.yaml with: torchcps resume run") in err
+
+
+def test_a_checkpoint_that_lacks_a_part_gives_a_way_out_that_works(result, command, tmp_path):
+    first = result("ground", "--model", "ising(h=1)", "--overlap", 1, "--out", "run")
+    file = tmp_path / "run/last.ckpt"
+    content = torch.load(file, weights_only=True)
+    del content["torchcps"]["search"]
+    torch.save(content, file)
+    code, _, err = command("resume", "run")
+    assert code == 2 and "damaged" in err and "delete it" in err
+    file.unlink()
+    assert result("resume", "run") == first
+
+
+@pytest.mark.parametrize("multifile", [False, True])
+@pytest.mark.parametrize("clock", [0, -3600], ids=["same clock", "clock behind"])
+def test_a_watching_tensorboard_follows_resumes(multifile, clock, result, monkeypatch):
+    words = ["quench", "--state", "+x", "--model", "ising(h=0.5)", "--overlap", 1]
+    result(*words, "--time", 0.2, "--out", "run")
+    active = (lambda stamp: True) if multifile else None
+    watcher = EventAccumulator("run/tensorboard", event_file_active_filter=active)
+
+    def shown():
+        return [event.step for event in watcher.Reload().Tensors("quench/rate")]
+
+    assert shown() == [0, 100, 200]
+    monkeypatch.setattr(writer, "time", SimpleNamespace(time=lambda: time.time() + clock))
+    result("resume", "run", "--time", 0.3)
+    assert shown() == [0, 100, 200, 300]
+    result("resume", "run", "--time", 0.4)
+    result("resume", "run", "--time", 0.5)
+    assert shown() == [0, 100, 200, 300, 400, 500]
+    assert EventAccumulator("run/tensorboard").Reload().Tensors("quench/rate") == watcher.Tensors("quench/rate")

@@ -1,6 +1,6 @@
 import csv
-import json
 import multiprocessing
+import re
 import signal
 import threading
 import time
@@ -11,6 +11,7 @@ import pytest
 import torchcps as tc
 from tests.helpers import distance
 from tests.runs.processes import launch, wait_until
+from torchcps.analysis import plots
 from torchcps.runs import workers
 
 WORDS = ["scan", "--model", "-ZZ + h*X", "--overlap", 4, "--vary", "h=0.5:1.5:21", "--vary", "seed=0,1", "--observe", "-ZZ"]
@@ -53,6 +54,46 @@ def test_a_rerun_does_only_the_rest_and_a_failure_stops_nothing(result, command,
     assert code == 2 and "another seed" in err
 
 
+def marks(points, varied):
+    figure = plots.scan({"points": points, "varied": varied})
+    drawn = {line.get_gid(): list(line.get_xdata()) for line in figure.axes[0].lines if line.get_gid()}
+    assert {text.get_text() for legend in figure.legends for text in legend.get_texts()} == set(drawn)
+    return drawn
+
+
+def test_a_doubtful_quench_is_warned_of_and_marked():
+    with pytest.warns(RuntimeWarning) as caught:
+        sound, doubtful = tc.scan("-ZZ + 0.1*X", {"basis": ["z", "x"]}, from_="ising(h=1.5)", overlap=2, time=0.6)
+    assert any(re.match("basis = x.* is doubtful from", str(warning.message)) for warning in caught)
+    assert not any("basis = z" in str(warning.message) for warning in caught)
+    assert marks([sound, doubtful], ["basis"])[plots.DOUBTFUL] == [doubtful["doubtful_from"]]
+    assert marks([sound], ["basis"]) == {}
+    assert plots.UNCONVERGED in marks([sound | {"initial_converged": False}], ["basis"])
+
+
+def test_the_warnings_of_a_point_are_passed_on_and_marked(command, monkeypatch):
+    run = workers.run_point
+
+    def spoilt(settings, record):
+        return run(settings, record) | {2: {"warnings": ["Look out."]}, 3: {"converged": False}}.get(settings["set"]["h"], {})
+
+    monkeypatch.setattr(workers, "run_point", spoilt)
+    with pytest.warns(RuntimeWarning) as caught:
+        points = tc.scan("-ZZ + h*X", {"h": [1, 2, 3]}, overlap=1)
+    assert [str(warning.message) for warning in caught] == ["1 of 3 points failed or did not converge.", "h = 2: Look out."]
+    assert marks(points, ["h"]) == {plots.WARNED: [2], plots.UNCONVERGED: [3]}
+    assert "warning: h = 2: Look out." in command("scan", "--model", "-ZZ + h*X", "--overlap", 1, "--vary", "h=2")[1]
+
+
+def test_more_steps_run_again_only_the_points_cut_short(result, monkeypatch):
+    words = ["scan", "--model", "-ZZ + h*X", "--vary", "h=1", "--out", "scan", "--vary"]
+    result(*words, "overlap=1,4", "--max-steps", 14)
+    ran, run = [], workers.run_point
+    monkeypatch.setattr(workers, "run_point", lambda settings, record: ran.append(settings["overlap"]) or run(settings, record))
+    points = result(*words, "overlap=1,4", "--max-steps", 500)["points"]
+    assert ran == [4] and all(point["converged"] for point in points)
+
+
 def test_local_workers_give_the_same_table_though_one_dies(table, result):
     def kill_one():
         deadline = time.monotonic() + 120
@@ -76,43 +117,11 @@ def test_an_interrupted_scan_resumes(table, result):
     assert Path("scan/table.csv").read_text() == table
 
 
-def test_a_dask_cluster_gives_the_same_table_though_a_worker_is_killed(table, result, tmp_path):
-    pytest.importorskip("distributed")
-    local = [
-        "--host",
-        "127.0.0.1",
-        "--no-dashboard",
-        "--dashboard-address",
-        "127.0.0.1:0",
-        "--scheduler-file",
-        tmp_path / "at.json",
-    ]
-    (tmp_path / "elsewhere").mkdir()
-    with open("dask.log", "w") as log:
-        away = {"cwd": tmp_path / "elsewhere", "stdout": log, "stderr": log}
-        cluster = [launch(*local, "--port", 0, module="distributed.cli.dask_scheduler", **away)]
-        try:
-            wait_until(lambda: Path("at.json").exists() and Path("at.json").read_text().endswith("}"), cluster[0])
-            cluster += [
-                launch(*local, "--nthreads", 1, "--no-nanny", module="distributed.cli.dask_worker", **away) for _ in range(2)
-            ]
-            scan = launch(*WORDS, "--scheduler", json.loads(Path("at.json").read_text())["address"], "--out", "scan")
-            cluster.append(scan)
-            wait_until(lambda: finished("scan") >= 3, scan)
-            cluster[1].kill()
-            assert finished("scan") < 42
-            assert scan.wait(120) == 0, scan.communicate()
-        finally:
-            for process in cluster:
-                process.kill()
-                process.communicate()
-    assert Path("scan/table.csv").read_text() == table and not (tmp_path / "elsewhere/scan").exists()
-
-
 def test_the_python_twin_checks_its_options():
     with pytest.raises(tc.InputError, match="Did you mean 'overlap'"):
         tc.scan("-ZZ + h*X", {"h": [1]}, overlpa=2)
     with pytest.raises(tc.InputError, match="'g' is unused"):
         tc.scan("-ZZ + h*X", {"h": [1], "g": [1]}, overlap=2)
-    with pytest.warns(RuntimeWarning, match="1 of 1 points"):
+    with pytest.warns(RuntimeWarning) as caught:
         assert tc.scan("-ZZ + h*X", {"h": [1]}, overlap=2, max_steps=1)[0]["converged"] is False
+    assert any("1 of 1 points" in str(warning.message) for warning in caught)

@@ -11,10 +11,16 @@ from matplotlib.ticker import MaxNLocator
 from torchcps.algorithms.history import History
 from torchcps.algorithms.trajectory import Trajectory
 from torchcps.algorithms.trust import DOUBTFUL_INTEGRAL
+from torchcps.cautions import NOISY_RATE
+from torchcps.runs.verdicts import is_unconverged
 from torchcps.states.storage import write_atomically
 
 FLOOR = 1e-16
 MAX_LEGEND = 10
+
+# How a scan shows what cannot be trusted.
+DOUBTFUL, UNCONVERGED, NOISY, WARNED = "doubtful from here on", "did not converge", "unreliable rate", "has a warning"
+_MARKERS = {DOUBTFUL: "D", UNCONVERGED: "X", NOISY: "v", WARNED: "s"}
 
 
 def panels(count: int, columns: int = 2) -> tuple[Figure, list[Axes]]:
@@ -102,9 +108,57 @@ def scan(result: dict[str, Any]) -> Figure:
             x = members[0]["times"] if evolving else [point[varied[0]] for point in members]
             x = x if all(isinstance(entry, int | float) for entry in x) else [_short(entry) for entry in x]
             y = np.array(values[0] if evolving else values, dtype=float)
-            ax.plot(x, y, "-" if evolving else ".-", label=label if ax is axes[0] else None)
+            shown = label if ax is axes[0] else None
+            if evolving:
+                _quench_curve(ax, np.array(x), y, members[0], name, shown)
+            else:
+                ax.plot(x, y, ".-", label=shown)
+                _mark_ground_states(ax, x, y, members)
         ax.set(xlabel="time" if evolving else varied[0], ylabel=name)
+    _explain_marks(figure, failed=len(result["points"]) - len(points))
     return figure
+
+
+def _quench_curve(ax: Axes, times: np.ndarray, y: np.ndarray, point: dict[str, Any], name: str, label: str | None) -> None:
+    """A solid line as far as the quench can be trusted, and a dotted one from there."""
+    doubtful_from = point.get("doubtful_from")
+    if doubtful_from is None:
+        ax.plot(times, y, "-", label=label)
+    else:
+        onset = np.interp(doubtful_from, times, y)
+        sound = times < doubtful_from
+        (line,) = ax.plot([*times[sound], doubtful_from], [*y[sound], onset], "-", label=label)
+        ax.plot([doubtful_from, *times[~sound]], [onset, *y[~sound]], ":", color=line.get_color())
+        _mark(ax, DOUBTFUL, [doubtful_from], [onset])
+    noisy = np.array(point["rate_noise"], dtype=float) > NOISY_RATE
+    if name == "rate":
+        _mark(ax, NOISY, times[noisy], y[noisy])
+    if is_unconverged(point):
+        _mark(ax, UNCONVERGED, times[[0, -1]], y[[0, -1]])
+    elif point.get("warnings") and doubtful_from is None and not noisy.any():
+        _mark(ax, WARNED, times[-1:], y[-1:])
+
+
+def _mark_ground_states(ax: Axes, x: Any, y: Any, points: list[dict[str, Any]]) -> None:
+    unconverged = [n for n, point in enumerate(points) if is_unconverged(point)]
+    warned = [n for n, point in enumerate(points) if point.get("warnings") and not is_unconverged(point)]
+    for kind, chosen in ((UNCONVERGED, unconverged), (WARNED, warned)):
+        _mark(ax, kind, [x[n] for n in chosen], [y[n] for n in chosen])
+
+
+def _mark(ax: Axes, kind: str, x: Any, y: Any) -> None:
+    if len(x):
+        ax.plot(x, y, _MARKERS[kind], color="black", markerfacecolor="none", markersize=8, zorder=3, gid=kind)
+
+
+def _explain_marks(figure: Figure, failed: int = 0) -> None:
+    """A key of its own, since a panel with many curves has no legend."""
+    marks = {line.get_gid(): line for ax in figure.axes for line in ax.lines}
+    kinds = [kind for kind in _MARKERS if kind in marks]
+    title = f"Failed points, not drawn: {failed}" if failed else None
+    if kinds or title:
+        handles = [marks[kind] for kind in kinds]
+        figure.legend(handles, kinds, title=title, loc="outside lower center", ncols=len(_MARKERS), frameon=False)
 
 
 def _short(value: Any) -> str:
@@ -126,6 +180,10 @@ def scaling(result: dict[str, Any]) -> Figure:
     if (charge := result["central_charge"]) is not None:
         entropy.plot(logs, result["entropies"][-1] + charge / 6 * (logs - logs[-1]), label=f"slope c/6, c = {charge:.4f}")
     entropy.set(xlabel="ln ξ", ylabel="entropy")
+    _mark_ground_states(energy, sizes, energy.lines[0].get_ydata(), result["points"])
+    _mark_ground_states(length, sizes, lengths, result["points"])
+    _mark_ground_states(entropy, logs, result["entropies"], result["points"])
+    _explain_marks(figure)
     for ax in (energy, length):
         ax.xaxis.set_major_locator(MaxNLocator(integer=True))
     return figure

@@ -1,6 +1,8 @@
 """Finite-entanglement scaling: extrapolating a ladder of ground states to infinite overlap."""
 
-from collections.abc import Sequence
+import itertools
+import warnings
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -8,10 +10,15 @@ import numpy as np
 
 from torchcps.algorithms.ground import ground_state
 from torchcps.errors import InputError, whole_number
+from torchcps.kernels.memory import require_least
+from torchcps.kernels.shape import Shape
+from torchcps.linalg.devices import resolve_device
 from torchcps.operators.operator import Operator, as_hamiltonian
+from torchcps.runs.verdicts import UNRESOLVED_LADDER
 from torchcps.states.arguments import as_list
 
 FEWEST_SIZES = 4
+MOST_SIZES = 200
 CRITICAL_BEND = 0.2  # the most that d ln(dξ/dn) / d ln n may differ from 0 in a critical chain
 GAPPED_BEND = -0.25
 
@@ -41,7 +48,11 @@ class Scaling:
 
 
 def read_ladder(sizes: Any) -> list[int]:
-    ladder = sorted({whole_number("Each size of a ladder", size) for size in as_list("The ladder", sizes)})
+    if isinstance(sizes, range | Iterator):  # it may be too long to write out
+        sizes = list(itertools.islice(sizes, MOST_SIZES + 1))
+    if len(given := as_list("The ladder", sizes)) > MOST_SIZES:
+        raise InputError(f"The ladder has more than the limit of {MOST_SIZES} sizes. Overlaps 2 to 8 do well.")
+    ladder = sorted({whole_number("Each size of a ladder", size) for size in given})
     if len(ladder) < FEWEST_SIZES:
         raise InputError(
             f"A ladder needs at least {FEWEST_SIZES} sizes, and this one has {len(ladder)}. Overlaps 2 to 8 do well."
@@ -136,10 +147,17 @@ def scaling(hamiltonian: Operator | str, overlaps: Any = None, *, widths: Any = 
         raise InputError("scaling needs one ladder: either overlaps=range(2, 9) or widths=range(4, 13).")
     name, ladder = ("width", read_ladder(widths)) if overlaps is None else ("overlap", read_ladder(overlaps))
     hamiltonian, rungs = as_hamiltonian(hamiltonian), []
+    for size in reversed(ladder):  # a ladder needs every rung
+        rung = options | {name: size}
+        shape = Shape.of(rung.get("overlap"), rung.get("width"), rung.get("stride"), hamiltonian.levels)
+        require_least(shape, resolve_device(options.get("device")))
     for size in reversed(ladder):  # a size that cannot fit is refused before the others take their time
         options[name] = size
         found = ground_state(hamiltonian, **options)
         state = found.state.requires_grad_(False)
         rungs.append((found.energy, state.entropy().item(), state.correlation_length().item(), found.converged))
     energies, entropies, lengths, converged = zip(*reversed(rungs), strict=True)
-    return fit_ladder(ladder, energies, entropies, lengths, all(converged))
+    fit = fit_ladder(ladder, energies, entropies, lengths, all(converged))
+    if fit.phase == "unresolved":
+        warnings.warn(UNRESOLVED_LADDER, RuntimeWarning, stacklevel=2)
+    return fit

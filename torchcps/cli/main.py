@@ -14,6 +14,7 @@ from torchcps import __version__
 from torchcps.cli import compare, ground, measure, plot, quench, resume, run, scaling, scan
 from torchcps.cli.parsing import Parser, join_dashed_values
 from torchcps.errors import ConvergenceError, InputError, StorageError
+from torchcps.runs import limits
 from torchcps.runs.signals import Interrupted
 
 COMMANDS = (ground, quench, resume, measure, compare, scan, scaling, plot, run)
@@ -21,7 +22,7 @@ COMMANDS = (ground, quench, resume, measure, compare, scan, scaling, plot, run)
 EPILOG = """Operators are text, summed over all sites: "-ZZ + 0.5*X", "SxSx + SySy + Sz**2", "Z*Z[3]", "cos(3*t)*X".
 Named models: ising(h), xy(gamma, h), heisenberg(), xxz(delta), j1j2(J2), bilinear_biquadratic(theta),
 power_law_ising(h, alpha, range), rydberg(omega, delta, range).
-Exit codes: 0 done, 1 a solver or the disk failed, 2 bad input, 128 + n stopped by signal n."""
+Exit codes: 0 done, 1 a solver, the disk or a cluster failed, 2 bad input, 128 + n stopped by signal n."""
 
 
 def build_parser() -> Parser:
@@ -38,12 +39,19 @@ def build_parser() -> Parser:
     return parser
 
 
+def _parse(words: Sequence[str]) -> argparse.Namespace:
+    limits.require_few_words(words)
+    options = build_parser().parse_args(join_dashed_values(words))
+    for name, value in vars(options).items():
+        limits.require_modest(name, value)
+    return options
+
+
 def main(arguments: Sequence[str] | None = None) -> int:
     if isinstance(sys.stdout, io.TextIOWrapper):  # a summary repeats the user's text, which the terminal may not have
         sys.stdout.reconfigure(errors="backslashreplace")
     try:
-        parser = build_parser()
-        options = parser.parse_args(join_dashed_values(sys.argv[1:] if arguments is None else arguments))
+        options = _parse(sys.argv[1:] if arguments is None else arguments)
         with contextlib.redirect_stdout(sys.stderr), warnings.catch_warnings():
             warnings.showwarning = lambda message, *_: print(f"warning: {message}", file=sys.stderr)
             result = options.module.execute(options)
@@ -56,11 +64,15 @@ def main(arguments: Sequence[str] | None = None) -> int:
     except (ConvergenceError, StorageError, MemoryError) as error:
         return _fail(f"error: {str(error) or 'Out of memory.'}", 1)
     except RuntimeError as error:
-        if "allocate" not in str(error):  # how torch says that memory ran out, on every device
+        from torchcps.linalg.devices import is_out_of_memory
+
+        if not is_out_of_memory(error):
             raise
         return _fail("error: Out of memory. Use a smaller size.", 1)
     except BrokenPipeError:  # as after `| head`
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+    except ConnectionError as error:
+        return _fail(f"error: {error}", 1)
     except Interrupted as stop:
         return _fail(str(stop), stop.exit_code)
     except KeyboardInterrupt:

@@ -10,6 +10,7 @@ from torchcps.cli.parsing import add_options, settings_of
 from torchcps.cli.printing import Result
 from torchcps.runs.dispatch import run_settings
 from torchcps.runs.options import options_of
+from torchcps.runs.verdicts import UNRESOLVED_LADDER
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -34,5 +35,4 @@ def summary(result: Result) -> str:
 
 
 def cautions(result: Result) -> list[str]:
-    unresolved = ["The ladder cannot tell a critical chain from a gapped one. Make it longer."]
-    return scan.cautions(result) + (unresolved if result["phase"] == "unresolved" else [])
+    return scan.cautions(result) + ([UNRESOLVED_LADDER] if result["phase"] == "unresolved" else [])

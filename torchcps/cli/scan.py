@@ -7,10 +7,10 @@ Finished points are kept: a rerun with the same --out does only the rest.
 
 import argparse
 
-from torchcps.cautions import rate_caution
 from torchcps.cli import printing
 from torchcps.cli.parsing import add_options, settings_of
 from torchcps.cli.printing import Result
+from torchcps.runs import verdicts
 from torchcps.runs.dispatch import run_settings
 from torchcps.runs.options import options_of
 
@@ -39,13 +39,10 @@ def summary(result: Result) -> str:
 def cautions(result: Result) -> list[str]:
     found = []
     for point in result["points"]:
-        place = ", ".join(f"{name} = {printing.number(point[name])}" for name in result["varied"])
+        place = verdicts.place_of(point, result["varied"])
         if point["error"]:
             found.append(f"{place} failed, and a rerun tries it again: {point['error']}")
-        elif False in (point.get("converged"), point.get("initial_converged")):
+        elif verdicts.is_unconverged(point) and not point.get("warnings"):
             found.append(f"{place} did not converge.")
-        elif point.get("doubtful_from") is not None:
-            found.append(f"{place} is doubtful from t = {point['doubtful_from']:.3g} on.")
-        elif "times" in point and (noisy := rate_caution(point["times"], point["rate_noise"])):
-            found.append(f"{place}: {noisy}")
+        found += verdicts.doubts(point, result["varied"])
     return found

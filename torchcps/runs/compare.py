@@ -11,7 +11,7 @@ from torchcps.algorithms.search import Search
 from torchcps.analysis import plots
 from torchcps.analysis.exact import exact_energy
 from torchcps.errors import ConvergenceError
-from torchcps.runs import folder, jobs
+from torchcps.runs import edits, folder, jobs
 from torchcps.runs.settings import Settings
 from torchcps.runs.signals import StopRequest
 from torchcps.runs.single import keep_initial, use_threads
@@ -61,7 +61,7 @@ def compare(settings: Settings, again: bool = False) -> dict[str, Any]:
     with folder.locked(Path(settings["out"] or folder.new_path("compare"))) as path, StopRequest(path) as stop:
         if not again:
             folder.require_unused(path)
-        keep_initial(path, settings, saved)
+        edits.record_used(path, keep_initial(path, settings, saved))
         methods = {name: _run_method(name, model, state, settings, path, stop) for name in METHODS}
         curves = [
             [name, n + 1, *row]

@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import Any
 
 from torchcps.errors import ConvergenceError, InputError
+from torchcps.runs.options import PLACEMENT
 from torchcps.runs.settings import Settings, changed
 
 SINGLE = ("ground", "quench")
@@ -50,13 +51,17 @@ def _run_ladder(settings: Settings) -> dict[str, Any]:
 
 
 def resume_folder(path: Path, changes: dict[str, Any]) -> dict[str, Any]:
-    from torchcps.runs import single
+    from torchcps.runs import edits, single
     from torchcps.states.storage import CHECKPOINT_NAME
 
     path = _folder_of(path)
     if (path / CHECKPOINT_NAME).exists():  # only a search or a quench has one, and it can take gigabytes to read
         return single.resume(path, changes)
-    settings = single.stored_settings(path)[0]
+    if used := edits.recorded(path):
+        free = PLACEMENT if used["command"] == "compare" else edits.FREE_IN_A_GRID
+        settings = edits.with_edits(path, used, free)
+    else:
+        settings = single.stored_settings(path)[0]
     if settings["command"] in SINGLE:
         return single.resume(path, changes)
     if settings["command"] == "compare" and (result := _stored_result(path)):
@@ -66,15 +71,16 @@ def resume_folder(path: Path, changes: dict[str, Any]) -> dict[str, Any]:
 
 def draw_folder(path: Path, picture: Path | None) -> Path:
     from torchcps.analysis import plots
-    from torchcps.runs import folder, single
+    from torchcps.runs import edits, folder, single
 
     path = _folder_of(path)
     picture = picture or path / folder.PICTURE
     if picture.suffix not in (".png", ".pdf", ".svg"):
         raise InputError(f"A picture is a .png, .pdf or .svg file, not '{picture}'.")
-    settings, record = single.stored_settings(path)
+    used = edits.recorded(path)  # an edited settings.yaml must not give the picture its title
+    settings, record = (used, None) if used else single.stored_settings(path)
     if record is not None:
-        single.draw(picture, settings, single.restore(settings | {"device": "cpu"}, record))
+        single.draw(picture, settings, single.restore(path, settings | {"device": "cpu"}, record))
     elif result := _stored_result(path):
         if settings["command"] in SINGLE:
             raise InputError(f"{path} has lost its checkpoint, from which the picture is drawn.")
@@ -97,7 +103,7 @@ def _stored_result(path: Path) -> dict[str, Any] | None:
         result = json.loads((path / RESULT).read_text())
         newer = result["version"] > RESULT_VERSION
     except (OSError, ValueError, KeyError, TypeError):
-        raise InputError(f"{path / RESULT} is truncated or damaged.") from None
+        raise InputError(f"{path / RESULT} is truncated or damaged. Delete it, and 'torchcps resume' writes it again.") from None
     if newer:
         raise InputError(f"{path / RESULT} comes from a newer torchcps. Upgrade torchcps.")
     return result

@@ -1,25 +1,23 @@
-"""A run folder: its files, and the lock that gives it to one process."""
+"""A run folder and its files."""
 
-import contextlib
 import csv
 import io
 import itertools
 import json
 import math
 import time
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Sequence
 from pathlib import Path
 from typing import Any
 
-import filelock
-
 from torchcps.errors import InputError
-from torchcps.runs.settings import Settings, settings_text
+from torchcps.runs.locks import locked as locked
 from torchcps.states.storage import CHECKPOINT_NAME, write_text
 
 SETTINGS, RESULT, PICTURE, EVENTS, INITIAL = "settings.yaml", "result.json", "plot.png", "tensorboard", "initial.pt"
+POINTS, USED = "points", ".settings-used.yaml"
 RESULT_VERSION = 1
-_OWN = (SETTINGS, CHECKPOINT_NAME, RESULT, PICTURE, EVENTS, "history.csv", "preparation.csv", "table.csv", "points")
+_OWN = (SETTINGS, CHECKPOINT_NAME, RESULT, PICTURE, EVENTS, "history.csv", "preparation.csv", "table.csv", POINTS)
 
 
 def new_path(command: str) -> Path:
@@ -38,33 +36,12 @@ def new_path(command: str) -> Path:
     return path
 
 
-@contextlib.contextmanager
-def locked(path: Path) -> Iterator[Path]:
-    """Hold a folder, making it if needed. The system frees the lock when the process ends, however it ends."""
-    lock = filelock.FileLock(path / ".lock")
-    try:
-        path.mkdir(parents=True, exist_ok=True)
-        lock.acquire(timeout=0)
-    except filelock.Timeout:
-        raise InputError(f"Another process is writing to {path}. Wait for it, or give another folder with --out.") from None
-    except OSError as error:
-        raise InputError(f"Cannot write to the folder {path}: {error.strerror}.") from None
-    try:
-        yield path
-    finally:
-        lock.release()
-
-
 def require_unused(path: Path) -> None:
     for name in _OWN:
         if (path / name).exists():
             raise InputError(
                 f"{path} already holds a run ({name}). Continue it with 'torchcps resume {path}', or give another --out."
             )
-
-
-def save_settings(path: Path, settings: Settings) -> None:
-    write_text(path / SETTINGS, settings_text(settings))
 
 
 def plain(value: Any) -> Any:

@@ -16,8 +16,8 @@ from tqdm import tqdm
 from torchcps.algorithms.observables import Observables
 from torchcps.errors import ConvergenceError, InputError
 from torchcps.kernels.shape import Shape
-from torchcps.runs import folder, jobs, values, workers
-from torchcps.runs.options import OPTIONS, PLACEMENT
+from torchcps.runs import capacity, cluster, edits, folder, jobs, values, verdicts, workers
+from torchcps.runs.options import OPTIONS
 from torchcps.runs.settings import Settings, make_settings, read_settings
 from torchcps.runs.signals import StopRequest
 from torchcps.runs.single import keep_initial
@@ -26,7 +26,8 @@ from torchcps.states.storage import write_text, writing
 
 Point = dict[str, Any]
 
-_GRIDS = ("vary", "overlaps", "widths")
+MAX_WARNINGS = 20
+
 _GROUND_COLUMNS = ("energy", "converged", "entropy", "correlation_length", "variance", "gradient_norm", "basis")
 _QUENCH_COLUMNS = ("rate", "rate_noise", "energy", "entropy", "projection_error", "projection_error_integral")
 _RESULT_KEYS = (
@@ -40,6 +41,8 @@ _RESULT_KEYS = (
     "steps",
     "starts",
     "spin",
+    "doubtful_from",
+    "warnings",
 )
 
 
@@ -49,8 +52,8 @@ def _point_settings(settings: Settings, varied: Point) -> Settings:
     return {name: option.default for name, option in OPTIONS.items()} | settings | own | {"set": parameters}
 
 
-def _require_sound(points: list[Settings], saved: CPS | None) -> None:
-    """A fault that every point has is bad input, and not a failure of points."""
+def _require_sound(points: list[Settings], saved: CPS | None) -> int:
+    """A fault that every point has is bad input, and not a failure of points. Gives the levels of a site."""
     errors = []
     for point in points[:: max(1, len(points) // 50)]:
         try:
@@ -61,17 +64,26 @@ def _require_sound(points: list[Settings], saved: CPS | None) -> None:
         except InputError as error:
             errors.append(error)
         else:
-            return
+            return levels
     raise errors[0]
 
 
-def _require_same_scan(path: Path, settings: Settings, saved: CPS | None) -> None:
-    """A folder may take more points of the scan that it holds, and nothing else."""
-    if not (path / folder.SETTINGS).exists():
-        folder.require_unused(path)
-        return
-    old = read_settings(path / folder.SETTINGS)
-    changed = [name for name in settings if name not in (*PLACEMENT, *_GRIDS, "state") and old.get(name) != settings[name]]
+def _earlier_settings(path: Path) -> Settings | None:
+    """Those of the scan that a folder holds, or None for a folder that is free."""
+    if used := edits.recorded(path):
+        return used
+    if (path / folder.SETTINGS).exists():
+        return read_settings(path / folder.SETTINGS)
+    folder.require_unused(path)
+    return None
+
+
+def _require_same_scan(path: Path, old: Settings, settings: Settings, saved: CPS | None) -> None:
+    """A folder may take more points of the scan that it holds, or more steps, and nothing else."""
+    free = (*edits.FREE_IN_A_GRID, "state")
+    changed = [name for name in settings if name not in free and old.get(name) != settings[name]]
+    if settings["max_steps"] < old["max_steps"]:
+        changed.append("max_steps")
     earlier = None if changed else jobs.saved_state(old)
     if saved is None or earlier is None:
         changed += ["state"] if old.get("state") != settings.get("state") else []
@@ -79,6 +91,21 @@ def _require_same_scan(path: Path, settings: Settings, saved: CPS | None) -> Non
         changed.append("state")
     if changed:
         raise InputError(f"{path} already holds a run with another {changed[0]}. Give another --out.")
+
+
+def _forget_points_cut_short(path: Path) -> None:
+    """Those that more steps could change run again."""
+    for file in (path / folder.POINTS).glob("*.json"):
+        point = _read_point(file) or {}
+        ran_out = any(start["status"] == "max-steps" for start in point.get("starts", ()))
+        if ran_out or verdicts.is_unconverged(point):
+            with writing(file):
+                file.unlink()
+
+
+def _point_file(path: Path, varied: Point) -> Path:
+    digest = hashlib.sha256(json.dumps(varied, sort_keys=True).encode()).hexdigest()
+    return path / folder.POINTS / f"{digest[:20]}.json"
 
 
 def run_grid(
@@ -89,16 +116,14 @@ def run_grid(
     results: dict[int, Point] = {}
     files = []
     if path is not None:
-        with writing(path / "points"):
-            (path / "points").mkdir(exist_ok=True)
-        files = [
-            path / "points" / f"{hashlib.sha256(json.dumps(v, sort_keys=True).encode()).hexdigest()[:20]}.json" for v in grid
-        ]
+        with writing(path / folder.POINTS):
+            (path / folder.POINTS).mkdir(exist_ok=True)
+        files = [_point_file(path, varied) for varied in grid]
         results = {index: kept for index, file in enumerate(files) if (kept := _read_point(file))}
     points = {index: _point_settings(settings, varied) for index, varied in enumerate(grid) if index not in results}
     record = None if saved is None else state_record(saved.correlator, saved._shape, saved._frame)
     if settings["scheduler"] and points:
-        outcomes = workers.on_cluster(points, record, settings["scheduler"])
+        outcomes = cluster.on_cluster(points, record, settings["scheduler"])
     elif settings["workers"]:
         outcomes = workers.on_processes(points, record, settings["workers"])
     else:
@@ -153,8 +178,17 @@ def _prepare(settings: Settings, axes: Mapping[str, list[Any]]) -> CPS | None:
         if name in _RESULT_KEYS:
             raise InputError(f"'{name}' cannot be varied: it is a column of the result. Give the parameter another name.")
     saved = jobs.saved_state(settings)
-    grid = itertools.product(*axes.values())
-    _require_sound([_point_settings(settings, dict(zip(axes, choice, strict=True))) for choice in grid], saved)
+    grid = [dict(zip(axes, choice, strict=True)) for choice in itertools.product(*axes.values())]
+    points = [_point_settings(settings, varied) for varied in grid]
+    levels = _require_sound(points, saved)
+    if settings["command"] == "scaling":  # a ladder needs every rung
+        for point in points:
+            capacity.shape_of(point, saved, levels)
+    if settings["out"]:  # finished points may come from a larger machine
+        out = Path(settings["out"])
+        points = [point for point, varied in zip(points, grid, strict=True) if not _read_point(_point_file(out, varied))]
+    if not settings["scheduler"]:  # a cluster's workers know their own memory
+        capacity.require_room(points, saved, levels, settings["workers"])
     return saved
 
 
@@ -175,8 +209,12 @@ def run_in_folder(
 
     saved, command = _prepare(settings, axes), settings["command"]
     with folder.locked(Path(settings["out"] or folder.new_path(command))) as path:
-        _require_same_scan(path, settings, saved)
-        keep_initial(path, settings, saved)
+        if old := _earlier_settings(path):
+            _require_same_scan(path, old, settings, saved)
+        stored = keep_initial(path, settings, saved, old)
+        if old and settings["max_steps"] > old["max_steps"]:
+            _forget_points_cut_short(path)
+        edits.record_used(path, stored)  # last, so that a kill before it repeats the step above
         with StopRequest(path, at_once=True) if progress else contextlib.nullcontext():
             points = run_grid(settings, axes, path, saved, progress)
         write_text(path / "table.csv", folder.csv_text(table_rows(points, list(axes))))
@@ -208,8 +246,16 @@ def scan(
     else:
         points = run_grid(settings, settings["vary"], None, _prepare(settings, settings["vary"]))
         _require_any(points)
-    if failed := sum(
-        bool(point["error"]) or False in (point.get("converged"), point.get("initial_converged")) for point in points
-    ):
-        warnings.warn(f"{failed} of {len(points)} points failed or did not converge.", RuntimeWarning, stacklevel=2)
+    _warn_of(points, list(settings["vary"]))
     return points
+
+
+def _warn_of(points: list[Point], varied: list[str]) -> None:
+    failed = sum(bool(point["error"]) or verdicts.is_unconverged(point) for point in points)
+    found = [f"{failed} of {len(points)} points failed or did not converge."] if failed else []
+    found += [doubt for point in points for doubt in verdicts.doubts(point, varied)]
+    if len(found) > MAX_WARNINGS:
+        rest = len(found) - MAX_WARNINGS
+        found[MAX_WARNINGS:] = [f"{rest} more warnings are left out. See 'doubtful_from' and 'warnings' in each point."]
+    for sentence in found:
+        warnings.warn(sentence, RuntimeWarning, stacklevel=3)

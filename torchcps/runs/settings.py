@@ -11,7 +11,7 @@ import yaml
 
 from torchcps import __version__
 from torchcps.errors import InputError, one_of, suggestion
-from torchcps.runs import values
+from torchcps.runs import limits, values
 from torchcps.runs.options import COMMANDS, OPTIONS, options_of
 
 Settings = dict[str, Any]
@@ -35,7 +35,10 @@ def make_settings(command: str, given: Mapping[str, Any]) -> Settings:
             hint = f" It belongs to {', '.join(OPTIONS[name].commands)}." if name in OPTIONS else suggestion(name, options)
             raise InputError(f"'{name}' is not a setting of {command}.{hint}")
         if value is not None:
+            limits.require_modest(name, value)
             try:
+                if name == "vary":
+                    limits.require_small_grid(value)
                 settings[name] = options[name].parse(value)
             except InputError as error:
                 raise InputError(f"{name}: {str(error).rstrip('.')}{'' if str(error).endswith('?') else '.'}") from None
@@ -74,6 +77,11 @@ def _check_together(settings: Settings) -> None:
 class _Loader(yaml.BaseLoader):
     """Leaves every value as text, for the options' own parsers: YAML would read 1e-8 as text and 2:8 as 128."""
 
+    def __init__(self, text: str) -> None:
+        super().__init__(text)
+        self.depth = 0
+        self.setting, self.entries = "", 0  # the top-level name that is being read, and its size so far
+
     def construct_mapping(self, node: yaml.MappingNode, deep: bool = False) -> dict[Any, Any]:
         seen = set()
         for key, _ in node.value:
@@ -85,7 +93,23 @@ class _Loader(yaml.BaseLoader):
     def compose_node(self, parent: Any, index: Any) -> Any:
         if self.check_event(yaml.AliasEvent):
             raise InputError("A value begins with *, which YAML reads as an alias. Write the value itself.")
-        return super().compose_node(parent, index)
+        self._count(parent, index)
+        self.depth += 1
+        node = super().compose_node(parent, index)
+        self.depth -= 1
+        return node
+
+    def _count(self, parent: Any, index: Any) -> None:
+        """YAML is slow to read, so a list that is too long is refused before its end."""
+        if self.depth == 1:
+            if len(parent.value) > limits.MAX_NAMES:
+                raise InputError(f"It has more than the limit of {limits.MAX_NAMES} settings.")
+            is_named = isinstance(index, yaml.ScalarNode)
+            self.setting = index.value.strip().replace("-", "_") if is_named else "A name"
+            self.entries = 0
+        elif self.depth > 1 and index is not None:  # None stands before the key of a mapping
+            self.entries += 1
+            limits.require_within(self.setting, self.entries)
 
 
 def _decode(raw: bytes) -> str:
@@ -99,22 +123,27 @@ def _decode(raw: bytes) -> str:
     return text.translate(str.maketrans("\u00a0\u202f“”‘’", "  \"\"''", "\ufeff\u200b\x1a")).expandtabs(2)
 
 
+def parse_settings(raw: bytes, source: Path | str = "The text") -> Settings:
+    try:
+        if len(raw) > MAX_BYTES:
+            raise InputError(f"It is larger than the limit of {MAX_BYTES} bytes.")
+        return _from_document(yaml.load(_decode(raw), _Loader))
+    except (yaml.YAMLError, RecursionError) as error:
+        mark = getattr(error, "problem_mark", None)
+        problem = getattr(error, "problem", None) or str(error).splitlines()[0]
+        raise InputError(f"{source} is not valid YAML{f' at line {mark.line + 1}' if mark else ''}: {problem}.") from None
+    except InputError as error:
+        raise InputError(f"{source}: {error}") from None
+
+
 def read_settings(path: Path) -> Settings:
     """A relative `state` is found from the file's own folder."""
     try:
         with open(path, "rb") as file:
             raw = file.read(MAX_BYTES + 1)
-        if len(raw) > MAX_BYTES:
-            raise InputError(f"It is larger than the limit of {MAX_BYTES} bytes.")
-        settings = _from_document(yaml.load(_decode(raw), _Loader))
     except OSError as error:
         raise InputError(f"Cannot read {path}: {error.strerror}.") from None
-    except (yaml.YAMLError, RecursionError) as error:
-        mark = getattr(error, "problem_mark", None)
-        problem = getattr(error, "problem", None) or str(error).splitlines()[0]
-        raise InputError(f"{path} is not valid YAML{f' at line {mark.line + 1}' if mark else ''}: {problem}.") from None
-    except InputError as error:
-        raise InputError(f"{path}: {error}") from None
+    settings = parse_settings(raw, path)
     if settings.get("state") and (path.parent / settings["state"]).exists():
         settings["state"] = str((path.parent / settings["state"]).resolve())
     return settings

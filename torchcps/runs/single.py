@@ -1,5 +1,7 @@
 """One search or one quench in a run folder: starting it, resuming it, and drawing it."""
 
+import contextlib
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
@@ -7,12 +9,12 @@ import numpy as np
 import torch
 
 from torchcps.errors import InputError
-from torchcps.runs import folder, jobs
+from torchcps.runs import edits, folder, jobs
 from torchcps.runs.settings import Settings, changed, make_settings, read_settings
 from torchcps.runs.signals import StopRequest
 from torchcps.runs.tasks import Task
 from torchcps.states.cps import CPS
-from torchcps.states.storage import CHECKPOINT_NAME, read_record
+from torchcps.states.storage import CHECKPOINT_NAME, read_record, way_out
 
 
 def use_threads(settings: Settings) -> None:
@@ -20,13 +22,13 @@ def use_threads(settings: Settings) -> None:
         torch.set_num_threads(settings["threads"])
 
 
-def keep_initial(path: Path, settings: Settings, saved: CPS | None) -> Settings:
+def keep_initial(path: Path, settings: Settings, saved: CPS | None, used: Settings | None = None) -> Settings:
     """Write the settings. A saved state is copied, so that the folder reproduces the run when the original has changed."""
     if saved is not None:
         saved.save(path / folder.INITIAL)
         settings = settings | {"state": folder.INITIAL}
     settings = settings | {"out": None}
-    folder.save_settings(path, settings)
+    edits.save_settings(path, settings, used)
     return settings
 
 
@@ -55,28 +57,38 @@ def stored_settings(path: Path) -> tuple[Settings, dict[str, Any] | None]:
     return make_settings(given.pop("command"), given), record
 
 
-def restore(settings: Settings, record: dict[str, Any] | None) -> Task:
+def restore(path: Path, settings: Settings, record: dict[str, Any] | None) -> Task:
     """The task as the checkpoint left it. A checkpoint holds the initial state too, so it needs no other file."""
-    if record is None or settings["state"] != folder.INITIAL:
-        saved = jobs.saved_state(settings)
-    else:
-        saved = CPS._from_record((record["quench"] or record["search"])["initial"])
-    task = jobs.make_task(settings, saved)
-    if record is not None:
+    if record is None:
+        return jobs.make_task(settings, jobs.saved_state(settings))
+    with _trusting(path / CHECKPOINT_NAME):
+        is_copied = settings["state"] == folder.INITIAL
+        saved = CPS._from_record((record["quench"] or record["search"])["initial"]) if is_copied else None
+    task = jobs.make_task(settings, saved if is_copied else jobs.saved_state(settings))
+    with _trusting(path / CHECKPOINT_NAME):
         task.load_state_dict(record)
     return task
+
+
+@contextlib.contextmanager
+def _trusting(checkpoint: Path) -> Iterator[None]:
+    """A checkpoint can be a sound archive and still lack a part."""
+    try:
+        yield
+    except KeyError as error:
+        raise InputError(f"{checkpoint} is damaged: it lacks {error}. {way_out(checkpoint)}") from error
 
 
 def resume(path: Path, changes: dict[str, Any]) -> dict[str, Any]:
     """The caller has seen that `path` holds a search or a quench."""
     with folder.locked(path), StopRequest(path) as stop:
-        settings, record = stored_settings(path)
+        used, record = stored_settings(path)
+        settings = used if record is None else edits.with_edits(path, used, edits.FREE_IN_ONE_RUN)
         settings = changed(settings, changes)
         use_threads(settings)
-        task = restore(settings, record)
-        if record is None and jobs.saved_state(settings) is not None:
-            settings["state"] = folder.INITIAL
-        folder.save_settings(path, settings)
+        task = restore(path, settings, record)
+        settings = edits.portable(path, settings)
+        edits.save_settings(path, settings, used)
         return _run(path, settings, task, stop)
 
 

@@ -1,4 +1,4 @@
-"""Running the points of a scan: in this process, on local processes, or on a Dask cluster.
+"""Running the points of a scan: in this process, or on local processes.
 
 A point travels as its settings, with its saved state if it has one, so workers need no shared disk.
 """
@@ -23,8 +23,6 @@ from torchcps.states.cps import CPS
 Outcome = tuple[int, dict[str, Any]]
 Record = dict[str, Any] | None
 
-CONNECT_SECONDS = 15
-
 
 def run_point(settings: Settings, record: Record) -> dict[str, Any]:
     """The result of one point, or {"error": message}."""
@@ -36,7 +34,8 @@ def run_point(settings: Settings, record: Record) -> dict[str, Any]:
             task.step()
         return plain(jobs.result_of(settings, task)) | {"error": None}
     except Exception as error:  # one point must not end the others
-        return {"error": f"{type(error).__name__}: {error}"}
+        kind = InputError if isinstance(error, InputError) else type(error)
+        return {"error": f"{kind.__name__}: {error}"}
     finally:
         torch.set_num_threads(threads)
 
@@ -91,22 +90,3 @@ def on_processes(points: dict[int, Settings], record: Record, workers: int) -> G
     finally:
         for process in set(multiprocessing.active_children()) - others if running else ():
             process.kill()
-
-
-def on_cluster(points: dict[int, Settings], record: Record, address: str) -> Generator[Outcome, None, None]:
-    try:
-        from distributed import Client, as_completed
-    except ImportError:
-        raise InputError("--scheduler needs Dask. Install it with: pip install distributed") from None
-    try:
-        client = Client(address, timeout=CONNECT_SECONDS, set_as_default=False)
-    except (OSError, ValueError) as error:
-        raise InputError(f"Cannot reach a Dask scheduler at {address}: {error}") from None
-    with client:
-        futures = {client.submit(run_point, settings, record, pure=False): index for index, settings in points.items()}
-        for future in as_completed(futures, loop=client.loop):
-            try:
-                outcome = future.result()
-            except Exception as error:  # the scheduler has already tried other workers
-                outcome = {"error": f"{type(error).__name__}: {error}"}
-            yield futures[future], outcome

@@ -14,6 +14,8 @@ from tensorboard.summary.writer.record_writer import RecordWriter
 
 from torchcps.states.storage import moved, write_atomically, writing
 
+PREFIX, SUFFIX = "events.out.tfevents.", ".torchcps"
+
 
 class AtomicCheckpointIO(TorchCheckpointIO):
     """A Trainer plugin. A checkpoint is on the disk whole or not at all, and loads on a machine without a GPU."""
@@ -30,15 +32,20 @@ class EventLogger(Logger):
     """Writes one new event file in place of the folder's old ones.
 
     A resumed run logs its whole history again, so no point is doubled or lost wherever the last process died.
+    The old files are emptied and not deleted: TensorBoard's Python loader never gets past one that has vanished.
     """
 
     def __init__(self, folder: Path) -> None:
         super().__init__()
-        self.path = folder / f"events.out.tfevents.{time.time():.6f}.torchcps"
+        old_files = list(folder.glob(f"{PREFIX}[0-9]*.[0-9]*{SUFFIX}"))
+        # TensorBoard moves on only to a later name, and the last node's clock may have been ahead.
+        stamps = [float(old.name.removeprefix(PREFIX).removesuffix(SUFFIX)) for old in old_files]
+        stamp = max(time.time(), max(stamps, default=0) + 0.001)
+        self.path = folder / f"{PREFIX}{stamp:.6f}{SUFFIX}"
         with writing(self.path):
             folder.mkdir(parents=True, exist_ok=True)
-            for old in folder.glob("events.out.tfevents.*.torchcps"):
-                old.unlink()
+            for old in old_files:
+                old.write_bytes(b"")
             self.records = RecordWriter(open(self.path, "wb", buffering=0))  # noqa: SIM115  (closed by finalize)
         self._write(file_version="brain.Event:2")
         # This tells a TensorBoard that is already watching to drop what it read before.

@@ -1,8 +1,12 @@
 """Reading and writing files: atomic writes, and the versioned formats of states and checkpoints."""
 
 import contextlib
+import errno
 import os
+import shlex
+import struct
 import zipfile
+import zlib
 from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import IO, Any
@@ -10,6 +14,7 @@ from typing import IO, Any
 import torch
 
 from torchcps.errors import InputError, StorageError
+from torchcps.linalg.devices import is_out_of_memory
 
 PathLike = str | os.PathLike[str]
 
@@ -57,9 +62,9 @@ def stamp(kind: str) -> dict[str, Any]:
     return {"format": kind, "version": VERSIONS[kind]}
 
 
-def check_stamp(record: Any, source: PathLike) -> dict[str, Any]:
+def check_stamp(record: Any, source: PathLike, advice: str = "") -> dict[str, Any]:
     if not isinstance(record, dict) or str(record.get("format")) not in VERSIONS or not isinstance(record.get("version"), int):
-        raise InputError(f"{source} is a foreign file: it is not a torchcps state or checkpoint.")
+        raise InputError(f"{source} is a foreign file: it is not a torchcps state or checkpoint. {advice}".strip())
     if record["version"] > (known := VERSIONS[record["format"]]):
         raise InputError(
             f"{source} comes from a newer torchcps: its format version is {record['version']}, and this release "
@@ -68,23 +73,39 @@ def check_stamp(record: Any, source: PathLike) -> dict[str, Any]:
     return record
 
 
+def way_out(path: Path) -> str:
+    """What the owner of a file that cannot be used can do."""
+    if path.name != CHECKPOINT_NAME or not path.with_name("settings.yaml").exists():
+        return "Restore it from a copy, or run again what made it."
+    return (
+        "Restore it from a copy. Or delete it, and start over from the folder's settings.yaml with: "
+        f"torchcps resume {shlex.quote(str(path.parent))}"
+    )
+
+
 def read_record(path: PathLike) -> dict[str, Any]:
     """The record in a saved state, a checkpoint, or a run folder's checkpoint. No code in the file can run."""
     path = Path(path, CHECKPOINT_NAME) if Path(path).is_dir() else Path(path)
+    damaged = InputError(f"{path} is truncated or damaged. {way_out(path)}")
     try:
         with open(path, "rb") as file:
             is_archive = b"PK\x03\x04".startswith(file.read(4))
             if is_archive and zipfile.ZipFile(file).testzip() is not None:  # torch.load does not look at the checksums
                 raise zipfile.BadZipFile
     except OSError as error:
+        if error.errno in (errno.EINVAL, None):  # a seek to a spoilt offset, or a spoilt compression method
+            raise damaged from None
         raise InputError(f"Cannot read {path}: {error.strerror}.") from None
-    except (zipfile.BadZipFile, ValueError, EOFError, RuntimeError):
-        raise InputError(f"{path} is truncated or damaged.") from None
+    except (zipfile.BadZipFile, zlib.error, struct.error, ValueError, EOFError, OverflowError, RuntimeError):
+        raise damaged from None
     try:
         content = torch.load(path, map_location="cpu", weights_only=True) if is_archive else None
-    except Exception:  # a foreign archive can fail in any way
+    except Exception as error:  # a foreign archive can fail in any way
+        if is_out_of_memory(error):  # the file may be sound, and nobody should be told to delete it
+            raise
         content = None
-    return check_stamp(content.get("torchcps", content) if isinstance(content, dict) else None, path)
+    record = content.get("torchcps", content) if isinstance(content, dict) else None
+    return check_stamp(record, path, way_out(path) if path.name == CHECKPOINT_NAME else "")
 
 
 def moved(tree: Any, device: torch.device | str) -> Any:
