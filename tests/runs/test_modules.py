@@ -1,3 +1,4 @@
+import re
 import subprocess
 import sys
 
@@ -45,6 +46,24 @@ def test_a_users_callbacks_loggers_and_checkpoints_work(trainer, tmp_path):
     assert "quench/rate" in (tmp_path / "lightning_logs/version_0/metrics.csv").read_text()
     with pytest.raises(tc.InputError, match="another run"):
         trainer().fit(module("ising(h=0.6)"), ckpt_path=tmp_path / "step.ckpt")
+
+
+@pytest.mark.parametrize("options", [{"devices": 2}, {"devices": 1, "strategy": "ddp"}, {"devices": 1, "num_nodes": 2}], ids=str)
+def test_several_devices_are_refused_before_any_rank_is_awaited(options, monkeypatch, tmp_path):
+    monkeypatch.setenv("LOCAL_RANK", "0")  # Lightning then starts no process of its own
+    monkeypatch.setattr(lightning.pytorch.strategies.DDPStrategy, "setup_environment", lambda self: pytest.fail("too late"))
+    several = lightning.Trainer(accelerator="cpu", logger=False, default_root_dir=tmp_path, **options)
+    with pytest.raises(tc.InputError, match="devices=1"):
+        several.fit(tc.GroundStateModule("ising(h=1)", overlap=1))
+
+
+def test_the_trainer_example_and_the_commands_run_in_a_job_of_four_tasks(command, monkeypatch):
+    for name, value in {"NTASKS": "4", "JOB_NAME": "study", "JOB_ID": "7", "PROCID": "0"}.items():
+        monkeypatch.setenv(f"SLURM_{name}", value)
+    page = (ROOT / "docs/long-runs.md").read_text(encoding="utf-8")
+    exec(re.search("```python\n(.*?)```", page, re.DOTALL)[1], names := {})
+    assert names["module"].done and len(names["path"]["X"]) == 11
+    assert command("ground", "--model", "ising(h=1)", "--overlap", 1)[0] == 0
 
 
 def test_a_callback_can_monitor_a_value(trainer):

@@ -5,7 +5,8 @@ from collections.abc import Callable, Iterator
 from typing import Any
 
 import torch
-from lightning.pytorch import LightningModule
+from lightning.pytorch import Callback, LightningModule
+from lightning.pytorch.strategies import SingleDeviceStrategy
 
 from torchcps.algorithms.ground import GroundState
 from torchcps.algorithms.observables import Observe
@@ -68,9 +69,16 @@ class TaskModule(LightningModule):
     def train_dataloader(self) -> _Ticks:
         return _Ticks()
 
+    def configure_callbacks(self) -> list[Callback]:
+        """The first hook of a fit: it comes before Lightning waits for other ranks or wraps the module."""
+        if not isinstance(self.trainer.strategy, SingleDeviceStrategy):
+            raise InputError(
+                "One run uses one device. Give the Trainer devices=1, with no strategy and no num_nodes, "
+                "and use scan for many runs."
+            )
+        return []
+
     def on_fit_start(self) -> None:
-        if self.trainer.world_size > 1:
-            raise InputError("One run uses one device. Give the Trainer devices=1, and use scan for many runs.")
         if self._rebuild and (device := resolve_device(self.device)) != self._task.stepper.device:
             record, self._task = self._task.state_dict(), self._rebuild(device)
             self._task.load_state_dict(record)
