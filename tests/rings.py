@@ -3,6 +3,7 @@
 from functools import reduce
 
 import numpy as np
+import scipy.linalg
 import scipy.sparse as sparse
 from scipy.sparse.linalg import expm_multiply
 
@@ -43,6 +44,27 @@ def plaquette_indices(width, stride, levels, sites):
     digits = np.arange(levels**sites)[:, None] // levels ** np.arange(sites - 1, -1, -1) % levels
     powers = levels ** np.arange(width - 1, -1, -1)
     return np.stack([digits[:, (x + np.arange(width)) % sites] @ powers for x in range(0, sites, stride)], 1)
+
+
+def turn(levels, axis, angle):
+    """exp(−i angle S_axis) for spin 1/2 or 1."""
+    spin = {"x": X / 2, "y": Y / 2, "z": Z / 2} if levels == 2 else {"x": SX, "y": SY, "z": SZ}
+    return scipy.linalg.expm(-1j * angle * spin[axis])
+
+
+def state(correlator, width, stride, sites, levels=2, basis="z", twist=None):
+    """The product of the plaquettes, normalised and in the z basis, up to a global phase.
+
+    Its levels count along the axis `basis`, after a half turn of the odd sites about `twist`.
+    """
+    psi = correlator.reshape(-1)[plaquette_indices(width, stride, levels, sites)].prod(1)
+    polar = {"z": 0, "x": np.pi / 2, "y": np.pi / 2}.get(basis, basis)
+    azimuth = np.pi / 2 if basis == "y" else 0
+    even = turn(levels, "z", azimuth) @ turn(levels, "y", polar)
+    odd = even if twist is None else even @ turn(levels, twist, np.pi)
+    for site in range(sites):
+        psi = (odd if site % 2 else even) @ psi.reshape(levels**site, levels, -1)
+    return psi.reshape(-1) / np.linalg.norm(psi)
 
 
 def least_squares(correlator, width, stride, terms, sites, levels=2):

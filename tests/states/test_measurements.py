@@ -5,7 +5,7 @@ import scipy.stats
 
 import torchcps as tc
 from tests import rings
-from tests.helpers import array, distance, mild_state
+from tests.helpers import array, complex_noise, distance, mild_state
 from tests.rings import I2, SZ, X, Y, Z
 from torchcps.operators.frame import Frame
 
@@ -17,17 +17,37 @@ def twisted(twist):
     return tc.CPS._of(state.correlator, state._shape, Frame(2, 0.4, twist))
 
 
+def with_ring(width, stride, spread, sites=18, levels=2, basis="z", twist=None):
+    """A state and its ring, each built from the same raw numbers."""
+    block = levels**stride
+    correlator = 1 + spread * complex_noise((block, levels**width // block**2, block), 0)
+    shape = tc.CPS(correlator, spin=(levels - 1) / 2)._shape
+    state = tc.CPS._of(correlator, shape, Frame(levels, basis, twist))
+    return state, rings.state(array(correlator), width, stride, sites, levels, basis, twist)
+
+
 STATES = {
-    "stride 1": lambda: mild_state(3, 1, spread=0.06, basis="x"),
-    "stride 2": lambda: mild_state(4, 2, spread=0.1, basis=0.5),
-    "twisted": lambda: twisted("x"),
+    "stride 1": lambda: with_ring(3, 1, 0.06, basis="x"),
+    "stride 2": lambda: with_ring(4, 2, 0.1, basis=0.5),
+    "twist x": lambda: with_ring(2, 1, 0.06, basis=0.4, twist="x"),
+    "twist y": lambda: with_ring(2, 1, 0.06, basis="y", twist="y"),
+    "twist z": lambda: with_ring(2, 1, 0.06, basis=0.4, twist="z"),
 }
 
 
 @pytest.fixture(params=STATES, scope="module")
 def state_and_ring(request):
-    state = STATES[request.param]()
-    return state, array(state.ring(18))
+    return STATES[request.param]()
+
+
+@pytest.mark.parametrize("twist", [None, "x", "y", "z"])
+@pytest.mark.parametrize("basis", ["z", "x", "y", 0.4])
+@pytest.mark.parametrize(("width", "stride", "levels"), [(3, 1, 2), (6, 3, 2), (2, 1, 3)])
+def test_the_librarys_ring_is_the_product_of_its_plaquettes(width, stride, levels, basis, twist):
+    state, psi = with_ring(width, stride, 0.5, 6, levels, basis, twist)
+    theirs = array(state.ring(6))
+    phase = np.vdot(psi, theirs)
+    assert distance(theirs, psi * phase / abs(phase)) < 1e-13
 
 
 def pair(psi, first, second, r, x):
@@ -79,8 +99,8 @@ def test_string_order_equals_a_ring(state_and_ring):
 
 
 def test_spin_one_measurements_equal_a_ring():
-    state = mild_state(2, 1, spread=0.05, spin=1, basis=0.3)
-    psi, phase = array(state.ring(10)), scipy.linalg.expm(1j * np.pi * SZ)
+    state, psi = with_ring(2, 1, 0.05, sites=10, levels=3, basis=0.3)
+    phase = scipy.linalg.expm(1j * np.pi * SZ)
     exact = [rings.mean(psi, [SZ, *[phase] * (r - 1), SZ]) for r in (1, 2, 4)]
     assert distance(state.string_order("Sz", "exp(1j*pi*Sz)", [1, 2, 4]), exact) < RING_ERROR
     assert distance(state.density_matrix(2), psi.reshape(9, -1) @ psi.reshape(9, -1).conj().T) < RING_ERROR
