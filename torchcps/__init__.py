@@ -3,7 +3,7 @@
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 if TYPE_CHECKING:
     from torchcps.algorithms.ground import GroundState, ground_state
@@ -18,6 +18,7 @@ if TYPE_CHECKING:
     from torchcps.mps.convert import to_tenpy
     from torchcps.mps.uniform import UniformMPS
     from torchcps.operators.operator import Hamiltonian, Operator
+    from torchcps.operators.pulse import Pulse
     from torchcps.runs.modules import GroundStateModule, QuenchModule
     from torchcps.runs.scan import scan
     from torchcps.runs.writer import AtomicCheckpointIO
@@ -34,6 +35,7 @@ _HOMES = {
     "InputError": "errors",
     "NaturalGradient": "algorithms.natural_gradient",
     "Operator": "operators.operator",
+    "Pulse": "operators.pulse",
     "QuenchModule": "runs.modules",
     "Scaling": "analysis.scaling",
     "StorageError": "errors",
@@ -61,6 +63,7 @@ __all__ = [
     "InputError",
     "NaturalGradient",
     "Operator",
+    "Pulse",
     "QuenchModule",
     "Scaling",
     "StorageError",

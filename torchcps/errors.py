@@ -3,6 +3,8 @@
 import difflib
 import math
 import numbers
+import sys
+import warnings
 from collections.abc import Collection
 from typing import Any
 
@@ -17,6 +19,15 @@ class ConvergenceError(RuntimeError):
 
 class StorageError(OSError):
     """A file could not be written. What was on the disk before is whole."""
+
+
+def warn(*messages: str) -> None:
+    """A RuntimeWarning for each message, which points at the user's own line."""
+    frame, level = sys._getframe(), 1
+    while frame.f_back and frame.f_globals.get("__name__", "").startswith("torchcps."):
+        frame, level = frame.f_back, level + 1
+    for message in messages:
+        warnings.warn(message, RuntimeWarning, stacklevel=level)
 
 
 def suggestion(name: str, known: Collection[str]) -> str:

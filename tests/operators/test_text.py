@@ -138,3 +138,20 @@ def test_time_must_be_fixed_before_an_energy_is_taken():
     assert STATE.energy(model.at(0.4)).item() == pytest.approx(energy("cos(0.4)*X - sin(0.4)*Y"), abs=1e-13)
     with pytest.raises(tc.InputError, match="depends on time"):
         STATE.energy(model)
+
+
+@pytest.mark.parametrize(
+    ("text", "advice"),
+    [("-ZZ - 0.5*ZZ[2] + X", r"Z\*Z\[2\]"), ("SxSy[3]/2", r"Sx\*Sy\[3\]"), ("2*(XX + YY)[2]", "XX"), ("heisenberg()[2]", "heis")],
+)
+def test_a_shifted_word_keeps_its_meaning_and_warns(text, advice):
+    state = mild_state(2, 1)
+    with pytest.warns(RuntimeWarning, match=advice):
+        shifted = state.energy(text).item()
+    assert shifted == pytest.approx(state.energy(text.replace("[2]", "").replace("[3]", "")).item(), abs=1e-14)
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("text", ["Z*Z[2]", "X*ZZ[2]", "X*(ZZ[2] + YY[3])", "ZZ[2]*X", "ZZ - 2*ZZ[1]", "Z[2]*Z[3] + X[2]"])
+def test_a_shift_with_an_effect_does_not_warn(text):
+    assert tc.Hamiltonian(text).cell == 1

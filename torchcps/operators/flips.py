@@ -110,6 +110,7 @@ def fits_twist(terms: Terms, frame: Frame, stride: int) -> bool:
 
 def require_fit(terms: Terms, frame: Frame, stride: int) -> None:
     """A Hamiltonian must repeat with the stride, or no uniform state can follow it."""
+    terms = algebra.without_constant(terms)
     if stride % (cell := algebra.cell_of(terms)):
         fitting = -(-stride // cell) * cell
         raise InputError(

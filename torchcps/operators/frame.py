@@ -27,6 +27,8 @@ class Frame:
     twist: str | None = None
 
     def __post_init__(self) -> None:
+        if getattr(self.basis, "requires_grad", False):
+            raise InputError("There is no gradient in the angle of the basis. Give angle.item().")
         if not isinstance(self.basis, str):
             object.__setattr__(self, "basis", finite_number("basis", self.basis))
         elif self.basis not in _AXES:

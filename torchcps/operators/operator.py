@@ -6,12 +6,13 @@ from typing import Any
 
 import numpy as np
 
-from torchcps.errors import InputError, finite_number, suggestion, whole_number
+from torchcps.errors import InputError, finite_number, suggestion, warn, whole_number
 from torchcps.operators import scalars
 from torchcps.operators import terms as algebra
 from torchcps.operators.spins import levels_of, spin_name
 from torchcps.operators.terms import MAX_RANGE, String, Terms
 from torchcps.operators.text import Reader, is_reserved
+from torchcps.operators.tokens import is_pulse_text
 
 
 class Operator:
@@ -51,6 +52,8 @@ class Operator:
     @staticmethod
     def from_matrix(matrix: Any) -> "Operator":
         """An operator on one site. Rows and columns run from the largest Sz to the smallest."""
+        if getattr(matrix, "requires_grad", False):
+            raise InputError("A matrix takes no gradient. Detach it, or write the operator as a sum with tensor couplings.")
         values = np.asarray(matrix, dtype=complex)
         if values.ndim != 2 or values.shape[0] != values.shape[1] or not np.isfinite(values).all():
             raise InputError(f"A matrix on one site must be square and finite. This one has the shape {values.shape}.")
@@ -70,8 +73,8 @@ class Operator:
         return algebra.is_timed(self._terms)
 
     def at(self, time: float) -> "Operator":
-        """The operator at one time, with plain numbers for all its couplings."""
-        return Operator._of(algebra.freeze(self._terms, finite_number("time", time)), self.levels)
+        """The operator at one time, with plain numbers for the couplings that want no gradient."""
+        return Operator._of(scalars.at_time(self._terms, finite_number("time", time)), self.levels)
 
     def _coerce(self, other: Any) -> Terms:
         if isinstance(other, Operator | str):
@@ -157,10 +160,14 @@ def read(text: str, levels: int, parameters: dict[str, Any]) -> Reader:
             raise InputError(f"'{name}' cannot be a parameter: it is the name of an operator, a model, a function or time.")
         if isinstance(value, Operator):
             terms = require_levels(value, levels)._terms
+        elif isinstance(value, str) and is_pulse_text(value):
+            terms = Reader(value, levels, {}).terms
         else:
             terms = scalars.scalar(f"The parameter '{name}'", value, levels)
         values[unicodedata.normalize("NFKC", name)] = terms
-    return Reader(text, levels, values)
+    reader = Reader(text, levels, values)
+    warn(*reader.doubts)
+    return reader
 
 
 def require_used(parameters: dict[str, Any], used: set[str]) -> None:

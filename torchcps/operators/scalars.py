@@ -2,7 +2,7 @@
 
 import cmath
 import numbers
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import Any
 
 import numpy as np
@@ -12,6 +12,7 @@ from torch import Tensor
 
 from torchcps.errors import InputError
 from torchcps.operators import terms as algebra
+from torchcps.operators.pulse import Pulse
 from torchcps.operators.spins import site_basis, snap
 from torchcps.operators.terms import Coupling, Terms
 
@@ -21,7 +22,10 @@ MAX_POWER = 16
 
 def _checked(name: str, value: Any) -> Any:
     if isinstance(value, Tensor) and value.numel() == 1:
-        value = value.reshape(()).to(torch.complex128 if value.is_complex() else torch.float64)
+        dtype = torch.complex128 if value.is_complex() else torch.float64
+        value = value.as_subclass(Tensor).reshape(()).to(dtype)
+    elif isinstance(value, np.ndarray | np.generic) and value.size == 1 and value.dtype.kind in "biufc":
+        value = value.item()  # SciPy's splines, np.where and np.piecewise give arrays without axes
     elif not isinstance(value, numbers.Number):
         raise InputError(f"{name} must be one number, not {value!r}.")
     if (isinstance(value, int) and value.bit_length() > 1023) or not cmath.isfinite(algebra.as_number(value)):
@@ -29,7 +33,7 @@ def _checked(name: str, value: Any) -> Any:
     return value
 
 
-def _lazy(name: str, value: Callable[[Any], Any], timed: bool) -> Terms:
+def _lazy(name: str, value: Callable[[Any], Any], timed: bool, knots: Iterable[float] = ()) -> Terms:
     def read(time: float | None) -> Any:
         if timed and time is None:
             raise InputError("The operator depends on time. Fix a time first, as in H.at(0.5).")
@@ -37,7 +41,7 @@ def _lazy(name: str, value: Callable[[Any], Any], timed: bool) -> Terms:
 
     if not timed:
         read(None)
-    return {((Coupling(read, timed),), ()): np.ones(1, dtype=complex)}
+    return {((Coupling(read, timed, frozenset(knots)),), ()): np.ones(1, dtype=complex)}
 
 
 TIME = _lazy("t", lambda time: time, timed=True)
@@ -62,7 +66,7 @@ def scalar(name: str, value: Any, levels: int) -> Terms:
     if isinstance(value, Tensor):
         return _lazy(name, lambda _: value, timed=False)
     if callable(value):
-        return _lazy(name, value, timed=True)
+        return _lazy(name, value, timed=True, knots=value.times if isinstance(value, Pulse) else ())
     return algebra.constant(_checked(name, value))
 
 
@@ -91,7 +95,8 @@ def _map(name: str, function: Callable[..., Any], arguments: list[Terms], levels
                 return cmath.nan
 
         if any(couplings for argument in arguments for couplings, _ in argument):
-            return _lazy(name, value, timed=any(map(algebra.is_timed, arguments)))
+            knots = frozenset().union(*map(algebra.knots_of, arguments))
+            return _lazy(name, value, any(map(algebra.is_timed, arguments)), knots)
         return algebra.constant(_checked(name, value(None)))
 
     cell = algebra.common_cell(map(algebra.cell_of, arguments))
@@ -133,9 +138,27 @@ def reciprocal(terms: Terms, levels: int) -> Terms:
     return _map("A quotient (a division by zero?)", lambda x: 1 / x, [terms], levels)
 
 
-def integer(terms: Terms, name: str, least: int, most: int) -> int:
+def plain_number(terms: Terms) -> complex:
+    """The value of a constant, and NaN for anything else."""
     plain = all(key == ((), ()) and len(pattern) == 1 for key, pattern in terms.items())
-    value = complex(_evaluate(terms, 0, None)) if plain else cmath.nan
+    return complex(_evaluate(terms, 0, None)) if plain else cmath.nan
+
+
+def at_time(terms: Terms, time: float) -> Terms:
+    """The terms at one time. Couplings that want gradients stay tensors, and the rest become numbers."""
+    parts: list[Terms] = []
+    for couplings, part in algebra.split(terms).items():
+        weight = algebra.weight(couplings, time)
+        if isinstance(weight, Tensor) and weight.requires_grad:
+            fixed = Coupling(lambda _, couplings=couplings: algebra.weight(couplings, time))  # type: ignore[misc]
+            parts.append({((fixed,), string): pattern for (_, string), pattern in part.items()})
+        else:
+            parts.append(algebra.scale(part, algebra.as_number(weight)))
+    return algebra.add(*parts)
+
+
+def integer(terms: Terms, name: str, least: int, most: int) -> int:
+    value = plain_number(terms)
     if not (least <= value.real <= most and value == round(value.real)):
         raise InputError(f"{name} must be a whole number from {least} to the limit of {most}.")
     return round(value.real)

@@ -23,10 +23,14 @@ MAX_PRODUCTS = 200_000
 
 @dataclass(frozen=True, eq=False)
 class Coupling:
-    """A factor that is read when it is needed: a tensor, which an optimiser may change, or a function of time."""
+    """A factor that is read when it is needed: a tensor, which an optimiser may change, or a function of time.
+
+    `knots` are the times at which it is known to jump or bend.
+    """
 
     value: Callable[[float | None], Any]
     timed: bool = False
+    knots: frozenset[float] = frozenset()
 
 
 String = tuple[tuple[int, int], ...]  # (site, index in site_basis), by rising site
@@ -141,6 +145,20 @@ def is_timed(terms: Terms) -> bool:
     return any(coupling.timed for couplings, _ in terms for coupling in couplings)
 
 
+def knots_of(terms: Terms) -> frozenset[float]:
+    return frozenset().union(*{coupling.knots for couplings, _ in terms for coupling in couplings})
+
+
+def without_constant(terms: Terms) -> Terms:
+    """A constant only shifts the energy. Left in, a large one would round the other terms away."""
+    return {key: pattern for key, pattern in terms.items() if key[1]}
+
+
+def constant_of(terms: Terms) -> complex:
+    """The constant per site of an operator without couplings."""
+    return complex(np.mean(terms.get(((), ()), 0.0)))
+
+
 def weight(couplings: tuple[Coupling, ...], time: float | None) -> Any:
     """The product of some couplings: a number, or a tensor that carries their gradients."""
     return math.prod(coupling.value(time) for coupling in couplings)
@@ -158,12 +176,12 @@ def freeze(terms: Terms, time: float | None = None) -> Terms:
     return collect((((), string), values[couplings] * pattern) for (couplings, string), pattern in terms.items())
 
 
-def fingerprint(terms: Terms) -> float:
+def fingerprint(terms: Terms) -> complex:
     """A number that tells constant operators apart, and that is the same on every machine up to rounding."""
-    total = 0.0
+    total = 0j
     for (_, string), pattern in terms.items():
         label = sum(math.sqrt(2 + abs(site)) * (1 + n * n) for site, n in string)
-        total += sum(value.real * (2 + math.sin(label + offset)) for offset, value in enumerate(pattern.tolist()))
+        total += sum(value * (2 + math.sin(label + offset)) for offset, value in enumerate(pattern.tolist()))
     return total
 
 

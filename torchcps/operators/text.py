@@ -9,6 +9,7 @@ from torchcps.errors import InputError, suggestion
 from torchcps.operators import scalars
 from torchcps.operators import terms as algebra
 from torchcps.operators.models import MODELS
+from torchcps.operators.pulse import Pulse
 from torchcps.operators.spins import spin_matrices, spin_name
 from torchcps.operators.terms import MAX_RANGE, Terms
 from torchcps.operators.tokens import Token, tidy, tokenize
@@ -30,14 +31,27 @@ def _letter(letter: str, levels: int) -> Terms:
     return algebra.on_site(spin_matrices(levels)[letter])
 
 
+def _shift_doubt(written: str, sites: int) -> str:
+    letters = _LETTER.findall(written) if _WORD.fullmatch(written) else []
+    first, second = letters if len(letters) == 2 else ("Z", "Z")
+    return (
+        f"{written}[{sites}] moves all of {written} by {sites} sites, so summed over the chain it is "
+        f"just {written}. For a coupling over that distance, write {first}*{second}[{sites}]."
+    )
+
+
 class Reader:
-    """Reads one text. `summands` are its top-level terms with their source, and `used` the parameters that it named."""
+    """Reads one text. `summands` are its top-level terms with their source, and `used` the parameters that it named.
+
+    `doubts` are warnings about forms whose meaning is not the one that most people expect.
+    """
 
     def __init__(self, text: str, levels: int, parameters: Mapping[str, Terms], in_model: bool = False) -> None:
         self.text, self.levels, self.parameters, self.in_model = tidy(text), levels, parameters, in_model
         self.tokens = tokenize(self.text)
         self.position = self.depth = self.work = 0
         self.used: set[str] = set()
+        self.doubts: list[str] = []
         if self.next.kind == "end":
             raise InputError("The operator text is empty.")
         self.summands = list(self._summands())
@@ -89,6 +103,7 @@ class Reader:
         return algebra.add(*(terms for _, terms in self._summands()))
 
     def _product(self) -> Terms:
+        earlier_doubts = len(self.doubts)
         result, divided = self._signed(), False
         while (sign := self._take("*", "/")) or self.next.kind in ("number", "name") or self.next.text == "(":
             position = self.position
@@ -98,6 +113,8 @@ class Reader:
             divided = sign == "/"
             if divided:
                 factor = scalars.reciprocal(factor, self.levels)
+            if not (algebra.is_scalar(result) or algebra.is_scalar(factor)):
+                del self.doubts[earlier_doubts:]  # beside another operator, a shift has an effect
             result = self._counted(algebra.multiply(result, factor, self.levels))
         return result
 
@@ -123,13 +140,18 @@ class Reader:
         self.depth += 1
         if self.depth > MAX_NESTING:
             raise InputError(f"The text nests deeper than the limit of {MAX_NESTING} levels.")
+        start = self.next.start
         result = self._atom()
+        written = self.text[start : self.next.start].strip()
         while self._take("["):
             distance = self._sum()
             if self.next.text == ",":
                 raise self._error("Write * before a list of couplings")
             self._require("]")
-            result = self._counted(algebra.translate(result, scalars.integer(distance, "A distance", -MAX_RANGE, MAX_RANGE)))
+            sites = scalars.integer(distance, "A distance", -MAX_RANGE, MAX_RANGE)
+            if abs(sites) > 1 and any(len(string) > 1 for _, string in result):
+                self.doubts.append(_shift_doubt(written, sites))
+            result = self._counted(algebra.translate(result, sites))
         if self._take("**"):
             result = scalars.power(result, self._signed(), self.levels)
         self.depth -= 1
@@ -142,17 +164,45 @@ class Reader:
             self._require(")")
             return inner
         if self._take("["):
-            entries = [self._sum()]
-            while self._take(","):
-                entries.append(self._sum())
-            self._require("]")
-            return scalars.over_cell(entries, self.levels)
+            return scalars.over_cell(self._entries(), self.levels)
         if token.kind not in ("number", "name"):
             raise self._error("A number, a name or a bracket was expected")
         self.position += 1
         if token.kind == "number":
             return scalars.scalar(token.text, complex(token.text), self.levels)
         return self._named(token.text)
+
+    def _entries(self) -> list[Terms]:
+        """The rest of a list whose opening bracket has been read."""
+        entries = [self._sum()]
+        while self._take(","):
+            entries.append(self._sum())
+        self._require("]")
+        return entries
+
+    def _label(self, name: str) -> None:
+        """An argument may carry its name, as in Python."""
+        if self._take(name):
+            self._require("=")
+
+    def _numbers(self, name: str) -> list[complex]:
+        self._label(name)
+        if not self._take("["):
+            raise self._error("Write a pulse as Pulse([times], [values], kind)")
+        return [scalars.plain_number(entry) for entry in self._entries()]
+
+    def _pulse(self) -> Terms:
+        times = self._numbers("times")
+        self._require(",")
+        values = self._numbers("values")
+        kind = "linear"
+        if self._take(","):
+            self._label("kind")
+            kind = self.next.text
+            self.position += self.next.kind == "name"
+        pulse = Pulse(times, values, kind)
+        self._require(")")
+        return scalars.scalar("A pulse", pulse, self.levels)
 
     def _named(self, name: str) -> Terms:
         if name in self.parameters:
@@ -162,6 +212,8 @@ class Reader:
             return _CONSTANTS[name]
         if name in MODELS:
             return self._model(name)
+        if name in ("Pulse", "pulse") and self._take("("):
+            return self._pulse()
         if name in scalars.FUNCTIONS:
             self._require("(")
             argument = self._sum()
@@ -175,7 +227,7 @@ class Reader:
         if name.lower() in ("nan", "inf", "infinity"):
             return "Coefficients must be finite."
         if self.next.text == "(":
-            known = [*MODELS, *scalars.FUNCTIONS]
+            known = [*MODELS, *scalars.FUNCTIONS, "Pulse"]
             return f"The models and functions are {', '.join(known)}.{suggestion(name, known)}"
         give = f"If it is a parameter, give it a value: {name}=... in Python, --set {name}=... in a command."
         word = re.sub("S(.)", lambda match: "S" + match[1].lower(), name.upper())

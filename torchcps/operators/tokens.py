@@ -24,11 +24,16 @@ class Token(NamedTuple):
     start: int
 
 
+def is_pulse_text(text: str) -> bool:
+    return bool(re.match(r"\s*[Pp]ulse\s*\(", text))
+
+
 def tidy(text: str) -> str:
     if len(text) > MAX_LENGTH:
         raise InputError(f"The text has {len(text)} characters, and the limit is {MAX_LENGTH}.")
     # Unicode normalisation alone would turn Sz² into the name Sz2.
     text = _SUPERSCRIPT.sub(lambda match: f"**({match[0]})", text)
+    text = re.sub(r"""['"](steps|linear|cubic)['"]""", r" \1 ", text)  # a pulse's kind, as in Python
     return unicodedata.normalize("NFKC", text).translate(_LOOKALIKES)
 
 

@@ -30,7 +30,13 @@ _TABLE = (
     Option("model", values.text, "TEXT", 'the Hamiltonian, such as "ising(h=1)" or "-ZZ + 0.5*X"'),
     Option("from", values.text, "TEXT", "begin in the ground state of this Hamiltonian", _EVOLVING),
     Option("state", values.text, "STATE", "begin in up, +x, neel, up,down, ..., a saved state or a run folder", _SHAPED),
-    Option("set", values.parameters, "NAME=VALUE", "a parameter that the text names", repeats=True),
+    Option(
+        "set",
+        values.parameters,
+        "NAME=VALUE",
+        "a parameter: a number, a [list] or a Pulse([times], [values])",
+        repeats=True,
+    ),
     Option("spin", values.positive, "S", "1/2 (the default), 1, 3/2, ..."),
     Option("overlap", values.size, "N", "the paper's shape: width 2N and stride N", _SHAPED),
     Option("width", values.size, "N", "the sites in a plaquette, in place of --overlap", _SHAPED),
@@ -95,7 +101,7 @@ _TABLE = (
         "dop853, dopri5 or rkf45 (default: by --tol and --every)",
         _EVOLVING,
     ),
-    Option("max_step", values.positive, "DT", "the longest time step, for a drive with short pulses", _EVOLVING),
+    Option("max_step", values.positive, "DT", "the longest time step; a drive is surveyed at half of it or finer", _EVOLVING),
     Option("trust_every", values.count, "N", "steps between samples of the projection error; 0 for none", _EVOLVING),
     Option(
         "variance",

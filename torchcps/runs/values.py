@@ -7,7 +7,7 @@ from fractions import Fraction
 from typing import Any
 
 from torchcps.errors import InputError, one_of
-from torchcps.operators.tokens import tidy
+from torchcps.operators.tokens import is_pulse_text, tidy
 
 Parser = Callable[[Any], Any]
 
@@ -112,12 +112,23 @@ def grid(value: Any, parse: Parser = number) -> list[Any]:
     return values
 
 
+def _split_assignments(written: str) -> list[str]:
+    """Cut at each comma outside brackets that a new name= follows."""
+    parts: list[str] = []
+    for part in items(written):
+        if parts and not re.match(r"\w+\s*=", part):
+            parts[-1] += "," + part
+        else:
+            parts.append(part)
+    return parts or [written]
+
+
 def assignments(value: Any) -> dict[str, Any]:
     """A mapping, "name=value", or a list of these."""
     result: dict[str, Any] = {}
     for entry in value if isinstance(value, list | tuple) else [value]:
         pairs = list(entry.items()) if isinstance(entry, Mapping) else []
-        for part in [] if isinstance(entry, Mapping) else re.split(r",(?=\s*\w+\s*=)", text(entry)):
+        for part in [] if isinstance(entry, Mapping) else _split_assignments(text(entry)):
             name, equals, given = part.partition("=")
             if not equals:
                 raise InputError(f"expected name=value, not '{part}'")
@@ -129,10 +140,22 @@ def assignments(value: Any) -> dict[str, Any]:
     return result
 
 
-def parameters(value: Any) -> dict[str, float | list[float]]:
-    """Each value is a number, or a list in square brackets over a unit cell."""
+def _pulse(given: Mapping[str, Any]) -> str:
+    """The text of a pulse that a settings file gives as times, values and kind."""
+    if not {"times", "values"} <= set(given) <= {"times", "values", "kind"}:
+        raise InputError(f"a pulse has the keys times, values and kind, not {', '.join(map(str, given))}")
+    times, heights = ([number(entry) for entry in items(given[key])] for key in ("times", "values"))
+    return f"Pulse({times}, {heights}, kind={choice('steps', 'linear', 'cubic')(given.get('kind', 'linear'))})"
 
-    def one(given: Any) -> float | list[float]:
+
+def parameters(value: Any) -> dict[str, float | list[float] | str]:
+    """Each value is a number, a list in square brackets over a unit cell, or a pulse, which is kept as text."""
+
+    def one(given: Any) -> float | list[float] | str:
+        if isinstance(given, Mapping):
+            return _pulse(given)
+        if is_pulse_text(str(given)):
+            return text(given)
         if isinstance(given, str) and given.startswith("[") and given.endswith("]"):
             given = items(given[1:-1])
         return [number(entry) for entry in given] if isinstance(given, list | tuple) else number(given)

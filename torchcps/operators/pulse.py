@@ -1,0 +1,100 @@
+"""A coupling that is given at a few times, and so knows where it jumps or bends."""
+
+import bisect
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchcps.errors import InputError, one_of
+
+KINDS = ("steps", "linear", "cubic")
+
+
+class Pulse:
+    """A function of time through given values, to be used as a coupling.
+
+    A quench lands on each of its `times`, so no part of a pulse is too short to be seen.
+
+    Args:
+        times: the knots, rising.
+        values: one for each knot. The first and the last hold before and after the knots. Steps
+            may also have one value for each interval, and are then 0 outside. A tensor is read
+            anew at each use, with its gradient.
+        kind: "linear", "cubic" (a spline that is free of curvature at both ends), or "steps",
+            where each value holds from its knot to the next.
+
+    Example:
+        >>> kick = tc.Pulse([0.3, 0.4], [5.0], kind="steps")
+        >>> kick(0.35), kick(0.4)
+        (5.0, 0.0)
+        >>> tc.Hamiltonian("-ZZ + h*X", h=kick).time_dependent
+        True
+    """
+
+    def __init__(self, times: Any, values: Any, kind: str = "linear") -> None:
+        self.kind = one_of("The kind of a pulse", kind, KINDS)
+        if isinstance(times, Tensor) and times.requires_grad:
+            raise InputError("The times of a pulse take no gradient. Only its values do.")
+        knots = _finite_array("times", times)
+        if len(knots) < 2 or np.iscomplexobj(knots) or not (np.diff(knots) > 0).all():
+            raise InputError("A pulse needs at least two times, and they must rise.")
+        self.times: list[float] = knots.tolist()
+
+        numbers = _finite_array("values", values)
+        self.values: Any = values if isinstance(values, Tensor) else numbers
+        self._per_interval = kind == "steps" and len(numbers) == len(knots) - 1
+        if len(numbers) != len(knots) and not self._per_interval:
+            raise InputError(
+                f"A pulse with {len(knots)} times needs as many values"
+                f"{', or one fewer' if kind == 'steps' else ''}, not {len(numbers)}."
+            )
+
+    def __call__(self, time: float) -> Any:
+        """The value at one time: a number, or a tensor if the values are one."""
+        value = self._value(float(time))
+        return value if isinstance(value, Tensor) else value.item()
+
+    def _value(self, time: float) -> Any:
+        times, values = self.times, self.values
+        if isinstance(values, Tensor):
+            values = values.to(torch.complex128 if values.is_complex() else torch.float64)
+        n = bisect.bisect_right(times, time) - 1
+        if not 0 <= n < len(times) - 1:
+            nearest = values[0 if n < 0 else -1]
+            return 0 * abs(nearest) if self._per_interval else nearest
+        if self.kind == "steps":
+            return values[n]
+        if self.kind == "linear":
+            fraction = (time - times[n]) / (times[n + 1] - times[n])
+            return (1 - fraction) * values[n] + fraction * values[n + 1]
+        if isinstance(values, Tensor):
+            return torch.as_tensor(self._spline(time), device=values.device).to(values.dtype) @ values
+        return self._spline(time)
+
+    @cached_property
+    def _spline(self) -> Any:
+        """A spline is linear in its values, so for a tensor it gives the weight of each."""
+        from scipy.interpolate import CubicSpline  # slow to import
+
+        live = isinstance(self.values, Tensor)
+        values = np.eye(len(self.times)) if live else self.values
+        return CubicSpline(self.times, values, bc_type="natural")
+
+    def __repr__(self) -> str:
+        """This is also how operator text, flags and settings files write it."""
+        return f"Pulse({self.times}, {self.values.tolist()}, kind={self.kind!r})"
+
+
+def _finite_array(name: str, values: Any) -> np.ndarray:
+    if isinstance(values, list | tuple) and any(getattr(v, "requires_grad", False) for v in values):
+        raise InputError(f"A list would drop the gradients of a pulse's {name}. Give one tensor.")
+    try:
+        array = np.array(values.tolist() if isinstance(values, Tensor) else values, dtype=complex)
+    except (TypeError, ValueError):
+        array = np.array(np.nan)
+    if array.ndim != 1 or not np.isfinite(array).all():
+        raise InputError(f"The {name} of a pulse must be a list of finite numbers.")
+    return array if array.imag.any() else array.real
