@@ -36,8 +36,8 @@ def test_gauge_and_scale_change_nothing(width, stride, decades):
 
 def test_translation_changes_no_average():
     state = mild_state(4, 2, spread=0.6)
-    assert distance(state.expect("XZ", site=1), state.expect("XZ[2]", site=5)) < 1e-14
-    assert distance(state.expect("XZ[3]"), state.profile("XZ").mean()) < 1e-14
+    assert distance(state.expect("XZ", site=1), state.expect("X[2]*Z[3]", site=5)) < 1e-14
+    assert distance(state.expect("X[3]*Z[4]"), state.profile("XZ").mean()) < 1e-14
     assert abs(state.expect("X", site=0) - state.expect("X", site=1)) > 1e-3
 
 

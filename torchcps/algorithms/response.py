@@ -8,7 +8,6 @@ from torch import Tensor
 from torchcps.errors import ConvergenceError
 from torchcps.linalg.conjugate_gradient import conjugate_gradient, real_dot
 from torchcps.linalg.implicit import refuse_higher_order
-from torchcps.operators import terms as algebra
 from torchcps.operators.terms import Terms
 from torchcps.states import expectation
 from torchcps.states.cps import CPS
@@ -19,26 +18,13 @@ ACCEPTED_RESIDUAL = 1e-5  # along flat directions the Hessian is known only as w
 MAX_ITERATIONS = 2000
 
 
-def live_parts(terms: Terms) -> list[tuple[Tensor, Terms]]:
-    """The real weights that want gradients, each with the Hermitian operator that it multiplies."""
-    parts = []
-    for couplings, part in algebra.split(terms).items():
-        weight = algebra.weight(couplings, None)
-        if isinstance(weight, Tensor) and weight.requires_grad:
-            for phase in (1, 1j):
-                if hermitian := algebra.collect((key, (pattern / phase).real + 0j) for key, pattern in part.items()):
-                    parts.append(((weight * phase).real, hermitian))
-    return parts
-
-
 def responsive(state: CPS, frozen: Terms, parts: list[tuple[Tensor, Terms]]) -> CPS:
     """A copy of the ground state of `frozen` whose correlator is a function of the weights in `parts`."""
-    copy = state.canonical()
+    with torch.no_grad():
+        copy = state.canonical()
     weights, operators = [weight for weight, _ in parts], [operator for _, operator in parts]
-    tensor = _Minimum.apply(state.canonical(), frozen, operators, *weights) if parts else copy.correlator.detach()
-    del copy.correlator
-    vars(copy)["correlator"] = tensor
-    return copy
+    tensor = _Minimum.apply(copy, frozen, operators, *weights) if parts else copy.correlator.detach()
+    return copy._with_graph(tensor, copy._shape)
 
 
 class _Minimum(torch.autograd.Function):
@@ -66,7 +52,6 @@ class _Minimum(torch.autograd.Function):
             gradient,
             gauged.chain.natural,
             rtol=RESIDUAL,
-            atol=1e-14,
             max_iterations=MAX_ITERATIONS,
         )
         size = real_dot(gradient, gauged.chain.natural(gradient)) ** 0.5

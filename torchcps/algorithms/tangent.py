@@ -8,7 +8,7 @@ from torch import Tensor
 from torchcps.kernels.field import CPSField
 from torchcps.kernels.memory import require_memory
 from torchcps.operators.operator import Operator, as_hamiltonian
-from torchcps.states.cps import CPS, require_state
+from torchcps.states.cps import CPS, require_no_graph, require_state
 
 
 @overload
@@ -45,7 +45,7 @@ def tangent(
     gram="bicgstab" takes the paper's route. With `info`, also return the solver's "iterations" and the "residual" of
     the Gram solve (0 in closed form).
     """
-    shape = require_state("state", state)._shape
+    shape = require_no_graph(require_state("state", state), "tangent")._shape
     hamiltonian = as_hamiltonian(hamiltonian, shape.levels)
     hamiltonian._frozen()
     require_memory(shape, "autograd" if gram == "bicgstab" else "tangent", state.device)

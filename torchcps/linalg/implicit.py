@@ -74,3 +74,22 @@ class _FirstOrder(torch.autograd.Function):
     def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor, None]:
         refuse_higher_order(ctx.quantity)
         return gradient, None
+
+
+def refuse_gradient(value: Tensor, argument: Any, message: str) -> Tensor:
+    """`value`, which raises `message` if its gradient in `argument`, a tensor or a list of them, is asked for."""
+    for entry in argument if isinstance(argument, list | tuple) else [argument]:
+        if isinstance(entry, Tensor) and entry.requires_grad:
+            value = value + _Refusal.apply(entry, message).to(value.device)
+    return value
+
+
+class _Refusal(torch.autograd.Function):
+    @staticmethod
+    def forward(ctx: Any, argument: Tensor, message: str) -> Tensor:
+        ctx.message = message
+        return argument.real.new_zeros(())
+
+    @staticmethod
+    def backward(ctx: Any, gradient: Tensor) -> None:
+        raise NotImplementedError(ctx.message)

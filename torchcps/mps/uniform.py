@@ -17,7 +17,7 @@ from torchcps.operators import terms as algebra
 from torchcps.operators.flips import per_stride
 from torchcps.operators.frame import Frame
 from torchcps.operators.operator import Operator, as_hamiltonian, as_operator
-from torchcps.states.cps import CPS, require_state
+from torchcps.states.cps import CPS, require_no_graph, require_state
 from torchcps.states.expectation import is_hermitian
 
 
@@ -33,7 +33,7 @@ class UniformMPS:
     @staticmethod
     def from_cps(state: CPS) -> "UniformMPS":
         """The same state, with bond dimension D: A^i[a, b] = C[a→b] where a begins with i."""
-        shape = require_state("state", state)._shape
+        shape = require_no_graph(require_state("state", state), "A UniformMPS")._shape
         require_bytes(5 * 16 * shape.block * shape.memories**2, f"As an MPS, a state at {shape}", state.device)
         chain = state._gauged().chain
         memory = torch.arange(shape.memories, device=state.device)

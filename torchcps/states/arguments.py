@@ -35,7 +35,9 @@ def read_correlator(values: Any, levels: int, stride: int | None) -> tuple[Tenso
         raise InputError("The correlator holds NaN or infinity.")
     if not tensor.any():
         raise InputError("The correlator is zero.")
-    return tensor.detach().to(torch.complex128).resolve_conj().reshape(shape.dimensions).contiguous().clone(), shape
+    return tensor.detach().as_subclass(Tensor).to(torch.complex128).resolve_conj().reshape(
+        shape.dimensions
+    ).contiguous().clone(), shape
 
 
 def as_list(name: str, values: Any) -> list[Any]:

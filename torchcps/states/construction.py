@@ -17,6 +17,7 @@ from torchcps.kernels.transfer import normalize_rows
 from torchcps.operators.frame import TWISTS, Frame
 from torchcps.operators.spins import coherent_states, snap
 from torchcps.operators.tokens import tidy
+from torchcps.states.origin import is_followed
 
 _HALF = math.pi / 2
 DIRECTIONS = {
@@ -55,6 +56,8 @@ def _spinor(entry: Any, levels: int) -> np.ndarray:
         raise InputError(
             f"Unknown state '{entry}'. Use {', '.join(known)} or a pattern such as up,down.{suggestion(entry, known)}"
         )
+    if any(map(is_followed, entry if isinstance(entry, list | tuple) else [entry])):
+        raise InputError("CPS.product has no gradient in its amplitudes. Detach them, or build the tensor for CPS(tensor).")
     vector = np.asarray(entry, dtype=complex)
     if vector.shape != (levels,) or not 0 < np.linalg.norm(vector) < math.inf:
         raise InputError(f"The state of a site must be a name, or {levels} finite amplitudes that are not all zero.")

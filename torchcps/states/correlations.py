@@ -64,7 +64,7 @@ class Pairs:
 def correlation(
     gauged: Gauged, first: Terms, second: Terms, distances: Sequence[int], connected: bool, site: int | None
 ) -> Tensor:
-    pairs = Pairs(gauged, first, second)
+    pairs = Pairs(gauged, *(map(algebra.without_constant, (first, second)) if connected else (first, second)))
     period = pairs.period
     origins = range(period) if site is None else [site % period]
     count = (max(origins) + max(distances)) // period - pairs.apart + 1
@@ -83,6 +83,7 @@ def correlation(
 
 def structure_factor(gauged: Gauged, terms: Terms, momenta: Sequence[float]) -> Tensor:
     """S(q) = Σ_r e^(iqr) ⟨A†_x A_(x+r)⟩, connected and averaged over x, with one solve for each momentum."""
+    terms = algebra.without_constant(terms)
     pairs = Pairs(gauged, {key: pattern.conj() for key, pattern in terms.items()}, terms)
     period, device = pairs.period, gauged.tensor.device
     # Pairs with y < x are the conjugates of those with y > x.

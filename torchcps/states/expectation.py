@@ -1,7 +1,7 @@
 """Expectation values of local operators, differentiable in the correlator and in couplings."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -15,9 +15,11 @@ from torchcps.kernels.shape import Shape
 from torchcps.kernels.sweep import sweep_from_left, sweep_from_right
 from torchcps.kernels.tangent import closed_form, make_kernel
 from torchcps.kernels.variance import Variance
+from torchcps.linalg.implicit import first_order_only
 from torchcps.operators import terms as algebra
 from torchcps.operators.flips import Flips, is_real, per_stride, place
 from torchcps.operators.frame import Frame
+from torchcps.operators.operator import size
 from torchcps.operators.terms import Terms
 
 
@@ -59,6 +61,18 @@ def is_hermitian(terms: Terms) -> bool:
     return all(abs(pattern.imag).max() <= 1e-12 * abs(pattern).max() for pattern in algebra.freeze(terms).values())
 
 
+def live_parts(terms: Terms) -> list[tuple[Tensor, Terms]]:
+    """The real weights that want gradients, each with the Hermitian operator that it multiplies."""
+    parts = []
+    for couplings, part in algebra.split(terms).items():
+        weight = algebra.weight(couplings, None)
+        if isinstance(weight, Tensor) and weight.requires_grad and torch.is_grad_enabled():
+            for phase in (1, 1j):
+                if hermitian := algebra.collect((key, (pattern / phase).real + 0j) for key, pattern in part.items()):
+                    parts.append(((weight * phase).real, hermitian))
+    return parts
+
+
 def _by_couplings(terms: Terms, gauged: Gauged, value: Callable[[Terms], Tensor]) -> Tensor:
     """Σ coupling × value(constant operator), so that gradients reach the couplings that want them."""
     weights = {key: algebra.weight(key, None) for key in algebra.split(terms)}
@@ -78,12 +92,15 @@ def average(gauged: Gauged, terms: Terms) -> Tensor:
     """The expectation value per site. It is real if the operator's sum over sites is Hermitian."""
 
     def value(part: Terms) -> Tensor:
-        flips = per_stride(part, gauged.frame, gauged.shape.stride)
-        if gauged.differentiable and flips and is_hermitian(part):
-            return _HermitianAverage.apply(gauged.tensor, gauged, flips)
-        return gauged.total(flips)
+        varying, stride = algebra.without_constant(part), gauged.shape.stride
+        flips = per_stride(varying, gauged.frame, stride)
+        if gauged.differentiable and flips and is_hermitian(varying):
+            total = _HermitianAverage.apply(gauged.tensor, gauged, flips)
+        else:  # the empty sum is still a function of the state, with the gradient 0
+            total = gauged.total(flips if flips or not gauged.differentiable else {(): 0j})
+        return total / stride + algebra.constant_of(part)
 
-    return _by_couplings(algebra.anchor(terms), gauged, value) / gauged.shape.stride
+    return _by_couplings(algebra.anchor(terms), gauged, value)
 
 
 class _HermitianAverage(torch.autograd.Function):
@@ -110,10 +127,24 @@ class _HermitianAverage(torch.autograd.Function):
 
 def variance(gauged: Gauged, terms: Terms) -> Tensor:
     """The variance per site of a constant Hermitian sum that repeats with the stride."""
-    flips, form = per_stride(terms, gauged.frame, gauged.shape.stride), gauged.form
+    flips, form = per_stride(algebra.without_constant(terms), gauged.frame, gauged.shape.stride), gauged.form
     if is_real(flips) and not gauged.differentiable and not form.correlator.imag.any():
         form = Canonical(form.correlator.real.contiguous(), form.stationary, form.chain)
     return Variance(flips, gauged.shape, form.correlator)(form) / gauged.shape.stride
+
+
+def variance_with_couplings(gauged: Gauged, terms: Terms, parts: list[tuple[Tensor, Terms]]) -> Tensor:
+    """The variance, with first derivatives in the weights of `parts` too."""
+    total = variance(gauged, terms)
+    for weight, part in parts:
+        # The variance is quadratic in each weight, so a central difference of any size is exact.
+        step = size(terms) / size(part)
+        with torch.no_grad():
+            fixed = replace(gauged)
+            above, below = (variance(fixed, algebra.add(terms, algebra.scale(part, s))) for s in (step, -step))
+        change = (weight - weight.detach()).to(total.device) * (above - below) / (2 * step)
+        total = total + first_order_only(change, "The variance, in its couplings,")
+    return total
 
 
 def right_vector(gauged: Gauged, flips: Flips, run: range) -> Tensor:

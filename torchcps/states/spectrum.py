@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from torchcps.kernels.canonical import Canonical
-from torchcps.kernels.transfer import act_power, memory_steps, squared_modulus
+from torchcps.kernels.transfer import act_power, act_right, memory_steps, squared_modulus
 from torchcps.linalg.arnoldi import generic_vector, leading_eigenpair
 from torchcps.linalg.implicit import first_order_only
 
@@ -58,3 +58,22 @@ def return_rate(first: Tensor, second: Tensor, stride: int) -> Tensor:
     modulus = _leading_modulus(lambda v, left: act_power(mixed, v, steps, left), start, mixed.requires_grad, "The rate")
     rate = -2 / (stride * steps) * modulus.log()
     return rate - rate.detach().clamp_max(0)  # rounding must not make it negative
+
+
+def rate_and_sensitivity(bra: Tensor, ket: Tensor, weights: Tensor, stride: int) -> tuple[float, float]:
+    """The return rate, and by how much an error in the ket can move it. `weights` is the ket's π.
+
+    The sensitivity is the length of the rate's gradient in the metric of the state. It is large if the overlap comes
+    from memories that the ket rarely visits, or from amplitudes that nearly cancel.
+    """
+    mixed, root = bra.conj() * ket, weights.sqrt()
+    steps, start = memory_steps(mixed), generic_vector(len(root), root.device)
+    value, right = leading_eigenpair(lambda v: act_power(mixed, v, steps), start, atol=1e-300)
+    if value == 0:
+        return math.inf, 1.0
+    modulus = abs(value) ** (1 / steps)
+    # The left vector is found as l / √π, which keeps the rounding in rare memories small.
+    _, left = leading_eigenpair(lambda v: act_power(mixed, v * root, steps, True) / root + value * v, start, rtol=1e-3)
+    length = (squared_modulus(left) @ act_right(squared_modulus(bra), squared_modulus(right))).sqrt().item()
+    overlap = modulus * abs((left @ (root * right)).item())
+    return max(0.0, -2 * math.log(modulus) / stride), length / max(overlap, 1e-300)

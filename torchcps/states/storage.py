@@ -20,7 +20,7 @@ PathLike = str | os.PathLike[str]
 
 STATE_FORMAT = "torchcps-state"
 CHECKPOINT_FORMAT = "torchcps-checkpoint"
-VERSIONS = {STATE_FORMAT: 1, CHECKPOINT_FORMAT: 1}
+VERSIONS = {STATE_FORMAT: 1, CHECKPOINT_FORMAT: 2}
 CHECKPOINT_NAME = "last.ckpt"
 
 

@@ -53,7 +53,7 @@ def string_order(gauged: Gauged, ends: np.ndarray, middle: np.ndarray, distances
         return product_expectation(gauged, {y: middle if x < y < x + r else ends for y in range(x, x + r + 1)})
 
     values = torch.stack([torch.stack([value(x, r) for x in origins]).mean() for r in distances])
-    hermitian = all(np.allclose(matrix, matrix.conj().T, rtol=0, atol=1e-13) for matrix in (ends, middle))
+    hermitian = all(np.allclose(matrix, matrix.conj().T, rtol=0, atol=1e-13 * np.abs(matrix).max()) for matrix in (ends, middle))
     return values.real if hermitian else values
 
 
