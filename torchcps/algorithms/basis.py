@@ -24,7 +24,9 @@ def next_angle(energies: Sequence[float], starts: int) -> tuple[float, bool] | N
     grid = [spacing * ((n + GRID // 2) % GRID - GRID // 2) for n in range(GRID)]
     if len(energies) < fresh:
         return grid[len(energies) // starts], False
-    centre = grid[int(np.argmin(np.round(energies[:fresh], 11))) // starts]
+    on_grid = np.array(energies[:fresh])
+    lowest = on_grid <= on_grid.min() + 1e-11 * np.abs(on_grid).max()  # a tie goes to the first
+    centre = grid[int(lowest.argmax()) // starts]
     recorded = iter(energies[fresh:])
 
     def energy(angle: float) -> float:

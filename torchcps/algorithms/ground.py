@@ -1,27 +1,31 @@
 """Ground states as users ask for them."""
 
-import warnings
 from collections.abc import Callable
+from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from torchcps.algorithms.response import live_parts, responsive
+from torchcps.algorithms.lower_states import lower_state_cautions
+from torchcps.algorithms.response import responsive
 from torchcps.algorithms.search import Search, Start
-from torchcps.errors import ConvergenceError, InputError
+from torchcps.cautions import unconverged_caution
+from torchcps.errors import ConvergenceError, InputError, warn
 from torchcps.linalg.devices import Device
 from torchcps.operators import terms as algebra
 from torchcps.operators.frame import Basis
 from torchcps.operators.operator import Operator, size
 from torchcps.states.cps import CPS
+from torchcps.states.expectation import live_parts
 
 
 class GroundState:
     """The best state of a search. `energy` is per site, and `starts` tells how each start ended.
 
-    `status` is "converged" if the gradient norm met the tolerance, else "max-steps" or "stalled".
+    `status` is "converged" if the gradient norm met the tolerance, else "max-steps" or "stalled". `warnings` holds a
+    sentence for each reason to doubt the result.
     """
 
     def __init__(self, search: Search) -> None:
@@ -29,16 +33,20 @@ class GroundState:
             raise InputError("The search has not ended yet, so it has no result.")
         best = search.finished[search.best["start"]]
         self.state: CPS = CPS._from_record(search.best).to(search.device)
-        self.energy: float = best.energy
+        self.energy: float = best.energy + search.offset
         self.converged: bool = best.converged
         self.status: str = best.status
         self.gradient_norm: float = best.gradient_norm
         self.basis: Basis = best.basis
-        self.starts: tuple[Start, ...] = tuple(search.finished)
+        self.starts: tuple[Start, ...] = tuple(replace(s, energy=s.energy + search.offset) for s in search.finished)
         self.steps: int = sum(start.steps for start in search.finished)
         self.evaluations: int = search.evaluations
         self.history: dict[str, np.ndarray] = {name: search.history[name] for name in search.history.columns}
         self._hamiltonian, self._frozen = search.hamiltonian, search.frozen
+        if self.converged:
+            self.warnings: list[str] = lower_state_cautions(search, self.state, best.energy)
+        else:
+            self.warnings = [unconverged_caution(self.status, self.gradient_norm)]
 
     @cached_property
     def variance(self) -> float:
@@ -48,11 +56,11 @@ class GroundState:
 
     def measure(self, function: Callable[[CPS], Tensor]) -> Tensor:
         """function(state), differentiable in the Hamiltonian's tensor couplings as the ground state follows them."""
-        parts = live_parts(self._hamiltonian._terms) if torch.is_grad_enabled() else []
+        parts = live_parts(self._hamiltonian._terms)
         if parts and not self.converged:
             raise ConvergenceError(f"The search ended with {self.status}, so its state has no gradient in the couplings.")
         drift = algebra.add(self._hamiltonian._frozen(), algebra.scale(self._frozen._terms, -1))
-        if parts and drift and size(drift) > 1e-13 * size(self._frozen._terms):
+        if parts and algebra.without_constant(drift) and size(drift) > 1e-13 * size(self._frozen._terms):
             raise InputError("The couplings have changed since this ground state was found. Call ground_state again.")
         return function(responsive(self.state, self._frozen._terms, parts))
 
@@ -85,7 +93,8 @@ def ground_state(
 
     basis: "z" (the default), "x", "y", an angle from z towards x, or "auto" for the angle of lowest energy.
     method: "lbfgs" (the default), "tdvp" (the default with gram="bicgstab"), "natural-gradient" or "adam".
-    starts: by default 4 for small states whose signs must be found, else 1. The lowest energy wins.
+    starts: by default 4 for small states whose signs must be found, else 1, and one more for each close
+        rival of the best product state. The lowest energy wins.
     tol: on the norm of the TDVP vector per √site. By default 1e-8 times the largest coupling.
     initial: a state to start from, widened to the shape if one is given. It is left as it was.
     """
@@ -108,6 +117,5 @@ def ground_state(
     while not search.done:
         search.step()
     found = GroundState(search)
-    if not found.converged:
-        warnings.warn(f"The search did not converge: {found}.", RuntimeWarning, stacklevel=2)
+    warn(*found.warnings)
     return found

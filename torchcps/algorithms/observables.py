@@ -1,5 +1,6 @@
 """Reading a list of things to observe, and measuring them."""
 
+import math
 import re
 from collections.abc import Mapping, Sequence
 
@@ -13,6 +14,7 @@ from torchcps.states.expectation import Gauged
 
 Observe = str | Sequence[str] | Mapping[str, Operator | str]
 
+MAX_OBSERVABLES = 1000
 QUANTITIES = ("rate", "energy", "entropy", "correlation_length", "projection_error", "projection_error_integral")
 
 
@@ -23,6 +25,8 @@ class Observables:
         items = [observe] if isinstance(observe, str) else observe
         if not isinstance(items, Mapping) and not (isinstance(items, Sequence) and all(isinstance(i, str) for i in items)):
             raise InputError("observe takes a list of texts, or a dictionary from names to operators.")
+        if len(items) > MAX_OBSERVABLES:
+            raise InputError(f"observe has {len(items)} entries, and the limit is {MAX_OBSERVABLES}.")
         self.quantities: list[str] = []
         self.operators: dict[str, tuple[algebra.Terms, int | None]] = {}
         for name, operator in (items if isinstance(items, Mapping) else {text: text for text in items}).items():
@@ -36,6 +40,11 @@ class Observables:
                 self.operators[name] = _read(operator, levels)
                 if not evolving:
                     algebra.freeze(self.operators[name][0])  # refuses one that depends on time
+
+    def identity(self, time: float | None) -> dict[str, float]:
+        """A number for each operator, by which a checkpoint knows it."""
+        prints = {name: algebra.fingerprint(algebra.freeze(terms, time)) for name, (terms, _) in self.operators.items()}
+        return {f"observable '{name}'": value.real + math.pi * value.imag for name, value in prints.items()}
 
     def is_complex(self, name: str) -> bool:
         terms, site = self.operators[name]

@@ -3,6 +3,7 @@
 import contextlib
 import math
 from dataclasses import asdict, dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -12,7 +13,9 @@ from torch import Tensor
 from torchcps.algorithms import starts
 from torchcps.algorithms.descent import Descent, ImaginaryTime
 from torchcps.algorithms.history import History
+from torchcps.algorithms.identity import require_same, require_same_state
 from torchcps.algorithms.lbfgs import LBFGS
+from torchcps.algorithms.mean_field import Minimum, close_rivals, product_minima
 from torchcps.algorithms.observables import Observables, Observe
 from torchcps.errors import InputError, one_of, positive_number, whole_number
 from torchcps.kernels.field import GRAMS, CPSField
@@ -23,7 +26,7 @@ from torchcps.linalg.devices import Device, resolve_device, without_autograd
 from torchcps.operators.flips import per_stride, require_fit
 from torchcps.operators.frame import Basis, Frame
 from torchcps.operators.operator import Hamiltonian, Operator, as_hamiltonian, size
-from torchcps.operators.terms import fingerprint
+from torchcps.operators.terms import constant_of, fingerprint, without_constant
 from torchcps.states.construction import widen
 from torchcps.states.cps import CPS, require_state, state_record
 from torchcps.states.expectation import Gauged
@@ -43,6 +46,7 @@ COLUMNS = (
 )
 RELATIVE_TOLERANCE = 1e-8
 WATCH_EVERY = 20
+MAX_RIVALS = 4
 GROWTH_MEMORIES = 64  # a search at k > 2 grows from this D, below which a step costs the same at every width
 SEVERAL_STARTS_ENTRIES = 2**12
 
@@ -60,8 +64,12 @@ class Start:
 
 
 class Search:
-    """See `ground_state` for the arguments. Each start's random numbers follow from the seed and its index alone."""
+    """See `ground_state` for the arguments. Each start's random numbers follow from the seed and its index alone.
 
+    The constant in H is kept apart as `offset`. Of the energies here, only those of the history include it.
+    """
+
+    @torch.inference_mode(False)  # some methods need autograd, whatever mode the caller is in
     def __init__(
         self,
         hamiltonian: Operator | str,
@@ -83,8 +91,8 @@ class Search:
     ) -> None:
         levels = None if initial is None else require_state("initial", initial)._shape.levels
         self.hamiltonian = as_hamiltonian(hamiltonian, levels)
-        self.terms = self.hamiltonian._frozen()
-        self.frozen = Hamiltonian(Operator._of(self.terms, self.hamiltonian.levels))
+        self.frozen = Hamiltonian(Operator._of(self.hamiltonian._frozen(), self.hamiltonian.levels))
+        self.terms, self.offset = without_constant(self.frozen._terms), constant_of(self.frozen._terms).real
         self.gram, self.precondition = one_of("gram", gram, GRAMS), precondition
         self.method = one_of("method", ("lbfgs" if gram == GRAMS[0] else "tdvp") if method is None else method, METHODS)
         if gram == "bicgstab" and self.method not in ("lbfgs", "tdvp"):
@@ -101,18 +109,23 @@ class Search:
             if basis is not None and (self.auto or Frame(basis=basis).direction != initial._frame.direction):
                 raise InputError(f"The initial state fixes the basis, {initial.basis}. Leave basis out.")
             same = overlap is None and width is None and stride is None
-            self.initial = initial.canonical() if same else initial.widen(overlap, width=width, stride=stride)
+            with torch.no_grad():
+                self.initial = initial.canonical() if same else initial.widen(overlap, width=width, stride=stride)
             self.shape, self.frame = self.initial._shape, initial._frame
         require_fit(self.terms, self.frame, self.shape.stride)
         self._prepare(self.frame)
         task = "lbfgs" if self.method == "lbfgs" else "descent" if self.method == "tdvp" else "autograd"
         require_memory(self.shape, task, self.device, self._real, measuring=bool(observe))
         self.count = self._default_starts() if starts is None else whole_number("starts", starts)
+        self.open_ended = starts is None  # then close rivals get starts of their own
 
         self.observables = Observables(observe, self.shape.levels, COLUMNS, evolving=False)
         self.history = History([*COLUMNS, *self.observables.quantities, *self.observables.columns])
         self.finished: list[Start] = []
         self.best: dict[str, Any] | None = None  # the record of the best state so far, with the index of its start
+        self.paused: dict[int, dict[str, Any]] = {}  # the starts that ran out of steps, by index
+        self.index, self.earlier_steps = 0, 0  # the present start, and its steps before this descent
+        self.planning = True  # until every start has had its first turn
         self.spent = [0, 0]  # evaluations and solver iterations of the descents that have ended
         self.done = False
         self._begin_start()
@@ -123,6 +136,19 @@ class Search:
     def _prepare(self, frame: Frame) -> None:
         self.frame, self.flips = frame, per_stride(self.terms, frame, self.shape.stride)
         self.signs = starts.positive_signs(self.flips, self.shape)
+        vars(self).pop("minima", None)
+
+    @cached_property
+    def minima(self) -> list[Minimum]:
+        return product_minima(self.terms, self.frame, self.shape.stride)
+
+    def planned_minima(self) -> tuple[list[Minimum | None], int]:
+        """Where the first starts begin, and how many of these are rivals of the very first."""
+        fitting = [minimum for minimum in self.minima if self.shape.stride % minimum.period == 0]
+        to_beat = self.finished[0].energy if self.finished and not self.auto else -math.inf
+        best, *rivals = close_rivals(fitting, to_beat)[: 1 + MAX_RIVALS]
+        far = starts.far_from_the_best(fitting)
+        return [best, *rivals, None if any(far is rival for rival in rivals) else far], len(rivals)
 
     @property
     def _real(self) -> bool:
@@ -142,17 +168,21 @@ class Search:
 
     def _begin_start(self) -> None:
         index, follow = len(self.finished), False
-        if self.auto:
+        if self.planning and self.auto:
             from torchcps.algorithms.basis import next_angle  # scipy.optimize is slow to import
 
-            if (planned := next_angle([start.energy for start in self.finished], self.count)) is None:
-                self.done = True
-                return
-            self._prepare(self._frame_at(planned[0]))
-            follow = planned[1] and self.best is not None and self.best["twist"] == self.frame.twist
-        elif index == self.count:
-            self.done = True
+            planned = next_angle([start.energy for start in self.finished], self.count)
+            self.planning = planned is not None
+            if planned is not None:
+                self._prepare(self._frame_at(planned[0]))
+                follow = planned[1] and self.best is not None and self.best["twist"] == self.frame.twist
+        elif self.planning:
+            rivals = self.planned_minima()[1] if self.open_ended and self.initial is None else 0
+            self.planning = index < self.count + rivals
+        if not self.planning:
+            self._continue_paused()
             return
+        self.index, self.earlier_steps = index, 0
         generator = torch.Generator("cpu").manual_seed(int(np.random.SeedSequence([self.seed, index]).generate_state(1)[0]))
         shape = self.shape
         if follow and self.best is not None:
@@ -162,10 +192,23 @@ class Search:
         else:
             while shape.blocks > 2 and shape.memories > GROWTH_MEMORIES and self.signs is not None:
                 shape = replace(shape, width=shape.width - shape.stride)
-            tensor = starts.first_tensor(self.flips, shape, self.signs, index, generator)
-        self._descend(tensor.to(self.device, torch.float64 if self._real else torch.complex128), shape)
+            minima, turn = self.planned_minima()[0], index % self.count if self.auto else index
+            tensor = starts.first_tensor(minima[turn] if turn < len(minima) else None, shape, self.signs, generator)
+        self._descend(tensor, shape)
+
+    def _continue_paused(self) -> None:
+        """Take up a start that ran out of steps, if the search has since been given more."""
+        index = next((n for n, record in self.paused.items() if record["steps"] < self.max_steps), None)
+        self.done = index is None
+        if index is not None:
+            record = self.paused.pop(index)
+            self.index, self.earlier_steps = index, self.finished[index].steps - record["steps"]
+            self._prepare(Frame(self.shape.levels, record["basis"], record["twist"]))
+            self._descend(record["correlator"], self.shape)
+            self.descent.steps = record["steps"]
 
     def _descend(self, tensor: Tensor, shape: Shape) -> None:
+        tensor = tensor.to(self.device, torch.float64 if self._real else torch.complex128)
         self.field = CPSField(self.frozen, shape, self.frame, tensor, self.gram, self.precondition)
         settings = (self.field, tensor, self.scale, self.tol, self.max_steps)
         self.descent: Descent
@@ -186,6 +229,7 @@ class Search:
     def evaluations(self) -> int:
         return self.spent[0] + (0 if self.done else self.field.evaluations)
 
+    @torch.inference_mode(False)
     @torch.no_grad()
     def step(self) -> None:
         """One step of the present descent, and one row of the history."""
@@ -193,24 +237,27 @@ class Search:
         if descent.status is None:
             with without_autograd(self.device) if self.method in ("lbfgs", "tdvp") else contextlib.nullcontext():
                 descent.step()
-        row = (len(self.history) + 1, len(self.finished), field.shape.width, descent.energy, descent.gradient_norm)
+        row = (len(self.history) + 1, self.index, field.shape.width, descent.energy + self.offset, descent.gradient_norm)
         work = (descent.step_size, self.evaluations, self.spent[1] + field.iterations)
         self.history.append(dict(zip(COLUMNS, (*row, *work, field.residual), strict=True)) | self._watch())
         if (status := descent.status) is None:
             return
         self.spent = [self.evaluations, self.spent[1] + field.iterations]
         tensor = descent.point.tensor
-        narrow = (self.history["start"] == len(self.finished)) & (self.history["width"] < self.shape.width)
-        steps = descent.steps + int(narrow.sum())
+        steps, own_steps = self.earlier_steps + descent.steps, descent.steps
         start = Start(descent.energy, status == "converged", status, descent.gradient_norm, steps, self.frame.basis)
         del descent, self.descent  # free its memory before the next one is built
         if field.shape != self.shape:
+            self.earlier_steps = steps
             wider = replace(field.shape, width=field.shape.width + field.shape.stride)
             self._descend(widen(tensor, field.shape, wider), wider)
             return
-        if self.best is None or self._better(start, self.finished[self.best["start"]]):
-            self.best = state_record(tensor, self.shape, self.frame) | {"start": len(self.finished)}
-        self.finished.append(start)
+        record = state_record(tensor, self.shape, self.frame)
+        if self.best is None or self.best["start"] == self.index or self._better(start, self.finished[self.best["start"]]):
+            self.best = record | {"start": self.index}
+        if status == "max-steps":
+            self.paused[self.index] = record | {"steps": own_steps}
+        self.finished[self.index : self.index + 1] = [start]
         self._begin_start()
 
     def _watch(self) -> dict[str, float]:
@@ -229,7 +276,13 @@ class Search:
         return new.energy < old.energy
 
     def fingerprint(self) -> float:
-        return fingerprint(self.terms)
+        return fingerprint(self.frozen._terms).real
+
+    def _identity(self) -> dict[str, Any]:
+        """What a checkpoint must share with the search that takes it up."""
+        basis = "auto" if self.auto else list(self.frame.direction)
+        names = {"method": self.method, "gram": self.gram, "basis": basis, "kind of start": self.initial is None}
+        return names | {"Hamiltonian": fingerprint(self.terms).real} | self.observables.identity(None)
 
     def record(self) -> dict[str, Any]:
         """The stored form of the best state if the search has ended, and of the present one if not."""
@@ -244,13 +297,24 @@ class Search:
             "finished": [asdict(start) for start in self.finished],
             "best": self.best,
             "spent": self.spent,
+            "identity": self._identity(),
+            "paused": dict(self.paused),
+            "progress": {"index": self.index, "earlier_steps": self.earlier_steps, "planning": self.planning},
             "initial": None if self.initial is None else state_record(self.initial.correlator, self.shape, self.frame),
             "descent": None if self.done else self.descent.state_dict(),
-            "place": [self.field.shape.width, self.frame.basis, self.frame.twist],
+            "place": [(self.shape if self.done else self.field.shape).width, self.frame.basis, self.frame.twist],
         }
 
+    @torch.inference_mode(False)
     @torch.no_grad()
     def load_state_dict(self, state: dict[str, Any]) -> None:
+        if "progress" not in state:
+            state = self._from_version_1(state)
+        require_same(self._identity(), state["identity"])
+        if self.initial is not None and state["initial"] is not None:
+            require_same_state(self.initial, CPS._from_record(state["initial"]))
+        self.paused = dict(state["paused"])
+        self.index, self.earlier_steps, self.planning = (state["progress"][n] for n in ("index", "earlier_steps", "planning"))
         self.seed, self.best, self.spent = state["seed"], state["best"], list(state["spent"])
         self.history.load_state_dict(state["history"])
         self.finished = [Start(**start) for start in state["finished"]]
@@ -264,3 +328,19 @@ class Search:
             descent = moved(state["descent"], self.device)
             self._descend(descent["point"]["tensor"], replace(self.shape, width=width))
             self.descent.load_state_dict(descent)
+        else:
+            self._continue_paused()
+
+    def _from_version_1(self, state: dict[str, Any]) -> dict[str, Any]:
+        """Its energies include the constant, and it kept only the best of the starts that ran out of steps."""
+        finished = [start | {"energy": start["energy"] - self.offset} for start in state["finished"]]
+        descent, best, paused = state["descent"], state["best"], {}
+        if descent is not None:
+            point = descent["point"] | {"energy": descent["point"]["energy"] - self.offset}
+            record = [descent["record"][0] - self.offset, descent["record"][1]]
+            descent = descent | {"point": point, "energy": descent["energy"] - self.offset, "record": record}
+        if best is not None and finished[best["start"]]["status"] == "max-steps":
+            paused[best["start"]] = best | {"steps": finished[best["start"]]["steps"]}
+        narrow = (state["history"]["start"] == len(finished)) & (state["history"]["width"] < state["place"][0])
+        progress = {"index": len(finished), "earlier_steps": int(narrow.sum()), "planning": descent is not None}
+        return state | {"finished": finished, "descent": descent, "paused": paused, "progress": progress, "identity": {}}

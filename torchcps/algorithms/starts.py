@@ -1,11 +1,13 @@
 """Where a ground-state search begins: the twist, the signs, and the first tensor."""
 
+import math
 from dataclasses import replace
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from torchcps.algorithms.mean_field import Minimum, random_spinors
 from torchcps.kernels.shape import Shape
 from torchcps.kernels.transfer import normalize_rows
 from torchcps.operators.flips import Flips, Word, fits_twist, is_real, per_stride, table
@@ -16,6 +18,7 @@ from torchcps.states.construction import noise, product_correlator
 
 MAX_SIGN_STATES = 2**12
 KICK = 1e-3
+SMALLEST_AMPLITUDE = 0.08
 
 # A grid of directions, as columns.
 POLAR = np.repeat(np.linspace(0, np.pi, 13), 12)[:, None]
@@ -83,44 +86,35 @@ def positive_signs(flips: Flips, shape: Shape) -> tuple[int, int] | None:
     return choices[0] if choices else None
 
 
-def _spinors(polar: np.ndarray, azimuth: np.ndarray, shape: Shape, signs: tuple[int, int] | None) -> np.ndarray:
-    """Product states for directions (state, site in the cell). With signs, they are real and stay off the poles."""
-    if signs is None:
-        return coherent_states(shape.levels, polar, azimuth)
-    spinors = coherent_states(shape.levels, 0.05 * np.pi + 0.9 * polar, 0 * azimuth).real
-    return spinors * np.array(signs[: polar.shape[1]])[:, None] ** np.arange(shape.levels)
+def far_from_the_best(minima: list[Minimum]) -> Minimum | None:
+    """The lowest state unlike the first. In a turned basis even its mirror image is another branch."""
+    best = minima[0].spinors
+    for minimum in minima:
+        sites = np.arange(math.lcm(len(best), minimum.period))
+        overlaps = (best[sites % len(best)].conj() * minimum.spinors[sites % minimum.period]).sum(1)
+        if np.abs(overlaps).min() ** 2 < 0.5:
+            return minimum
+    return None
 
 
-def _mean_field(flips: Flips, shape: Shape, signs: tuple[int, int] | None, rival: bool) -> np.ndarray:
-    """The product state of lowest energy on a grid, or with `rival` the lowest that is far from it: the other branch."""
-    polar, azimuth = POLAR, AZIMUTH
-    if shape.stride % 2 == 0:  # the second site is the first one, or its half turn about z, x or y
-        polar = np.hstack([np.tile(POLAR, (4, 1)), np.vstack([POLAR, POLAR, np.pi - POLAR, np.pi - POLAR])])
-        azimuth = np.hstack([np.tile(AZIMUTH, (4, 1)), np.vstack([AZIMUTH, AZIMUTH + np.pi, -AZIMUTH, np.pi - AZIMUTH])])
-    candidates = _spinors(polar, azimuth, shape, signs)
-    energies = product_energies(flips, candidates)
-    energies = np.round(energies / (np.abs(energies).max() or 1), 10)  # a tie goes to the first, so that order points up
-    best = candidates[energies.argmin()]
-    if rival:
-        fidelity = np.abs((candidates * best.conj()).sum(-1)).min(-1) ** 2
-        return candidates[np.where(fidelity < 0.5, energies, np.inf).argmin()]
-    return best
-
-
-def first_tensor(flips: Flips, shape: Shape, signs: tuple[int, int] | None, index: int, generator: torch.Generator) -> Tensor:
+def first_tensor(minimum: Minimum | None, shape: Shape, signs: tuple[int, int] | None, generator: torch.Generator) -> Tensor:
     """A noisy product state. Being polarised, it falls into one ordered state and not into a superposition of two.
 
-    The first two starts begin at the mean-field minima. The others point anywhere, with more noise.
+    Without a mean-field `minimum`, the period and the state of each site are random, and the noise is stronger.
     """
-    if index < 2:
-        spinors = _mean_field(flips, shape, signs, rival=index == 1)
+    if minimum is None:
+        rng = np.random.default_rng(generator.initial_seed())
+        period = rng.choice([n for n in range(1, shape.stride + 1) if shape.stride % n == 0])
+        spinors = random_spinors(rng, period, shape.levels)
     else:
-        height, turn = torch.rand(2, 1, 2 - shape.stride % 2, dtype=torch.float64, generator=generator, device="cpu").numpy()
-        spinors = _spinors(np.arccos(1 - 2 * height), 2 * np.pi * turn, shape, signs)[0]
-    product = product_correlator(list(spinors), shape)
+        spinors = minimum.spinors
     if signs is None:
-        return kick(product, shape, generator, 0.3 if index < 2 else 1.0)
-    return normalize_rows(product * noise(shape, generator, real=True).mul_(0.01 if index < 2 else 0.3).exp_())
+        return kick(product_correlator(list(spinors), shape), shape, generator, 0.3 if minimum else 1.0)
+    # The signs are known. A level that is nearly empty would take many steps to fill.
+    moduli = np.maximum(np.abs(spinors), SMALLEST_AMPLITUDE / (shape.levels - 1) ** 0.5)
+    signed = [moduli[x % len(moduli)] * signs[x % 2] ** np.arange(shape.levels) for x in range(shape.stride)]
+    factors = noise(shape, generator, real=True).mul_(0.01 if minimum else 0.3).exp_()
+    return normalize_rows(product_correlator(signed, shape) * factors)
 
 
 def kick(tensor: Tensor, shape: Shape, generator: torch.Generator, size: float = KICK) -> Tensor:

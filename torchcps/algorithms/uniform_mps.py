@@ -22,7 +22,7 @@ from torchcps.mps.uniform import UniformMPS
 from torchcps.operators.flips import per_stride, require_fit
 from torchcps.operators.frame import Frame
 from torchcps.operators.operator import Operator, as_hamiltonian, as_operator, size
-from torchcps.operators.terms import cell_of
+from torchcps.operators.terms import cell_of, constant_of, without_constant
 from torchcps.states.construction import make_generator
 
 
@@ -51,7 +51,7 @@ def mps_ground_state(
         whole_number("bond_dimension", bond_dimension),
         resolve_device(device),
     )
-    terms, levels = hamiltonian._frozen(), hamiltonian.levels
+    terms, levels = without_constant(hamiltonian._frozen()), hamiltonian.levels
     sites, scale = cell_of(terms), size(terms)
     require_bytes(16 * levels**sites * (50 * bond**2 + levels**sites), f"An MPS of bond dimension {bond}", target)
     frame = choose_twist(terms, Frame(levels), sites)
@@ -65,7 +65,8 @@ def mps_ground_state(
     if descent.status != "converged":
         warnings.warn(f"The MPS did not converge: {descent.status} at {descent.gradient_norm:.1e}.", RuntimeWarning, stacklevel=2)
     state = UniformMPS(descent.point.tensor, sites, frame)
-    return MPSGroundState(state, descent.energy, descent.status == "converged", descent.gradient_norm, descent.steps)
+    energy = descent.energy + constant_of(hamiltonian._frozen()).real
+    return MPSGroundState(state, energy, descent.status == "converged", descent.gradient_norm, descent.steps)
 
 
 def mps_evolve(
@@ -85,6 +86,7 @@ def mps_evolve(
         raise InputError(f"mps_evolve takes a UniformMPS, not {type(state).__name__}. For a CPS, use evolve.")
     frame, sites, chosen = state._frame, state.sites, read_times(times, 0.0)
     terms = as_hamiltonian(hamiltonian, frame.levels)._frozen()
+    terms, offset = without_constant(terms), constant_of(terms).real
     require_fit(terms, frame, sites)
     names = [name for name in ([observe] if isinstance(observe, str) else observe) if name != "energy"]
     operators = {name: as_operator(name, frame.levels) for name in names if name not in ("rate", "entropy")}
@@ -96,7 +98,7 @@ def mps_evolve(
         while flow.time < time:
             flow.step(time)
         now = UniformMPS(flow.point.tensor, sites, frame)
-        values["energy"].append(flow.point.energy.item())
+        values["energy"].append(flow.point.energy.item() + offset)
         for name in names:
             values[name].append(
                 now.rate(state) if name == "rate" else now.entropy() if name == "entropy" else now.expect(operators[name])

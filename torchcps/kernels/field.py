@@ -20,7 +20,7 @@ from torchcps.kernels.variance import Variance
 from torchcps.operators import terms as algebra
 from torchcps.operators.flips import per_stride, require_fit
 from torchcps.operators.frame import Frame
-from torchcps.operators.operator import Hamiltonian, Operator, as_hamiltonian, size
+from torchcps.operators.operator import Hamiltonian, Operator, as_hamiltonian
 
 GRAMS = ("closed-form", "bicgstab")
 ROW_CAP = 0.5
@@ -68,7 +68,10 @@ def norm_per_site(field: Field, point: Point, vector: Tensor) -> float:
 
 
 class CPSField:
-    """Keeps the kernels and the warm starts from one evaluation to the next. `like` gives the type and the device."""
+    """Keeps the kernels and the warm starts from one evaluation to the next. `like` gives the type and the device.
+
+    The constant in H is left out of all that it computes, and `offset` gives it.
+    """
 
     def __init__(
         self,
@@ -94,7 +97,7 @@ class CPSField:
         self._variance: Variance | None = None
         self.timed = not isinstance(hamiltonian, Hamiltonian) or hamiltonian.time_dependent
         if isinstance(hamiltonian, Hamiltonian):
-            terms = hamiltonian._terms if self.timed else hamiltonian._frozen()
+            terms = algebra.without_constant(hamiltonian._terms if self.timed else hamiltonian._frozen())
             require_fit(terms, frame, shape.stride)
             if not self.paper or not self.timed:
                 self._parts = [(couplings, self._compile(part)) for couplings, part in algebra.split(terms).items()]
@@ -105,7 +108,7 @@ class CPSField:
             return DenseKernel(flips, self.shape, self.like.to(torch.complex128))
         return make_kernel(flips, self.shape, self.like, self.kernel_name)
 
-    def terms(self, time: float | None) -> algebra.Terms:
+    def whole_terms(self, time: float | None) -> algebra.Terms:
         """The Hamiltonian at one time, checked."""
         if isinstance(self.hamiltonian, Hamiltonian):
             return self.hamiltonian._frozen(time)
@@ -114,10 +117,11 @@ class CPSField:
         require_fit(terms, self.frame, self.sites)
         return terms
 
-    def scale(self, time: float | None = None) -> float:
-        """The size of H. A drive that is still off at this time counts with the coefficient that it multiplies."""
-        written = size(self.hamiltonian._terms) if self.timed and isinstance(self.hamiltonian, Hamiltonian) else 0
-        return max(size(self.terms(time)), written)
+    def terms(self, time: float | None) -> algebra.Terms:
+        return algebra.without_constant(self.whole_terms(time))
+
+    def offset(self, time: float | None) -> float:
+        return algebra.constant_of(self.whole_terms(time)).real
 
     def _kernels(self, time: float | None) -> list[tuple[complex, Kernel]]:
         if not self._parts:
