@@ -13,6 +13,8 @@ TIMES = np.linspace(0, 4, 41)
 EXACT = tc.exact_rate("ising(h=1.5)", "ising(h=0.1)", TIMES)
 UP, DOWN, PLUS = [1, 0], [0, 1], [1, 1]
 
+pytestmark = pytest.mark.filterwarnings("ignore:The quench is doubtful", "ignore:The rate is unreliable")
+
 
 def papers_quench(times=TIMES, **shape):
     return tc.evolve(tc.ground_state("ising(h=1.5)", **shape).state, "ising(h=0.1)", times)
@@ -173,7 +175,7 @@ def test_a_rate_that_rests_on_rare_memories_is_right_or_flagged(shape):
     with pytest.warns(RuntimeWarning, match="rate is unreliable"):
         path = tc.evolve(tc.CPS.product("up", **shape), "X", [0.5, 1, 1.2, 1.3, 1.4, 1.5, 1.65, 2, 3])
     errors, quiet = np.abs(path["rate"] + np.log(np.cos(path.times) ** 2)), path["rate_noise"] < 1e-3
-    assert quiet.sum() >= 6 and errors[quiet].max() < 2e-3
+    assert quiet[[0, 1, -2, -1]].all() and errors[quiet].max() < 1e-4
 
 
 def test_a_superposition_that_tdvp_cannot_leave_is_flagged():

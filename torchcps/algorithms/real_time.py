@@ -26,10 +26,13 @@ def choose_integrator(name: str | None, tol: float, times: list[float], scale: f
 
 
 class RealTime:
-    """`tol` bounds the error of each step in the state's metric, per √site. `scale` is the size of H."""
+    """`tol` bounds the error of each step in the state's metric, per √site. `scale` is the size of H.
 
-    def __init__(self, field: Field, scale: float, tol: float, integrator: str, max_step: float) -> None:
-        self.field, self.scale, self.max_step = field, scale, max_step
+    With `sign` −1 the state follows −H, which for a constant H is backwards in time.
+    """
+
+    def __init__(self, field: Field, scale: float, tol: float, integrator: str, max_step: float, sign: int = 1) -> None:
+        self.field, self.scale, self.max_step, self.sign = field, scale, max_step, sign
         self.tol, self.tableau = positive_number("tol", tol), TABLEAUX[integrator]
         if self.tol < SMALLEST_TOLERANCE:
             raise InputError(f"tol must be at least {SMALLEST_TOLERANCE:g}, where rounding takes over, not {tol:g}.")
@@ -40,18 +43,24 @@ class RealTime:
         self.point, self.time = self.field(tensor, time), time
         self.field.accuracy = min(1e-6, max(ACCURACY, 1e-2 * self.tol))
 
-    def step(self, target: float) -> None:
-        """One accepted step towards `target`. The last of them lands on it exactly."""
-        reached = [self.point]
+    def step(self, target: float, latest: float = math.inf) -> None:
+        """One accepted step towards `target`. The last of them lands on it exactly.
+
+        H is not read after the time `latest`, where it may jump.
+        """
+        reached, latest = [self.point], min(latest, target)
+        self.step_size = min(self.step_size, self.max_step)
 
         def slope(time: float, tensor: Tensor) -> Tensor:
-            reached[0] = self.field(tensor, time)
+            reached[0] = self.field(tensor, min(time, latest))
             return reached[0].tangent
 
         for _ in range(MAX_REJECTIONS):
             pieces = max(1, math.ceil((target - self.time) / self.step_size - 1e-9))  # equal ones, and no sliver at the end
             length = (target - self.time) / pieces
-            errors = embedded_step(self.tableau, slope, self.time, self.point.tensor, self.point.tangent, length, -1j)[1]
+            errors = embedded_step(
+                self.tableau, slope, self.time, self.point.tensor, self.point.tangent, length, -1j * self.sign
+            )[1]
             ratio = error_estimate(*(norm_per_site(self.field, reached[0], error) for error in errors)) / self.tol
             factor = step_factor(self.tableau, ratio)
             # A step that was cut short by a target says little about how long the next one may be.
@@ -60,6 +69,8 @@ class RealTime:
                 self.crawling = self.crawling + 1 if self.step_size * self.scale < CRAWL else 0
                 self.point, self.time = reached[0], target if pieces == 1 else self.time + length
                 self.steps += 1
+                if self.time > latest:
+                    self.point = self.field(self.point.tensor, self.time)
                 if self.crawling < MAX_CRAWLING_STEPS:
                     return
                 break

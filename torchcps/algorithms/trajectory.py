@@ -17,7 +17,8 @@ State = TypeVar("State")
 class Trajectory(Generic[State]):
     """`path[name]` is an array over `times`, and `state` is the state at the last of them.
 
-    `doubtful_from` is the time at which the integral of the projection error passed its limit, or None.
+    `doubtful_from` is the time at which the integral of the projection error passed its limit, or None. For a drive,
+    `drive_resolution` is the spacing of its survey. `warnings` holds a sentence for each reason to doubt the result.
     """
 
     times: np.ndarray = field(repr=False)
@@ -26,6 +27,8 @@ class Trajectory(Generic[State]):
     steps: int
     evaluations: int
     doubtful_from: float | None = None
+    drive_resolution: float | None = None
+    warnings: list[str] = field(default_factory=list, repr=False)
 
     def __getitem__(self, name: str) -> np.ndarray:
         if name not in self.values:

@@ -10,6 +10,7 @@ from torchcps.errors import whole_number
 from torchcps.kernels.field import CPSField, Point
 
 DOUBTFUL_INTEGRAL = 0.05
+ROUNDING_FLOOR = 1e-8
 
 
 class Trust:
@@ -25,10 +26,10 @@ class Trust:
         self.field = field
         self.samples = History(("time", "steps", "projection_error", "projection_error_integral"))
 
-    def update(self, point: Point, time: float, steps: int, reported: bool, last: bool) -> dict[str, float]:
+    def update(self, point: Point, time: float, steps: int, reported: bool, needed: bool) -> dict[str, float]:
         """The error and its integral if a sample is due, else nothing."""
         previous = self.samples.row(-1) if len(self.samples) else None
-        due = previous is None or last or steps - previous["steps"] >= self.every * (1 if reported else 2)
+        due = previous is None or needed or steps - previous["steps"] >= self.every * (1 if reported else 2)
         # The error often starts from zero and rises fast, so the first samples come sooner.
         if not self.every or not (due or (reported and previous is not None and steps >= 2 * previous["steps"])):
             return {}
@@ -39,6 +40,17 @@ class Trust:
         values = {"projection_error": error, "projection_error_integral": integral}
         self.samples.append({"time": time, "steps": steps} | values)
         return values
+
+    def integral(self, time: float) -> float | None:
+        """As far as it has been sampled."""
+        if not len(self.samples):
+            return None
+        columns = self.samples.columns
+        if time >= columns["time"][-1]:
+            return columns["projection_error_integral"][-1]
+        # It grows as a high power at first, so a straight line between samples would lie far above it.
+        logarithms = np.log(np.maximum(columns["projection_error_integral"], ROUNDING_FLOOR))
+        return math.exp(np.interp(time, columns["time"], logarithms))
 
     def at(self, times: np.ndarray) -> dict[str, np.ndarray]:
         names = ("projection_error", "projection_error_integral") if self.every else ()
