@@ -29,14 +29,22 @@ def test_a_state_of_version_1():
     assert state.energy("heisenberg()").item() == pytest.approx(-1.742928758, abs=1e-9)
 
 
+@pytest.mark.parametrize("version", ["v1", "v2"])
 @pytest.mark.parametrize("method", ["lbfgs", "tdvp", "natural-gradient", "adam"])
-def test_an_unfinished_search_of_version_1(method, copy, result):
-    found = result("resume", copy(f"v1/ground-{method}"))
+def test_an_unfinished_search(method, version, copy, result):
+    found = result("resume", copy(f"{version}/ground-{method}"))
     assert found["energy"] == pytest.approx(-1.269768995472, abs=1e-4 if method == "adam" else 1e-9)
 
 
-def test_an_unfinished_quench_and_its_settings_of_version_1(copy, result):
-    path = copy("v1/quench")
+def test_a_search_of_version_1_with_a_constant_and_too_few_steps(copy, result):
+    for name in ("ground-constant", "ground-max-steps"):
+        found = result("resume", copy(f"v1/{name}"), "--max-steps", 500)
+        assert found["converged"] and found["energy"] == pytest.approx(5 - 1.272280410081, abs=1e-9)
+
+
+@pytest.mark.parametrize("version", ["v1", "v2"])
+def test_an_unfinished_quench_and_its_settings(version, copy, result):
+    path = copy(f"{version}/quench")
     resumed, again = result("resume", path), result("run", path / "settings.yaml")
     assert resumed["times"] == again["times"] and distance(resumed["rate"], again["rate"]) < 1e-7
     assert distance(resumed["rate"], tc.exact_rate("ising(h=1.5)", "ising(h=0.1)", resumed["times"])) < 5e-3

@@ -40,6 +40,8 @@ def same(first, second):
         {"basis": "auto", "overlap": 1, "starts": 1, "tol": 1e-3},
         {"state": "up", "overlap": 2, "starts": 2, "tol": 1e-3},
         {"from": "heisenberg()", "overlap": 3, "model": "xxz(delta=2)", "time": 0.2, "ground_tol": 1e-3},
+        {"state": "up", "width": 5, "time": 0.7, "model": "-ZZ + 2*X + Y", "tol": 1e-4},
+        {"state": "up", "width": 3, "time": 0.3, "model": "-ZZ + Pulse([0.1, 0.15], [9], steps)*X", "tol": 1e-4},
         {"state": "+x", "width": 9, "time": 0.2, "model": "-ZZ + t*X", "trust_every": 2},
     ],
     ids=str,

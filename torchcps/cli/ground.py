@@ -21,9 +21,9 @@ def execute(arguments: argparse.Namespace) -> Result:
 
 
 def summary(result: Result) -> str:
-    rows = [["energy per site", f"{result['energy']:.12f}"]]
+    rows = [["energy per site", f"{result['energy']:.13g}"]]
     if (exact := result["exact_energy"]) is not None:
-        rows.append(["exact", f"{exact:.12f}  (error {result['energy'] - exact:.1e})"])
+        rows.append(["exact", f"{exact:.13g}  (error {result['energy'] - exact:.1e})"])
     work = f"gradient norm {result['gradient_norm']:.1e} after {result['steps']} steps"
     rows.append(["converged", f"{printing.number(result['converged'])}  ({work})"])
     if result["variance"] is not None:
@@ -31,14 +31,10 @@ def summary(result: Result) -> str:
     rows += [["entropy", result["entropy"]], ["correlation length", printing.number(result["correlation_length"], 6)]]
     rows += [[f"<{name}>", value] for name, value in result["observables"].items()]
     if len(starts := result["starts"]) > 1:
-        ends = sorted({f"{start['energy']:.9f}" for start in starts}, key=float)
+        ends = sorted({f"{start['energy']:.10g}" for start in starts}, key=float)
         rows.append([f"{len(starts)} starts ended at", ", ".join(ends[:4]) + (", ..." if ends[4:] else "")])
     return f"Ground state at {printing.layout(result)}\n{printing.table(rows)}\n{printing.files(result)}"
 
 
 def cautions(result: Result) -> list[str]:
-    advice = "Raise --max-steps" if result["status"] == "max-steps" else "Raise --tol, or try other --starts"
-    found = [] if result["converged"] else [f"The search did not converge ({result['status']}). {advice}."]
-    if (length := result["correlation_length"]) is None or length > 50 * result["width"]:
-        found.append("The state is a superposition of ordered patterns. A stride that is a multiple of their period picks one.")
-    return found
+    return result["warnings"]

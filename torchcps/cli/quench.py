@@ -1,12 +1,11 @@
 """Follow a state in real time.
 
 torchcps quench --from "ising(h=1.5)" --model "ising(h=0.1)" --overlap 6 --time 4 --every 0.1
-torchcps quench --state +x --model "-ZZ + cos(3*t)*X" --width 9 --time 2 --observe X
+torchcps quench --state +x --model "-ZZ + Pulse([0, 0.5, 1], [0, 0.5, 0])*X" --width 9 --time 1 --observe X
 """
 
 import argparse
 
-from torchcps.cautions import rate_caution
 from torchcps.cli import printing
 from torchcps.cli.parsing import add_options, settings_of
 from torchcps.cli.printing import Result
@@ -34,7 +33,9 @@ def summary(result: Result) -> str:
         lines.append(f"Largest error in the rate: {worst:.1e}")
     first, last = result["energy"][0], result["energy"][-1]
     drift = f"drift {max(abs(energy - first) for energy in result['energy']):.1e}"
-    lines.append(f"Energy per site: {first:.9f} ({f'{last:.9f} at the end' if result['time_dependent'] else drift})")
+    lines.append(f"Energy per site: {first:.10g} ({f'{last:.10g} at the end' if result['time_dependent'] else drift})")
+    if resolution := result["drive_resolution"]:
+        lines.append(f"The drive was surveyed every {resolution:.2g}. For shorter features, use a Pulse or --max-step.")
     if integral := result["projection_error_integral"]:
         verdict = "no sign of trouble" if result["doubtful_from"] is None else "too large"
         lines.append(f"Integral of the projection error: {integral[-1]:.1e} ({verdict})")
@@ -42,12 +43,4 @@ def summary(result: Result) -> str:
 
 
 def cautions(result: Result) -> list[str]:
-    found = [noisy] if (noisy := rate_caution(result["times"], result["rate_noise"])) else []
-    if result["initial_converged"] is False:
-        found.append("The search for the initial state did not converge. Raise --max-steps.")
-    if result["doubtful_from"] is not None:
-        found.append(
-            f"The quench is doubtful from t = {result['doubtful_from']:.3g} on: the state cannot follow the Hamiltonian. "
-            "Choose the --basis along the strongest coupling, or a larger --overlap or --width."
-        )
-    return found
+    return result["warnings"]

@@ -1,6 +1,7 @@
 """Continue a run from its folder.
 
 torchcps resume logs/quench-20260101-120000 --time 8
+torchcps resume logs/ground-20260101-120000 --max-steps 20000
 """
 
 import argparse
@@ -10,7 +11,7 @@ from torchcps.cli.parsing import add_options, given
 from torchcps.cli.printing import Result
 from torchcps.runs.dispatch import resume_folder
 
-CHANGES = ("time", "device", "threads", "checkpoint_every", "workers", "scheduler")
+CHANGES = ("time", "max_steps", "device", "threads", "checkpoint_every", "workers", "scheduler")
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:

@@ -13,6 +13,7 @@ from torchcps.algorithms.observables import QUANTITIES, Observables
 from torchcps.algorithms.quench import TRUST, Quench
 from torchcps.algorithms.search import Search
 from torchcps.analysis.exact import exact_rate
+from torchcps.cautions import superposition_caution
 from torchcps.errors import InputError
 from torchcps.kernels.shape import Shape
 from torchcps.linalg.devices import resolve_device
@@ -147,6 +148,7 @@ def result_of(settings: Settings, task: Task) -> dict[str, Any]:
         assert found is not None
         asked = Observables([*(settings["observe"] or []), "entropy", "correlation_length"], found.state._shape.levels)
         measured = asked.measure(found.state._gauged())
+        superposed = superposition_caution(measured["correlation_length"], found.state.width)
         return {
             "energy": found.energy,
             "converged": found.converged,
@@ -156,6 +158,7 @@ def result_of(settings: Settings, task: Task) -> dict[str, Any]:
             "variance": found.variance if settings["variance"] else None,
             "exact_energy": task.exact,
             **{name: getattr(found, name) for name in ("status", "gradient_norm", "steps", "evaluations")},
+            "warnings": list(dict.fromkeys([*found.warnings, *filter(None, [superposed])])),
             "starts": [asdict(start) for start in found.starts],
             **layout_of(found.state),
         }
@@ -169,6 +172,8 @@ def result_of(settings: Settings, task: Task) -> dict[str, Any]:
         "doubtful_from": path.doubtful_from,
         "exact_rate": exact_rates(settings, task, path.times),
         "time_dependent": task.quench.field.timed,
+        "drive_resolution": path.drive_resolution,
+        "warnings": [f"The initial state: {text}" for text in (found.warnings if found else ())] + path.warnings,
         "initial_converged": found.converged if found else None,
         "steps": path.steps,
         "evaluations": path.evaluations,

@@ -13,7 +13,7 @@ from torchcps.algorithms.observables import Observe
 from torchcps.algorithms.quench import Quench
 from torchcps.algorithms.search import Search
 from torchcps.algorithms.trajectory import Trajectory
-from torchcps.errors import InputError
+from torchcps.errors import InputError, warn
 from torchcps.kernels.field import Drive
 from torchcps.linalg.devices import resolve_device
 from torchcps.operators.operator import Operator
@@ -124,7 +124,9 @@ class GroundStateModule(TaskModule):
 
     def result(self) -> GroundState:
         assert self._task.search is not None
-        return GroundState(self._task.search)
+        found = GroundState(self._task.search)
+        warn(*found.warnings)
+        return found
 
 
 class QuenchModule(TaskModule):
@@ -143,4 +145,6 @@ class QuenchModule(TaskModule):
     def result(self) -> Trajectory[CPS]:
         """The trajectory so far."""
         assert self._task.quench is not None
-        return self._task.quench.result()
+        path = self._task.quench.result()
+        warn(*path.warnings)
+        return path

@@ -6,6 +6,7 @@ from typing import Any
 
 from torchcps.algorithms.ground import GroundState
 from torchcps.algorithms.history import History
+from torchcps.algorithms.identity import require_same_state
 from torchcps.algorithms.quench import Quench
 from torchcps.algorithms.search import Search
 from torchcps.analysis.exact import exact_energy
@@ -103,12 +104,19 @@ class Task:
     def load_state_dict(self, record: dict[str, Any]) -> None:
         mine, theirs = self._problem(), record.get("problem", [])
         if len(mine) != len(theirs) or not all(
-            a[:3] == b[:3] and math.isclose(a[3], b[3], rel_tol=1e-10, abs_tol=1e-12) for a, b in zip(mine, theirs, strict=True)
+            a[:3] == b[:3] and math.isclose(a[3], b[3], rel_tol=1e-10) for a, b in zip(mine, theirs, strict=True)
         ):
             raise InputError("The checkpoint belongs to another run: its kind, shape, spin or Hamiltonian differs.")
         if self.search:
             self.search.load_state_dict(record["search"])
         self.evolving = record["quench"] is not None
+        if self.evolving and self.search and not self.search.done:
+            raise InputError("The quench has begun, so its initial state cannot take more steps. Start a new run.")
         if self.plan and self.evolving:
-            self.quench = self.plan(CPS._from_record(record["quench"]["initial"])._frame)
+            initial = CPS._from_record(record["quench"]["initial"])
+            assert self.quench is not None
+            if self.search is None:
+                require_same_state(CPS._of(self.quench.initial, self.quench.shape, self.quench.frame), initial)
+            if self.quench.frame != initial._frame:
+                self.quench = self.plan(initial._frame)
             self.quench.load_state_dict(record["quench"])

@@ -1,0 +1,40 @@
+"""Write small unfinished runs in the formats of the installed torchcps: python -m tests.data.write_samples DIR
+
+Run it once for each new format version. The samples of a released version are never written again.
+"""
+
+import signal
+import sys
+from pathlib import Path
+from unittest import mock
+
+from torchcps.cli.main import main
+from torchcps.runs.tasks import Task
+
+GROUND = ["ground", "--model", "ising(h=1)", "--overlap", "1", "--max-steps", "400", "--method"]
+QUENCH = ["quench", "--from", "ising(h=1.5)", "--model", "ising(h=0.1)", "--overlap", "2"]
+
+# name: (the command, and the steps after which a signal stops it)
+RUNS = {f"ground-{name}": ([*GROUND, name], 3) for name in ("lbfgs", "tdvp", "natural-gradient", "adam")}
+RUNS["quench"] = ([*QUENCH, "--time", "0.5", "--ground-tol", "1e-4", "--observe", "X,Sp"], 14)
+
+
+def write(folder, words, steps):
+    step, taken = Task.step, []
+
+    def counted(task):
+        step(task)
+        taken.append(None)
+        if len(taken) == steps:
+            signal.raise_signal(signal.SIGTERM)
+
+    with mock.patch.object(Task, "step", counted):
+        main([*words, "--out", str(folder)])
+    for path in sorted(folder.rglob("*"), reverse=True):
+        if path.name not in ("last.ckpt", "settings.yaml"):
+            path.rmdir() if path.is_dir() else path.unlink()
+
+
+if __name__ == "__main__":
+    for name, run in RUNS.items():
+        write(Path(sys.argv[1], name), *run)
