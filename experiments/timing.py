@@ -11,27 +11,27 @@ import torch
 OUT = Path("logs", "benchmarks")
 
 
-def seconds(function, budget=1.0, least=3):
+def in_turns(functions, rounds=5, budget=0.0, clock=time.perf_counter):
+    """The times of each function. They take turns, so that a change in the machine's speed meets them all."""
+    times, began = [[] for _ in functions], clock()
+    while len(times[0]) < rounds or clock() - began < budget:
+        for function, record in zip(functions, times, strict=True):
+            start = clock()
+            function()
+            record.append(clock() - start)
+    return times
+
+
+def seconds(function, budget=1.0, least=3, clock=time.perf_counter):
     """The median time of a call, after one call to warm up."""
     function()
-    times, began = [], time.perf_counter()
-    while len(times) < least or time.perf_counter() - began < budget:
-        start = time.perf_counter()
-        function()
-        times.append(time.perf_counter() - start)
-    return statistics.median(times)
+    return statistics.median(in_turns([function], least, budget, clock)[0])
 
 
 def paired(first, second, rounds=5, budget=0.0):
-    """Median times of two functions that take turns, so that a change in the machine's speed meets both."""
+    """Median times of two functions that take turns, after one call each to warm up."""
     first(), second()
-    times, began = ([], []), time.perf_counter()
-    while len(times[0]) < rounds or time.perf_counter() - began < budget:
-        for function, record in zip((first, second), times, strict=True):
-            start = time.perf_counter()
-            function()
-            record.append(time.perf_counter() - start)
-    return tuple(map(statistics.median, times))
+    return tuple(map(statistics.median, in_turns([first, second], rounds, budget)))
 
 
 def report(name, results):
