@@ -59,7 +59,7 @@ class Measured(Tensor):
     def __format__(self, specification: str) -> str:
         return format(self._plain().detach(), specification)
 
-    def __repr__(self, *, tensor_contents: Any = None) -> str:
+    def __repr__(self) -> str:  # type: ignore[override]
         return repr(self._plain())
 
     def __reduce_ex__(self, protocol: Any) -> Any:
