@@ -7,12 +7,22 @@ keep such an entry cheap. torchcps's settings go to `ground_state`, or to `CPS.p
 TORCHCPS = {
     "critical": [{"width": 12, "stride": 3, "tol": 5e-3}, {"width": 10, "tol": 3e-3}],
     "critical-fine": [{"width": 16, "tol": 1e-3}],
-    "gapped": [{"width": 12, "stride": 4, "tol": 5e-6}, {"width": 9, "tol": 2e-6}, {"width": 10, "stride": 2, "tol": 2e-6}],
+    "gapped": [
+        {"width": 12, "stride": 4, "tol": 5e-6},
+        {"width": 9, "tol": 2e-6},
+        {"width": 10, "stride": 2, "tol": 2e-6},
+    ],
     "near-critical": [{"width": 18, "stride": 3, "tol": 2e-6}, {"width": 16, "tol": 1e-6}],
     "heisenberg": [{"width": 16, "tol": 3e-3}],
     "heisenberg-fine": [{"width": 16, "tol": 3e-3}],
-    "quench": [{"width": 8, "start_tol": 1e-3, "tol": 1e-2}, {"width": 10, "stride": 2, "start_tol": 1e-3, "tol": 1e-2}],
-    "quench-fine": [{"width": 12, "stride": 2, "start_tol": 1e-4, "tol": 1e-3}, {"width": 12, "start_tol": 1e-4, "tol": 1e-3}],
+    "quench": [
+        {"width": 8, "start_tol": 1e-3, "tol": 1e-2},
+        {"width": 10, "stride": 2, "start_tol": 1e-3, "tol": 1e-2},
+    ],
+    "quench-fine": [
+        {"width": 12, "stride": 2, "start_tol": 1e-4, "tol": 1e-3},
+        {"width": 12, "start_tol": 1e-4, "tol": 1e-3},
+    ],
     "long-range": [{"width": 12, "stride": 3, "tol": 0.1}, {"width": 11, "tol": 0.1}],
     "long-range-strong": [{"width": 12, "tol": 1e-2}],
 }
@@ -23,11 +33,25 @@ def idmrg(chi, sweeps, start, **settings):
 
 
 def itebd(chi, start_chi, substeps):
-    return {"chi": chi, "start_chi": start_chi, "sweeps": 1, "vectors": 6, "order": 2, "substeps": substeps}
+    return {
+        "chi": chi,
+        "start_chi": start_chi,
+        "sweeps": 1,
+        "vectors": 6,
+        "order": 2,
+        "substeps": substeps,
+    }
 
 
 def split(scheme, substeps, chi, bond, sweeps, margin):
-    return {"scheme": scheme, "substeps": substeps, "chi": chi, "bond": bond, "sweeps": sweeps, "margin": margin}
+    return {
+        "scheme": scheme,
+        "substeps": substeps,
+        "chi": chi,
+        "bond": bond,
+        "sweeps": sweeps,
+        "margin": margin,
+    }
 
 
 TENPY = {
@@ -35,7 +59,10 @@ TENPY = {
     "critical-fine": [idmrg(14, 12, 0.05, vectors=5), idmrg(16, 12, 0.05, vectors=6)],
     "gapped": [idmrg(5, 1, 1.1), idmrg(6, 1, 1.3, vectors=8)],
     "near-critical": [idmrg(7, 2, 0.8, vectors=5), idmrg(9, 2, 1.0, vectors=8)],
-    "heisenberg": [idmrg(16, 2, "neel", vectors=3, margin=0), idmrg(16, 3, "neel", vectors=2, margin=0)],
+    "heisenberg": [
+        idmrg(16, 2, "neel", vectors=3, margin=0),
+        idmrg(16, 3, "neel", vectors=2, margin=0),
+    ],
     "heisenberg-fine": [
         idmrg(26, 10, "neel", vectors=3, margin=0),
         idmrg(32, 8, "neel", vectors=3, margin=0),
@@ -43,8 +70,14 @@ TENPY = {
     ],
     "quench": [itebd(6, 4, 1), itebd(7, 4, 1)],
     "quench-fine": [itebd(8, 5, 3), itebd(9, 6, 3)],
-    "long-range": [split(0.06, 1, 16, 8, sweeps=1, margin=4), split(0.06, 1, 16, 8, sweeps=2, margin=0)],
-    "long-range-strong": [split(0.22, 6, 24, 9, sweeps=1, margin=4), split(0.2, 7, 28, 9, sweeps=1, margin=4)],
+    "long-range": [
+        split(0.06, 1, 16, 8, sweeps=1, margin=4),
+        split(0.06, 1, 16, 8, sweeps=2, margin=0),
+    ],
+    "long-range-strong": [
+        split(0.22, 6, 24, 9, sweeps=1, margin=4),
+        split(0.2, 7, 28, 9, sweeps=1, margin=4),
+    ],
 }
 
 ENTRIES = {"torchcps": TORCHCPS, "tenpy": TENPY}

@@ -18,13 +18,18 @@ CRITICAL = "ising(h=1)"
 
 def search(model, measuring=True, **options):
     def run(size):
-        stepper = Search(model, **size, **options, observe=["entropy"] if measuring else [])  # as the command does
+        stepper = Search(
+            model, **size, **options, observe=["entropy"] if measuring else []
+        )  # as the command does
         while not stepper.done:
             stepper.step()
         found = tc.GroundState(stepper)
         results = {"converged": found.converged, "error": found.energy - tc.exact_energy(model)}
         if measuring:
-            results |= {"length": found.state.requires_grad_(False).correlation_length().item(), "variance": found.variance}
+            results |= {
+                "length": found.state.requires_grad_(False).correlation_length().item(),
+                "variance": found.variance,
+            }
         return results
 
     return run
@@ -36,7 +41,14 @@ def tangent(size):
 
 def quench(integrator):
     def run(size):
-        tc.evolve(tc.CPS.product("+x", **size), "ising(h=0.5)", [0.01], ["rate", "entropy", "X"], tol=1e-4, integrator=integrator)
+        tc.evolve(
+            tc.CPS.product("+x", **size),
+            "ising(h=0.5)",
+            [0.01],
+            ["rate", "entropy", "X"],
+            tol=1e-4,
+            integrator=integrator,
+        )
 
     return run
 
@@ -50,7 +62,12 @@ CASES = {
     "tangent-w22": (tangent, 22, 1, ("tangent", False, False)),
     "complex-11": (search("-ZZ + Y", False, max_steps=14), 22, 11, ("lbfgs", False, False)),
     "tdvp-11": (search(CRITICAL, method="tdvp", max_steps=4), 22, 11, ("descent", True, True)),
-    "natural-11": (search(CRITICAL, False, method="natural-gradient", max_steps=3), 22, 11, ("autograd", False, False)),
+    "natural-11": (
+        search(CRITICAL, False, method="natural-gradient", max_steps=3),
+        22,
+        11,
+        ("autograd", False, False),
+    ),
     "quench-11": (quench("dop853"), 22, 11, ("evolve-dop853", False, True)),
     "quench-w20": (quench("dopri5"), 20, 1, ("evolve", False, True)),
 }
@@ -69,7 +86,13 @@ def measure(name):
     expected = estimate(Shape(width, stride), *task) / GIB
     times = {"seconds": time.perf_counter() - start}
     return (
-        {"process GiB": peak(), "added GiB": peak() - before, "estimate / added": expected / (peak() - before)} | times | results
+        {
+            "process GiB": peak(),
+            "added GiB": peak() - before,
+            "estimate / added": expected / (peak() - before),
+        }
+        | times
+        | results
     )
 
 
@@ -78,6 +101,14 @@ if __name__ == "__main__":
         print(json.dumps(measure(sys.argv[2])))
     else:
         for name in sys.argv[1:] or CASES:
-            results = json.loads(subprocess.check_output([sys.executable, "-m", "experiments.memory", "--child", name]))
+            results = json.loads(
+                subprocess.check_output(
+                    [sys.executable, "-m", "experiments.memory", "--child", name]
+                )
+            )
             report(f"memory-{name}", results)
-            print(name, ", ".join(f"{label} {value:.3g}" for label, value in results.items()), flush=True)
+            print(
+                name,
+                ", ".join(f"{label} {value:.3g}" for label, value in results.items()),
+                flush=True,
+            )

@@ -30,7 +30,9 @@ def choose(side, accuracy, candidates):
     if len(met) > 1:
         for trial in met:  # again, since the first run paid for caches and compilation
             run = partial(side.run, **trial.settings)
-            trial.seconds = statistics.median(in_turns([run], rounds=1, budget=0.3, clock=time.process_time)[0])
+            trial.seconds = statistics.median(
+                in_turns([run], rounds=1, budget=0.3, clock=time.process_time)[0]
+            )
     return min(met, key=lambda trial: trial.seconds)
 
 
@@ -39,7 +41,11 @@ def race(task, candidates, budget=2.0):
     chosen = {name: choose(task.sides[name], task.accuracy, candidates[name]) for name in SIDES}
     results = {"task": task.title, "accuracy": task.accuracy}
     for name, trial in chosen.items():
-        results[name] = {"settings": trial.settings, "error": trial.error, "met": trial.error <= task.accuracy}
+        results[name] = {
+            "settings": trial.settings,
+            "error": trial.error,
+            "met": trial.error <= task.accuracy,
+        }
 
     runners = [name for name in SIDES if results[name]["met"]]
     if runners:
@@ -78,7 +84,10 @@ def ratio_cell(results):
 
 
 def table(races):
-    rows = [["task", "accuracy", "torchcps", "TeNPy", "TeNPy ÷ torchcps: median (range)"], ["---"] * 5]
+    rows = [
+        ["task", "accuracy", "torchcps", "TeNPy", "TeNPy ÷ torchcps: median (range)"],
+        ["---"] * 5,
+    ]
     for results in races:
         sides = [side_cell(results[name]) for name in SIDES]
         rows.append([results["task"], power(results["accuracy"], 0), *sides, ratio_cell(results)])
@@ -93,13 +102,22 @@ def print_tuned(name, side):
     print(f"{name}, {side}")
     for trial in best:
         verdict = "" if trial.error <= task.accuracy else ": not reached"
-        print(f"    {trial.settings},  # {figure(trial.seconds)} s of CPU, error {power(trial.error)}{verdict}", flush=True)
+        print(
+            f"    {trial.settings},  # {figure(trial.seconds)} s of CPU, error {power(trial.error)}{verdict}",
+            flush=True,
+        )
 
 
 def main(words=None):
-    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
+    parser = argparse.ArgumentParser(
+        description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
+    )
     parser.add_argument("--tune", action="store_true", help="search the grids in tuning.py")
-    parser.add_argument("names", nargs="*", help=f"races: {', '.join(TASKS)}. With --tune also sides: {', '.join(SIDES)}")
+    parser.add_argument(
+        "names",
+        nargs="*",
+        help=f"races: {', '.join(TASKS)}. With --tune also sides: {', '.join(SIDES)}",
+    )
     arguments = parser.parse_intermixed_args(words)
     if unknown := set(arguments.names) - {*TASKS, *(SIDES if arguments.tune else ())}:
         parser.error(f"no such race: {', '.join(sorted(unknown))}. Choose from {', '.join(TASKS)}")
@@ -120,5 +138,7 @@ def main(words=None):
 
 
 if __name__ == "__main__":
-    warnings.simplefilter("ignore")  # rough tolerances are the point here, and every answer is checked
+    warnings.simplefilter(
+        "ignore"
+    )  # rough tolerances are the point here, and every answer is checked
     main()

@@ -33,7 +33,9 @@ def propagate(apply, psi, angle):
     """exp(−i angle A) psi by Chebyshev's series, for an operator A with its spectrum in [−1, 1]."""
     previous, current = psi, apply(psi)
     total, order = jv(0, angle) * psi, 1
-    while order < angle or abs(jv(order, angle)) > 1e-14:  # the Bessel factors fall fast only beyond the angle
+    while (
+        order < angle or abs(jv(order, angle)) > 1e-14
+    ):  # the Bessel factors fall fast only beyond the angle
         total += 2 * (-1j) ** order * jv(order, angle) * current
         previous, current = current, 2 * apply(current) - previous
         order += 1

@@ -83,7 +83,12 @@ def truncation(chi):
 
 def dmrg_engine(model, psi, chi):
     """With converged environments, for a start that is better than a product state."""
-    options = {"trunc_params": {"chi_max": chi, "svd_min": 1e-12}, "max_trunc_err": 1.0, "mixer": False, "combine": True}
+    options = {
+        "trunc_params": {"chi_max": chi, "svd_min": 1e-12},
+        "max_trunc_err": 1.0,
+        "mixer": False,
+        "combine": True,
+    }
     return dmrg.TwoSiteDMRGEngine(psi, model, options)
 
 
@@ -97,7 +102,9 @@ def lanczos(vectors):
 def by_dmrg(model, psi, chi, sweeps, vectors=None, margin=1):
     """iDMRG grows the chain between `margin` sites of the product state on each side. One is enough to break a symmetry."""
     options = truncation(chi) | lanczos(vectors) | {"mixer": False, "combine": True, "start_env": 0}
-    bare = {"init_env_data": {"start_env_sites": margin}}  # a product state's converged environment is not worth its cost
+    bare = {
+        "init_env_data": {"start_env_sites": margin}
+    }  # a product state's converged environment is not worth its cost
     engine = dmrg.TwoSiteDMRGEngine(psi, model, options, resume_data=bare)
     for _ in range(sweeps):
         engine.sweep()
@@ -116,7 +123,9 @@ def by_tebd(model, psi, chi, sweeps, dt, order=2, stages=1):
 def by_vumps(model, psi, chi, sweeps, vectors=None, grow=2):
     """One-site VUMPS cannot raise χ, so a few sweeps of iDMRG come first."""
     by_dmrg(model, psi, chi, grow, vectors=4).canonical_form()
-    engine = vumps.SingleSiteVUMPSEngine(psi, model, {"lanczos_params": lanczos(vectors).get("lanczos_params", {})})
+    engine = vumps.SingleSiteVUMPSEngine(
+        psi, model, {"lanczos_params": lanczos(vectors).get("lanczos_params", {})}
+    )
     for _ in range(sweeps):
         engine.sweep()
     return engine.psi.to_MPS(check_overlap=False)
@@ -140,8 +149,12 @@ def energy(model, psi):
 
 def cell(psi):
     """The two sites as one array (left, both spins, right)."""
-    first, second = (psi.get_B(site).itranspose(["vL", "p", "vR"]).to_ndarray() for site in range(2))
-    return (first.reshape(-1, len(second)) @ second.reshape(len(second), -1)).reshape(len(first), 4, -1)
+    first, second = (
+        psi.get_B(site).itranspose(["vL", "p", "vR"]).to_ndarray() for site in range(2)
+    )
+    return (first.reshape(-1, len(second)) @ second.reshape(len(second), -1)).reshape(
+        len(first), 4, -1
+    )
 
 
 def return_rate(bra, ket, squarings=20):
@@ -162,10 +175,16 @@ def return_rate(bra, ket, squarings=20):
 
 def ising_rates(chi, start_chi, sweeps, order, substeps, vectors=None, conserve=None, qr=False):
     """The rate at t = 0, 0.1, ..., 4 after the quench from h = 1.5 to 0.1."""
-    psi = ground_state(ising(1.5, conserve), "dmrg", "up", chi=start_chi, sweeps=sweeps, vectors=vectors)
+    psi = ground_state(
+        ising(1.5, conserve), "dmrg", "up", chi=start_chi, sweeps=sweeps, vectors=vectors
+    )
     with unchecked():
-        options = truncation(chi) | ({"compute_err": False, "cbe_min_block_increase": 2} if qr else {})
-        engine = (tebd.QRBasedTEBDEngine if qr else tebd.TEBDEngine)(psi, ising(0.1, conserve), options)
+        options = truncation(chi) | (
+            {"compute_err": False, "cbe_min_block_increase": 2} if qr else {}
+        )
+        engine = (tebd.QRBasedTEBDEngine if qr else tebd.TEBDEngine)(
+            psi, ising(0.1, conserve), options
+        )
         engine.calc_U(order, 0.1 / substeps)
 
         # With the opening half layer in the bra too, the half layers on both sides of a report merge into one.
@@ -213,19 +232,25 @@ def split_mpo(model, field_angle, dt, bond):
     """A turn about z by the field, and then the couplings for a time dt."""
     site = model.lat.unit_cell[0]
     turn = np.exp(-1j * field_angle * np.array([1, -1]))
-    tensor = npc.Array.from_ndarray_trivial(coupling_tensor(dt, bond) * turn, labels=["wL", "wR", "p", "p*"])
+    tensor = npc.Array.from_ndarray_trivial(
+        coupling_tensor(dt, bond) * turn, labels=["wL", "wR", "p", "p*"]
+    )
     return MPO([site] * 2, [tensor] * 2, "infinite", IdL=0, IdR=0, mps_unit_cell_width=2)
 
 
 def splitting(scheme):
     """The lengths of the field's layers in one step, and of the couplings' layers between them."""
-    if isinstance(scheme, float):  # second order, with a free length that trades its two error terms against each other
+    if isinstance(
+        scheme, float
+    ):  # second order, with a free length that trades its two error terms against each other
         return [scheme, 1 - 2 * scheme, scheme], [1 / 2, 1 / 2]
     if scheme == "gauss":  # the field acts at Gauss's two nodes, which suits a weak one
         node = 1 / 2 - 3**0.5 / 6
         return [0, 1 / 2, 1 / 2, 0], [node, 1 - 2 * node, node]
     lengths = tebd.TEBDEngine.suzuki_trotter_time_steps(scheme)
-    layers = [lengths[index] for index, _ in tebd.TEBDEngine.suzuki_trotter_decomposition(scheme, 1)]
+    layers = [
+        lengths[index] for index, _ in tebd.TEBDEngine.suzuki_trotter_decomposition(scheme, 1)
+    ]
     return layers[::2], layers[1::2]
 
 
@@ -252,7 +277,9 @@ def apply_mpo(step, psi, chi, sweeps, margin):
         engine.run_iteration()
 
 
-def long_range_magnetisation(h, scheme, substeps, chi, bond=None, sweeps=2, margin=0, conserve=None):
+def long_range_magnetisation(
+    h, scheme, substeps, chi, bond=None, sweeps=2, margin=0, conserve=None
+):
     """⟨Z⟩ at t = 0.5, 1, 1.5, 2 from all spins up.
 
     `scheme` is "W II", TeNPy's own, or a splitting with MPOs of this `bond`. Only the first can conserve parity.
@@ -260,7 +287,11 @@ def long_range_magnetisation(h, scheme, substeps, chi, bond=None, sweeps=2, marg
     model, dt = long_range(h, conserve), 0.5 / substeps
     with unchecked():
         psi, values = initial(model, "up"), []
-        steps = stock_steps(model, psi, dt) if scheme == "W II" else split_steps(model, h, dt, scheme, bond)
+        steps = (
+            stock_steps(model, psi, dt)
+            if scheme == "W II"
+            else split_steps(model, h, dt, scheme, bond)
+        )
         for _ in range(4):
             for step in steps * substeps:
                 apply_mpo(step, psi, chi, sweeps, margin)

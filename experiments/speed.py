@@ -15,7 +15,7 @@ from experiments.timing import OUT, paired, report, seconds
 from torchcps.analysis import plots
 from torchcps.kernels.shape import Shape
 from torchcps.kernels.tangent import make_kernel
-from torchcps.operators.flips import per_stride
+from torchcps.models.flips import per_stride
 from torchcps.runs import folder, jobs
 from torchcps.runs.settings import make_settings
 from torchcps.runs.signals import StopRequest
@@ -35,29 +35,44 @@ def matrix_product(overlap):
 def critical_state(**shape):
     """A state with the correlations of the critical chain, which make the solves hard, and with complex entries."""
     state = tc.ground_state(CRITICAL, width=8, tol=1e-5).state.widen(**shape)
-    noise = torch.randn(state.correlator.shape, dtype=torch.complex128, generator=torch.Generator().manual_seed(0))
+    noise = torch.randn(
+        state.correlator.shape, dtype=torch.complex128, generator=torch.Generator().manual_seed(0)
+    )
     return tc.CPS(state.correlator.detach() * (1 + 0.02 * noise)).canonical()
 
 
 def everyday():
     start = tc.ground_state("ising(h=1.5)", overlap=6).state
     ground = seconds(lambda: tc.ground_state(CRITICAL, overlap=8))
-    watched, bare = paired(lambda: tc.evolve(start, AFTER, TIMES), lambda: tc.evolve(start, AFTER, TIMES, trust_every=0), 9)
-    return {"ground state, overlap 8 [s]": ground, "main quench [s]": watched, "projection error, share": watched / bare - 1}
+    watched, bare = paired(
+        lambda: tc.evolve(start, AFTER, TIMES),
+        lambda: tc.evolve(start, AFTER, TIMES, trust_every=0),
+        9,
+    )
+    return {
+        "ground state, overlap 8 [s]": ground,
+        "main quench [s]": watched,
+        "projection error, share": watched / bare - 1,
+    }
 
 
 def tangent():
     results = {}
     for overlap, rounds in ((10, 15), (12, 3)):
         state = critical_state(overlap=overlap)
-        ours, product = paired(lambda s=state: tc.tangent(s, CRITICAL), matrix_product(overlap), rounds)
+        ours, product = paired(
+            lambda s=state: tc.tangent(s, CRITICAL), matrix_product(overlap), rounds
+        )
         results |= {f"overlap {overlap} [s]": ours, f"overlap {overlap} [products]": ours / product}
     return results
 
 
 def stride_one():
     states = {width: critical_state(width=width) for width in range(16, 21)}
-    times = {width: seconds(lambda s=state: tc.tangent(s, CRITICAL), 2) / 2**width for width, state in states.items()}
+    times = {
+        width: seconds(lambda s=state: tc.tangent(s, CRITICAL), 2) / 2**width
+        for width, state in states.items()
+    }
     return {f"width {width} [ns per entry]": 1e9 * value for width, value in times.items()} | {
         "growth": max(times.values()) / times[16]
     }
@@ -65,9 +80,16 @@ def stride_one():
 
 def paper_route():
     state = critical_state(overlap=8)
-    ours, paper = paired(lambda: tc.tangent(state, CRITICAL), lambda: tc.tangent(state, CRITICAL, gram="bicgstab"), 3)
+    ours, paper = paired(
+        lambda: tc.tangent(state, CRITICAL), lambda: tc.tangent(state, CRITICAL, gram="bicgstab"), 3
+    )
     iterations = tc.tangent(state, CRITICAL, gram="bicgstab", info=True)[1]["iterations"]
-    return {"closed form [s]": ours, "bicgstab [s]": paper, "iterations": iterations, "ratio": paper / ours}
+    return {
+        "closed form [s]": ours,
+        "bicgstab [s]": paper,
+        "iterations": iterations,
+        "ratio": paper / ours,
+    }
 
 
 def ground_state():
@@ -81,26 +103,51 @@ def ground_state():
     start = time.perf_counter()
     assert found[-1].variance > 0
     variance = time.perf_counter() - start
-    return {"[s]": ours, "[products]": 10 * ours / product, "evaluations": found[-1].evaluations, "variance [s]": variance}
+    return {
+        "[s]": ours,
+        "[products]": 10 * ours / product,
+        "evaluations": found[-1].evaluations,
+        "variance [s]": variance,
+    }
 
 
 def backward():
-    state, field = critical_state(overlap=9), torch.tensor(1.0, dtype=torch.float64, requires_grad=True)
+    state, field = (
+        critical_state(overlap=9),
+        torch.tensor(1.0, dtype=torch.float64, requires_grad=True),
+    )
     results = {}
-    for name, model in (("correlator", CRITICAL), ("correlator and h", tc.Hamiltonian("ising(h=h)", h=field))):
-        both, one = paired(lambda m=model: state.energy(m).backward(), lambda: tc.tangent(state, CRITICAL), budget=3)
+    for name, model in (
+        ("correlator", CRITICAL),
+        ("correlator and h", tc.Hamiltonian("ising(h=h)", h=field)),
+    ):
+        both, one = paired(
+            lambda m=model: state.energy(m).backward(),
+            lambda: tc.tangent(state, CRITICAL),
+            budget=3,
+        )
         results[f"{name} [tangents]"] = both / one
     return results
 
 
 def _quench(state, end):
-    given = {"model": "ising(h=0.1)", "state": "initial.pt", "time": end, "observe": "X", "checkpoint_every": 1}
+    given = {
+        "model": "ising(h=0.1)",
+        "state": "initial.pt",
+        "time": end,
+        "observe": "X",
+        "checkpoint_every": 1,
+    }
     settings = make_settings("quench", given)
     return settings, jobs.make_task(settings, state)
 
 
 def _under_trainer(settings, task, *callbacks):
-    with tempfile.TemporaryDirectory() as name, folder.locked(Path(name)) as path, StopRequest(path) as stop:
+    with (
+        tempfile.TemporaryDirectory() as name,
+        folder.locked(Path(name)) as path,
+        StopRequest(path) as stop,
+    ):
         fit(task, path / folder.EVENTS, [Keeper(task, path, settings, stop), *callbacks])
 
 
@@ -108,7 +155,12 @@ class StepClock(Callback):
     """After each step: the time in all and inside the stepper, the evaluations, the solver's iterations, and the memory."""
 
     def __init__(self, task):
-        self.inside, self.marks, self.field, self.process = 0.0, [], task.quench.field, psutil.Process()
+        self.inside, self.marks, self.field, self.process = (
+            0.0,
+            [],
+            task.quench.field,
+            psutil.Process(),
+        )
         step = task.step
 
         def timed():
@@ -120,7 +172,15 @@ class StepClock(Callback):
 
     def on_train_batch_end(self, *arguments):
         memory = self.process.memory_info().rss / 2**20
-        self.marks.append((time.perf_counter(), self.inside, self.field.evaluations, self.field.iterations, memory))
+        self.marks.append(
+            (
+                time.perf_counter(),
+                self.inside,
+                self.field.evaluations,
+                self.field.iterations,
+                memory,
+            )
+        )
 
 
 def logging():
@@ -143,7 +203,12 @@ def logging():
 
 def kernels():
     """The cost of each kernel alone against D, as a picture."""
-    ladders = {"dense": range(2, 11), "grouped": range(2, 13), "sweep": range(2, 12), "stacked": range(2, 9)}
+    ladders = {
+        "dense": range(2, 11),
+        "grouped": range(2, 13),
+        "sweep": range(2, 12),
+        "stacked": range(2, 9),
+    }
     shapes = {name: [Shape(2 * n, n) for n in sizes] for name, sizes in ladders.items()}
     shapes["sweep, stride 1"] = [Shape(width, 1) for width in range(5, 20, 2)]
     figure, (ax,) = plots.panels(1)
@@ -152,14 +217,25 @@ def kernels():
     for name, ladder in shapes.items():
         for shape in ladder:
             state = tc.CPS.random(width=shape.width, stride=shape.stride, seed=0)
-            chain, flips = state._gauged().chain, per_stride(CRITICAL._terms, state._frame, shape.stride)
+            chain, flips = (
+                state._gauged().chain,
+                per_stride(CRITICAL.terms, state._frame, shape.stride),
+            )
             with torch.inference_mode():
                 kernel = make_kernel(flips, shape, chain.correlator, name.partition(",")[0])
                 value = seconds(lambda k=kernel, c=chain: k(c.correlator, c.stationary), 0.2, 2)
             results.setdefault(name, {})[shape.memories] = value
-    results["one complex D×D product"] = {2**n: seconds(matrix_product(n), 0.2, 1) for n in range(4, 13)}
+    results["one complex D×D product"] = {
+        2**n: seconds(matrix_product(n), 0.2, 1) for n in range(4, 13)
+    }
     for name, curve in results.items():
-        ax.loglog(list(curve), list(curve.values()), "k:" if "product" in name else "o-", markersize=3, label=name)
+        ax.loglog(
+            list(curve),
+            list(curve.values()),
+            "k:" if "product" in name else "o-",
+            markersize=3,
+            label=name,
+        )
     ax.set(xlabel="D", ylabel="seconds")
     OUT.mkdir(parents=True, exist_ok=True)
     plots.save(figure, OUT / "kernels.png", "One pass of each kernel, critical Ising, complex128")

@@ -72,14 +72,18 @@ def quench(accuracy):
         return tc.evolve(start, after, RATE_TIMES, tol=tol, trust_every=0)["rate"]
 
     title = "quench h = 1.5 → 0.1 with its ground state, rate at 41 times"
-    return curve_task(title, ours, rival.ising_rates, tc.exact_rate(before, after, RATE_TIMES), accuracy)
+    return curve_task(
+        title, ours, rival.ising_rates, tc.exact_rate(before, after, RATE_TIMES), accuracy
+    )
 
 
 def long_range(h, exact, accuracy):
     model = tc.Hamiltonian(f"power_law_ising(h={h}, alpha=1.5, range=6)")
 
     def ours(tol, **shape):
-        return tc.evolve(tc.CPS.product("+x", **shape), model, ring.TIMES, ["X"], tol=tol, trust_every=0)["X"]
+        return tc.evolve(
+            tc.CPS.product("+x", **shape), model, ring.TIMES, ["X"], tol=tol, trust_every=0
+        )["X"]
 
     title = f"long-range quench at h = −{-h:g}, ⟨X⟩ at 4 times"
     return curve_task(title, ours, partial(rival.long_range_magnetisation, h), exact, accuracy)

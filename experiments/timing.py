@@ -35,6 +35,10 @@ def paired(first, second, rounds=5, budget=0.0):
 
 
 def report(name, results):
-    machine = {"machine": platform.machine(), "torch": torch.__version__, "threads": torch.get_num_threads()}
+    machine = {
+        "machine": platform.machine(),
+        "torch": torch.__version__,
+        "threads": torch.get_num_threads(),
+    }
     OUT.mkdir(parents=True, exist_ok=True)
     (OUT / f"{name}.json").write_text(json.dumps(machine | {"results": results}, indent=1))

@@ -13,7 +13,9 @@ import numpy as np
 
 from experiments.timing import seconds
 
-LONGEST = 5.0  # seconds: while nothing meets the accuracy, a ladder ends at a rung that takes longer
+LONGEST = (
+    5.0  # seconds: while nothing meets the accuracy, a ladder ends at a rung that takes longer
+)
 SLACK = 1.3  # the noise of a single timing
 
 
@@ -23,7 +25,9 @@ def shapes(*pairs):
 
 def tolerances(accuracy):
     """The error of an energy is about the square of its gradient."""
-    return [float(f"{accuracy**0.5 * factor:.0e}") for factor in (5, 3, 2, 1, 0.5, 0.3, 0.1, 0.03, 0.01)]
+    return [
+        float(f"{accuracy**0.5 * factor:.0e}") for factor in (5, 3, 2, 1, 0.5, 0.3, 0.1, 0.03, 0.01)
+    ]
 
 
 def our_energy(accuracy, *pairs):
@@ -31,7 +35,9 @@ def our_energy(accuracy, *pairs):
 
 
 def our_quench(*pairs):
-    return [{"shape": shapes(*pairs), "start_tol": [1e-2, 1e-3, 1e-4], "tol": [1e-2, 1e-3, 1e-4, 1e-5]}]
+    return [
+        {"shape": shapes(*pairs), "start_tol": [1e-2, 1e-3, 1e-4], "tol": [1e-2, 1e-3, 1e-4, 1e-5]}
+    ]
 
 
 def our_long_range(*pairs):
@@ -46,7 +52,13 @@ def their_energy(bonds, starts, symmetry, margins=(1,), vectors=(4, 5, 6, 8, Non
     largest = {"chi": bonds[-1:], "start": starts[-1:]}
     return [
         dmrg | {"start": starts, "vectors": vectors, "sweeps": sweeps},
-        dmrg | {"conserve": [conserve], "start": [symmetric_start], "vectors": vectors[1:2], "sweeps": sweeps},
+        dmrg
+        | {
+            "conserve": [conserve],
+            "start": [symmetric_start],
+            "vectors": vectors[1:2],
+            "sweeps": sweeps,
+        },
         {"algorithm": ["tebd"], **largest, "dt": [0.1, 0.3], "stages": [1, 2], "sweeps": steps},
         {"algorithm": ["vumps"], **largest, "sweeps": sweeps},
     ]
@@ -55,8 +67,16 @@ def their_energy(bonds, starts, symmetry, margins=(1,), vectors=(4, 5, 6, 8, Non
 def their_quench(bonds, start_bonds, steps):
     trotter = [{"order": order, "substeps": substeps} for order, substeps in steps]
     plain = {"trotter": trotter, "start_chi": start_bonds, "sweeps": [1, 2], "vectors": [6]}
-    variants = {"trotter": trotter[:1], "start_chi": start_bonds[-1:], "sweeps": [2], "vectors": [6]}
-    return [plain | {"chi": bonds}, variants | {"variant": [{"qr": True}, {"conserve": "parity"}], "chi": bonds}]
+    variants = {
+        "trotter": trotter[:1],
+        "start_chi": start_bonds[-1:],
+        "sweeps": [2],
+        "vectors": [6],
+    }
+    return [
+        plain | {"chi": bonds},
+        variants | {"variant": [{"qr": True}, {"conserve": "parity"}], "chi": bonds},
+    ]
 
 
 def their_long_range(steps, mpo_bonds, bonds):
@@ -88,12 +108,20 @@ GRIDS = {
         "critical-fine": their_energy([12, 14, 16], [0.03, 0.05, 0.1], PARITY, vectors=(5, 6, 8)),
         "gapped": their_energy([5, 6], [0.9, 1.1, 1.3], PARITY),
         "near-critical": their_energy([7, 8, 9], [0.8, 1.0, 1.2], PARITY),
-        "heisenberg": their_energy([10, 12, 16], ["neel"], SZ, margins=(0, 1), vectors=(2, 3, 4, 6)),
-        "heisenberg-fine": their_energy([22, 26, 32], ["neel"], SZ, margins=(0, 1), vectors=(2, 3, 4)),
+        "heisenberg": their_energy(
+            [10, 12, 16], ["neel"], SZ, margins=(0, 1), vectors=(2, 3, 4, 6)
+        ),
+        "heisenberg-fine": their_energy(
+            [22, 26, 32], ["neel"], SZ, margins=(0, 1), vectors=(2, 3, 4)
+        ),
         "quench": their_quench([5, 6, 7, 8], [3, 4, 6], [(2, 1)]),
         "quench-fine": their_quench([8, 9, 10, 12], [5, 6], [(2, 3), (2, 2), ("4_opt", 1)]),
-        "long-range": their_long_range([(0.06, 1), ("gauss", 1), (0.04, 2)], [6, 8, 10], [12, 14, 16, 20]),
-        "long-range-strong": their_long_range([(0.22, 6), (0.2, 7), ("4_opt", 3)], [9, 10], [20, 24, 28, 32]),
+        "long-range": their_long_range(
+            [(0.06, 1), ("gauss", 1), (0.04, 2)], [6, 8, 10], [12, 14, 16, 20]
+        ),
+        "long-range-strong": their_long_range(
+            [(0.22, 6), (0.2, 7), ("4_opt", 3)], [9, 10], [20, 24, 28, 32]
+        ),
     },
 }
 
@@ -128,7 +156,9 @@ def ladders(grid):
 def tune(side, accuracy, grids, known=(), keep=3):
     """The fastest few trials that meet the accuracy, or else the closest. The `known` settings set the first pace."""
     met, missed = [], []
-    for ladder in [[settings] for settings in known] + [ladder for grid in grids for ladder in ladders(grid)]:
+    for ladder in [[settings] for settings in known] + [
+        ladder for grid in grids for ladder in ladders(grid)
+    ]:
         for settings in ladder:
             try:
                 trial = attempt(side, settings)
@@ -142,10 +172,14 @@ def tune(side, accuracy, grids, known=(), keep=3):
             if trial.seconds > min((SLACK * other.seconds for other in met), default=LONGEST):
                 break
     if not met:
-        return sorted((trial for trial in missed if np.isfinite(trial.error)), key=lambda trial: trial.error)[:1]
+        return sorted(
+            (trial for trial in missed if np.isfinite(trial.error)), key=lambda trial: trial.error
+        )[:1]
 
     finalists = sorted(met, key=lambda trial: trial.seconds)[: 3 * keep]
     for trial in finalists:
         if trial.seconds < 0.5:
-            trial.seconds = seconds(lambda t=trial: side.run(**t.settings), 0.2, clock=time.process_time)
+            trial.seconds = seconds(
+                lambda t=trial: side.run(**t.settings), 0.2, clock=time.process_time
+            )
     return sorted(finalists, key=lambda trial: trial.seconds)[:keep]

@@ -8,7 +8,9 @@ from torchcps.cli.main import main
 
 
 def pytest_addoption(parser):
-    parser.addoption("--device", default="cpu", choices=["cpu", "cuda"], help="run the suite on this device")
+    parser.addoption(
+        "--device", default="cpu", choices=["cpu", "cuda"], help="run the suite on this device"
+    )
 
 
 def pytest_configure(config):

@@ -17,7 +17,9 @@ def mild_state(width, stride, seed=0, spread=0.2, spin=0.5, **options):
     """A complex state out of canonical form, with correlations short enough for a ring to stand for the chain."""
     levels = round(2 * spin + 1)
     d = levels**stride
-    return tc.CPS(1 + spread * complex_noise((d, levels**width // d // d, d), seed), spin=spin, **options)
+    return tc.CPS(
+        1 + spread * complex_noise((d, levels**width // d // d, d), seed), spin=spin, **options
+    )
 
 
 def with_tensor(state, tensor):
@@ -29,5 +31,7 @@ def with_tensor(state, tensor):
 
 
 def distance(first, second):
-    first, second = (array(x) if isinstance(x, torch.Tensor) else np.asarray(x) for x in (first, second))
+    first, second = (
+        array(x) if isinstance(x, torch.Tensor) else np.asarray(x) for x in (first, second)
+    )
     return np.abs(first - second).max()

@@ -37,13 +37,19 @@ def placed(matrices, origin, sites):
 
 def hamiltonian(terms, sites):
     """terms: (coefficient or list over the cell, matrices on neighbouring sites)."""
-    return sum(np.resize(value, sites)[x] * placed(matrices, x, sites) for value, matrices in terms for x in range(sites))
+    return sum(
+        np.resize(value, sites)[x] * placed(matrices, x, sites)
+        for value, matrices in terms
+        for x in range(sites)
+    )
 
 
 def plaquette_indices(width, stride, levels, sites):
     digits = np.arange(levels**sites)[:, None] // levels ** np.arange(sites - 1, -1, -1) % levels
     powers = levels ** np.arange(width - 1, -1, -1)
-    return np.stack([digits[:, (x + np.arange(width)) % sites] @ powers for x in range(0, sites, stride)], 1)
+    return np.stack(
+        [digits[:, (x + np.arange(width)) % sites] @ powers for x in range(0, sites, stride)], 1
+    )
 
 
 def turn(levels, axis, angle):
@@ -74,7 +80,9 @@ def least_squares(correlator, width, stride, terms, sites, levels=2):
     psi = entries[index].prod(1)
     psi /= np.linalg.norm(psi)
     rows = np.repeat(np.arange(len(psi)), index.shape[1])
-    jacobian = sparse.csr_matrix(((psi[:, None] / entries[index]).ravel(), (rows, index.ravel())), (len(psi), len(entries)))
+    jacobian = sparse.csr_matrix(
+        ((psi[:, None] / entries[index]).ravel(), (rows, index.ravel())), (len(psi), len(entries))
+    )
     image = hamiltonian(terms, sites) @ psi
     energy = np.vdot(psi, image).real
     image -= energy * psi
@@ -92,7 +100,9 @@ def least_squares(correlator, width, stride, terms, sites, levels=2):
 
 
 def product(spinors, sites):
-    vector = reduce(np.kron, [np.asarray(spinors[x % len(spinors)], dtype=complex) for x in range(sites)])
+    vector = reduce(
+        np.kron, [np.asarray(spinors[x % len(spinors)], dtype=complex) for x in range(sites)]
+    )
     return vector / np.linalg.norm(vector)
 
 

@@ -10,7 +10,20 @@ import torchcps as tc
 from tests.helpers import distance
 from torchcps.linalg.devices import resolve_device
 
-NAMES = ("zeros", "ones", "empty", "full", "eye", "arange", "linspace", "rand", "randn", "randint", "tensor", "as_tensor")
+NAMES = (
+    "zeros",
+    "ones",
+    "empty",
+    "full",
+    "eye",
+    "arange",
+    "linspace",
+    "rand",
+    "randn",
+    "randint",
+    "tensor",
+    "as_tensor",
+)
 CREATORS = {getattr(torch, name) for name in NAMES}
 
 
@@ -34,9 +47,20 @@ class DemandDevice(TorchFunctionMode):
 def test_every_new_tensor_names_its_device(shape):
     with DemandDevice() as mode:
         state = tc.ground_state("heisenberg() + 0.1*XY", **shape, starts=1, tol=0.1).state
-        tc.evolve(tc.CPS.product("up", **shape), "ising(h=t)", [0.01], ["rate", "X", "entropy", "correlation_length"], tol=1e-3)
+        tc.evolve(
+            tc.CPS.product("up", **shape),
+            "ising(h=t)",
+            [0.01],
+            ["rate", "X", "entropy", "correlation_length"],
+            tol=1e-3,
+        )
         (state.energy("ZZ") + state.entropy() + state.structure_factor("X", [1]).sum()).backward()
-        state.correlation("X", "X", 12), state.density_matrix(2), state.sample(2, 4), state.string_order("Z", "X + Z", [8])
+        (
+            state.correlation("X", "X", 12),
+            state.density_matrix(2),
+            state.sample(2, 4),
+            state.string_order("Z", "X + Z", [8]),
+        )
         state.ring(state.period), state.amplitude([0] * state.period), state.variance("ZZ")
         tc.tangent(tc.CPS.random(2, seed=0), "X", gram="bicgstab")
         tc.mps_evolve(tc.mps_ground_state("ising(h=2)", 2).state, "ZZ", [0.1])
@@ -50,11 +74,17 @@ def lazy():
     return "lazy"
 
 
-@pytest.mark.parametrize(("shape", "kernel"), [({"overlap": 2}, "dense"), ({"overlap": 2}, "grouped"), ({"width": 3}, "sweep")])
+@pytest.mark.parametrize(
+    ("shape", "kernel"),
+    [({"overlap": 2}, "dense"), ({"overlap": 2}, "grouped"), ({"width": 3}, "sweep")],
+)
 def test_a_second_device_computes_the_same(shape, kernel, lazy):
     here, there = (tc.CPS.random(**shape, seed=0, device=device) for device in ("cpu", lazy))
     vector = tc.tangent(there, "ising(h=1) + 0.2*XY", kernel=kernel)
-    assert vector.device.type == lazy and distance(vector, tc.tangent(here, "ising(h=1) + 0.2*XY")) < 1e-12
+    assert (
+        vector.device.type == lazy
+        and distance(vector, tc.tangent(here, "ising(h=1) + 0.2*XY")) < 1e-12
+    )
     assert distance(there.requires_grad_(False).expect("XY"), here.expect("XY")) < 1e-12
 
 
@@ -64,7 +94,10 @@ def test_the_steppers_run_on_a_second_device(lazy):
         found = tc.ground_state("ising(h=1)", 1, max_steps=2, device=device)
         path = tc.evolve(found.state, "ising(h=2)", [0.01], ["rate", "X", "entropy"], tol=1e-3)
         assert path.state.device.type == device
-        return [found.energy, *(path[name][0] for name in ("rate", "X", "entropy", "projection_error"))]
+        return [
+            found.energy,
+            *(path[name][0] for name in ("rate", "X", "entropy", "projection_error")),
+        ]
 
     assert distance(run("cpu"), run(lazy)) < 1e-9  # L-BFGS steers in float32
 
@@ -73,7 +106,10 @@ def test_states_move_between_devices_through_files(lazy, tmp_path):
     tc.CPS.random(2, seed=0, device=lazy).save(tmp_path / "state.pt")
     assert torch.load(tmp_path / "state.pt", weights_only=True)["correlator"].device.type == "cpu"
     loaded = tc.CPS.load(tmp_path / "state.pt", device=lazy)
-    assert loaded.device.type == lazy and distance(loaded.correlator, tc.CPS.random(2, seed=0).correlator) == 0
+    assert (
+        loaded.device.type == lazy
+        and distance(loaded.correlator, tc.CPS.random(2, seed=0).correlator) == 0
+    )
 
 
 def test_auto_never_picks_a_device_without_float64(monkeypatch):
@@ -115,7 +151,11 @@ def gpus(monkeypatch):
 
 @pytest.mark.parametrize(
     ("faults", "chosen", "cause"),
-    [([NO_KERNELS], "cpu", "no kernel image"), ([NO_KERNELS, None], "cuda:1", "cuda:0"), (FULL, "cpu", "out of memory")],
+    [
+        ([NO_KERNELS], "cpu", "no kernel image"),
+        ([NO_KERNELS, None], "cuda:1", "cuda:0"),
+        (FULL, "cpu", "out of memory"),
+    ],
 )
 def test_auto_passes_over_a_gpu_that_cannot_compute(faults, chosen, cause, gpus):
     gpus(*faults)
@@ -124,9 +164,12 @@ def test_auto_passes_over_a_gpu_that_cannot_compute(faults, chosen, cause, gpus)
 
 
 @pytest.mark.parametrize(
-    ("fault", "expected", "cause"), [(NO_KERNELS, 2, "no kernel image"), *((fault, 1, "out of memory") for fault in FULL)]
+    ("fault", "expected", "cause"),
+    [(NO_KERNELS, 2, "no kernel image"), *((fault, 1, "out of memory") for fault in FULL)],
 )
-def test_a_chosen_gpu_that_cannot_compute_gets_its_true_cause(fault, expected, cause, gpus, command):
+def test_a_chosen_gpu_that_cannot_compute_gets_its_true_cause(
+    fault, expected, cause, gpus, command
+):
     gpus(fault)
     code, _, err = command("ground", "--model", "X", "--overlap", 1, "--device", "cuda")
     assert code == expected and cause in err and "missing" not in err

@@ -29,25 +29,37 @@ def exact_susceptibility(h, step=1e-3):
 
 
 CHECKS = {
-    "README.md": lambda v: v["found"].converged and distance(v["path"]["rate"], [0, 0.2197981, 0.3821225]) < 1e-4,
+    "README.md": lambda v: (
+        v["found"].converged and distance(v["path"]["rate"], [0, 0.2197981, 0.3821225]) < 1e-4
+    ),
     "operators.md": lambda v: distance(v["energy"], 1) < 1e-14,
     "python.md": lambda v: distance(v["neighbours"], v["correlations"][1]) < 0.01,
     "gradients.md": lambda v: (
-        distance(v["couplings"], [1.2, 0.8]) < 1e-4 and distance(v["susceptibility"], exact_susceptibility(0.5)) < 1e-5
+        distance(v["couplings"], [1.2, 0.8]) < 1e-4
+        and distance(v["susceptibility"], exact_susceptibility(0.5)) < 1e-5
     ),
     "long-runs.md": lambda v: v["module"].done and len(v["path"]["X"]) == 11,
-    "trust.md": lambda v: v["paths"]["z"].doubtful_from is None and 0.15 < v["paths"]["x"].doubtful_from < 0.25,
-    "studies.md": lambda v: abs(v["fit"].central_charge - 0.5008) < 1e-4 and len(v["points"]) == 4 and v["psi"].L == 6,
-    "phase-diagram.md": lambda v: (
-        distance(v["order"][:6], (1 - v["fields"][:6] ** 2) ** (1 / 8)) < 1e-4 and v["order"][-1] < 1e-6
+    "trust.md": lambda v: (
+        v["paths"]["z"].doubtful_from is None and 0.15 < v["paths"]["x"].doubtful_from < 0.25
     ),
-    "dynamical-transition.md": lambda v: distance(v["paths"]["z"]["rate"], v["exact"]) < 3e-3 and v["path"].doubtful_from < 0.8,
+    "studies.md": lambda v: (
+        abs(v["fit"].central_charge - 0.5008) < 1e-4 and len(v["points"]) == 4 and v["psi"].L == 6
+    ),
+    "phase-diagram.md": lambda v: (
+        distance(v["order"][:6], (1 - v["fields"][:6] ** 2) ** (1 / 8)) < 1e-4
+        and v["order"][-1] < 1e-6
+    ),
+    "dynamical-transition.md": lambda v: (
+        distance(v["paths"]["z"]["rate"], v["exact"]) < 3e-3 and v["path"].doubtful_from < 0.8
+    ),
     "long-range-quench.md": lambda v: distance(v["path"]["X"][10::10], v["ring_of_20"]) < 1e-3,
 }
 
 
 @pytest.mark.filterwarnings("ignore:::lightning", "ignore:::tenpy")
-@pytest.mark.parametrize("page", [page for page in PAGES if blocks(page, "python")], ids=lambda page: page.name)
+@pytest.mark.parametrize(
+    "page", [page for page in PAGES if blocks(page, "python")], ids=lambda page: page.name
+)
 def test_the_code_of_a_page(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     values = {}
@@ -58,7 +70,9 @@ def test_the_code_of_a_page(page, tmp_path, monkeypatch):
 def test_the_settings_file_runs(result):
     Path("quench.yaml").write_text(blocks(ROOT / "docs/commands.md", "yaml")[0])
     path = result("run", "quench.yaml")
-    assert np.allclose(path["rate"], path["exact_rate"], atol=3e-3) and list(path["observables"]) == ["X", "ZZ"]
+    assert np.allclose(path["rate"], path["exact_rate"], atol=3e-3) and list(
+        path["observables"]
+    ) == ["X", "ZZ"]
 
 
 def test_the_commands_shown_exist_and_the_links_lead_somewhere():
@@ -66,10 +80,18 @@ def test_the_commands_shown_exist_and_the_links_lead_somewhere():
     for page in PAGES:
         text = page.read_text(encoding="utf-8")
         for line in re.findall(r"(?:^ +(?:srun )?|bin/)torchcps (.*)", text, re.MULTILINE):
-            shown += bool(build_parser().parse_args(join_dashed_values(shlex.split(line, comments=True))))
+            shown += bool(
+                build_parser().parse_args(join_dashed_values(shlex.split(line, comments=True)))
+            )
         for target, anchor in re.findall(r"\]\(([^)#]*)#?([^)]*)\)", text):
             linked = page.parent / target if target else page
             assert linked.exists(), f"{page.name}: {target}"
-            headings = re.findall("^#+ (.*)", linked.read_text(encoding="utf-8"), re.MULTILINE) if anchor else []
-            assert not anchor or anchor in [re.sub(r"[^\w -]", "", line.lower()).replace(" ", "-") for line in headings]
+            headings = (
+                re.findall("^#+ (.*)", linked.read_text(encoding="utf-8"), re.MULTILINE)
+                if anchor
+                else []
+            )
+            assert not anchor or anchor in [
+                re.sub(r"[^\w -]", "", line.lower()).replace(" ", "-") for line in headings
+            ]
     assert shown > 10

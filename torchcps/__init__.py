@@ -15,10 +15,10 @@ if TYPE_CHECKING:
     from torchcps.analysis.exact import exact_energy, exact_rate
     from torchcps.analysis.scaling import Scaling, scaling
     from torchcps.errors import ConvergenceError, InputError, StorageError
+    from torchcps.models.operator import Hamiltonian, Operator
+    from torchcps.models.pulse import Pulse
     from torchcps.mps.convert import to_tenpy
     from torchcps.mps.uniform import UniformMPS
-    from torchcps.operators.operator import Hamiltonian, Operator
-    from torchcps.operators.pulse import Pulse
     from torchcps.runs.modules import GroundStateModule, QuenchModule
     from torchcps.runs.scan import scan
     from torchcps.runs.writer import AtomicCheckpointIO
@@ -31,11 +31,11 @@ _HOMES = {
     "ConvergenceError": "errors",
     "GroundState": "algorithms.ground",
     "GroundStateModule": "runs.modules",
-    "Hamiltonian": "operators.operator",
+    "Hamiltonian": "models.operator",
     "InputError": "errors",
     "NaturalGradient": "algorithms.natural_gradient",
-    "Operator": "operators.operator",
-    "Pulse": "operators.pulse",
+    "Operator": "models.operator",
+    "Pulse": "models.pulse",
     "QuenchModule": "runs.modules",
     "Scaling": "analysis.scaling",
     "StorageError": "errors",

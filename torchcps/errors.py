@@ -39,7 +39,9 @@ def suggestion(name: str, known: Collection[str]) -> str:
 
 def one_of(name: str, value: Any, choices: Collection[str]) -> str:
     if not isinstance(value, str) or value not in choices:
-        raise InputError(f"{name} must be one of {', '.join(choices)}, not {value!r}.{suggestion(str(value), choices)}")
+        raise InputError(
+            f"{name} must be one of {', '.join(choices)}, not {value!r}.{suggestion(str(value), choices)}"
+        )
     return value
 
 

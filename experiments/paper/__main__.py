@@ -10,13 +10,21 @@ from experiments.paper import claims, ground, quenches
 from torchcps.analysis import plots
 from torchcps.runs.folder import plain
 
-FIGURES = {figure.__name__: figure for module in (ground, quenches, claims) for figure in module.FIGURES}
+FIGURES = {
+    figure.__name__: figure for module in (ground, quenches, claims) for figure in module.FIGURES
+}
 
 
 def main(arguments=None):
-    parser = argparse.ArgumentParser(description="Redraw the paper's figures. Each gives a picture and its numbers as JSON.")
-    parser.add_argument("figures", nargs="*", metavar="figure", help=f"some of: {', '.join(FIGURES)}")
-    parser.add_argument("--quick", action="store_true", help="tiny sizes, to see that everything runs")
+    parser = argparse.ArgumentParser(
+        description="Redraw the paper's figures. Each gives a picture and its numbers as JSON."
+    )
+    parser.add_argument(
+        "figures", nargs="*", metavar="figure", help=f"some of: {', '.join(FIGURES)}"
+    )
+    parser.add_argument(
+        "--quick", action="store_true", help="tiny sizes, to see that everything runs"
+    )
     parser.add_argument("--out", type=Path, default=Path("logs", "paper"))
     options = parser.parse_args(arguments)
     if unknown := set(options.figures) - set(FIGURES):

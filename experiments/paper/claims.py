@@ -9,7 +9,7 @@ import torchcps as tc
 from torchcps.analysis.plots import panels
 from torchcps.kernels.dense import DenseKernel
 from torchcps.kernels.eigenbasis import MAX_ITERATIONS, left_gauge_tangent
-from torchcps.operators.flips import per_stride
+from torchcps.models.flips import per_stride
 
 
 def local_minima(quick):
@@ -20,17 +20,34 @@ def local_minima(quick):
     for place, (gamma, basis) in enumerate(((0, "z"), (0, "x"), (0, 0.5), (0.5, "z"), (0.5, 0.5))):
         rows = []
         for overlap in overlaps:
-            with warnings.catch_warnings(action="ignore", category=RuntimeWarning):  # those that do not converge are counted
+            with warnings.catch_warnings(
+                action="ignore", category=RuntimeWarning
+            ):  # those that do not converge are counted
                 starts = (tc.CPS.random(overlap, basis=basis, seed=seed) for seed in range(count))
-                found = [tc.ground_state(f"xy(gamma={gamma}, h=0.5)", initial=state, max_steps=1500) for state in starts]
+                found = [
+                    tc.ground_state(f"xy(gamma={gamma}, h=0.5)", initial=state, max_steps=1500)
+                    for state in starts
+                ]
             energies = np.sort([run.energy for run in found if run.converged])
             minima = 1 + int((np.diff(energies) > 1e-9).sum())
             rows.append(
-                {"minima": minima, "converged": len(energies), "at the lowest": int((energies < energies[0] + 1e-9).sum())}
+                {
+                    "minima": minima,
+                    "converged": len(energies),
+                    "at the lowest": int((energies < energies[0] + 1e-9).sum()),
+                }
             )
         numbers[name := f"γ = {gamma}, basis {basis}"] = rows
-        ax.bar(np.array(overlaps) + (place - 2) / 6, [row["minima"] for row in rows], 1 / 6, label=name)
-    ax.set(xlabel="overlap", ylabel=f"distinct minima in {count} random starts", xticks=overlaps, yticks=range(5), ylim=(0, 4))
+        ax.bar(
+            np.array(overlaps) + (place - 2) / 6, [row["minima"] for row in rows], 1 / 6, label=name
+        )
+    ax.set(
+        xlabel="overlap",
+        ylabel=f"distinct minima in {count} random starts",
+        xticks=overlaps,
+        yticks=range(5),
+        ylim=(0, 4),
+    )
     return figure, numbers
 
 
@@ -40,12 +57,22 @@ def preconditioner(quick):
     figure, (ax,) = panels(1)
     numbers = {"with the preconditioner": [], "without": []}
     for overlap in overlaps:
-        state = tc.ground_state(model, initial=tc.CPS.random(overlap, seed=0), method="tdvp", tol=1e-3).state
+        state = tc.ground_state(
+            model, initial=tc.CPS.random(overlap, seed=0), method="tdvp", tol=1e-3
+        ).state
         correlator = state.correlator.detach()
-        kernel = DenseKernel(per_stride(model._terms, state._frame, overlap), state._shape, correlator)
+        kernel = DenseKernel(
+            per_stride(model.terms, state._frame, overlap), state._shape, correlator
+        )
         for rows, precondition in zip(numbers.values(), (True, False), strict=True):
             solution = left_gauge_tangent(kernel, correlator, precondition)[1]
-            rows.append({"iterations": solution.iterations, "status": solution.status, "residual": solution.residual})
+            rows.append(
+                {
+                    "iterations": solution.iterations,
+                    "status": solution.status,
+                    "residual": solution.residual,
+                }
+            )
     for name, rows in numbers.items():
         ax.semilogy(overlaps, [row["iterations"] for row in rows], "o-", label=name)
     failed = [
@@ -54,7 +81,12 @@ def preconditioner(quick):
         for n, row in zip(overlaps, rows, strict=True)
         if row["residual"] > 1e-10
     ]
-    ax.plot(*np.reshape(failed, (-1, 2)).T, "kx", markersize=10, label=f"unsolved within {MAX_ITERATIONS}")
+    ax.plot(
+        *np.reshape(failed, (-1, 2)).T,
+        "kx",
+        markersize=10,
+        label=f"unsolved within {MAX_ITERATIONS}",
+    )
     ax.set(xlabel="overlap", ylabel="BiCGSTAB iterations")
     return figure, numbers
 
@@ -67,7 +99,9 @@ def dmrg_start(quick):
     figure, (by_sweep, by_time) = panels(2)
     starts = {"product state": lambda: rival.product(model, [np.array([0.9, 0.436])] * 2)}
     for width in (n + 2 for n in overlaps):  # stride 1, so that the unit cell is TeNPy's two sites
-        starts[f"uCPS, width {width}"] = lambda w=width: tc.to_tenpy(tc.ground_state("-XX - Z", width=w, basis="x").state)
+        starts[f"uCPS, width {width}"] = lambda w=width: tc.to_tenpy(
+            tc.ground_state("-XX - Z", width=w, basis="x").state
+        )
     numbers = {}
     for name, make in starts.items():
         began = time.perf_counter()

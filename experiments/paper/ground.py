@@ -25,9 +25,22 @@ def ladder(model, kind, top, method="lbfgs", tol=1e-8):
             found = tc.ground_state(model, size, basis=kind, method=method, tol=tol)
         seconds = time.perf_counter() - start
         state = found.state if kind == "MPS" else found.state.requires_grad_(False)
-        rows.append((size, found.energy, float(state.entropy()), float(state.correlation_length()), seconds, found.converged))
+        rows.append(
+            (
+                size,
+                found.energy,
+                float(state.entropy()),
+                float(state.correlation_length()),
+                seconds,
+                found.converged,
+            )
+        )
     return dict(
-        zip(("size", "energy", "entropy", "length", "seconds", "converged"), map(np.array, zip(*rows, strict=True)), strict=True)
+        zip(
+            ("size", "energy", "entropy", "length", "seconds", "converged"),
+            map(np.array, zip(*rows, strict=True)),
+            strict=True,
+        )
     )
 
 
@@ -50,7 +63,9 @@ def against_size(data, value, name, log=False):
 def basis_angle(quick):
     """Critical Ising at overlap 2: the two branches"""
     degrees = np.linspace(0, 90, 3 if quick else 91)
-    points = tc.scan("ising(h=1)", {"basis": np.radians(degrees)}, overlap=2, starts=2 if quick else 8)
+    points = tc.scan(
+        "ising(h=1)", {"basis": np.radians(degrees)}, overlap=2, starts=2 if quick else 8
+    )
     ends = [[start["energy"] for start in point["starts"]] for point in points]
     lower, upper = np.array([min(e) for e in ends]), np.array([max(e) for e in ends])
     figure, (ax,) = panels(1)
@@ -67,7 +82,12 @@ def basis_angle(quick):
 
 def energy_convergence(quick):
     """Critical Ising: the error in the energy"""
-    return against_size(ladders("ising(h=1)", 4 if quick else 10), lambda c: c["energy"] + 4 / np.pi, "energy − exact", log=True)
+    return against_size(
+        ladders("ising(h=1)", 4 if quick else 10),
+        lambda c: c["energy"] + 4 / np.pi,
+        "energy − exact",
+        log=True,
+    )
 
 
 def convergence_time(quick):
@@ -79,13 +99,16 @@ def convergence_time(quick):
 def heisenberg(quick):
     """Heisenberg chain: the error in the energy"""
     data = {kind: ladder("heisenberg()", kind, 2 if quick else 10) for kind in ("z", "MPS")}
-    return against_size(data, lambda c: c["energy"] - tc.exact_energy("heisenberg()"), "energy − exact", log=True)
+    return against_size(
+        data, lambda c: c["energy"] - tc.exact_energy("heisenberg()"), "energy − exact", log=True
+    )
 
 
 def _gapped(quick):
     """Past bond dimension 5 the MPS has Schmidt weights below rounding, and a correlation length that means nothing."""
     return {
-        kind: ladder("ising(h=0.5)", kind, 2 if quick else 5 if kind == "MPS" else 8, tol=1e-10) for kind in ("z", "x", "MPS")
+        kind: ladder("ising(h=0.5)", kind, 2 if quick else 5 if kind == "MPS" else 8, tol=1e-10)
+        for kind in ("z", "x", "MPS")
     }
 
 
@@ -97,7 +120,9 @@ def gapped_entropy(quick):
 def gapped_length(quick):
     """Ising at h = 0.5: correlation length"""
     figure, data = against_size(_gapped(quick), lambda c: c["length"], "correlation length")
-    figure.axes[0].axhline(1 / (2 * np.log(2)), color="black", linewidth=1, label="exact, −1 / (2 ln h)")
+    figure.axes[0].axhline(
+        1 / (2 * np.log(2)), color="black", linewidth=1, label="exact, −1 / (2 ln h)"
+    )
     return figure, data
 
 
@@ -109,7 +134,9 @@ def length_exponent(quick):
         columns = ladder("ising(h=1)", kind, 4 if quick else 10)
         x, y = np.log(columns["size"]), np.log(columns["length"])
         slopes[kind] = np.polyfit(x[1:], y[1:], 1)[0]
-        ax.plot(x, y, "o-", markersize=4, label=f"{label(kind)}: slope {slopes[kind]:.3f} from n = 2")
+        ax.plot(
+            x, y, "o-", markersize=4, label=f"{label(kind)}: slope {slopes[kind]:.3f} from n = 2"
+        )
     ax.set(xlabel="ln n", ylabel="ln ξ")
     return figure, slopes
 
@@ -120,12 +147,25 @@ def central_charge(quick):
     fits = {}
     for kind, columns in ladders("ising(h=1)", 4 if quick else 10).items():
         if kind == "MPS":
-            ax.plot(np.log(columns["length"][1:]), columns["entropy"][1:], "o", markersize=4, label=label(kind))
+            ax.plot(
+                np.log(columns["length"][1:]),
+                columns["entropy"][1:],
+                "o",
+                markersize=4,
+                label=label(kind),
+            )
             continue
         first = 0 if quick else 1
-        fit = fit_ladder(*(columns[name][first:] for name in ("size", "energy", "entropy", "length")), columns["converged"].all())
-        fits[kind] = {name: value for name, value in vars(fit).items() if not isinstance(value, list)}
-        ax.plot(np.log(columns["length"]), columns["entropy"], "o-", markersize=4, label=label(kind))
+        fit = fit_ladder(
+            *(columns[name][first:] for name in ("size", "energy", "entropy", "length")),
+            columns["converged"].all(),
+        )
+        fits[kind] = {
+            name: value for name, value in vars(fit).items() if not isinstance(value, list)
+        }
+        ax.plot(
+            np.log(columns["length"]), columns["entropy"], "o-", markersize=4, label=label(kind)
+        )
     ax.axline((0, 0.06), slope=1 / 12, color="black", linewidth=0.8, label="slope c/6 with c = 1/2")
     ax.set(xlabel="ln ξ", ylabel="entropy")
     return figure, fits
@@ -134,7 +174,10 @@ def central_charge(quick):
 def converged_mps(model, bond):
     """Now and then a random start gets stuck, and another seed is needed."""
     with warnings.catch_warnings(action="ignore", category=RuntimeWarning):
-        runs = (tc.mps_ground_state(model, bond, seed=seed, tol=1e-7, max_steps=1000) for seed in range(10))
+        runs = (
+            tc.mps_ground_state(model, bond, seed=seed, tol=1e-7, max_steps=1000)
+            for seed in range(10)
+        )
         return next(run for run in runs if run.converged)
 
 
@@ -144,9 +187,18 @@ def order_parameter(quick):
     figure, (ax,) = panels(1)
     curves = {}
     for degrees in (0, 90) if quick else (0, 30, 60, 90):
-        points = tc.scan("-ZZ + h*X", {"h": fields}, overlap=4, basis=np.radians(degrees), observe="Z", variance=False)
+        points = tc.scan(
+            "-ZZ + h*X",
+            {"h": fields},
+            overlap=4,
+            basis=np.radians(degrees),
+            observe="Z",
+            variance=False,
+        )
         curves[f"uCPS, {degrees}°"] = [abs(point["observables"]["Z"]) for point in points]
-    curves["uMPS, bond dimension 4"] = [abs(converged_mps(f"ising(h={h})", 4).state.expect("Z")) for h in fields]
+    curves["uMPS, bond dimension 4"] = [
+        abs(converged_mps(f"ising(h={h})", 4).state.expect("Z")) for h in fields
+    ]
     for name, curve in curves.items():
         ax.plot(fields, curve, ".-", markersize=3, label=name)
     fine = np.linspace(0.6, 1, 2001)

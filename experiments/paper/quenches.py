@@ -21,7 +21,12 @@ def draw(ax, paths):
     for name, path in paths.items():
         (line,) = ax.plot(times, path["rate"], "--", label=name)
         if path.doubtful_from is not None:
-            ax.axvline(path.doubtful_from, color=line.get_color(), linestyle=":", label="doubtful from here")
+            ax.axvline(
+                path.doubtful_from,
+                color=line.get_color(),
+                linestyle=":",
+                label="doubtful from here",
+            )
         errors = np.abs(path["rate"] - exact)
         numbers[name] = {
             "error": errors.max(),
@@ -43,7 +48,9 @@ def rate_x(quick):
     """The return rate in the x basis"""
     figure, (ax,) = panels(1)
     times = np.linspace(0, 1, 3) if quick else np.linspace(0, 4, 401)
-    return figure, draw(ax, {f"overlap {n}": follow(n, times, "x") for n in ((2,) if quick else (2, 5))})
+    return figure, draw(
+        ax, {f"overlap {n}": follow(n, times, "x") for n in ((2,) if quick else (2, 5))}
+    )
 
 
 def recurrences(quick):
@@ -52,11 +59,15 @@ def recurrences(quick):
     figure.set_size_inches(10, 7.5)
     times, bond = (np.linspace(0, 0.5, 3), 2) if quick else (np.linspace(0, 40, 2001), 6)
     paths = {f"overlap {n}": follow(n, times) for n in (1, 3)}
-    paths[f"uMPS, bond dimension {bond}"] = tc.mps_evolve(tc.mps_ground_state(BEFORE, bond).state, AFTER, times)
+    paths[f"uMPS, bond dimension {bond}"] = tc.mps_evolve(
+        tc.mps_ground_state(BEFORE, bond).state, AFTER, times
+    )
     numbers = {}
     for ax, (name, path) in zip(axes, paths.items(), strict=True):
         numbers |= draw(ax, {name: path})
-        numbers[name]["lowest rate in the last three quarters"] = path["rate"][len(times) // 4 :].min()
+        numbers[name]["lowest rate in the last three quarters"] = path["rate"][
+            len(times) // 4 :
+        ].min()
     return figure, numbers
 
 

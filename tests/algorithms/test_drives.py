@@ -20,14 +20,22 @@ def flip(t):
 
 def angle(drive, end, **options):
     """The area under h, from the turn of +x under h*Z/2."""
-    path = tc.evolve(tc.CPS.product("+x", 1), tc.Hamiltonian("h*Z/2", h=drive), [end], ["X", "Y"], **options)
+    path = tc.evolve(
+        tc.CPS.product("+x", 1), tc.Hamiltonian("h*Z/2", h=drive), [end], ["X", "Y"], **options
+    )
     return np.arctan2(path["Y"][0], path["X"][0])
 
 
-@pytest.mark.parametrize("model", [tc.Hamiltonian("h*X", h=flip), lambda t: tc.Hamiltonian("h*X", h=flip(t))])
+@pytest.mark.parametrize(
+    "model", [tc.Hamiltonian("h*X", h=flip), lambda t: tc.Hamiltonian("h*X", h=flip(t))]
+)
 def test_a_short_pulse_flips_the_spins(model):
     path = tc.evolve(tc.CPS.product("up", 2), model, [0.3, 2], ["Z"])
-    assert distance(path["Z"], [1, -1]) < 1e-7 and path.steps < 100 and 0 < path.drive_resolution <= 1e-3
+    assert (
+        distance(path["Z"], [1, -1]) < 1e-7
+        and path.steps < 100
+        and 0 < path.drive_resolution <= 1e-3
+    )
 
 
 @pytest.mark.parametrize(
@@ -54,15 +62,22 @@ def test_no_part_of_a_drive_is_missed(drive, end, area):
 
 
 def test_max_step_refines_the_survey():
-    assert angle(lambda t: 1e5 * (1e-3 < t < 1.01e-3), 2e-3, max_step=1e-5) == pytest.approx(1, abs=1e-6)
+    assert angle(lambda t: 1e5 * (1e-3 < t < 1.01e-3), 2e-3, max_step=1e-5) == pytest.approx(
+        1, abs=1e-6
+    )
 
 
 @pytest.mark.parametrize("make", [list, torch.tensor])
 def test_a_cubic_pulse_is_the_natural_spline(make):
     times, values = [0, 0.5, 1.25, 2], [0.0, 1.0, -0.5, 0.25]
-    pulse, spline = tc.Pulse(times, make(values), "cubic"), CubicSpline(times, values, bc_type="natural")
+    pulse, spline = (
+        tc.Pulse(times, make(values), "cubic"),
+        CubicSpline(times, values, bc_type="natural"),
+    )
     assert angle(pulse, 3) == pytest.approx(quad(spline, 0, 2)[0] + 0.25, abs=1e-6)
-    assert tc.CPS.product("up", 1).expect(tc.Operator(f"{pulse}*Z").at(0.7)).item() == pytest.approx(spline(0.7))
+    assert tc.CPS.product("up", 1).expect(
+        tc.Operator(f"{pulse}*Z").at(0.7)
+    ).item() == pytest.approx(spline(0.7))
 
 
 @pytest.mark.parametrize(
@@ -101,7 +116,10 @@ def test_nothing_depends_on_the_units(unit):
         model = tc.Hamiltonian(text, J=coupling, h=lambda t: coupling * coupling * t)
         return tc.evolve(tc.CPS.product("up", 1), model, [1 / coupling], ["Z"])
 
-    assert run(unit)["Z"][0] == pytest.approx(0.795746, abs=1e-6) and abs(run(unit).steps - run(1).steps) <= 1
+    assert (
+        run(unit)["Z"][0] == pytest.approx(0.795746, abs=1e-6)
+        and abs(run(unit).steps - run(1).steps) <= 1
+    )
     assert abs(run(unit, "0*J + h*X").steps - run(1, "0*J + h*X").steps) <= 1
     assert tc.evolve(tc.CPS.product("up", 1), "0*X", [1 / unit], ["Z"]).steps < 20
 
@@ -123,14 +141,22 @@ def test_the_rate_of_a_constant_hamiltonian_survives_rare_configurations(model, 
 @pytest.mark.filterwarnings("ignore:The quench is doubtful")
 def test_the_rate_from_both_sides_equals_a_ring_for_a_complex_hamiltonian():
     terms = [(-1, [Z, Z]), (1.5, [X]), (0.8, [rings.Y]), (0.3, [X, I2, rings.Y])]
-    path = tc.evolve(tc.CPS.product("up", width=9), "-ZZ + 1.5*X + 0.8*Y + 0.3*XIY", [0.5, 0.6], start=0, tol=1e-6)
+    path = tc.evolve(
+        tc.CPS.product("up", width=9),
+        "-ZZ + 1.5*X + 0.8*Y + 0.3*XIY",
+        [0.5, 0.6],
+        start=0,
+        tol=1e-6,
+    )
     assert distance(path["rate"], ring_rates(terms, [[1, 0]], path.times, 16)) < 2e-3
 
 
 @pytest.mark.parametrize("options", [{}, {"trust_every": 0}])
 def test_the_rate_of_a_drive_is_flagged_there(options):
     with pytest.warns(RuntimeWarning, match="rate is unreliable first at t = 1.4"):
-        tc.evolve(tc.CPS.product("neel", width=8, stride=2), f"{PXP} + 1e-9*t*Z", [0.5, 1.4], **options)
+        tc.evolve(
+            tc.CPS.product("neel", width=8, stride=2), f"{PXP} + 1e-9*t*Z", [0.5, 1.4], **options
+        )
 
 
 def test_python_warns_of_a_doubtful_quench():

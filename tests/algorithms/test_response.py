@@ -10,7 +10,10 @@ def coupling(value):
 
 def slope(text, h, measure, step=1e-3, **shape):
     """The five-point finite difference of converged runs."""
-    values = [measure(tc.ground_state(tc.Hamiltonian(text, h=h + n * step), tol=1e-11, **shape)) for n in (-2, -1, 1, 2)]
+    values = [
+        measure(tc.ground_state(tc.Hamiltonian(text, h=h + n * step), tol=1e-11, **shape))
+        for n in (-2, -1, 1, 2)
+    ]
     return (values[0] - 8 * values[1] + 8 * values[2] - values[3]) / (12 * step)
 
 
@@ -19,19 +22,26 @@ def slope(text, h, measure, step=1e-3, **shape):
 def test_the_susceptibility_equals_finite_differences(value, shape):
     h = coupling(value)
     tc.ground_state(tc.Hamiltonian("-ZZ + h*X", h=h), **shape).expect("X").backward()
-    assert h.grad.item() == pytest.approx(slope("-ZZ + h*X", value, lambda f: f.expect("X").item(), **shape), abs=1e-6)
+    assert h.grad.item() == pytest.approx(
+        slope("-ZZ + h*X", value, lambda f: f.expect("X").item(), **shape), abs=1e-6
+    )
 
 
 @pytest.mark.parametrize("text", ["-ZZ + cos(h)*X + 0.4*h*XY + 0.1*Z", "xxz(delta=2*h)"])
 def test_the_entropy_follows_a_coupling(text):
     h = coupling(0.7)
     tc.ground_state(tc.Hamiltonian(text, h=h), overlap=3).measure(tc.CPS.entropy).backward()
-    assert h.grad.item() == pytest.approx(slope(text, 0.7, lambda f: f.state.entropy().item(), overlap=3, starts=1), abs=1e-6)
+    assert h.grad.item() == pytest.approx(
+        slope(text, 0.7, lambda f: f.state.entropy().item(), overlap=3, starts=1), abs=1e-6
+    )
 
 
 def test_the_energy_follows_hellmann_and_feynman():
     model = tc.Hamiltonian("-ZZ + h*X", h=(h := coupling(0.8)))
-    found, exact = tc.ground_state(model, overlap=3), slope("-ZZ + h*X", 0.8, lambda f: f.energy, overlap=3)
+    found, exact = (
+        tc.ground_state(model, overlap=3),
+        slope("-ZZ + h*X", 0.8, lambda f: f.energy, overlap=3),
+    )
     for energy in (found.state.energy(model), found.expect(model)):
         assert torch.autograd.grad(energy, h)[0].item() == pytest.approx(exact, abs=1e-7)
 

@@ -49,18 +49,29 @@ def test_random_classical_chains_equal_brute_force(seed):
     couplings = np.random.default_rng(seed).normal(size=len(words))
     spins = np.array(list(itertools.product((1, -1), repeat=12)))
     energies = sum(
-        value * np.prod([np.roll(spins, -x, 1) for x, letter in enumerate(word) if letter == "Z"], 0).mean(1)
+        value
+        * np.prod(
+            [np.roll(spins, -x, 1) for x, letter in enumerate(word) if letter == "Z"], 0
+        ).mean(1)
         for word, value in zip(words, couplings, strict=True)
     )
-    period = next(p for p in (1, 2, 3, 4, 6, 12) if (np.roll(best := spins[energies.argmin()], p) == best).all())
+    period = next(
+        p
+        for p in (1, 2, 3, 4, 6, 12)
+        if (np.roll(best := spins[energies.argmin()], p) == best).all()
+    )
     text = " + ".join(f"{value}*{word}" for word, value in zip(words, couplings, strict=True))
-    assert tc.ground_state(text, overlap=max(period, 2)).energy == pytest.approx(energies.min(), abs=1e-8)
+    assert tc.ground_state(text, overlap=max(period, 2)).energy == pytest.approx(
+        energies.min(), abs=1e-8
+    )
 
 
 def test_a_rival_wins_by_its_correlations():
     """The ferromagnet is the best product state here, and the cluster phase ends below it."""
     frustrated = tc.ground_state("-ZXZ - 0.7*ZZ", overlap=4)
-    assert frustrated.energy == pytest.approx(ring_energy([(-1, [Z, X, Z]), (-0.7, [Z, Z])], 14), abs=2e-3)
+    assert frustrated.energy == pytest.approx(
+        ring_energy([(-1, [Z, X, Z]), (-0.7, [Z, Z])], 14), abs=2e-3
+    )
 
 
 @pytest.mark.parametrize(
@@ -76,7 +87,10 @@ def test_a_rival_wins_by_its_correlations():
 def test_a_lower_period_that_does_not_fit_is_named(model, shape, advice):
     with pytest.warns(RuntimeWarning, match=advice) as caught:
         found = tc.ground_state(model, **shape)
-    assert found.warnings == [str(warning.message) for warning in caught] and caught[0].filename == __file__
+    assert (
+        found.warnings == [str(warning.message) for warning in caught]
+        and caught[0].filename == __file__
+    )
 
 
 def test_an_initial_state_in_the_wrong_phase_is_named():
@@ -85,10 +99,18 @@ def test_an_initial_state_in_the_wrong_phase_is_named():
     tc.ground_state("-ZZ + 0.3*X", initial=tc.CPS.product("down", 2))
 
 
-@pytest.mark.parametrize("options", [{}, {"method": "tdvp"}, {"method": "natural-gradient"}, {"basis": 0.3}])
+@pytest.mark.parametrize(
+    "options", [{}, {"method": "tdvp"}, {"method": "natural-gradient"}, {"basis": 0.3}]
+)
 def test_a_constant_changes_the_energy_and_nothing_else(options):
-    plain, shifted = (tc.ground_state(text, overlap=4, tol=1e-6, **options) for text in ("-ZZ + X", "1e7*I - ZZ + X"))
-    assert shifted.state.correlator.equal(plain.state.correlator) and shifted.variance == plain.variance
+    plain, shifted = (
+        tc.ground_state(text, overlap=4, tol=1e-6, **options)
+        for text in ("-ZZ + X", "1e7*I - ZZ + X")
+    )
+    assert (
+        shifted.state.correlator.equal(plain.state.correlator)
+        and shifted.variance == plain.variance
+    )
     assert shifted.energy == plain.energy + 1e7 == shifted.history["energy"].min()
     assert options or plain.variance == pytest.approx(3.58e-4, abs=1e-6)
 
@@ -99,11 +121,22 @@ def test_a_constant_changes_no_quench_gradient_or_mps():
     for constant in ("1e9", "[1e9, 0]*2", "1e9*t/0.3"):
         path = tc.evolve(state, f"ising(h=0.5) + {constant}", [0.3], ["rate", "X"])
         assert path["energy"][0] == pytest.approx(plain["energy"][0] + 1e9, abs=1e-6)
-        assert all(path[name] == pytest.approx(plain[name], abs=1e-7) for name in ("rate", "X", "projection_error"))
-    gradients = [torch.autograd.grad(state.energy(text), state.correlator)[0] for text in ("ZZ", "ZZ + 1e12")]
-    assert gradients[0].equal(gradients[1]) and tc.tangent(state, "ZZ").equal(tc.tangent(state, "ZZ + 1e12"))
-    assert state.correlation("X + 1e9", "X", 9, connected=True).equal(state.correlation("X", "X", 9, connected=True))
-    first, second = (tc.mps_ground_state(text, 2).state.tensor for text in ("-ZZ + 2*X", "1e9 - ZZ + 2*X"))
+        assert all(
+            path[name] == pytest.approx(plain[name], abs=1e-7)
+            for name in ("rate", "X", "projection_error")
+        )
+    gradients = [
+        torch.autograd.grad(state.energy(text), state.correlator)[0] for text in ("ZZ", "ZZ + 1e12")
+    ]
+    assert gradients[0].equal(gradients[1]) and tc.tangent(state, "ZZ").equal(
+        tc.tangent(state, "ZZ + 1e12")
+    )
+    assert state.correlation("X + 1e9", "X", 9, connected=True).equal(
+        state.correlation("X", "X", 9, connected=True)
+    )
+    first, second = (
+        tc.mps_ground_state(text, 2).state.tensor for text in ("-ZZ + 2*X", "1e9 - ZZ + 2*X")
+    )
     assert first.equal(second)
 
 
@@ -117,4 +150,6 @@ def test_the_callers_inference_mode_does_not_matter(method):
     with torch.inference_mode():
         options = {"method": method, "tol": 1e-3}
         inside = tc.ground_state("ising(h=1)", initial=tc.CPS.product("up", 1), **options).energy
-    assert inside == tc.ground_state("ising(h=1)", initial=tc.CPS.product("up", 1), **options).energy
+    assert (
+        inside == tc.ground_state("ising(h=1)", initial=tc.CPS.product("up", 1), **options).energy
+    )

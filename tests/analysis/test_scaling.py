@@ -9,7 +9,10 @@ def test_critical_ising(ladder):
     fit = tc.scaling("ising(h=1)", **ladder)
     assert fit.converged and fit.phase == "critical"
     assert abs(fit.energy + 4 / np.pi) < min(1e-7, fit.energy_error) and fit.energy_error < 1e-5
-    assert abs(fit.central_charge - 0.5) < min(0.003, fit.central_charge_error) and fit.central_charge_error < 0.01
+    assert (
+        abs(fit.central_charge - 0.5) < min(0.003, fit.central_charge_error)
+        and fit.central_charge_error < 0.01
+    )
     assert abs(fit.kappa - 1) < 0.01
 
 
@@ -22,13 +25,24 @@ def test_critical_xy_chains(model, basis, charge, furthest, widest):
     assert fit.phase == "critical"
     assert abs(fit.central_charge - charge) < furthest
     assert abs(fit.central_charge - charge) < fit.central_charge_error < widest
-    assert abs(fit.energy - tc.exact_energy(model)) < fit.energy_error < fit.energies[-1] - tc.exact_energy(model)
+    assert (
+        abs(fit.energy - tc.exact_energy(model))
+        < fit.energy_error
+        < fit.energies[-1] - tc.exact_energy(model)
+    )
 
 
-@pytest.mark.parametrize("model", ["ising(h=0.5)", "ising(h=0.95)", "ising(h=1.1)", "ising(h=2)", "-X"])
+@pytest.mark.parametrize(
+    "model", ["ising(h=0.5)", "ising(h=0.95)", "ising(h=1.1)", "ising(h=2)", "-X"]
+)
 def test_a_gapped_chain_gets_no_central_charge(model):
     fit = tc.scaling(model, range(2, 8))
-    assert (fit.phase, fit.central_charge, fit.central_charge_error, fit.kappa) == ("gapped", None, None, None)
+    assert (fit.phase, fit.central_charge, fit.central_charge_error, fit.kappa) == (
+        "gapped",
+        None,
+        None,
+        None,
+    )
     assert abs(fit.energy - tc.exact_energy(model)) <= fit.energy_error < 1e-3
 
 

@@ -15,7 +15,9 @@ GROUND = ["ground", "--model", "ising(h=1)", "--overlap", "1", "--max-steps", "4
 QUENCH = ["quench", "--from", "ising(h=1.5)", "--model", "ising(h=0.1)", "--overlap", "2"]
 
 # name: (the command, and the steps after which a signal stops it)
-RUNS = {f"ground-{name}": ([*GROUND, name], 3) for name in ("lbfgs", "tdvp", "natural-gradient", "adam")}
+RUNS = {
+    f"ground-{name}": ([*GROUND, name], 3) for name in ("lbfgs", "tdvp", "natural-gradient", "adam")
+}
 RUNS["quench"] = ([*QUENCH, "--time", "0.5", "--ground-tol", "1e-4", "--observe", "X,Sp"], 14)
 
 

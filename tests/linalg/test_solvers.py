@@ -36,11 +36,15 @@ def test_bicgstab_reports_the_true_residual_when_it_runs_out(system):
     matrix, rhs, _ = system
     solution = bicgstab(matrix.mv, rhs, max_iterations=5)
     assert (solution.status, solution.iterations) == ("max-iterations", 5)
-    assert solution.residual == pytest.approx(((rhs - matrix @ solution.x).norm() / rhs.norm()).item())
+    assert solution.residual == pytest.approx(
+        ((rhs - matrix @ solution.x).norm() / rhs.norm()).item()
+    )
 
 
 def test_bicgstab_recovers_from_a_breakdown():
-    swap = torch.tensor([[0, 1], [1, 0]], dtype=torch.complex128)  # the first step divides by ⟨b, Ab⟩ = 0
+    swap = torch.tensor(
+        [[0, 1], [1, 0]], dtype=torch.complex128
+    )  # the first step divides by ⟨b, Ab⟩ = 0
     solution = bicgstab(swap.mv, torch.tensor([1, 0], dtype=torch.complex128))
     assert solution.converged and distance(solution.x, [0, 1]) < 1e-10
 
@@ -55,7 +59,10 @@ def test_conjugate_gradient_solves_and_notices_negative_curvature():
     matrix = root @ root.mH + torch.eye(20)
     solution = conjugate_gradient(matrix.mv, rhs, lambda v: v, rtol=1e-12, max_iterations=200)
     assert solution.converged and distance(matrix @ solution.x, rhs) < 1e-10
-    assert conjugate_gradient(lambda v: -v, rhs, lambda v: v, rtol=1e-12, max_iterations=9).status == "breakdown"
+    assert (
+        conjugate_gradient(lambda v: -v, rhs, lambda v: v, rtol=1e-12, max_iterations=9).status
+        == "breakdown"
+    )
 
 
 @pytest.mark.parametrize("top", [(1.0, 0.5), (1j, -1j), (1.0, -0.999999)])
@@ -64,17 +71,24 @@ def test_arnoldi_finds_the_largest_modulus_also_at_a_tie(top):
     vectors = torch.eye(150) + complex_noise((150, 150), 5) / 40
     matrix = vectors * values @ vectors.inverse()
     value, vector = leading_eigenpair(matrix.mv, generic_vector(150, matrix.device))
-    assert abs(value) == pytest.approx(1, abs=1e-10) and distance(matrix @ vector, value * vector) < 1e-10
+    assert (
+        abs(value) == pytest.approx(1, abs=1e-10)
+        and distance(matrix @ vector, value * vector) < 1e-10
+    )
 
 
-@pytest.mark.parametrize(("name", "order", "step"), [("dopri5", 5, 0.04), ("rkf45", 5, 0.04), ("dop853", 8, 0.4)])
+@pytest.mark.parametrize(
+    ("name", "order", "step"), [("dopri5", 5, 0.04), ("rkf45", 5, 0.04), ("dop853", 8, 0.4)]
+)
 def test_each_pair_has_its_orders(name, order, step):
     def field(time, y):
         return 1j * (1 + time) * y
 
     errors, estimates, start = [], [], torch.tensor([1], dtype=torch.complex128)
     for length in (step, step / 2):
-        new, differences = embedded_step(TABLEAUX[name], field, -length / 2, start, field(-length / 2, start), length)
+        new, differences = embedded_step(
+            TABLEAUX[name], field, -length / 2, start, field(-length / 2, start), length
+        )
         errors.append(abs(new.item() - np.exp(1j * length)))
         estimates.append(error_estimate(*(abs(difference.item()) for difference in differences)))
     assert np.log2(errors[0] / errors[1]) == pytest.approx(order + 1, abs=0.4)

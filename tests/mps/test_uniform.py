@@ -9,14 +9,20 @@ from torchcps.mps import contractions
 pytestmark = pytest.mark.filterwarnings("ignore:::tenpy")
 
 
-@pytest.mark.parametrize(("shape", "basis"), [((2, 1), "z"), ((5, 1), "y"), ((6, 3), 0.4), ((6, 2), "x")])
+@pytest.mark.parametrize(
+    ("shape", "basis"), [((2, 1), "z"), ((5, 1), "y"), ((6, 3), 0.4), ((6, 2), "x")]
+)
 def test_a_cps_is_an_mps(shape, basis):
     state, other = (mild_state(*shape, seed=seed, spread=0.5, basis=basis) for seed in (0, 1))
     mps = tc.UniformMPS.from_cps(state)
-    assert mps.energy(rings.COMPLEX_TEXT) == pytest.approx(state.energy(rings.COMPLEX_TEXT).item(), abs=1e-10)
+    assert mps.energy(rings.COMPLEX_TEXT) == pytest.approx(
+        state.energy(rings.COMPLEX_TEXT).item(), abs=1e-10
+    )
     assert mps.entropy() == pytest.approx(state.entropy().item(), abs=1e-10)
     assert mps.correlation_length() == pytest.approx(state.correlation_length().item(), abs=1e-8)
-    assert mps.rate(tc.UniformMPS.from_cps(other)) == pytest.approx(state.rate(other).item(), abs=1e-10)
+    assert mps.rate(tc.UniformMPS.from_cps(other)) == pytest.approx(
+        state.rate(other).item(), abs=1e-10
+    )
 
 
 @pytest.mark.parametrize(
@@ -37,7 +43,10 @@ def test_tenpy_measures_the_same_state(make):
     words = [("Sz",), ("Sy",), ("Sx", "Sx"), ("Sz", "Sz"), ("Sx", "Sy", "Sz")]
     for word in words:
         theirs = [psi.expectation_value_multi_sites(word, x) for x in range(psi.L)]
-        assert distance(theirs, [state.expect("".join(word), site=x).item() for x in range(psi.L)]) < 1e-10
+        assert (
+            distance(theirs, [state.expect("".join(word), site=x).item() for x in range(psi.L)])
+            < 1e-10
+        )
     assert psi.entanglement_entropy()[0] == pytest.approx(state.entropy().item(), abs=1e-10)
     assert np.abs(psi.norm_test()).max() < 1e-7
 
@@ -72,6 +81,11 @@ def test_the_mps_quench_equals_tenpys_tebd_and_the_exact_rate():
     path = tc.mps_evolve(start, "-XX - 0.1*Z", [0, 0.5, 1], ["rate", "Z", "entropy"])
     assert distance(path["rate"], tc.exact_rate("ising(h=1.5)", "ising(h=0.1)", path.times)) < 1e-4
     assert np.ptp(path["energy"]) < 1e-7
-    psi, model = tc.to_tenpy(start), TFIChain({"J": 1.0, "g": 0.1, "L": 2, "bc_MPS": "infinite", "conserve": None})
-    TEBDEngine(psi, model, {"dt": 0.05, "N_steps": 20, "order": 4, "trunc_params": {"chi_max": 24}}).run()
+    psi, model = (
+        tc.to_tenpy(start),
+        TFIChain({"J": 1.0, "g": 0.1, "L": 2, "bc_MPS": "infinite", "conserve": None}),
+    )
+    TEBDEngine(
+        psi, model, {"dt": 0.05, "N_steps": 20, "order": 4, "trunc_params": {"chi_max": 24}}
+    ).run()
     assert path["Z"][-1] == pytest.approx(psi.expectation_value("Sigmaz").mean(), abs=1e-5)

@@ -14,7 +14,9 @@ ROOT = Path(__file__).parents[2]
 def launch(*words, module="torchcps", **options):
     environment = os.environ | {"PYTHONPATH": str(ROOT)}
     streams = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE, "text": True}
-    return subprocess.Popen([sys.executable, "-m", module, *map(str, words)], env=environment, **(streams | options))
+    return subprocess.Popen(
+        [sys.executable, "-m", module, *map(str, words)], env=environment, **(streams | options)
+    )
 
 
 def wait_until(condition, process, seconds=120):
@@ -36,7 +38,11 @@ def events(folder):
     """Every point in the event files as it lies there, with none of TensorBoard's purging."""
     files = sorted((Path(folder) / "tensorboard").glob("events*"))
     loaded = (event for file in files for event in LegacyEventFileLoader(str(file)).Load())
-    return [(value.tag, event.step, value.simple_value) for event in loaded for value in event.summary.value]
+    return [
+        (value.tag, event.step, value.simple_value)
+        for event in loaded
+        for value in event.summary.value
+    ]
 
 
 def record(folder):

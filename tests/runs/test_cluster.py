@@ -14,7 +14,17 @@ from torchcps.runs import cluster
 
 pytest.importorskip("distributed")
 
-WORDS = ["scan", "--model", "-ZZ + h*X", "--overlap", 4, "--vary", "h=0.5:1.5:42", "--observe", "-ZZ"]
+WORDS = [
+    "scan",
+    "--model",
+    "-ZZ + h*X",
+    "--overlap",
+    4,
+    "--vary",
+    "h=0.5:1.5:42",
+    "--observe",
+    "-ZZ",
+]
 BARE = "sys.modules['torchcps'] = sys.modules['torch'] = None"
 
 
@@ -39,12 +49,18 @@ class Dask:
         local = ["--host", "127.0.0.1", "--no-dashboard", "--dashboard-address", "127.0.0.1:0"]
         line = [sys.executable, "-c", program, *local, "--scheduler-file", self.file, *words]
         environment = os.environ | {"PYTHONPATH": str(ROOT)}
-        self.processes.append(subprocess.Popen(line, cwd=self.folder, env=environment, stdout=self.log, stderr=self.log))
+        self.processes.append(
+            subprocess.Popen(
+                line, cwd=self.folder, env=environment, stdout=self.log, stderr=self.log
+            )
+        )
         return self.processes[-1]
 
     def start_scheduler(self):
         self.scheduler = self.start("scheduler", BARE, "--port", "0")
-        wait_until(lambda: self.file.exists() and self.file.read_text().endswith("}"), self.scheduler)
+        wait_until(
+            lambda: self.file.exists() and self.file.read_text().endswith("}"), self.scheduler
+        )
         self.address = json.loads(self.file.read_text())["address"]
 
     def worker(self, prelude=""):
@@ -87,14 +103,20 @@ def test_a_lost_scheduler_is_an_error_and_the_scan_resumes(table, dask, result):
     err = scan.communicate(timeout=120)[1]
     assert scan.returncode == 1 and "Lost the Dask scheduler" in err and "Traceback" not in err, err
     assert finished() < 42 and not Path("scan/result.json").exists()
-    assert not any(json.loads(file.read_text())["point"]["error"] for file in Path("scan/points").glob("*.json"))
+    assert not any(
+        json.loads(file.read_text())["point"]["error"]
+        for file in Path("scan/points").glob("*.json")
+    )
     result("resume", "scan", "--workers", 1)
     assert Path("scan/table.csv").read_text() == table
 
 
 @pytest.mark.parametrize(
     ("prelude", "cause"),
-    [(BARE, "cannot import torchcps"), ("import torchcps; torchcps.__version__ = '0.0.1'", "has torchcps 0.0.1")],
+    [
+        (BARE, "cannot import torchcps"),
+        ("import torchcps; torchcps.__version__ = '0.0.1'", "has torchcps 0.0.1"),
+    ],
     ids=["missing", "older"],
 )
 def test_a_worker_with_the_wrong_torchcps_stops_the_scan(prelude, cause, dask, command):

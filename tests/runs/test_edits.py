@@ -22,7 +22,11 @@ def edit(old, new):
     return FILE.read_text()
 
 
-@pytest.mark.parametrize("words", [QUENCH, ["ground", *MODEL], SCAN, ["compare", *MODEL, "--max-steps", 2]], ids=lambda w: w[0])
+@pytest.mark.parametrize(
+    "words",
+    [QUENCH, ["ground", *MODEL], SCAN, ["compare", *MODEL, "--max-steps", 2]],
+    ids=lambda w: w[0],
+)
 def test_an_edit_that_would_spoil_the_work_is_refused_and_kept(words, result, command):
     first = result(*words)
     edit("0.5*X", "0.7*X")
@@ -58,7 +62,9 @@ def test_an_edit_that_must_give_way_is_copied(encoding, time, result, command):
     assert Path("run/settings.yaml.1").read_bytes() == before and read_settings(FILE)["time"] == 0.4
 
 
-def test_a_kill_between_the_settings_and_the_checkpoint_blocks_nothing(result, command, monkeypatch):
+def test_a_kill_between_the_settings_and_the_checkpoint_blocks_nothing(
+    result, command, monkeypatch
+):
     def die(*arguments):
         raise KeyboardInterrupt
 
@@ -75,7 +81,9 @@ def test_a_scan_follows_an_edited_grid_and_keeps_comments(result):
     assert [point["seed"] for point in result("resume", "run")["points"]] == [0, 1, 2]
     assert FILE.read_text() == text
     result("scan", *MODEL, "--vary", "seed=0:3")
-    assert "# the odd one" in FILE.read_text() and read_settings(FILE)["vary"] == {"seed": [0, 1, 2, 3]}
+    assert "# the odd one" in FILE.read_text() and read_settings(FILE)["vary"] == {
+        "seed": [0, 1, 2, 3]
+    }
 
 
 def test_flags_that_match_an_edited_file_do_not_inherit_old_points(result, command):

@@ -7,8 +7,8 @@ import pytest
 
 import torchcps as tc
 from tests.helpers import distance
+from torchcps.formats import files as storage
 from torchcps.runs import folder, settings, workers
-from torchcps.states import storage
 
 DATA = Path(__file__).parents[1] / "data"
 
@@ -47,7 +47,10 @@ def test_an_unfinished_quench_and_its_settings(version, copy, result):
     path = copy(f"{version}/quench")
     resumed, again = result("resume", path), result("run", path / "settings.yaml")
     assert resumed["times"] == again["times"] and distance(resumed["rate"], again["rate"]) < 1e-7
-    assert distance(resumed["rate"], tc.exact_rate("ising(h=1.5)", "ising(h=0.1)", resumed["times"])) < 5e-3
+    assert (
+        distance(resumed["rate"], tc.exact_rate("ising(h=1.5)", "ising(h=0.1)", resumed["times"]))
+        < 5e-3
+    )
 
 
 def test_a_scan_of_version_1(copy, result, monkeypatch):

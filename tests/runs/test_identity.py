@@ -17,7 +17,9 @@ def fit(module, checkpoint=None, **options):
 
 
 def quench(model="-ZZ + cos(3*t)*X", state="+x", observe="X", basis="z", **options):
-    return tc.QuenchModule(tc.CPS.product(state, 2, basis=basis), model, [0.1, 0.3], {"A": observe}, **options)
+    return tc.QuenchModule(
+        tc.CPS.product(state, 2, basis=basis), model, [0.1, 0.3], {"A": observe}, **options
+    )
 
 
 def search(**options):
@@ -47,12 +49,21 @@ def test_the_checkpoint_of_another_run_is_refused(make, change, cause, tmp_path)
     assert same.done
 
 
-@pytest.mark.parametrize("words", [["--overlap", 4], ["--width", 9], ["--overlap", 2, "--basis", 0.3]], ids=str)
+@pytest.mark.parametrize(
+    "words", [["--overlap", 4], ["--width", 9], ["--overlap", 2, "--basis", 0.3]], ids=str
+)
 def test_a_search_that_ran_out_of_steps_takes_more(words, result, command):
     words = ["ground", "--model", "ising(h=1)", *words]
     short = result(*words, "--max-steps", 3, "--out", "run")
     assert short["status"] == "max-steps" and "--max-steps" in short["warnings"][0]
-    assert result("resume", "run") == short and result("resume", "run", "--max-steps", 5)["steps"] > short["steps"]
+    assert (
+        result("resume", "run") == short
+        and result("resume", "run", "--max-steps", 5)["steps"] > short["steps"]
+    )
     longer, direct = result("resume", "run", "--max-steps", 5000), result(*words)
     assert longer["converged"] and not longer["warnings"]
-    assert np.allclose(*([start["energy"] for start in run["starts"]] for run in (longer, direct)), atol=1e-12, rtol=0)
+    assert np.allclose(
+        *([start["energy"] for start in run["starts"]] for run in (longer, direct)),
+        atol=1e-12,
+        rtol=0,
+    )

@@ -63,26 +63,36 @@ def test_a_grid_in_python(grid):
 
 @pytest.mark.parametrize(
     "text",
-    ["observe:\n" + "- X\n" * 950_000, "observe: [" + "X, " * 1_200_000 + "]", "".join(f"a{n}: 1\n" for n in range(300_000))],
+    [
+        "observe:\n" + "- X\n" * 950_000,
+        "observe: [" + "X, " * 1_200_000 + "]",
+        "".join(f"a{n}: 1\n" for n in range(300_000)),
+    ],
     ids=["block", "flow", "names"],
 )
 def test_a_settings_file_is_not_read_to_its_end(text, monkeypatch):
     read, compose = [], settings._Loader.compose_scalar_node
-    monkeypatch.setattr(settings._Loader, "compose_scalar_node", lambda *given: read.append(1) or compose(*given))
+    monkeypatch.setattr(
+        settings._Loader, "compose_scalar_node", lambda *given: read.append(1) or compose(*given)
+    )
     with pytest.raises(tc.InputError, match="more than the limit"):
         settings.parse_settings(f"command: ground\nmodel: X\n{text}".encode())
     assert len(read) < 1100
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="only Linux enforces these limits")
-@pytest.mark.parametrize(("kind", "mapped"), [(resource.RLIMIT_AS, "vms"), (resource.RLIMIT_DATA, "data")])
+@pytest.mark.parametrize(
+    ("kind", "mapped"), [(resource.RLIMIT_AS, "vms"), (resource.RLIMIT_DATA, "data")]
+)
 def test_a_ulimit_counts_net_of_what_is_mapped(kind, mapped, command, monkeypatch):
     monkeypatch.setattr(devices, "shared_memory", lambda device: 100 * GIB)
     before = resource.getrlimit(kind)
     resource.setrlimit(kind, (getattr(psutil.Process().memory_info(), mapped) + 2 * GIB, before[1]))
     try:
         room = devices.usable_memory(torch.device("cpu"))
-        code, _, err = command("ground", "--model", "ising(h=1)", "--overlap", 12, "--device", "cpu")
+        code, _, err = command(
+            "ground", "--model", "ising(h=1)", "--overlap", 12, "--device", "cpu"
+        )
     finally:
         resource.setrlimit(kind, before)
     assert room == pytest.approx(2 * GIB, rel=0.01)
@@ -90,10 +100,17 @@ def test_a_ulimit_counts_net_of_what_is_mapped(kind, mapped, command, monkeypatc
 
 
 def test_workers_must_fit_together(command, monkeypatch):
-    monkeypatch.setattr(capacity, "shared_memory", lambda device: psutil.Process().memory_info().rss + GIB)
+    monkeypatch.setattr(
+        capacity, "shared_memory", lambda device: psutil.Process().memory_info().rss + GIB
+    )
     monkeypatch.setattr(workers, "on_processes", lambda *given: pytest.fail("Workers began."))
     words = ["scan", "--model", "-ZZ + h*X", "--overlap", 10, "--vary", "h=1:4", "--device", "cpu"]
     code, _, err = command(*words, "--workers", 4)
-    assert code == 2 and "4 workers need" in err and "Use --workers 2" in err and not list(Path().iterdir())
+    assert (
+        code == 2
+        and "4 workers need" in err
+        and "Use --workers 2" in err
+        and not list(Path().iterdir())
+    )
     with pytest.raises(pytest.fail.Exception, match="Workers began"):
         command(*words, "--workers", 2)

@@ -18,8 +18,18 @@ pytestmark = pytest.mark.filterwarnings("ignore:::lightning")
 @pytest.fixture
 def trainer(tmp_path, device):
     def make(**options):
-        quiet = {"logger": False, "enable_checkpointing": "callbacks" in options, "enable_progress_bar": False}
-        return lightning.Trainer(accelerator=device, devices=1, max_epochs=-1, default_root_dir=tmp_path, **(quiet | options))
+        quiet = {
+            "logger": False,
+            "enable_checkpointing": "callbacks" in options,
+            "enable_progress_bar": False,
+        }
+        return lightning.Trainer(
+            accelerator=device,
+            devices=1,
+            max_epochs=-1,
+            default_root_dir=tmp_path,
+            **(quiet | options),
+        )
 
     return make
 
@@ -35,24 +45,45 @@ def test_a_search_under_a_trainer_equals_the_plain_one(method, trainer):
 
 def test_a_users_callbacks_loggers_and_checkpoints_work(trainer, tmp_path):
     def module(model="ising(h=0.5)"):
-        return tc.QuenchModule(tc.CPS.product("+x", overlap=2), model, [0, 0.25, 2.5], ["rate", "X"])
+        return tc.QuenchModule(
+            tc.CPS.product("+x", overlap=2), model, [0, 0.25, 2.5], ["rate", "X"]
+        )
 
     logger, saver = CSVLogger(tmp_path), ModelCheckpoint(tmp_path, "step", every_n_train_steps=4)
-    trainer(max_steps=9, callbacks=[saver], logger=logger, plugins=[tc.AtomicCheckpointIO()]).fit(first := module())
-    assert not first.done and torch.load(tmp_path / "step.ckpt", weights_only=True)["global_step"] == 8
+    trainer(max_steps=9, callbacks=[saver], logger=logger, plugins=[tc.AtomicCheckpointIO()]).fit(
+        first := module()
+    )
+    assert (
+        not first.done and torch.load(tmp_path / "step.ckpt", weights_only=True)["global_step"] == 8
+    )
     trainer(logger=logger).fit(second := module(), ckpt_path=tmp_path / "step.ckpt")
-    plain = tc.evolve(tc.CPS.product("+x", overlap=2), "ising(h=0.5)", [0, 0.25, 2.5], ["rate", "X"])
-    assert distance(second.result()["X"], plain["X"]) == 0 and second.state.rate(plain.state).item() < 1e-14
+    plain = tc.evolve(
+        tc.CPS.product("+x", overlap=2), "ising(h=0.5)", [0, 0.25, 2.5], ["rate", "X"]
+    )
+    assert (
+        distance(second.result()["X"], plain["X"]) == 0
+        and second.state.rate(plain.state).item() < 1e-14
+    )
     assert "quench/rate" in (tmp_path / "lightning_logs/version_0/metrics.csv").read_text()
     with pytest.raises(tc.InputError, match="another run"):
         trainer().fit(module("ising(h=0.6)"), ckpt_path=tmp_path / "step.ckpt")
 
 
-@pytest.mark.parametrize("options", [{"devices": 2}, {"devices": 1, "strategy": "ddp"}, {"devices": 1, "num_nodes": 2}], ids=str)
+@pytest.mark.parametrize(
+    "options",
+    [{"devices": 2}, {"devices": 1, "strategy": "ddp"}, {"devices": 1, "num_nodes": 2}],
+    ids=str,
+)
 def test_several_devices_are_refused_before_any_rank_is_awaited(options, monkeypatch, tmp_path):
     monkeypatch.setenv("LOCAL_RANK", "0")  # Lightning then starts no process of its own
-    monkeypatch.setattr(lightning.pytorch.strategies.DDPStrategy, "setup_environment", lambda self: pytest.fail("too late"))
-    several = lightning.Trainer(accelerator="cpu", logger=False, default_root_dir=tmp_path, **options)
+    monkeypatch.setattr(
+        lightning.pytorch.strategies.DDPStrategy,
+        "setup_environment",
+        lambda self: pytest.fail("too late"),
+    )
+    several = lightning.Trainer(
+        accelerator="cpu", logger=False, default_root_dir=tmp_path, **options
+    )
     with pytest.raises(tc.InputError, match="devices=1"):
         several.fit(tc.GroundStateModule("ising(h=1)", overlap=1))
 
@@ -72,19 +103,42 @@ def test_a_callback_can_monitor_a_value(trainer):
             trainer.should_stop = bool(trainer.callback_metrics["ground/log10_gradient_norm"] < -3)
 
     trainer(callbacks=[Enough()]).fit(module := tc.GroundStateModule("ising(h=1)", overlap=2))
-    assert not module.done and module.state.energy("ising(h=1)").item() == pytest.approx(-1.2722804, abs=1e-5)
+    assert not module.done and module.state.energy("ising(h=1)").item() == pytest.approx(
+        -1.2722804, abs=1e-5
+    )
 
 
 def test_tensorboard_shows_convergence_at_full_depth_and_physical_time(result):
-    found = result("ground", "--model", "ising(h=0.5)", "--overlap", 7, "--observe", "X", "--out", "ground")
+    found = result(
+        "ground", "--model", "ising(h=0.5)", "--overlap", 7, "--observe", "X", "--out", "ground"
+    )
     last = {tag: value for tag, _, value in events("ground")}
-    assert last["ground/log10_energy_error"] == pytest.approx(-12.06, abs=0.01) and last["ground/log10_gradient_norm"] < -8
-    assert last["ground/log10_energy_change"] < -13 and last["ground/entropy"] == pytest.approx(found["entropy"], rel=1e-6)
+    assert (
+        last["ground/log10_energy_error"] == pytest.approx(-12.06, abs=0.01)
+        and last["ground/log10_gradient_norm"] < -8
+    )
+    assert last["ground/log10_energy_change"] < -13 and last["ground/entropy"] == pytest.approx(
+        found["entropy"], rel=1e-6
+    )
     assert {"ground/step_size", "ground/solver_iterations", "ground/X"} < set(last)
-    path = result("quench", "--state", "+x", "--model", "-ZZ", "--overlap", 1, "--time", 0.25, "--out", "quench")
+    path = result(
+        "quench",
+        "--state",
+        "+x",
+        "--model",
+        "-ZZ",
+        "--overlap",
+        1,
+        "--time",
+        0.25,
+        "--out",
+        "quench",
+    )
     rates = {step: value for tag, step, value in events("quench") if tag == "quench/rate"}
     assert list(rates) == [0, 100, 200, 250] and distance(list(rates.values()), path["rate"]) < 1e-7
-    assert {"quench/log10_energy_drift", "quench/projection_error_integral"} < {tag for tag, *_ in events("quench")}
+    assert {"quench/log10_energy_drift", "quench/projection_error_integral"} < {
+        tag for tag, *_ in events("quench")
+    }
 
 
 def test_imports_stay_light():

@@ -17,7 +17,17 @@ from tests.runs.processes import events, launch, record, rows, wait_until
 from torchcps.runs import folder, jobs, writer
 from torchcps.runs.settings import make_settings
 
-QUENCH = ["quench", "--from", "ising(h=1.5)", "--model", "-ZZ + (0.1 + t/20)*X", "--overlap", 2, "--observe", "-ZZ,Sp"]
+QUENCH = [
+    "quench",
+    "--from",
+    "ising(h=1.5)",
+    "--model",
+    "-ZZ + (0.1 + t/20)*X",
+    "--overlap",
+    2,
+    "--observe",
+    "-ZZ,Sp",
+]
 GROUND = ["ground", "--model", "ising(h=1) + 0.1*XY", "--width", 9, "--starts", 4, "--observe", "X"]
 
 
@@ -26,7 +36,11 @@ def same(first, second):
         return first.keys() == second.keys() and all(same(first[key], second[key]) for key in first)
     if isinstance(first, list):
         return len(first) == len(second) and all(map(same, first, second))
-    return first.nan_to_num().equal(second.nan_to_num()) if isinstance(first, torch.Tensor) else first == second
+    return (
+        first.nan_to_num().equal(second.nan_to_num())
+        if isinstance(first, torch.Tensor)
+        else first == second
+    )
 
 
 @pytest.mark.parametrize(
@@ -39,20 +53,36 @@ def same(first, second):
         {"gram": "bicgstab", "overlap": 2, "max_steps": 12},
         {"basis": "auto", "overlap": 1, "starts": 1, "tol": 1e-3},
         {"state": "up", "overlap": 2, "starts": 2, "tol": 1e-3},
-        {"from": "heisenberg()", "overlap": 3, "model": "xxz(delta=2)", "time": 0.2, "ground_tol": 1e-3},
+        {
+            "from": "heisenberg()",
+            "overlap": 3,
+            "model": "xxz(delta=2)",
+            "time": 0.2,
+            "ground_tol": 1e-3,
+        },
         {"state": "up", "width": 5, "time": 0.7, "model": "-ZZ + 2*X + Y", "tol": 1e-4},
-        {"state": "up", "width": 3, "time": 0.3, "model": "-ZZ + Pulse([0.1, 0.15], [9], steps)*X", "tol": 1e-4},
+        {
+            "state": "up",
+            "width": 3,
+            "time": 0.3,
+            "model": "-ZZ + Pulse([0.1, 0.15], [9], steps)*X",
+            "tol": 1e-4,
+        },
         {"state": "+x", "width": 9, "time": 0.2, "model": "-ZZ + t*X", "trust_every": 2},
     ],
     ids=str,
 )
 def test_a_checkpoint_after_any_step_continues_bit_for_bit(given):
-    settings = make_settings("quench" if "time" in given else "ground", {"model": "ising(h=1)"} | given)
+    settings = make_settings(
+        "quench" if "time" in given else "ground", {"model": "ising(h=1)"} | given
+    )
     steady, broken = jobs.make_task(settings), jobs.make_task(settings)
     while not steady.done:
         torch.save(broken.state_dict(), file := io.BytesIO())
         broken = jobs.make_task(settings)
-        broken.load_state_dict(torch.load(io.BytesIO(file.getvalue()), map_location="cpu", weights_only=True))
+        broken.load_state_dict(
+            torch.load(io.BytesIO(file.getvalue()), map_location="cpu", weights_only=True)
+        )
         steady.step(), broken.step()
     assert broken.done and same(steady.state_dict(), broken.state_dict())
 
@@ -68,21 +98,37 @@ def test_a_checkpoint_after_any_step_continues_bit_for_bit(given):
 def test_a_run_that_is_killed_ends_as_an_undisturbed_one(words, stops, result):
     steady = result(*words, "--out", "steady")
     for count, number in enumerate(stops, 1):
-        process = launch(*(["resume", "a run"] if count > 1 else [*words, "--out", "a run"]), "--checkpoint-every", 0.15)
+        process = launch(
+            *(["resume", "a run"] if count > 1 else [*words, "--out", "a run"]),
+            "--checkpoint-every",
+            0.15,
+        )
         # A new row shows that this process is stepping, and has its signal handlers in place.
         goal = max(rows("a run") + 1, count * rows("steady") // (len(stops) + 6))
         wait_until(lambda goal=goal: rows("a run") >= goal, process)
         process.send_signal(number)
         out, err = process.communicate()
         assert process.returncode == (-number if number == signal.SIGKILL else 128 + number)
-        assert number == signal.SIGKILL or ("torchcps resume 'a run'" in err and "Traceback" not in err and not out)
+        assert number == signal.SIGKILL or (
+            "torchcps resume 'a run'" in err and "Traceback" not in err and not out
+        )
     assert result("resume", "a run") == steady | {"folder": "a run"}
     assert record("a run") == record("steady")
     assert len({point[:2] for point in events("a run")}) == len(events("a run")) > 100
 
 
 def test_an_extended_quench_equals_a_direct_run_if_every_step_is_sampled(result):
-    words = ["quench", "--state", "+x", "--model", "ising(h=0.5)", "--overlap", 2, "--trust-every", 1]
+    words = [
+        "quench",
+        "--state",
+        "+x",
+        "--model",
+        "ising(h=0.5)",
+        "--overlap",
+        2,
+        "--trust-every",
+        1,
+    ]
     direct, _ = result(*words, "--time", 1), result(*words, "--time", 0.2, "--out", "run")
     assert result("resume", "run", "--time", 1) == direct | {"folder": "run"}
     assert direct["doubtful_from"] > 0.2
@@ -99,9 +145,15 @@ def test_a_finished_quench_extends_to_a_direct_run(result, command):
     assert {name for name in direct if longer[name] != direct[name]} <= {"folder", *sampled}
     assert all(longer[name][:10] == direct[name][:10] for name in sampled)
     assert longer["projection_error"][-1] == pytest.approx(direct["projection_error"][-1], rel=1e-8)
-    assert longer["projection_error_integral"][-1] == pytest.approx(direct["projection_error_integral"][-1], rel=0.03)
+    assert longer["projection_error_integral"][-1] == pytest.approx(
+        direct["projection_error_integral"][-1], rel=0.03
+    )
     code, _, err = command("resume", "run", "--time", 1)
-    assert code == 2 and "already reached t = 2" in err and json.loads(open("run/result.json").read()) == longer  # noqa: SIM115
+    assert (
+        code == 2
+        and "already reached t = 2" in err
+        and json.loads(open("run/result.json").read()) == longer
+    )  # noqa: SIM115
 
 
 def test_a_run_that_died_before_its_first_checkpoint_starts_over(result, tmp_path):
@@ -114,7 +166,10 @@ def test_a_saved_state_starts_a_run_that_outlives_it(result, tmp_path):
     result("ground", "--model", "heisenberg()", "--overlap", 3, "--out", "ground")
     tc.CPS.load("ground").save("state.pt")
     words = ["quench", "--model", "xxz(delta=2)", "--time", 0.2]
-    first, second = result(*words, "--state", "ground"), result(*words, "--state", "state.pt", "--out", "run")
+    first, second = (
+        result(*words, "--state", "ground"),
+        result(*words, "--state", "state.pt", "--out", "run"),
+    )
     (tmp_path / "state.pt").unlink()
     assert first["rate"] == second["rate"] == result("run", "run/settings.yaml")["rate"]
     (tmp_path / "run/initial.pt").unlink()
@@ -124,19 +179,40 @@ def test_a_saved_state_starts_a_run_that_outlives_it(result, tmp_path):
 
 def test_a_full_disk_leaves_the_checkpoint_whole(result, command, tmp_path):
     result(*QUENCH, "--time", 0.2, "--out", "run")
-    before, limits = (tmp_path / "run/last.ckpt").read_bytes(), resource.getrlimit(resource.RLIMIT_FSIZE)
-    resource.setrlimit(resource.RLIMIT_FSIZE, (len(before) * 3 // 4, limits[1]))  # the system refuses to write more
+    before, limits = (
+        (tmp_path / "run/last.ckpt").read_bytes(),
+        resource.getrlimit(resource.RLIMIT_FSIZE),
+    )
+    resource.setrlimit(
+        resource.RLIMIT_FSIZE, (len(before) * 3 // 4, limits[1])
+    )  # the system refuses to write more
     try:
         code, _, err = command("resume", "run", "--time", 0.4)
     finally:
         resource.setrlimit(resource.RLIMIT_FSIZE, limits)
-    assert code == 1 and "Cannot write run" in err and (tmp_path / "run/last.ckpt").read_bytes() == before
+    assert (
+        code == 1
+        and "Cannot write run" in err
+        and (tmp_path / "run/last.ckpt").read_bytes() == before
+    )
     assert not list((tmp_path / "run").glob("*.partial"))
     assert result("resume", "run", "--time", 0.4)["times"][-1] == 0.4
 
 
 def test_a_quench_that_fails_keeps_what_it_found(command):
-    code, _, err = command("quench", "--state", "+x", "--model", "sqrt(0.55 - t)*Z", "--overlap", 1, "--time", 1, "--out", "run")
+    code, _, err = command(
+        "quench",
+        "--state",
+        "+x",
+        "--model",
+        "sqrt(0.55 - t)*Z",
+        "--overlap",
+        1,
+        "--time",
+        1,
+        "--out",
+        "run",
+    )
     assert code == 2 and "not Hermitian at t" in err and rows("run") == 6
     assert tc.CPS.load("run").expect("Y").item() > 0.4
 
@@ -150,7 +226,9 @@ def test_a_folder_is_never_overwritten_or_shared(result, command, tmp_path):
         process = launch("resume", "run")
         assert "Another process is writing" in process.communicate()[1] and process.returncode == 2
     (tmp_path / "file").touch()
-    assert "Cannot write to the folder" in command(*words, "file/run")[2] and record("run") == before
+    assert (
+        "Cannot write to the folder" in command(*words, "file/run")[2] and record("run") == before
+    )
 
 
 def damage_one_byte(data):
@@ -172,7 +250,10 @@ def saved(content):
         (lambda data: b"time,energy\n", "foreign"),
         (lambda data: saved({"state_dict": {}}), "foreign"),
         (lambda data: saved(torch.nn.Linear(1, 1)), "foreign"),
-        (lambda data: saved({"torchcps": {"format": "torchcps-checkpoint", "version": 99}}), "newer torchcps"),
+        (
+            lambda data: saved({"torchcps": {"format": "torchcps-checkpoint", "version": 99}}),
+            "newer torchcps",
+        ),
     ],
 )
 def test_a_bad_checkpoint_is_named_and_left_alone(spoil, cause, result, command, tmp_path):
@@ -215,4 +296,6 @@ def test_a_watching_tensorboard_follows_resumes(multifile, clock, result, monkey
     result("resume", "run", "--time", 0.4)
     result("resume", "run", "--time", 0.5)
     assert shown() == [0, 100, 200, 300, 400, 500]
-    assert EventAccumulator("run/tensorboard").Reload().Tensors("quench/rate") == watcher.Tensors("quench/rate")
+    assert EventAccumulator("run/tensorboard").Reload().Tensors("quench/rate") == watcher.Tensors(
+        "quench/rate"
+    )

@@ -14,7 +14,19 @@ from tests.runs.processes import launch, wait_until
 from torchcps.analysis import plots
 from torchcps.runs import workers
 
-WORDS = ["scan", "--model", "-ZZ + h*X", "--overlap", 4, "--vary", "h=0.5:1.5:21", "--vary", "seed=0,1", "--observe", "-ZZ"]
+WORDS = [
+    "scan",
+    "--model",
+    "-ZZ + h*X",
+    "--overlap",
+    4,
+    "--vary",
+    "h=0.5:1.5:21",
+    "--vary",
+    "seed=0,1",
+    "--observe",
+    "-ZZ",
+]
 
 
 def finished(folder):
@@ -24,31 +36,69 @@ def finished(folder):
 @pytest.fixture(scope="module")
 def table(tmp_path_factory):
     out = tmp_path_factory.mktemp("scan")
-    tc.scan("-ZZ + h*X", {"h": "0.5:1.5:21", "seed": range(2)}, overlap=4, observe="-ZZ", out=out, device="auto")
+    tc.scan(
+        "-ZZ + h*X",
+        {"h": "0.5:1.5:21", "seed": range(2)},
+        overlap=4,
+        observe="-ZZ",
+        out=out,
+        device="auto",
+    )
     return (out / "table.csv").read_text()
 
 
 def test_the_table_holds_each_point_and_no_formula(table):
     header, *rows = csv.reader(table.splitlines())
     assert header[:3] == ["h", "seed", "energy"] and "'-ZZ" in header and len(rows) == 42
-    assert rows[20][:2] == ["1.0", "0"] and float(rows[20][2]) == pytest.approx(-1.272990441435, abs=1e-9)
+    assert rows[20][:2] == ["1.0", "0"] and float(rows[20][2]) == pytest.approx(
+        -1.272990441435, abs=1e-9
+    )
 
 
 def test_a_scan_of_quenches_over_shape_and_basis(result):
     vary = ["--vary", "overlap=1,2", "--vary", "basis=z,0.2", "--vary", "g=0.5"]
-    scan = result("scan", "--from", "ising(h=3*g)", "--model", "ising(h=g)", "--time", 0.2, *vary, "--out", "scan")
-    path = tc.evolve(tc.ground_state("ising(h=1.5)", 2, basis=0.2).state, "ising(h=0.5)", [0, 0.1, 0.2])
-    assert [(point["overlap"], point["basis"]) for point in scan["points"]] == [(1, "z"), (1, 0.2), (2, "z"), (2, 0.2)]
+    scan = result(
+        "scan",
+        "--from",
+        "ising(h=3*g)",
+        "--model",
+        "ising(h=g)",
+        "--time",
+        0.2,
+        *vary,
+        "--out",
+        "scan",
+    )
+    path = tc.evolve(
+        tc.ground_state("ising(h=1.5)", 2, basis=0.2).state, "ising(h=0.5)", [0, 0.1, 0.2]
+    )
+    assert [(point["overlap"], point["basis"]) for point in scan["points"]] == [
+        (1, "z"),
+        (1, 0.2),
+        (2, "z"),
+        (2, 0.2),
+    ]
     assert distance(scan["points"][3]["rate"], path["rate"]) < 1e-12
-    assert len(Path("scan/table.csv").read_text().splitlines()) == 13 and Path("scan/plot.png").exists()
+    assert (
+        len(Path("scan/table.csv").read_text().splitlines()) == 13
+        and Path("scan/plot.png").exists()
+    )
 
 
 def test_a_rerun_does_only_the_rest_and_a_failure_stops_nothing(result, command, monkeypatch):
     words = ["scan", "--model", "-ZZ + X/g", "--overlap", 1, "--out", "scan", "--vary"]
     points = result(*words, "g=1,0,2")["points"]
-    assert [bool(point["error"]) for point in points] == [False, True, False] and "division by zero" in points[1]["error"]
+    assert [bool(point["error"]) for point in points] == [
+        False,
+        True,
+        False,
+    ] and "division by zero" in points[1]["error"]
     ran, run = [], workers.run_point
-    monkeypatch.setattr(workers, "run_point", lambda settings, record: ran.append(settings["set"]["g"]) or run(settings, record))
+    monkeypatch.setattr(
+        workers,
+        "run_point",
+        lambda settings, record: ran.append(settings["set"]["g"]) or run(settings, record),
+    )
     assert result(*words, "g=1,0,2,3")["points"][:3] == points and ran == [0, 3]
     code, _, err = command(*words, "g=1,2", "--seed", 5)
     assert code == 2 and "another seed" in err
@@ -56,14 +106,20 @@ def test_a_rerun_does_only_the_rest_and_a_failure_stops_nothing(result, command,
 
 def marks(points, varied):
     figure = plots.scan({"points": points, "varied": varied})
-    drawn = {line.get_gid(): list(line.get_xdata()) for line in figure.axes[0].lines if line.get_gid()}
-    assert {text.get_text() for legend in figure.legends for text in legend.get_texts()} == set(drawn)
+    drawn = {
+        line.get_gid(): list(line.get_xdata()) for line in figure.axes[0].lines if line.get_gid()
+    }
+    assert {text.get_text() for legend in figure.legends for text in legend.get_texts()} == set(
+        drawn
+    )
     return drawn
 
 
 def test_a_doubtful_quench_is_warned_of_and_marked():
     with pytest.warns(RuntimeWarning) as caught:
-        sound, doubtful = tc.scan("-ZZ + 0.1*X", {"basis": ["z", "x"]}, from_="ising(h=1.5)", overlap=2, time=0.6)
+        sound, doubtful = tc.scan(
+            "-ZZ + 0.1*X", {"basis": ["z", "x"]}, from_="ising(h=1.5)", overlap=2, time=0.6
+        )
     assert any(re.match("basis = x.* is doubtful from", str(warning.message)) for warning in caught)
     assert not any("basis = z" in str(warning.message) for warning in caught)
     assert marks([sound, doubtful], ["basis"])[plots.DOUBTFUL] == [doubtful["doubtful_from"]]
@@ -75,21 +131,34 @@ def test_the_warnings_of_a_point_are_passed_on_and_marked(command, monkeypatch):
     run = workers.run_point
 
     def spoilt(settings, record):
-        return run(settings, record) | {2: {"warnings": ["Look out."]}, 3: {"converged": False}}.get(settings["set"]["h"], {})
+        return run(settings, record) | {
+            2: {"warnings": ["Look out."]},
+            3: {"converged": False},
+        }.get(settings["set"]["h"], {})
 
     monkeypatch.setattr(workers, "run_point", spoilt)
     with pytest.warns(RuntimeWarning) as caught:
         points = tc.scan("-ZZ + h*X", {"h": [1, 2, 3]}, overlap=1)
-    assert [str(warning.message) for warning in caught] == ["1 of 3 points failed or did not converge.", "h = 2: Look out."]
+    assert [str(warning.message) for warning in caught] == [
+        "1 of 3 points failed or did not converge.",
+        "h = 2: Look out.",
+    ]
     assert marks(points, ["h"]) == {plots.WARNED: [2], plots.UNCONVERGED: [3]}
-    assert "warning: h = 2: Look out." in command("scan", "--model", "-ZZ + h*X", "--overlap", 1, "--vary", "h=2")[1]
+    assert (
+        "warning: h = 2: Look out."
+        in command("scan", "--model", "-ZZ + h*X", "--overlap", 1, "--vary", "h=2")[1]
+    )
 
 
 def test_more_steps_run_again_only_the_points_cut_short(result, monkeypatch):
     words = ["scan", "--model", "-ZZ + h*X", "--vary", "h=1", "--out", "scan", "--vary"]
     result(*words, "overlap=1,4", "--max-steps", 14)
     ran, run = [], workers.run_point
-    monkeypatch.setattr(workers, "run_point", lambda settings, record: ran.append(settings["overlap"]) or run(settings, record))
+    monkeypatch.setattr(
+        workers,
+        "run_point",
+        lambda settings, record: ran.append(settings["overlap"]) or run(settings, record),
+    )
     points = result(*words, "overlap=1,4", "--max-steps", 500)["points"]
     assert ran == [4] and all(point["converged"] for point in points)
 
@@ -112,7 +181,11 @@ def test_an_interrupted_scan_resumes(table, result):
     process = launch(*WORDS, "--out", "scan")
     wait_until(lambda: finished("scan") >= 3, process)
     process.send_signal(signal.SIGTERM)
-    assert "torchcps resume scan" in process.communicate()[1] and process.returncode == 143 and finished("scan") < 42
+    assert (
+        "torchcps resume scan" in process.communicate()[1]
+        and process.returncode == 143
+        and finished("scan") < 42
+    )
     result("resume", "scan")
     assert Path("scan/table.csv").read_text() == table
 

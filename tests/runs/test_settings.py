@@ -7,14 +7,23 @@ from torchcps.runs.settings import make_settings, read_settings, settings_text
 CLEAN = "command: scan\nmodel: -ZZ + h*X + g*Z\noverlap: 4\ntol: 1.0e-08\nmax_steps: 50\nset: {g: 0.5}\nvary:\n  h: 1:2:3\n"
 MEANT = make_settings(
     "scan",
-    {"model": "-ZZ + h*X + g*Z", "overlap": 4, "tol": 1e-8, "max_steps": 50, "set": {"g": 0.5}, "vary": {"h": [1, 1.5, 2]}},
+    {
+        "model": "-ZZ + h*X + g*Z",
+        "overlap": 4,
+        "tol": 1e-8,
+        "max_steps": 50,
+        "set": {"g": 0.5},
+        "vary": {"h": [1, 1.5, 2]},
+    },
 )
 
 
 @pytest.fixture
 def read(tmp_path):
     def read(content):
-        (tmp_path / "file.yaml").write_bytes(content if isinstance(content, bytes) else content.encode())
+        (tmp_path / "file.yaml").write_bytes(
+            content if isinstance(content, bytes) else content.encode()
+        )
         return read_settings(tmp_path / "file.yaml")
 
     return read
@@ -24,7 +33,10 @@ def read(tmp_path):
     "content",
     [
         CLEAN,
-        *(CLEAN.encode(encoding) for encoding in ("utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32")),
+        *(
+            CLEAN.encode(encoding)
+            for encoding in ("utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32")
+        ),
         CLEAN.replace("\n", "\r\n"),
         CLEAN.replace("\n", "\r"),
         CLEAN.replace("1.0e-08", "1e-8"),
@@ -65,6 +77,11 @@ def test_bad_files_get_their_cause(content, cause, read):
 
 
 def test_grids_hold_both_ends_and_round_numbers():
-    assert values.grid("0.5:1.5:21")[::7] == [0.5, 0.85, 1.2] and values.grid("0.5:1.5:21")[-1] == 1.5
+    assert (
+        values.grid("0.5:1.5:21")[::7] == [0.5, 0.85, 1.2] and values.grid("0.5:1.5:21")[-1] == 1.5
+    )
     assert values.grid("2:5", values.size) == [2, 3, 4, 5]
-    assert values.axes("basis=z,90deg,seed=0:1") == {"basis": ["z", pytest.approx(1.5707963)], "seed": [0, 1]}
+    assert values.axes("basis=z,90deg,seed=0:1") == {
+        "basis": ["z", pytest.approx(1.5707963)],
+        "seed": [0, 1],
+    }

@@ -10,7 +10,9 @@ SHAPES = [(2, 1), (4, 1), (4, 2), (6, 2)]
 
 
 def measurements(state):
-    return torch.stack([state.energy(rings.COMPLEX_TEXT), state.entropy(), state.correlation_length()])
+    return torch.stack(
+        [state.energy(rings.COMPLEX_TEXT), state.entropy(), state.correlation_length()]
+    )
 
 
 def test_a_state_is_a_module_with_one_complex_parameter():
@@ -50,7 +52,12 @@ def test_a_wider_state_is_the_same_state(shape):
 
 def test_amplitudes_are_products_over_plaquettes():
     matrix = complex_noise((4, 4), 0)
-    assert distance(tc.CPS(matrix).amplitude([0, 1, 1, 0, 1, 1]), matrix[1, 2] * matrix[2, 3] * matrix[3, 1]) < 1e-14
+    assert (
+        distance(
+            tc.CPS(matrix).amplitude([0, 1, 1, 0, 1, 1]), matrix[1, 2] * matrix[2, 3] * matrix[3, 1]
+        )
+        < 1e-14
+    )
     state = mild_state(3, 1)
     amplitudes = state.amplitude([[n >> bit & 1 for bit in range(5, -1, -1)] for n in range(64)])
     assert distance(amplitudes / amplitudes.norm(), state.ring(6)) < 1e-14
@@ -58,7 +65,13 @@ def test_amplitudes_are_products_over_plaquettes():
 
 @pytest.mark.parametrize("basis", ["z", "x", "y", 0.3])
 def test_product_states_are_in_the_users_frame(basis):
-    for name, letter, sign in [("up", "Z", 1), ("down", "Z", -1), ("+x", "X", 1), ("−x", "X", -1), ("-y", "Y", -1)]:
+    for name, letter, sign in [
+        ("up", "Z", 1),
+        ("down", "Z", -1),
+        ("+x", "X", 1),
+        ("−x", "X", -1),
+        ("-y", "Y", -1),
+    ]:
         state = tc.CPS.product(name, overlap=2, basis=basis)
         assert state.expect(letter).item() == pytest.approx(sign, abs=1e-14)
         assert state.entropy().item() < 1e-14 and state.correlation_length().item() == 0
@@ -66,27 +79,44 @@ def test_product_states_are_in_the_users_frame(basis):
         state = tc.CPS.product("neel", overlap=overlap, basis=basis)
         assert distance(state.profile("Z"), [1, -1] * (state.period // 2)) < 1e-13
         assert abs(array(state.ring(6))[0b010101]) == pytest.approx(1)
-    assert distance(tc.CPS.product("up, up, -x", width=6, stride=3, basis=basis).profile("Z + 2*X"), [1, 1, -2]) < 1e-13
+    assert (
+        distance(
+            tc.CPS.product("up, up, -x", width=6, stride=3, basis=basis).profile("Z + 2*X"),
+            [1, 1, -2],
+        )
+        < 1e-13
+    )
 
 
 def test_a_twisted_state_gives_amplitudes_and_samples_in_the_users_frame():
     state = tc.CPS.product("neel", overlap=3)
-    assert abs(state.amplitude([0, 1] * 3).item()) == 1 and state.sample(2, 5, seed=0).tolist() == [[0, 1, 0, 1, 0]] * 2
+    assert (
+        abs(state.amplitude([0, 1] * 3).item()) == 1
+        and state.sample(2, 5, seed=0).tolist() == [[0, 1, 0, 1, 0]] * 2
+    )
     singlets = tc.ground_state("heisenberg()", overlap=1).state
-    assert singlets.amplitude([0, 1, 0, 1]).real * singlets.amplitude([1, 0, 0, 1]).real < 0  # the Marshall sign
+    assert (
+        singlets.amplitude([0, 1, 0, 1]).real * singlets.amplitude([1, 0, 0, 1]).real < 0
+    )  # the Marshall sign
 
 
 def test_tensors_with_zeros():
     up = tc.CPS([[1, 0], [0, 0]])
-    assert up.expect("Z").item() == pytest.approx(1, abs=1e-14) and up.entropy().item() == pytest.approx(0, abs=1e-12)
-    golden = tc.CPS([[1, 1], [1, 0]])  # no two neighbours down: the density follows from the golden ratio
+    assert up.expect("Z").item() == pytest.approx(
+        1, abs=1e-14
+    ) and up.entropy().item() == pytest.approx(0, abs=1e-12)
+    golden = tc.CPS(
+        [[1, 1], [1, 0]]
+    )  # no two neighbours down: the density follows from the golden ratio
     assert golden.expect("(1 - Z)/2").item() == pytest.approx((5 - 5**0.5) / 10, abs=1e-14)
     assert tc.CPS.product("up", 2).rate(tc.CPS.product("down", 2)).item() == np.inf
 
 
 @pytest.mark.parametrize(("width", "stride"), [(3, 1), (4, 2), (9, 1), (16, 8)])
 def test_schmidt_values_and_correlation_length_equal_dense_linear_algebra(width, stride):
-    state = tc.ground_state("ising(h=1) + 0.2*XY", width=width, stride=stride, starts=1, tol=1e-3).state
+    state = tc.ground_state(
+        "ising(h=1) + 0.2*XY", width=width, stride=stride, starts=1, tol=1e-3
+    ).state
     d, size = 2**stride, 2 ** (width - stride)
     matrix = np.zeros((size, size), dtype=complex)
     for a, row in enumerate(array(state.correlator).reshape(size, d)):
@@ -94,10 +124,17 @@ def test_schmidt_values_and_correlation_length_equal_dense_linear_algebra(width,
     values, vectors = np.linalg.eig(np.abs(matrix.T) ** 2)
     order = np.argsort(-np.abs(values))
     law = np.abs(vectors[:, order[0]] / vectors[:, order[0]].sum())
-    schmidt = np.linalg.svd(np.sqrt(law)[:, None] * np.linalg.matrix_power(matrix, width // stride - 1), compute_uv=False)
+    schmidt = np.linalg.svd(
+        np.sqrt(law)[:, None] * np.linalg.matrix_power(matrix, width // stride - 1),
+        compute_uv=False,
+    )
     assert distance(state.schmidt_values()[:4], schmidt[:4]) < 1e-10
-    assert state.entropy().item() == pytest.approx(-(schmidt**2 * np.log(schmidt**2 + 1e-300)).sum(), abs=1e-10)
-    assert state.correlation_length().item() == pytest.approx(-stride / np.log(abs(values[order[1]])), rel=1e-8)
+    assert state.entropy().item() == pytest.approx(
+        -(schmidt**2 * np.log(schmidt**2 + 1e-300)).sum(), abs=1e-10
+    )
+    assert state.correlation_length().item() == pytest.approx(
+        -stride / np.log(abs(values[order[1]])), rel=1e-8
+    )
 
 
 def test_a_ring_has_twice_the_entropy_of_one_cut():

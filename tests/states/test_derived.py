@@ -44,7 +44,11 @@ def test_a_copy_that_is_changed_or_deep_stands_alone():
     with torch.no_grad():
         changed.correlator.mul_(2)
     (changed.expect("X") + deep.expect("X")).backward()
-    assert state.correlator.grad is None and changed.correlator.grad.any() and deep.correlator.grad.any()
+    assert (
+        state.correlator.grad is None
+        and changed.correlator.grad.any()
+        and deep.correlator.grad.any()
+    )
 
 
 def test_a_spent_graph_is_named():
@@ -62,25 +66,39 @@ def test_the_variance_follows_its_couplings():
     slope = (variance(0.8 + 1e-5) - variance(0.8 - 1e-5)) / 2e-5
     assert gradient(variance(h := coupling()), h).item() == pytest.approx(slope.item(), abs=1e-7)
     state = mild_state(3, 1)
-    assert torch.autograd.gradcheck(lambda h: state.variance(tc.Hamiltonian("-h**2*ZZ + cos(h)*X", h=h)), h)
+    assert torch.autograd.gradcheck(
+        lambda h: state.variance(tc.Hamiltonian("-h**2*ZZ + cos(h)*X", h=h)), h
+    )
 
 
 def test_fixing_a_time_keeps_the_couplings():
     model = tc.Hamiltonian("h*t*X", h=(h := coupling()))
-    assert gradient(tc.CPS.product("+x", 1).energy(model.at(3)), h).item() == pytest.approx(3, abs=1e-13)
+    assert gradient(tc.CPS.product("+x", 1).energy(model.at(3)), h).item() == pytest.approx(
+        3, abs=1e-13
+    )
 
 
 def test_the_response_does_not_depend_on_the_units():
     found = tc.ground_state(tc.Hamiltonian("-ZZ + h*X", h=(h := coupling())), overlap=3)
-    assert 1e15 * gradient(found.expect("1e-15*X"), h).item() == pytest.approx(gradient(found.expect("X"), h).item())
+    assert 1e15 * gradient(found.expect("1e-15*X"), h).item() == pytest.approx(
+        gradient(found.expect("X"), h).item()
+    )
 
 
 def test_what_has_no_gradient_says_so():
     found = tc.ground_state(tc.Hamiltonian("-ZZ + h*X", h=(h := coupling())), overlap=2)
-    for function in (lambda s: tc.evolve(s, "X", [1]), lambda s: tc.tangent(s, "X"), tc.UniformMPS.from_cps):
+    for function in (
+        lambda s: tc.evolve(s, "X", [1]),
+        lambda s: tc.tangent(s, "X"),
+        tc.UniformMPS.from_cps,
+    ):
         with pytest.raises(tc.InputError, match="has no gradient"):
             found.measure(function)
-    for make in (lambda: tc.CPS.random(2, basis=h), lambda: tc.CPS.product([[h, 1]], 2), lambda: tc.Pulse([0, 1], [h, 1])):
+    for make in (
+        lambda: tc.CPS.random(2, basis=h),
+        lambda: tc.CPS.product([[h, 1]], 2),
+        lambda: tc.Pulse([0, 1], [h, 1]),
+    ):
         with pytest.raises(tc.InputError, match="gradient"):
             make()
     with pytest.raises(NotImplementedError, match="momenta"):
@@ -93,12 +111,29 @@ def test_measurements_go_into_numpy_and_matplotlib():
     values = function.detach().cpu().numpy()
     ax = Figure().add_subplot()
     assert ax.plot(function)[0].get_ydata().tolist() == values.tolist()
-    ax.semilogy(range(21), np.abs(function)), ax.scatter([1, 2], [length, length]), ax.axhline(length)
-    ax.imshow(state.density_matrix(2).real), ax.errorbar([1], [length], [length]), ax.hist(state.sample(9, 1)[:, 0])
+    (
+        ax.semilogy(range(21), np.abs(function)),
+        ax.scatter([1, 2], [length, length]),
+        ax.axhline(length),
+    )
+    (
+        ax.imshow(state.density_matrix(2).real),
+        ax.errorbar([1], [length], [length]),
+        ax.hist(state.sample(9, 1)[:, 0]),
+    )
     ax.figure.savefig(io.BytesIO())
-    assert float(np.log(length)) == pytest.approx(np.log(length.item())) and f"{length:.3f}" == f"{length.item():.3f}"
-    assert np.mean(function) == values.mean() and np.allclose(function, values) and np.isfinite(function).all()
-    assert np.array([length, length]).tolist() == [length.item()] * 2 and repr(length).startswith("tensor(")
+    assert (
+        float(np.log(length)) == pytest.approx(np.log(length.item()))
+        and f"{length:.3f}" == f"{length.item():.3f}"
+    )
+    assert (
+        np.mean(function) == values.mean()
+        and np.allclose(function, values)
+        and np.isfinite(function).all()
+    )
+    assert np.array([length, length]).tolist() == [length.item()] * 2 and repr(length).startswith(
+        "tensor("
+    )
     assert np.polyfit(range(21), function, 1).tolist() == np.polyfit(range(21), values, 1).tolist()
     torch.save(function, file := io.BytesIO())
     assert type(torch.load(io.BytesIO(file.getvalue()), weights_only=True)) is torch.Tensor

@@ -21,11 +21,22 @@ def _differentiate(field: CPSField, parameter: Tensor) -> Point:
     with torch.enable_grad():
         gauged = Gauged.of(parameter, field.shape, field.frame)
         energy = expectation.average(gauged, field.terms(None)).real
-        (parameter.grad,) = torch.autograd.grad(energy, parameter) if energy.requires_grad else (torch.zeros_like(parameter),)
+        (parameter.grad,) = (
+            torch.autograd.grad(energy, parameter)
+            if energy.requires_grad
+            else (torch.zeros_like(parameter),)
+        )
     field.evaluations += 1
     field.iterations += gauged.chain.iterations
-    natural = gauged.chain.natural(parameter.grad if gauged.gauge is None else parameter.grad / gauged.gauge)
-    return Point(gauged.chain.correlator.clone(), natural * (field.sites / 2), energy.detach(), gauged.chain.stationary)
+    natural = gauged.chain.natural(
+        parameter.grad if gauged.gauge is None else parameter.grad / gauged.gauge
+    )
+    return Point(
+        gauged.chain.correlator.clone(),
+        natural * (field.sites / 2),
+        energy.detach(),
+        gauged.chain.stationary,
+    )
 
 
 class NaturalDescent(ImaginaryTime):
@@ -33,7 +44,9 @@ class NaturalDescent(ImaginaryTime):
 
     field: CPSField
 
-    def __init__(self, field: CPSField, tensor: Tensor, scale: float, tol: float, max_steps: int) -> None:
+    def __init__(
+        self, field: CPSField, tensor: Tensor, scale: float, tol: float, max_steps: int
+    ) -> None:
         self.parameter = torch.nn.Parameter(tensor.clone())
         self.optimizer = NaturalGradient([self.parameter])
         super().__init__(field, tensor, scale, tol, max_steps)
@@ -66,7 +79,9 @@ class Adam(Descent):
 
     field: CPSField
 
-    def __init__(self, field: CPSField, tensor: Tensor, scale: float, tol: float, max_steps: int) -> None:
+    def __init__(
+        self, field: CPSField, tensor: Tensor, scale: float, tol: float, max_steps: int
+    ) -> None:
         self.parameter = torch.nn.Parameter(tensor.clone())
         rate = ADAM_RATE / tensor.shape[2] ** 0.5  # an entry of a unit row has this size
         self.optimizer = torch.optim.Adam([self.parameter], lr=rate, eps=1e-8 * scale)
@@ -88,4 +103,6 @@ class Adam(Descent):
         super().load_state_dict(state)
         self.parameter.data.copy_(state["parameter"])
         self.parameter.grad = state["gradient"]
-        self.optimizer.load_state_dict(self.optimizer.state_dict() | {"state": copy.deepcopy(state["optimizer"])})
+        self.optimizer.load_state_dict(
+            self.optimizer.state_dict() | {"state": copy.deepcopy(state["optimizer"])}
+        )

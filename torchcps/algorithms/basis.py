@@ -35,7 +35,11 @@ def next_angle(energies: Sequence[float], starts: int) -> tuple[float, bool] | N
         return value
 
     try:
-        minimize_scalar(energy, bounds=(centre - spacing, centre + spacing), options={"xatol": ANGLE_TOLERANCE, "maxiter": 30})
+        minimize_scalar(
+            energy,
+            bounds=(centre - spacing, centre + spacing),
+            options={"xatol": ANGLE_TOLERANCE, "maxiter": 30},
+        )
     except _Untried as untried:
         return untried.args[0], True
     return None

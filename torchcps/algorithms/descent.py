@@ -14,7 +14,9 @@ from torchcps.linalg.conjugate_gradient import real_dot
 
 MAX_BACKTRACKS = 25
 ROUGHEST_ACCURACY = 1e-6
-PATIENCE = 500  # steps without a lower energy or gradient, after which a descent has met the rounding
+PATIENCE = (
+    500  # steps without a lower energy or gradient, after which a descent has met the rounding
+)
 
 _SAVED = ("tol", "steps", "step_size", "stalled", "record", "idle", "energy", "gradient_norm")
 
@@ -22,7 +24,9 @@ _SAVED = ("tol", "steps", "step_size", "stalled", "record", "idle", "energy", "g
 class Descent:
     """`status` is None while it runs, then "converged", "max-steps" or "stalled". `scale` is the size of H."""
 
-    def __init__(self, field: Field, tensor: Tensor, scale: float, tol: float, max_steps: int) -> None:
+    def __init__(
+        self, field: Field, tensor: Tensor, scale: float, tol: float, max_steps: int
+    ) -> None:
         self.field, self.scale, self.tol, self.max_steps = field, scale, tol, max_steps
         self.steps, self.step_size, self.stalled = 0, 0.1 / scale, False
         self.record, self.idle = [math.inf, math.inf], 0
@@ -55,13 +59,23 @@ class Descent:
         self.point, self.energy = point, point.energy.item()
         self.gradient_norm = norm_per_site(self.field, point, point.tangent)
         if not math.isfinite(self.energy + self.gradient_norm):
-            raise ConvergenceError("The energy or its gradient is not finite. Try another seed, or smaller couplings.")
+            raise ConvergenceError(
+                "The energy or its gradient is not finite. Try another seed, or smaller couplings."
+            )
         # The error of a solve enters T once and the energy squared, so it may be as large as a small part of T.
-        self.field.accuracy = min(ROUGHEST_ACCURACY, max(ACCURACY, 1e-4 * self.gradient_norm / self.scale))
-        improved = self.energy < self.record[0] - self._resolution() or self.gradient_norm < 0.99 * self.record[1]
+        self.field.accuracy = min(
+            ROUGHEST_ACCURACY, max(ACCURACY, 1e-4 * self.gradient_norm / self.scale)
+        )
+        improved = (
+            self.energy < self.record[0] - self._resolution()
+            or self.gradient_norm < 0.99 * self.record[1]
+        )
         self.idle = 0 if improved else self.idle + 1
         if improved:
-            self.record = [min(self.energy, self.record[0]), min(self.gradient_norm, self.record[1])]
+            self.record = [
+                min(self.energy, self.record[0]),
+                min(self.gradient_norm, self.record[1]),
+            ]
 
     def _resolution(self) -> float:
         return 4 * (ACCURACY + 10 * self.field.accuracy**2) * (self.scale + abs(self.energy))
@@ -71,7 +85,9 @@ class Descent:
 
     def _change(self, point: Point) -> Tensor:
         """How T changed from the present point to the next, as a tangent vector there."""
-        return self.field.project(point, torch.sub(point.tangent, self.point.tangent, out=room_for(point.tangent)))
+        return self.field.project(
+            point, torch.sub(point.tangent, self.point.tangent, out=room_for(point.tangent))
+        )
 
     def _trial(self, direction: Tensor, length: float) -> tuple[Tensor, Tensor]:
         """The move for a step of this length, and the tensor that it leads to."""
@@ -86,7 +102,9 @@ class Descent:
             if slope < 0:
                 point = self._evaluate(tensor)
                 change = point.energy.item() - self.energy
-                if abs(change) < self._resolution():  # the slopes at both ends still resolve such a step
+                if (
+                    abs(change) < self._resolution()
+                ):  # the slopes at both ends still resolve such a step
                     change = (slope + self._slope(point, move)) / 2
                 if change <= 1e-4 * slope:
                     self.step_size = length
@@ -98,7 +116,9 @@ class Descent:
         return None
 
     def state_dict(self) -> dict[str, Any]:
-        return {"field": self.field.state_dict(), "point": dict(vars(self.point))} | {n: getattr(self, n) for n in _SAVED}
+        return {"field": self.field.state_dict(), "point": dict(vars(self.point))} | {
+            n: getattr(self, n) for n in _SAVED
+        }
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
         self.field.load_state_dict(state["field"])
@@ -120,7 +140,9 @@ class ImaginaryTime(Descent):
         change = self._change(point)
         weighted = self.field.weigh(point, change)
         curvature, steepness = real_dot(move, weighted), real_dot(change, weighted)
-        self.proposal = min(curvature / steepness if curvature > 0 else 2 * self.step_size, 1e3 / self.scale)
+        self.proposal = min(
+            curvature / steepness if curvature > 0 else 2 * self.step_size, 1e3 / self.scale
+        )
         return point
 
     def state_dict(self) -> dict[str, Any]:

@@ -12,9 +12,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from torchcps.operators import terms as algebra
-from torchcps.operators.operator import Hamiltonian, size
-from torchcps.operators.terms import Terms
+from torchcps.models import terms as algebra
+from torchcps.models.operator import Hamiltonian, size
+from torchcps.models.terms import Terms
 
 SAMPLES = 10_000  # at least, over a run
 SAMPLES_OF_A_FUNCTION = 2_000  # where each sample builds a whole Hamiltonian
@@ -48,7 +48,7 @@ class Sampler:
         self.samples, self.knots = SAMPLES_OF_A_FUNCTION, frozenset[float]()
         self._columns: dict[algebra.String, int] = {}
         if isinstance(hamiltonian, Hamiltonian):
-            terms = algebra.without_constant(hamiltonian._terms)
+            terms = algebra.without_constant(hamiltonian.terms)
             self.samples, self.knots = SAMPLES, algebra.knots_of(terms)
             self._parts = algebra.split(terms)
 
@@ -87,7 +87,9 @@ class Survey:
     `tol` is the phase that a polynomial may miss on one piece, and `coarsest` bounds the resolution.
     """
 
-    def __init__(self, sampler: Sampler, start: float, end: float, tol: float, coarsest: float) -> None:
+    def __init__(
+        self, sampler: Sampler, start: float, end: float, tol: float, coarsest: float
+    ) -> None:
         self.sampler, self.tol = sampler, max(tol, 1e-10)
         duration = end - start
         typical = np.median(np.abs(sampler(_grid(start, end, 50))[0]).max(1))

@@ -14,9 +14,9 @@ from torchcps.algorithms.search import Search, Start
 from torchcps.cautions import unconverged_caution
 from torchcps.errors import ConvergenceError, InputError, warn
 from torchcps.linalg.devices import Device
-from torchcps.operators import terms as algebra
-from torchcps.operators.frame import Basis
-from torchcps.operators.operator import Operator, size
+from torchcps.models import terms as algebra
+from torchcps.models.frame import Basis
+from torchcps.models.operator import Operator, size
 from torchcps.states.cps import CPS
 from torchcps.states.expectation import live_parts
 
@@ -38,10 +38,14 @@ class GroundState:
         self.status: str = best.status
         self.gradient_norm: float = best.gradient_norm
         self.basis: Basis = best.basis
-        self.starts: tuple[Start, ...] = tuple(replace(s, energy=s.energy + search.offset) for s in search.finished)
+        self.starts: tuple[Start, ...] = tuple(
+            replace(s, energy=s.energy + search.offset) for s in search.finished
+        )
         self.steps: int = sum(start.steps for start in search.finished)
         self.evaluations: int = search.evaluations
-        self.history: dict[str, np.ndarray] = {name: search.history[name] for name in search.history.columns}
+        self.history: dict[str, np.ndarray] = {
+            name: search.history[name] for name in search.history.columns
+        }
         self._hamiltonian, self._frozen = search.hamiltonian, search.frozen
         if self.converged:
             self.warnings: list[str] = lower_state_cautions(search, self.state, best.energy)
@@ -56,13 +60,21 @@ class GroundState:
 
     def measure(self, function: Callable[[CPS], Tensor]) -> Tensor:
         """function(state), differentiable in the Hamiltonian's tensor couplings as the ground state follows them."""
-        parts = live_parts(self._hamiltonian._terms)
+        parts = live_parts(self._hamiltonian.terms)
         if parts and not self.converged:
-            raise ConvergenceError(f"The search ended with {self.status}, so its state has no gradient in the couplings.")
-        drift = algebra.add(self._hamiltonian._frozen(), algebra.scale(self._frozen._terms, -1))
-        if parts and algebra.without_constant(drift) and size(drift) > 1e-13 * size(self._frozen._terms):
-            raise InputError("The couplings have changed since this ground state was found. Call ground_state again.")
-        return function(responsive(self.state, self._frozen._terms, parts))
+            raise ConvergenceError(
+                f"The search ended with {self.status}, so its state has no gradient in the couplings."
+            )
+        drift = algebra.add(self._hamiltonian.terms_at(), algebra.scale(self._frozen.terms, -1))
+        if (
+            parts
+            and algebra.without_constant(drift)
+            and size(drift) > 1e-13 * size(self._frozen.terms)
+        ):
+            raise InputError(
+                "The couplings have changed since this ground state was found. Call ground_state again."
+            )
+        return function(responsive(self.state, self._frozen.terms, parts))
 
     def expect(self, operator: Operator | str, site: int | None = None) -> Tensor:
         """`state.expect`, differentiable in the Hamiltonian's tensor couplings."""

@@ -25,7 +25,11 @@ class History:
             column.append(row.get(name, math.nan))
 
     def row(self, index: int) -> Row:
-        return {name: column[index] for name, column in self.columns.items() if not math.isnan(column[index])}
+        return {
+            name: column[index]
+            for name, column in self.columns.items()
+            if not math.isnan(column[index])
+        }
 
     def __getitem__(self, name: str) -> np.ndarray:
         return np.array(self.columns[name])

@@ -22,7 +22,9 @@ def require_same(mine: dict[str, Any], stored: dict[str, Any]) -> None:
     """Numbers may differ by rounding, as between machines. Older checkpoints hold fewer keys."""
     for name, value in stored.items():
         numbers = isinstance(value, float) and isinstance(mine.get(name), float)
-        if not (math.isclose(mine[name], value, rel_tol=1e-10) if numbers else mine.get(name) == value):
+        if not (
+            math.isclose(mine[name], value, rel_tol=1e-10) if numbers else mine.get(name) == value
+        ):
             refuse(name)
 
 
@@ -32,5 +34,7 @@ def require_same_state(mine: CPS, stored: CPS) -> None:
     frames = [(state._frame.direction, state._frame.twist) for state in (mine, stored)]
     if frames[0] != frames[1]:
         refuse("initial state or basis")
-    if not (torch.equal(mine.correlator, stored.correlator) or mine.rate(stored).item() < SAME_STATE):
+    if not (
+        torch.equal(mine.correlator, stored.correlator) or mine.rate(stored).item() < SAME_STATE
+    ):
         refuse("initial state")

@@ -36,7 +36,10 @@ class LBFGS(Descent):
         softness: Tensor | None = None,
     ) -> None:
         super().__init__(field, tensor, scale, tol, max_steps)
-        self.moves, self.changes = (empty((pairs, _flat(tensor).numel()), torch.float32, tensor.device).zero_() for _ in range(2))
+        self.moves, self.changes = (
+            empty((pairs, _flat(tensor).numel()), torch.float32, tensor.device).zero_()
+            for _ in range(2)
+        )
         self.products = np.zeros((pairs, pairs))
         self.order: list[int] = []
         self.inverse_curvature, self.softness = 0.1, softness
@@ -52,7 +55,14 @@ class LBFGS(Descent):
         return found[0]
 
     def _overlaps(self, rows: Tensor, weighted: Tensor) -> np.ndarray:
-        return rows[: len(self.order)].mv(_flat(weighted).float()).cpu().numpy().take(self.order).astype(float)
+        return (
+            rows[: len(self.order)]
+            .mv(_flat(weighted).float())
+            .cpu()
+            .numpy()
+            .take(self.order)
+            .astype(float)
+        )
 
     def _add_rows(self, vector: Tensor, rows: Tensor, weights: np.ndarray) -> None:
         by_row = np.empty(len(weights), dtype=np.float32)
@@ -69,7 +79,9 @@ class LBFGS(Descent):
         if self.softness is not None:
             direction *= self.softness
         along = self._overlaps(self.changes, self.field.weigh(point, direction))
-        self._add_rows(direction, self.moves, -dtrsv(upper, upper.diagonal() * first + along, trans=1))
+        self._add_rows(
+            direction, self.moves, -dtrsv(upper, upper.diagonal() * first + along, trans=1)
+        )
         return self.field.project(point, direction)
 
     def _remember(self, point: Point, move: Tensor) -> None:
@@ -86,7 +98,9 @@ class LBFGS(Descent):
         self.moves[row], self.changes[row] = _flat(move), _flat(change)
         self.products[: age + 1, age] = self._overlaps(self.moves, weighted)
         self.products[age, age] = curvature
-        self.inverse_curvature = curvature / real_dot(change if self.softness is None else change.mul_(self.softness), weighted)
+        self.inverse_curvature = curvature / real_dot(
+            change if self.softness is None else change.mul_(self.softness), weighted
+        )
 
     def state_dict(self) -> dict[str, Any]:
         memory = {
@@ -99,5 +113,9 @@ class LBFGS(Descent):
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
         super().load_state_dict(state)
-        self.moves, self.changes, self.products = state["moves"], state["changes"], np.array(state["products"])
+        self.moves, self.changes, self.products = (
+            state["moves"],
+            state["changes"],
+            np.array(state["products"]),
+        )
         self.order, self.inverse_curvature = list(state["order"]), state["inverse_curvature"]

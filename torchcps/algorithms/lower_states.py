@@ -11,7 +11,7 @@ from torchcps.algorithms.mean_field import Minimum, close_rivals
 from torchcps.algorithms.search import Search
 from torchcps.cautions import superposition_caution
 from torchcps.kernels.shape import Shape
-from torchcps.operators.frame import Frame
+from torchcps.models.frame import Frame
 from torchcps.states.construction import product_correlator
 from torchcps.states.cps import CPS
 
@@ -47,19 +47,27 @@ def lower_state_cautions(search: Search, state: CPS, energy: float) -> list[str]
         followed = followed[: search.count]
     tied = fitting[0].energy + fitting[0].margin
     misfits = [m for m in close_rivals(minima, math.inf) if stride % m.period and m.energy < tied]
-    skipped = [m for m in close_rivals(fitting, to_beat) if not any(m is other for other in followed)]
+    skipped = [
+        m for m in close_rivals(fitting, to_beat) if not any(m is other for other in followed)
+    ]
     if search.initial:  # the user chose this branch, so only a certain loss is worth a word
         skipped = [minimum for minimum in skipped if minimum.energy < to_beat]
 
-    hopeful = [m for m in misfits[:MAX_PROBES] + skipped[:MAX_PROBES] if m.energy - m.gain < to_beat]
-    found = [(_probe(search, minimum.period, frame, minimum), minimum.period) for minimum in hopeful]
+    hopeful = [
+        m for m in misfits[:MAX_PROBES] + skipped[:MAX_PROBES] if m.energy - m.gain < to_beat
+    ]
+    found = [
+        (_probe(search, minimum.period, frame, minimum), minimum.period) for minimum in hopeful
+    ]
     if misfits and stride % 2:  # frustration often ends in dimers, which no product state shows
         period = 2 * search.hamiltonian.cell
         found.append((_probe(search, period, frame, None), period))
 
     lower = min((energy for energy, _ in found), default=math.inf)
     if lower < to_beat:
-        period = min(period for energy, period in found if energy <= lower + CLEARLY_LOWER * search.scale)
+        period = min(
+            period for energy, period in found if energy <= lower + CLEARLY_LOWER * search.scale
+        )
         return [_advice(search, lower + search.offset, period)]
     with torch.no_grad():
         caution = misfits and superposition_caution(state.correlation_length().item(), state.width)

@@ -9,11 +9,11 @@ from functools import cache
 
 import numpy as np
 
-from torchcps.operators import terms as algebra
-from torchcps.operators.flips import fits_twist
-from torchcps.operators.frame import Frame
-from torchcps.operators.spins import site_basis, spin_matrices
-from torchcps.operators.terms import Terms
+from torchcps.models import terms as algebra
+from torchcps.models.flips import fits_twist
+from torchcps.models.frame import Frame
+from torchcps.models.spins import site_basis, spin_matrices
+from torchcps.models.terms import Terms
 
 LONGEST_PERIOD = 12
 MAX_PATTERNS = 4096  # of one period, before translations are dropped
@@ -130,7 +130,9 @@ class _Batch:
         weights = np.abs(totals.prod(0) - squares.prod(0) - one_site) * self.coefficients**2
         variance = self.per_site(weights.sum(1))
         bonds = self.table.offsets.any(0)
-        coupling = np.abs(self.table.coefficients[:, bonds]).max() if bonds.any() else self.table.scale
+        coupling = (
+            np.abs(self.table.coefficients[:, bonds]).max() if bonds.any() else self.table.scale
+        )
         return 1.5 * variance / np.sqrt(variance + coupling**2)
 
 
@@ -204,7 +206,10 @@ def _relax(batch: _Batch, spinors: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         lower = trial_energies < energies
         steps = np.where(lower, np.minimum(newton, 4 * steps), steps / 4)
         taken = lower[batch.owner, None]
-        spinors, gradient = np.where(taken, trial, spinors), np.where(taken, trial_gradient, gradient)
+        spinors, gradient = (
+            np.where(taken, trial, spinors),
+            np.where(taken, trial_gradient, gradient),
+        )
         energies = np.minimum(energies, trial_energies)
     return spinors, settled
 
@@ -243,7 +248,9 @@ def product_minima(terms: Terms, frame: Frame, stride: int) -> list[Minimum]:
         # A state that is still sliding is no minimum, but the lowest of each period is a bound.
         if settled[n] or energies[n] == energies[batch.periods == len(cell)].min():
             shortest = _shortest_period(cell, table.cell)
-            minima.append(Minimum(shortest, float(energies[n]), float(gains[n]), margin, signatures[n]))
+            minima.append(
+                Minimum(shortest, float(energies[n]), float(gains[n]), margin, signatures[n])
+            )
     lowest = min(minimum.energy for minimum in minima) + 10 * SETTLED**2 * table.competing
     return sorted(minima, key=lambda minimum: max(minimum.energy, lowest))
 

@@ -29,15 +29,23 @@ class NaturalGradient(torch.optim.Optimizer):
     def add_param_group(self, param_group: dict[str, Any]) -> None:
         super().add_param_group(param_group)
         for tensor in self.param_groups[-1]["params"]:
-            if tensor.ndim != 3 or tensor.shape[0] != tensor.shape[2] or tensor.dtype != torch.complex128:
-                raise InputError("NaturalGradient takes state.parameters() only. Give couplings an optimiser of their own.")
+            if (
+                tensor.ndim != 3
+                or tensor.shape[0] != tensor.shape[2]
+                or tensor.dtype != torch.complex128
+            ):
+                raise InputError(
+                    "NaturalGradient takes state.parameters() only. Give couplings an optimiser of their own."
+                )
 
     @torch.no_grad()
     def _natural(self, parameter: Tensor) -> tuple[MarkovChain, Tensor]:
         if parameter.grad is None:
             raise InputError("The correlator has no gradient yet. Call loss.backward() first.")
         chain, gauge = fix_gauge(parameter)
-        gradient = parameter.grad if gauge is None else torch.where(gauge > 0, parameter.grad / gauge, 0)
+        gradient = (
+            parameter.grad if gauge is None else torch.where(gauge > 0, parameter.grad / gauge, 0)
+        )
         return chain, chain.natural(gradient)
 
     def direction(self, parameter: Tensor) -> Tensor:
@@ -56,7 +64,11 @@ class NaturalGradient(torch.optim.Optimizer):
                 memory = self.state[parameter]
                 if group["momentum"]:
                     if "velocity" in memory:
-                        direction += group["momentum"] * project_rows(chain.correlator, memory["velocity"])
+                        direction += group["momentum"] * project_rows(
+                            chain.correlator, memory["velocity"]
+                        )
                     memory["velocity"] = direction
-                parameter.copy_(normalize_rows(chain.correlator - cap_rows(group["lr"] * direction, ROW_CAP)))
+                parameter.copy_(
+                    normalize_rows(chain.correlator - cap_rows(group["lr"] * direction, ROW_CAP))
+                )
         return loss

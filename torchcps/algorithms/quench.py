@@ -17,20 +17,20 @@ from torchcps.algorithms.trajectory import Trajectory, read_times
 from torchcps.algorithms.trust import Trust
 from torchcps.cautions import doubtful_caution, rate_caution
 from torchcps.errors import ConvergenceError, InputError, finite_number, positive_number, warn
+from torchcps.formats.files import moved
 from torchcps.kernels.chain import MarkovChain
 from torchcps.kernels.field import CPSField, Drive
 from torchcps.kernels.memory import require_memory
 from torchcps.kernels.shape import Shape
 from torchcps.linalg.devices import Device, resolve_device, without_autograd
 from torchcps.linalg.runge_kutta import TABLEAUX
-from torchcps.operators.flips import is_real, per_stride
-from torchcps.operators.frame import Frame
-from torchcps.operators.operator import Hamiltonian, Operator, as_hamiltonian, size
-from torchcps.operators.terms import fingerprint
+from torchcps.models.flips import is_real, per_stride
+from torchcps.models.frame import Frame
+from torchcps.models.operator import Hamiltonian, Operator, as_hamiltonian, size
+from torchcps.models.terms import fingerprint
 from torchcps.states.construction import tilt
 from torchcps.states.cps import CPS, require_no_graph, require_state, state_record
 from torchcps.states.expectation import Gauged
-from torchcps.states.storage import moved
 
 DIAGNOSTICS = ("steps", "step_size", "evaluations", "solver_iterations", "gram_residual")
 RATE_NOISE = "rate_noise"
@@ -57,10 +57,19 @@ class Quench:
         precondition: bool = True,
         trust_every: int | None = None,
     ) -> None:
-        self.shape, self.frame, self.device, self.start = shape, frame, device, finite_number("start", start)
+        self.shape, self.frame, self.device, self.start = (
+            shape,
+            frame,
+            device,
+            finite_number("start", start),
+        )
         self.times = read_times(times, self.start)
-        self.observables = Observables(observe, shape.levels, reserved=("time", RATE_NOISE, *DIAGNOSTICS))
-        self.hamiltonian = hamiltonian if callable(hamiltonian) else as_hamiltonian(hamiltonian, shape.levels)
+        self.observables = Observables(
+            observe, shape.levels, reserved=("time", RATE_NOISE, *DIAGNOSTICS)
+        )
+        self.hamiltonian = (
+            hamiltonian if callable(hamiltonian) else as_hamiltonian(hamiltonian, shape.levels)
+        )
         like = torch.empty(0, dtype=torch.complex128, device=device)
         measuring = trust_every != 0 or "entropy" in self.observables.quantities
         require_memory(shape, "evolve", device, measuring=measuring)
@@ -69,23 +78,45 @@ class Quench:
         self.max_step = None if max_step is None else positive_number("max_step", max_step)
         self.survey = self._survey() if self.field.timed else None
         terms = self.field.terms(self.start)
-        self.scale = self.survey.scale if self.survey else size(terms) if terms else 1 / (self.times[-1] - self.start or 1)
-        self.integrator = integrator = choose_integrator(integrator, tol, [self.start, *self.times], self.scale)
+        self.scale = (
+            self.survey.scale
+            if self.survey
+            else size(terms)
+            if terms
+            else 1 / (self.times[-1] - self.start or 1)
+        )
+        self.integrator = integrator = choose_integrator(
+            integrator, tol, [self.start, *self.times], self.scale
+        )
         if integrator == "dop853":
             require_memory(shape, "evolve-dop853", device, measuring=measuring)
         self.trust = Trust(self.field, trust_every, self.start, len(TABLEAUX[integrator].weights))
         if not self.trust.every and set(TRUST) & set(self.observables.quantities):
             raise InputError("The projection error cannot be observed with trust_every=0.")
-        self.flow = RealTime(self.field, self.scale, tol, integrator, self._longest_step(self.scale))
+        self.flow = RealTime(
+            self.field, self.scale, tol, integrator, self._longest_step(self.scale)
+        )
 
-        names: list[str] = [name for name in ("rate", "entropy", "correlation_length") if name in self.observables.quantities]
+        names: list[str] = [
+            name
+            for name in ("rate", "entropy", "correlation_length")
+            if name in self.observables.quantities
+        ]
         names += self.observables.columns + ([RATE_NOISE] if "rate" in names else [])
-        self.history = History(["time", "energy", *names, *(TRUST if self.trust.every else ()), *DIAGNOSTICS])
+        self.history = History(
+            ["time", "energy", *names, *(TRUST if self.trust.every else ()), *DIAGNOSTICS]
+        )
 
     def _survey(self) -> Survey:
-        hamiltonian = self.hamiltonian if isinstance(self.hamiltonian, Hamiltonian) else self.field.whole_terms
+        hamiltonian = (
+            self.hamiltonian
+            if isinstance(self.hamiltonian, Hamiltonian)
+            else self.field.whole_terms
+        )
         coarsest = math.inf if self.max_step is None else self.max_step / 2
-        return Survey(Sampler(hamiltonian, self.shape.stride), self.start, self.times[-1], self.tol, coarsest)
+        return Survey(
+            Sampler(hamiltonian, self.shape.stride), self.start, self.times[-1], self.tol, coarsest
+        )
 
     def _longest_step(self, scale: float) -> float:
         """A state at rest has no error estimate. Its steps would grow until they amplify rounding."""
@@ -95,7 +126,9 @@ class Quench:
 
     def _half_flow(self, sign: int) -> RealTime:
         field = CPSField(self.hamiltonian, self.shape, self.frame, self.initial, *self.route)
-        flow = RealTime(field, self.scale, self.tol, self.integrator, self._longest_step(self.scale), sign)
+        flow = RealTime(
+            field, self.scale, self.tol, self.integrator, self._longest_step(self.scale), sign
+        )
         flow.begin(tilt(self.initial, self.shape), self.start)
         return flow
 
@@ -104,7 +137,13 @@ class Quench:
         if "rate" in self.observables.quantities:
             flips = per_stride(self.field.terms(self.start), self.frame, self.shape.stride)
             real = is_real(flips) and not initial.imag.any()
-            self.rate = ReturnRate(initial, self.shape.stride, self.start, None if self.survey else self._half_flow, real)
+            self.rate = ReturnRate(
+                initial,
+                self.shape.stride,
+                self.start,
+                None if self.survey else self._half_flow,
+                real,
+            )
 
     @torch.no_grad()
     def begin(self, state: CPS) -> None:
@@ -138,17 +177,26 @@ class Quench:
             return
         row = self._measure()
         delicate = rate is not None and rate.reached == flow.time and rate.delicate
-        row |= self.trust.update(flow.point, flow.time, flow.steps, True, delicate or flow.time == self.times[-1])
+        row |= self.trust.update(
+            flow.point, flow.time, flow.steps, True, delicate or flow.time == self.times[-1]
+        )
         if rate is not None:
-            row |= {"rate": rate.value, RATE_NOISE: rate.noise(self.tol, self.trust.integral(rate.reached))}
+            row |= {
+                "rate": rate.value,
+                RATE_NOISE: rate.noise(self.tol, self.trust.integral(rate.reached)),
+            }
         work = (flow.steps, flow.step_size, field.evaluations, field.iterations, field.residual)
         self.history.append(row | dict(zip(DIAGNOSTICS, work, strict=True)))
 
     def _measure(self) -> Row:
         point, time = self.flow.point, self.flow.time
         row = {"time": time, "energy": point.energy.item() + self.field.offset(time)}
-        if self.observables.operators or {"entropy", "correlation_length"} & set(self.observables.quantities):
-            gauged = Gauged(point.tensor, self.shape, self.frame, MarkovChain(point.tensor, point.metric), None)
+        if self.observables.operators or {"entropy", "correlation_length"} & set(
+            self.observables.quantities
+        ):
+            gauged = Gauged(
+                point.tensor, self.shape, self.frame, MarkovChain(point.tensor, point.metric), None
+            )
             row |= self.observables.measure(gauged, time)
         if any(map(math.isnan, row.values())):
             raise ConvergenceError(f"A measurement at t = {time:g} is not a number.")
@@ -157,7 +205,9 @@ class Quench:
     @cached_property
     def ticks(self) -> float:
         """Logging steps in one unit of time: 1000, or another power of ten if reports lie very close or very far apart."""
-        closest = min((later - earlier for earlier, later in itertools.pairwise(self.times)), default=1.0)
+        closest = min(
+            (later - earlier for earlier, later in itertools.pairwise(self.times)), default=1.0
+        )
         apart = math.ceil(-math.log10(closest) - 1e-9)
         return 10 ** min(max(3, apart), apart + 6)
 
@@ -167,7 +217,9 @@ class Quench:
     def _identity(self) -> dict[str, Any]:
         """What a checkpoint must share with the quench that takes it up."""
         names = {"start": self.start, "Hamiltonian": fingerprint(self.field.terms(self.start)).real}
-        return names | {"dependence on time": self.field.timed} | self.observables.identity(self.start)
+        return (
+            names | {"dependence on time": self.field.timed} | self.observables.identity(self.start)
+        )
 
     def record(self) -> dict[str, Any]:
         return state_record(self.flow.point.tensor, self.shape, self.frame)
@@ -181,10 +233,15 @@ class Quench:
         state = CPS._of(self.flow.point.tensor.clone(), self.shape, self.frame)
         values |= self.trust.at(times)
         doubtful_from = self.trust.doubtful_from()
-        cautions = [doubtful_caution(doubtful_from), rate_caution(times, values[RATE_NOISE]) if self.rate else None]
+        cautions = [
+            doubtful_caution(doubtful_from),
+            rate_caution(times, values[RATE_NOISE]) if self.rate else None,
+        ]
         resolution = self.survey.resolution if self.survey else None
         work = (self.flow.steps, self.field.evaluations)
-        return Trajectory(times, state, values, *work, doubtful_from, resolution, list(filter(None, cautions)))
+        return Trajectory(
+            times, state, values, *work, doubtful_from, resolution, list(filter(None, cautions))
+        )
 
     def state_dict(self) -> dict[str, Any]:
         return {
@@ -200,22 +257,35 @@ class Quench:
     def load_state_dict(self, state: dict[str, Any]) -> None:
         """The times may go on past those of the saved run. Those that it has reported stand."""
         require_same(self._identity(), state.get("identity", {}))
-        if self.survey and state.get("drive") is not None and not self.survey.had_past(state["drive"].cpu().numpy()):
+        if (
+            self.survey
+            and state.get("drive") is not None
+            and not self.survey.had_past(state["drive"].cpu().numpy())
+        ):
             refuse("drive")
         self.flow.load_state_dict(moved(state["flow"], self.device))
         if list(state["history"]) != list(self.history.columns):
-            raise InputError(f"The checkpoint records other observables: {', '.join(state['history'])}.")
+            raise InputError(
+                f"The checkpoint records other observables: {', '.join(state['history'])}."
+            )
         self.history.load_state_dict(state["history"])
         self.trust.load_state_dict(state["trust"])
         self._hold_initial(state["initial"]["correlator"].to(self.device))
         if self.rate:
             self.rate.load_state_dict(moved(state.get("halves", []), self.device))
         if self.times[-1] < self.flow.time:
-            raise InputError(f"The run has already reached t = {self.flow.time:g}, past the end at {self.times[-1]:g}.")
+            raise InputError(
+                f"The run has already reached t = {self.flow.time:g}, past the end at {self.times[-1]:g}."
+            )
         reported = self.history["time"].tolist()
-        self.times = [*reported, *(time for time in self.times if time >= self.flow.time and [time] != reported[-1:])]
+        self.times = [
+            *reported,
+            *(time for time in self.times if time >= self.flow.time and [time] != reported[-1:]),
+        ]
         if self.times[-1:] != [self.flow.time] and self.done:
-            raise InputError(f"The run has already reached t = {self.flow.time:g}. Give a later end.")
+            raise InputError(
+                f"The run has already reached t = {self.flow.time:g}. Give a later end."
+            )
 
 
 def evolve(

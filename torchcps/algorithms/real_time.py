@@ -31,11 +31,21 @@ class RealTime:
     With `sign` −1 the state follows −H, which for a constant H is backwards in time.
     """
 
-    def __init__(self, field: Field, scale: float, tol: float, integrator: str, max_step: float, sign: int = 1) -> None:
+    def __init__(
+        self,
+        field: Field,
+        scale: float,
+        tol: float,
+        integrator: str,
+        max_step: float,
+        sign: int = 1,
+    ) -> None:
         self.field, self.scale, self.max_step, self.sign = field, scale, max_step, sign
         self.tol, self.tableau = positive_number("tol", tol), TABLEAUX[integrator]
         if self.tol < SMALLEST_TOLERANCE:
-            raise InputError(f"tol must be at least {SMALLEST_TOLERANCE:g}, where rounding takes over, not {tol:g}.")
+            raise InputError(
+                f"tol must be at least {SMALLEST_TOLERANCE:g}, where rounding takes over, not {tol:g}."
+            )
         self.steps = self.rejected = self.crawling = 0
         self.step_size = min(0.2 * self.tol ** (1 / self.tableau.order) / scale, max_step)
 
@@ -56,15 +66,28 @@ class RealTime:
             return reached[0].tangent
 
         for _ in range(MAX_REJECTIONS):
-            pieces = max(1, math.ceil((target - self.time) / self.step_size - 1e-9))  # equal ones, and no sliver at the end
+            pieces = max(
+                1, math.ceil((target - self.time) / self.step_size - 1e-9)
+            )  # equal ones, and no sliver at the end
             length = (target - self.time) / pieces
             errors = embedded_step(
-                self.tableau, slope, self.time, self.point.tensor, self.point.tangent, length, -1j * self.sign
+                self.tableau,
+                slope,
+                self.time,
+                self.point.tensor,
+                self.point.tangent,
+                length,
+                -1j * self.sign,
             )[1]
-            ratio = error_estimate(*(norm_per_site(self.field, reached[0], error) for error in errors)) / self.tol
+            ratio = (
+                error_estimate(*(norm_per_site(self.field, reached[0], error) for error in errors))
+                / self.tol
+            )
             factor = step_factor(self.tableau, ratio)
             # A step that was cut short by a target says little about how long the next one may be.
-            self.step_size = min(max(length * factor, self.step_size if factor >= 5 else 0), self.max_step)
+            self.step_size = min(
+                max(length * factor, self.step_size if factor >= 5 else 0), self.max_step
+            )
             if ratio <= 1:
                 self.crawling = self.crawling + 1 if self.step_size * self.scale < CRAWL else 0
                 self.point, self.time = reached[0], target if pieces == 1 else self.time + length

@@ -8,7 +8,7 @@ from torch import Tensor
 from torchcps.errors import ConvergenceError
 from torchcps.linalg.conjugate_gradient import conjugate_gradient, real_dot
 from torchcps.linalg.implicit import refuse_higher_order
-from torchcps.operators.terms import Terms
+from torchcps.models.terms import Terms
 from torchcps.states import expectation
 from torchcps.states.cps import CPS
 from torchcps.states.expectation import Gauged
@@ -23,13 +23,17 @@ def responsive(state: CPS, frozen: Terms, parts: list[tuple[Tensor, Terms]]) -> 
     with torch.no_grad():
         copy = state.canonical()
     weights, operators = [weight for weight, _ in parts], [operator for _, operator in parts]
-    tensor = _Minimum.apply(copy, frozen, operators, *weights) if parts else copy.correlator.detach()
+    tensor = (
+        _Minimum.apply(copy, frozen, operators, *weights) if parts else copy.correlator.detach()
+    )
     return copy._with_graph(tensor, copy._shape)
 
 
 class _Minimum(torch.autograd.Function):
     @staticmethod
-    def forward(ctx: Any, state: CPS, frozen: Terms, operators: list[Terms], *weights: Tensor) -> Tensor:
+    def forward(
+        ctx: Any, state: CPS, frozen: Terms, operators: list[Terms], *weights: Tensor
+    ) -> Tensor:
         ctx.state, ctx.frozen, ctx.operators, ctx.devices = (
             state,
             frozen,
@@ -44,8 +48,13 @@ class _Minimum(torch.autograd.Function):
         tensor = ctx.state.correlator
         with torch.enable_grad():
             gauged: Gauged = ctx.state._gauged()
-            (slope,) = torch.autograd.grad(expectation.average(gauged, ctx.frozen), tensor, create_graph=True)
-            forces = [torch.autograd.grad(expectation.average(gauged, part), tensor)[0] for part in ctx.operators]
+            (slope,) = torch.autograd.grad(
+                expectation.average(gauged, ctx.frozen), tensor, create_graph=True
+            )
+            forces = [
+                torch.autograd.grad(expectation.average(gauged, part), tensor)[0]
+                for part in ctx.operators
+            ]
         # The inverse Gram matrix is the preconditioner. It also keeps the solve out of the gauge directions.
         solution = conjugate_gradient(
             lambda vector: torch.autograd.grad(slope, tensor, vector, retain_graph=True)[0],
@@ -61,4 +70,9 @@ class _Minimum(torch.autograd.Function):
                 "The minimum is flat or shallow here. Lower tol, or move away from the transition."
             )
         slopes = [-torch.vdot(force.reshape(-1), solution.x.reshape(-1)).real for force in forces]
-        return None, None, None, *(slope.to(device) for slope, device in zip(slopes, ctx.devices, strict=True))
+        return (
+            None,
+            None,
+            None,
+            *(slope.to(device) for slope, device in zip(slopes, ctx.devices, strict=True)),
+        )

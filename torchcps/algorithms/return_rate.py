@@ -53,7 +53,12 @@ class ReturnRate:
     """
 
     def __init__(
-        self, initial: Tensor, stride: int, start: float, make_flow: Callable[[int], RealTime] | None, real: bool
+        self,
+        initial: Tensor,
+        stride: int,
+        start: float,
+        make_flow: Callable[[int], RealTime] | None,
+        real: bool,
     ) -> None:
         self.initial, self.stride, self.start = initial, stride, start
         self.make_flow, self.signs = make_flow, (1,) if real else (1, -1)
@@ -87,12 +92,16 @@ class ReturnRate:
             pairs = ((earlier, later), (later, earlier))
             rates = (self._between(bra.tensor, bra.metric, ket, half) for bra, ket in pairs)
             both = max(rates, key=lambda rate: rate.sensitivity)
-        return both if both.sensitivity < HALF_TIME_GAIN * self._direct.sensitivity else self._direct
+        return (
+            both if both.sensitivity < HALF_TIME_GAIN * self._direct.sensitivity else self._direct
+        )
 
     def state_dict(self) -> list[dict[str, Any]]:
         return [flow.state_dict() for flow in self.halves]
 
     def load_state_dict(self, state: list[dict[str, Any]]) -> None:
-        self.halves = [self.make_flow(sign) for sign in self.signs] if state and self.make_flow else []
+        self.halves = (
+            [self.make_flow(sign) for sign in self.signs] if state and self.make_flow else []
+        )
         for flow, saved in zip(self.halves, state, strict=True):
             flow.load_state_dict(saved)

@@ -10,10 +10,10 @@ from torch import Tensor
 from torchcps.algorithms.mean_field import Minimum, random_spinors
 from torchcps.kernels.shape import Shape
 from torchcps.kernels.transfer import normalize_rows
-from torchcps.operators.flips import Flips, Word, fits_twist, is_real, per_stride, table
-from torchcps.operators.frame import TWISTS, Frame
-from torchcps.operators.spins import coherent_states
-from torchcps.operators.terms import Terms
+from torchcps.models.flips import Flips, Word, fits_twist, is_real, per_stride, table
+from torchcps.models.frame import TWISTS, Frame
+from torchcps.models.spins import coherent_states
+from torchcps.models.terms import Terms
 from torchcps.states.construction import noise, product_correlator
 
 MAX_SIGN_STATES = 2**12
@@ -33,7 +33,9 @@ def product_energies(flips: Flips, spinors: np.ndarray) -> np.ndarray:
         product = np.full(len(spinors), value)
         for site, factor in word:
             if factor not in means:
-                means[factor] = (spinors.conj() * np.roll(spinors, -factor.shift, -1)) @ factor.values
+                means[factor] = (
+                    spinors.conj() * np.roll(spinors, -factor.shift, -1)
+                ) @ factor.values
             product *= means[factor][:, site % spinors.shape[1]]
         total += product
     return total.real
@@ -68,7 +70,9 @@ def positive_signs(flips: Flips, shape: Shape) -> tuple[int, int] | None:
         if flipped := [site for site, factor in word if factor.shift]:
             offset = flipped[0] // shape.stride * shape.stride
             moved = tuple((site - offset, factor) for site, factor in word)
-            groups.setdefault(tuple((site, f.shift) for site, f in moved if f.shift), []).append((moved, value))
+            groups.setdefault(tuple((site, f.shift) for site, f in moved if f.shift), []).append(
+                (moved, value)
+            )
     choices = [(1, 1), (-1, -1)] + ([(1, -1), (-1, 1)] if shape.stride % 2 == 0 else [])
     level = np.arange(shape.levels)
     for shifts, words in groups.items():
@@ -80,7 +84,9 @@ def positive_signs(flips: Flips, shape: Shape) -> tuple[int, int] | None:
             signed = elements
             for site, shift in shifts:
                 phases = signs[site % 2] ** (level + (level + shift) % shape.levels)
-                signed = signed * phases.reshape((-1,) + (1,) * (len(sites) - 1 - sites.index(site)))
+                signed = signed * phases.reshape(
+                    (-1,) + (1,) * (len(sites) - 1 - sites.index(site))
+                )
             if signed.max() > 1e-13 * np.abs(signed).max():
                 choices.remove(signs)
     return choices[0] if choices else None
@@ -97,7 +103,9 @@ def far_from_the_best(minima: list[Minimum]) -> Minimum | None:
     return None
 
 
-def first_tensor(minimum: Minimum | None, shape: Shape, signs: tuple[int, int] | None, generator: torch.Generator) -> Tensor:
+def first_tensor(
+    minimum: Minimum | None, shape: Shape, signs: tuple[int, int] | None, generator: torch.Generator
+) -> Tensor:
     """A noisy product state. Being polarised, it falls into one ordered state and not into a superposition of two.
 
     Without a mean-field `minimum`, the period and the state of each site are random, and the noise is stronger.
@@ -109,14 +117,21 @@ def first_tensor(minimum: Minimum | None, shape: Shape, signs: tuple[int, int] |
     else:
         spinors = minimum.spinors
     if signs is None:
-        return kick(product_correlator(list(spinors), shape), shape, generator, 0.3 if minimum else 1.0)
+        return kick(
+            product_correlator(list(spinors), shape), shape, generator, 0.3 if minimum else 1.0
+        )
     # The signs are known. A level that is nearly empty would take many steps to fill.
     moduli = np.maximum(np.abs(spinors), SMALLEST_AMPLITUDE / (shape.levels - 1) ** 0.5)
-    signed = [moduli[x % len(moduli)] * signs[x % 2] ** np.arange(shape.levels) for x in range(shape.stride)]
+    signed = [
+        moduli[x % len(moduli)] * signs[x % 2] ** np.arange(shape.levels)
+        for x in range(shape.stride)
+    ]
     factors = noise(shape, generator, real=True).mul_(0.01 if minimum else 0.3).exp_()
     return normalize_rows(product_correlator(signed, shape) * factors)
 
 
 def kick(tensor: Tensor, shape: Shape, generator: torch.Generator, size: float = KICK) -> Tensor:
     """Add noise of this length to each row. An eigenstate has no gradient, and would pass for converged without it."""
-    return normalize_rows(torch.add(tensor, noise(shape, generator).to(tensor.device), alpha=size / shape.block**0.5))
+    return normalize_rows(
+        torch.add(tensor, noise(shape, generator).to(tensor.device), alpha=size / shape.block**0.5)
+    )

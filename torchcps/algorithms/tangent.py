@@ -7,7 +7,7 @@ from torch import Tensor
 
 from torchcps.kernels.field import CPSField
 from torchcps.kernels.memory import require_memory
-from torchcps.operators.operator import Operator, as_hamiltonian
+from torchcps.models.operator import Operator, as_hamiltonian
 from torchcps.states.cps import CPS, require_no_graph, require_state
 
 
@@ -47,9 +47,13 @@ def tangent(
     """
     shape = require_no_graph(require_state("state", state), "tangent")._shape
     hamiltonian = as_hamiltonian(hamiltonian, shape.levels)
-    hamiltonian._frozen()
+    hamiltonian.terms_at()
     require_memory(shape, "autograd" if gram == "bicgstab" else "tangent", state.device)
     with torch.no_grad():
-        field = CPSField(hamiltonian, shape, state._frame, state.correlator, gram, precondition, kernel)
+        field = CPSField(
+            hamiltonian, shape, state._frame, state.correlator, gram, precondition, kernel
+        )
         vector = field.on_chain(state._gauged().chain).tangent
-    return (vector, {"iterations": field.iterations, "residual": field.residual}) if info else vector
+    return (
+        (vector, {"iterations": field.iterations, "residual": field.residual}) if info else vector
+    )

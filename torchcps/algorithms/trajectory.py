@@ -32,7 +32,9 @@ class Trajectory(Generic[State]):
 
     def __getitem__(self, name: str) -> np.ndarray:
         if name not in self.values:
-            raise KeyError(f"'{name}' was not observed. There are: {', '.join(self.values)}.{suggestion(name, self.values)}")
+            raise KeyError(
+                f"'{name}' was not observed. There are: {', '.join(self.values)}.{suggestion(name, self.values)}"
+            )
         return self.values[name]
 
     def __iter__(self) -> Iterator[str]:
@@ -45,5 +47,7 @@ def read_times(times: Any, start: float) -> list[float]:
         raise InputError(f"The first time, {chosen[0]:g}, lies before the start at {start:g}.")
     for earlier, later in itertools.pairwise(chosen):
         if later <= earlier:
-            raise InputError(f"The times are out of order: they must increase, but {later:g} follows {earlier:g}.")
+            raise InputError(
+                f"The times are out of order: they must increase, but {later:g} follows {earlier:g}."
+            )
     return chosen

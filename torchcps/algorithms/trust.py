@@ -20,18 +20,28 @@ class Trust:
     """
 
     def __init__(self, field: CPSField, every: int | None, time: float, stages: int) -> None:
-        if every is None:  # a sample costs a few evaluations of the field, and should be about a tenth of the run
+        if (
+            every is None
+        ):  # a sample costs a few evaluations of the field, and should be about a tenth of the run
             every = math.ceil(10 * max(3, len(field.variance(time).bra.edges) / 3) / stages)
         self.every = whole_number("trust_every", every, 0)
         self.field = field
         self.samples = History(("time", "steps", "projection_error", "projection_error_integral"))
 
-    def update(self, point: Point, time: float, steps: int, reported: bool, needed: bool) -> dict[str, float]:
+    def update(
+        self, point: Point, time: float, steps: int, reported: bool, needed: bool
+    ) -> dict[str, float]:
         """The error and its integral if a sample is due, else nothing."""
         previous = self.samples.row(-1) if len(self.samples) else None
-        due = previous is None or needed or steps - previous["steps"] >= self.every * (1 if reported else 2)
+        due = (
+            previous is None
+            or needed
+            or steps - previous["steps"] >= self.every * (1 if reported else 2)
+        )
         # The error often starts from zero and rises fast, so the first samples come sooner.
-        if not self.every or not (due or (reported and previous is not None and steps >= 2 * previous["steps"])):
+        if not self.every or not (
+            due or (reported and previous is not None and steps >= 2 * previous["steps"])
+        ):
             return {}
         error, integral = self.field.projection_error(point, time), 0.0
         if previous is not None:

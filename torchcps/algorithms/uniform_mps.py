@@ -17,12 +17,12 @@ from torchcps.algorithms.trajectory import Trajectory, read_times
 from torchcps.errors import InputError, one_of, positive_number, whole_number
 from torchcps.kernels.memory import require_bytes
 from torchcps.linalg.devices import Device, resolve_device
+from torchcps.models.flips import per_stride, require_fit
+from torchcps.models.frame import Frame
+from torchcps.models.operator import Operator, as_hamiltonian, as_operator, size
+from torchcps.models.terms import cell_of, constant_of, without_constant
 from torchcps.mps.contractions import MPSField
 from torchcps.mps.uniform import UniformMPS
-from torchcps.operators.flips import per_stride, require_fit
-from torchcps.operators.frame import Frame
-from torchcps.operators.operator import Operator, as_hamiltonian, as_operator, size
-from torchcps.operators.terms import cell_of, constant_of, without_constant
 from torchcps.states.construction import make_generator
 
 
@@ -51,11 +51,22 @@ def mps_ground_state(
         whole_number("bond_dimension", bond_dimension),
         resolve_device(device),
     )
-    terms, levels = without_constant(hamiltonian._frozen()), hamiltonian.levels
+    terms, levels = without_constant(hamiltonian.terms_at()), hamiltonian.levels
     sites, scale = cell_of(terms), size(terms)
-    require_bytes(16 * levels**sites * (50 * bond**2 + levels**sites), f"An MPS of bond dimension {bond}", target)
+    require_bytes(
+        16 * levels**sites * (50 * bond**2 + levels**sites),
+        f"An MPS of bond dimension {bond}",
+        target,
+    )
     frame = choose_twist(terms, Frame(levels), sites)
-    tensor = torch.randn(bond, levels**sites, bond, dtype=torch.complex128, generator=make_generator(seed), device="cpu")
+    tensor = torch.randn(
+        bond,
+        levels**sites,
+        bond,
+        dtype=torch.complex128,
+        generator=make_generator(seed),
+        device="cpu",
+    )
     field = MPSField(per_stride(terms, frame, sites), sites, levels, tensor := tensor.to(target))
     tol = RELATIVE_TOLERANCE * scale if tol is None else positive_number("tol", tol)
     stepper = LBFGS if one_of("method", method, ("lbfgs", "tdvp")) == "lbfgs" else ImaginaryTime
@@ -63,10 +74,16 @@ def mps_ground_state(
     while descent.status is None:
         descent.step()
     if descent.status != "converged":
-        warnings.warn(f"The MPS did not converge: {descent.status} at {descent.gradient_norm:.1e}.", RuntimeWarning, stacklevel=2)
+        warnings.warn(
+            f"The MPS did not converge: {descent.status} at {descent.gradient_norm:.1e}.",
+            RuntimeWarning,
+            stacklevel=2,
+        )
     state = UniformMPS(descent.point.tensor, sites, frame)
-    energy = descent.energy + constant_of(hamiltonian._frozen()).real
-    return MPSGroundState(state, energy, descent.status == "converged", descent.gradient_norm, descent.steps)
+    energy = descent.energy + constant_of(hamiltonian.terms_at()).real
+    return MPSGroundState(
+        state, energy, descent.status == "converged", descent.gradient_norm, descent.steps
+    )
 
 
 def mps_evolve(
@@ -83,15 +100,27 @@ def mps_evolve(
     `observe` takes operators as text, "rate" and "entropy".
     """
     if not isinstance(state, UniformMPS):
-        raise InputError(f"mps_evolve takes a UniformMPS, not {type(state).__name__}. For a CPS, use evolve.")
+        raise InputError(
+            f"mps_evolve takes a UniformMPS, not {type(state).__name__}. For a CPS, use evolve."
+        )
     frame, sites, chosen = state._frame, state.sites, read_times(times, 0.0)
-    terms = as_hamiltonian(hamiltonian, frame.levels)._frozen()
+    terms = as_hamiltonian(hamiltonian, frame.levels).terms_at()
     terms, offset = without_constant(terms), constant_of(terms).real
     require_fit(terms, frame, sites)
-    names = [name for name in ([observe] if isinstance(observe, str) else observe) if name != "energy"]
-    operators = {name: as_operator(name, frame.levels) for name in names if name not in ("rate", "entropy")}
+    names = [
+        name for name in ([observe] if isinstance(observe, str) else observe) if name != "energy"
+    ]
+    operators = {
+        name: as_operator(name, frame.levels) for name in names if name not in ("rate", "entropy")
+    }
     field = MPSField(per_stride(terms, frame, sites), sites, frame.levels, state.tensor)
-    flow = RealTime(field, size(terms), tol, choose_integrator(integrator, tol, [0.0, *chosen], size(terms)), 0.5 / size(terms))
+    flow = RealTime(
+        field,
+        size(terms),
+        tol,
+        choose_integrator(integrator, tol, [0.0, *chosen], size(terms)),
+        0.5 / size(terms),
+    )
     flow.begin(state.tensor, 0.0)
     values: dict[str, list[Any]] = {name: [] for name in ("energy", *names)}
     for time in chosen:
@@ -101,7 +130,11 @@ def mps_evolve(
         values["energy"].append(flow.point.energy.item() + offset)
         for name in names:
             values[name].append(
-                now.rate(state) if name == "rate" else now.entropy() if name == "entropy" else now.expect(operators[name])
+                now.rate(state)
+                if name == "rate"
+                else now.entropy()
+                if name == "entropy"
+                else now.expect(operators[name])
             )
     arrays = {name: np.array(column) for name, column in values.items()}
     return Trajectory(np.array(chosen), now, arrays, flow.steps, field.evaluations)

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from scipy.integrate import quad
 
-from torchcps.operators.operator import Operator, as_hamiltonian
+from torchcps.models.operator import Operator, as_hamiltonian
 from torchcps.states.arguments import read_numbers
 
 
@@ -15,14 +15,16 @@ def _nearest_neighbour(hamiltonian: Operator | str) -> tuple[float, np.ndarray, 
     hamiltonian = as_hamiltonian(hamiltonian)
     if hamiltonian.levels != 2 or hamiltonian.cell != 1 or hamiltonian.time_dependent:
         return None
-    values = {string: pattern[0].real for (_, string), pattern in hamiltonian._frozen().items()}
+    values = {string: pattern[0].real for (_, string), pattern in hamiltonian.terms_at().items()}
     constant = values.pop((), 0.0)
     fields = np.array([values.pop(((0, axis),), 0.0) for axis in (1, 2, 3)])
     couplings = np.array([values.pop(((0, axis), (1, axis)), 0.0) for axis in (1, 2, 3)])
     return None if values else (constant, fields, couplings)
 
 
-def _fermions(fields: np.ndarray, couplings: np.ndarray, axis: int) -> tuple[float, float, float] | None:
+def _fermions(
+    fields: np.ndarray, couplings: np.ndarray, axis: int
+) -> tuple[float, float, float] | None:
     """(field, hopping, pairing) of the Jordan-Wigner fermions along an axis, if they are free."""
     first, second = (axis + 1) % 3, (axis + 2) % 3
     if couplings[axis] or fields[first] or fields[second]:
@@ -47,7 +49,15 @@ def exact_energy(hamiltonian: Operator | str) -> float | None:
         if (fermions := _fermions(fields, couplings, axis)) is not None:
             field, hopping, _ = fermions
             kinks = [np.arccos(-field / hopping)] if abs(field) < abs(hopping) else None
-            band = quad(lambda k, f=fermions: abs(_mode(f, k)), 0, np.pi, points=kinks, epsabs=0, epsrel=2e-14, full_output=1)
+            band = quad(
+                lambda k, f=fermions: abs(_mode(f, k)),
+                0,
+                np.pi,
+                points=kinks,
+                epsabs=0,
+                epsrel=2e-14,
+                full_output=1,
+            )
             return float(constant - band[0] / np.pi)
     return None
 
@@ -67,11 +77,15 @@ def exact_rate(before: Operator | str, after: Operator | str, times: Any) -> np.
     return None
 
 
-def _rates(old: tuple[float, float, float], new: tuple[float, float, float], times: list[float]) -> np.ndarray:
+def _rates(
+    old: tuple[float, float, float], new: tuple[float, float, float], times: list[float]
+) -> np.ndarray:
     def mode_rates(k: Any) -> Callable[[float], Any]:
         after = _mode(new, k)
         mixing, frequency = np.sin(np.angle(after) - np.angle(_mode(old, k))), 2 * np.abs(after)
-        return lambda time: -np.log(np.maximum(1 - (mixing * np.sin(frequency * time)) ** 2, 1e-300)) / 2
+        return lambda time: (
+            -np.log(np.maximum(1 - (mixing * np.sin(frequency * time)) ** 2, 1e-300)) / 2
+        )
 
     on_grid, rates = mode_rates((np.arange(3 * 2048) + 0.5) * np.pi / (3 * 2048)), []
     for time in times:
@@ -80,5 +94,15 @@ def _rates(old: tuple[float, float, float], new: tuple[float, float, float], tim
         if abs(values.mean() - values[1::3].mean()) < 1e-9:
             rates.append(values.mean())
         else:
-            rates.append(quad(lambda k, t=time: mode_rates(k)(t), 0, np.pi, epsabs=1e-11, limit=500, full_output=1)[0] / np.pi)
+            rates.append(
+                quad(
+                    lambda k, t=time: mode_rates(k)(t),
+                    0,
+                    np.pi,
+                    epsabs=1e-11,
+                    limit=500,
+                    full_output=1,
+                )[0]
+                / np.pi
+            )
     return np.array(rates)

@@ -12,14 +12,19 @@ from torchcps.algorithms.history import History
 from torchcps.algorithms.trajectory import Trajectory
 from torchcps.algorithms.trust import DOUBTFUL_INTEGRAL
 from torchcps.cautions import NOISY_RATE
+from torchcps.formats.files import write_atomically
 from torchcps.runs.verdicts import is_unconverged
-from torchcps.states.storage import write_atomically
 
 FLOOR = 1e-16
 MAX_LEGEND = 10
 
 # How a scan shows what cannot be trusted.
-DOUBTFUL, UNCONVERGED, NOISY, WARNED = "doubtful from here on", "did not converge", "unreliable rate", "has a warning"
+DOUBTFUL, UNCONVERGED, NOISY, WARNED = (
+    "doubtful from here on",
+    "did not converge",
+    "unreliable rate",
+    "has a warning",
+)
 _MARKERS = {DOUBTFUL: "D", UNCONVERGED: "X", NOISY: "v", WARNED: "s"}
 
 
@@ -38,7 +43,9 @@ def save(figure: Figure, path: Path, title: str = "") -> None:
     for ax in figure.axes:
         if 0 < len(ax.get_legend_handles_labels()[0]) <= MAX_LEGEND:
             ax.legend(fontsize="small")
-    write_atomically(path, lambda file: figure.savefig(file, format=path.suffix[1:] or "png", dpi=110))
+    write_atomically(
+        path, lambda file: figure.savefig(file, format=path.suffix[1:] or "png", dpi=110)
+    )
 
 
 def _magnitude(values: Any) -> np.ndarray:
@@ -50,14 +57,29 @@ def search(history: History, exact: float | None) -> Figure:
     reference = history["energy"].min(initial=np.inf) if exact is None else exact
     for start in np.unique(history["start"]):
         chosen = history["start"] == start
-        left.semilogy(history["step"][chosen], _magnitude(history["energy"][chosen] - reference), ".-", markersize=3)
-        right.semilogy(history["step"][chosen], _magnitude(history["gradient_norm"][chosen]), ".-", markersize=3)
+        left.semilogy(
+            history["step"][chosen],
+            _magnitude(history["energy"][chosen] - reference),
+            ".-",
+            markersize=3,
+        )
+        right.semilogy(
+            history["step"][chosen],
+            _magnitude(history["gradient_norm"][chosen]),
+            ".-",
+            markersize=3,
+        )
     left.set(xlabel="step", ylabel=f"energy − {'lowest' if exact is None else 'exact'}")
     right.set(xlabel="step", ylabel="gradient norm")
     return figure
 
 
-def quench(path: Trajectory[Any], observables: dict[str, np.ndarray], fine: np.ndarray, exact: np.ndarray | None) -> Figure:
+def quench(
+    path: Trajectory[Any],
+    observables: dict[str, np.ndarray],
+    fine: np.ndarray,
+    exact: np.ndarray | None,
+) -> Figure:
     figure, axes = panels(4 if "projection_error" in path else 3)
     times, style = path.times, ".-" if len(path.times) < 150 else "-"
     if exact is not None:
@@ -69,13 +91,25 @@ def quench(path: Trajectory[Any], observables: dict[str, np.ndarray], fine: np.n
     axes[2].plot(times, path["energy"] - path["energy"][0], style, markersize=3)
     axes[2].set_ylabel("energy − initial energy")
     if "projection_error" in path:
-        axes[3].semilogy(times, np.maximum(path["projection_error"], 1e-8), label="projection error")
-        axes[3].semilogy(times[1:], np.maximum(path["projection_error_integral"][1:], 1e-8), label="its integral")
-        axes[3].axhline(DOUBTFUL_INTEGRAL, color="tab:red", linestyle=":", label="limit for the integral")
+        axes[3].semilogy(
+            times, np.maximum(path["projection_error"], 1e-8), label="projection error"
+        )
+        axes[3].semilogy(
+            times[1:], np.maximum(path["projection_error_integral"][1:], 1e-8), label="its integral"
+        )
+        axes[3].axhline(
+            DOUBTFUL_INTEGRAL, color="tab:red", linestyle=":", label="limit for the integral"
+        )
     for ax in axes:
         ax.set_xlabel("time")
         if path.doubtful_from is not None:
-            ax.axvspan(path.doubtful_from, times[-1], color="tab:red", alpha=0.08, label="doubtful" if ax is axes[0] else None)
+            ax.axvspan(
+                path.doubtful_from,
+                times[-1],
+                color="tab:red",
+                alpha=0.08,
+                label="doubtful" if ax is axes[0] else None,
+            )
     return figure
 
 
@@ -100,13 +134,19 @@ def scan(result: dict[str, Any]) -> Figure:
     names = list(dict.fromkeys([*names, *points[0]["observables"]]))
     curves: dict[str, list[dict[str, Any]]] = {}
     for point in points:
-        curves.setdefault(", ".join(f"{name} = {_short(point[name])}" for name in varied[not evolving :]), []).append(point)
+        curves.setdefault(
+            ", ".join(f"{name} = {_short(point[name])}" for name in varied[not evolving :]), []
+        ).append(point)
     figure, axes = panels(len(names))
     for ax, name in zip(axes, names, strict=True):
         for label, members in curves.items():
             values = [(point | point["observables"])[name] for point in members]
             x = members[0]["times"] if evolving else [point[varied[0]] for point in members]
-            x = x if all(isinstance(entry, int | float) for entry in x) else [_short(entry) for entry in x]
+            x = (
+                x
+                if all(isinstance(entry, int | float) for entry in x)
+                else [_short(entry) for entry in x]
+            )
             y = np.array(values[0] if evolving else values, dtype=float)
             shown = label if ax is axes[0] else None
             if evolving:
@@ -119,7 +159,9 @@ def scan(result: dict[str, Any]) -> Figure:
     return figure
 
 
-def _quench_curve(ax: Axes, times: np.ndarray, y: np.ndarray, point: dict[str, Any], name: str, label: str | None) -> None:
+def _quench_curve(
+    ax: Axes, times: np.ndarray, y: np.ndarray, point: dict[str, Any], name: str, label: str | None
+) -> None:
     """A solid line as far as the quench can be trusted, and a dotted one from there."""
     doubtful_from = point.get("doubtful_from")
     if doubtful_from is None:
@@ -141,14 +183,25 @@ def _quench_curve(ax: Axes, times: np.ndarray, y: np.ndarray, point: dict[str, A
 
 def _mark_ground_states(ax: Axes, x: Any, y: Any, points: list[dict[str, Any]]) -> None:
     unconverged = [n for n, point in enumerate(points) if is_unconverged(point)]
-    warned = [n for n, point in enumerate(points) if point.get("warnings") and not is_unconverged(point)]
+    warned = [
+        n for n, point in enumerate(points) if point.get("warnings") and not is_unconverged(point)
+    ]
     for kind, chosen in ((UNCONVERGED, unconverged), (WARNED, warned)):
         _mark(ax, kind, [x[n] for n in chosen], [y[n] for n in chosen])
 
 
 def _mark(ax: Axes, kind: str, x: Any, y: Any) -> None:
     if len(x):
-        ax.plot(x, y, _MARKERS[kind], color="black", markerfacecolor="none", markersize=8, zorder=3, gid=kind)
+        ax.plot(
+            x,
+            y,
+            _MARKERS[kind],
+            color="black",
+            markerfacecolor="none",
+            markersize=8,
+            zorder=3,
+            gid=kind,
+        )
 
 
 def _explain_marks(figure: Figure, failed: int = 0) -> None:
@@ -158,7 +211,14 @@ def _explain_marks(figure: Figure, failed: int = 0) -> None:
     title = f"Failed points, not drawn: {failed}" if failed else None
     if kinds or title:
         handles = [marks[kind] for kind in kinds]
-        figure.legend(handles, kinds, title=title, loc="outside lower center", ncols=len(_MARKERS), frameon=False)
+        figure.legend(
+            handles,
+            kinds,
+            title=title,
+            loc="outside lower center",
+            ncols=len(_MARKERS),
+            frameon=False,
+        )
 
 
 def _short(value: Any) -> str:
@@ -170,15 +230,27 @@ def scaling(result: dict[str, Any]) -> Figure:
     sizes, lengths = np.array(result["sizes"]), np.array(result["correlation_lengths"], dtype=float)
     name = result["varied"][0]
     energy.semilogy(
-        sizes, _magnitude(np.array(result["energies"]) - result["energy"]), "o-", label=f"limit {result['energy']:.9f}"
+        sizes,
+        _magnitude(np.array(result["energies"]) - result["energy"]),
+        "o-",
+        label=f"limit {result['energy']:.9f}",
     )
     energy.set(xlabel=name, ylabel="energy − limit")
-    length.plot(sizes, lengths, "o-", label=result["phase"] + (f", κ̃ = {result['kappa']:.3f}" if result["kappa"] else ""))
+    length.plot(
+        sizes,
+        lengths,
+        "o-",
+        label=result["phase"] + (f", κ̃ = {result['kappa']:.3f}" if result["kappa"] else ""),
+    )
     length.set(xlabel=name, ylabel="correlation length ξ")
     logs = np.log(np.maximum(lengths, 1e-3))
     entropy.plot(logs, result["entropies"], "o")
     if (charge := result["central_charge"]) is not None:
-        entropy.plot(logs, result["entropies"][-1] + charge / 6 * (logs - logs[-1]), label=f"slope c/6, c = {charge:.4f}")
+        entropy.plot(
+            logs,
+            result["entropies"][-1] + charge / 6 * (logs - logs[-1]),
+            label=f"slope c/6, c = {charge:.4f}",
+        )
     entropy.set(xlabel="ln ξ", ylabel="entropy")
     _mark_ground_states(energy, sizes, energy.lines[0].get_ydata(), result["points"])
     _mark_ground_states(length, sizes, lengths, result["points"])

@@ -25,11 +25,30 @@ def execute(arguments: argparse.Namespace) -> Result:
 def summary(result: Result) -> str:
     rows = [["method", "energy", "gradient norm", "evaluations", "seconds", "status"]]
     for name, method in result["methods"].items():
-        reached = ["-", "-"] if method["energy"] is None else [f"{method['energy']:.13g}", f"{method['gradient_norm']:.1e}"]
-        rows.append([name, *reached, method["evaluations"], f"{method['time']:.3f}", method["status"]])
-    exact = [] if result["exact_energy"] is None else [f"Exact energy: {result['exact_energy']:.13g}"]
-    return "\n".join([f"Minimisers at {printing.layout(result)}", printing.table(rows), *exact, printing.files(result)])
+        reached = (
+            ["-", "-"]
+            if method["energy"] is None
+            else [f"{method['energy']:.13g}", f"{method['gradient_norm']:.1e}"]
+        )
+        rows.append(
+            [name, *reached, method["evaluations"], f"{method['time']:.3f}", method["status"]]
+        )
+    exact = (
+        [] if result["exact_energy"] is None else [f"Exact energy: {result['exact_energy']:.13g}"]
+    )
+    return "\n".join(
+        [
+            f"Minimisers at {printing.layout(result)}",
+            printing.table(rows),
+            *exact,
+            printing.files(result),
+        ]
+    )
 
 
 def cautions(result: Result) -> list[str]:
-    return [f"{name}: {method['error']}" for name, method in result["methods"].items() if method["error"]]
+    return [
+        f"{name}: {method['error']}"
+        for name, method in result["methods"].items()
+        if method["error"]
+    ]

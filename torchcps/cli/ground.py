@@ -28,11 +28,16 @@ def summary(result: Result) -> str:
     rows.append(["converged", f"{printing.number(result['converged'])}  ({work})"])
     if result["variance"] is not None:
         rows.append(["energy variance", f"{result['variance']:.2e}  (0 for an eigenstate)"])
-    rows += [["entropy", result["entropy"]], ["correlation length", printing.number(result["correlation_length"], 6)]]
+    rows += [
+        ["entropy", result["entropy"]],
+        ["correlation length", printing.number(result["correlation_length"], 6)],
+    ]
     rows += [[f"<{name}>", value] for name, value in result["observables"].items()]
     if len(starts := result["starts"]) > 1:
         ends = sorted({f"{start['energy']:.10g}" for start in starts}, key=float)
-        rows.append([f"{len(starts)} starts ended at", ", ".join(ends[:4]) + (", ..." if ends[4:] else "")])
+        rows.append(
+            [f"{len(starts)} starts ended at", ", ".join(ends[:4]) + (", ..." if ends[4:] else "")]
+        )
     return f"Ground state at {printing.layout(result)}\n{printing.table(rows)}\n{printing.files(result)}"
 
 

@@ -26,15 +26,26 @@ Exit codes: 0 done, 1 a solver, the disk or a cluster failed, 2 bad input, 128 +
 
 
 def build_parser() -> Parser:
-    layout: dict[str, Any] = {"epilog": EPILOG, "formatter_class": argparse.RawDescriptionHelpFormatter}
-    parser = Parser(prog="torchcps", description="Ground states and quenches of infinite spin chains.", **layout)
+    layout: dict[str, Any] = {
+        "epilog": EPILOG,
+        "formatter_class": argparse.RawDescriptionHelpFormatter,
+    }
+    parser = Parser(
+        prog="torchcps", description="Ground states and quenches of infinite spin chains.", **layout
+    )
     parser.add_argument("--version", action="version", version=f"torchcps {__version__}")
     commands = parser.add_subparsers(dest="command", metavar="COMMAND", required=True)
     for module in COMMANDS:
         name, description = module.__name__.rpartition(".")[2], module.__doc__ or ""
-        command = commands.add_parser(name, help=description.partition("\n")[0], description=description, **layout)
+        command = commands.add_parser(
+            name, help=description.partition("\n")[0], description=description, **layout
+        )
         module.add_arguments(command)
-        command.add_argument("--json", action="store_true", help="print one JSON object, and nothing else, on standard output")
+        command.add_argument(
+            "--json",
+            action="store_true",
+            help="print one JSON object, and nothing else, on standard output",
+        )
         command.set_defaults(module=module)
     return parser
 
@@ -48,14 +59,19 @@ def _parse(words: Sequence[str]) -> argparse.Namespace:
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
-    if isinstance(sys.stdout, io.TextIOWrapper):  # a summary repeats the user's text, which the terminal may not have
+    if isinstance(
+        sys.stdout, io.TextIOWrapper
+    ):  # a summary repeats the user's text, which the terminal may not have
         sys.stdout.reconfigure(errors="backslashreplace")
     try:
         options = _parse(sys.argv[1:] if arguments is None else arguments)
         with contextlib.redirect_stdout(sys.stderr), warnings.catch_warnings():
             warnings.showwarning = lambda message, *_: print(f"warning: {message}", file=sys.stderr)
             result = options.module.execute(options)
-        reporter = next((module for module in COMMANDS if module.__name__.endswith(f".{result['command']}")), options.module)
+        reporter = next(
+            (module for module in COMMANDS if module.__name__.endswith(f".{result['command']}")),
+            options.module,
+        )
         print(json.dumps(result, allow_nan=False) if options.json else reporter.summary(result))
         for caution in reporter.cautions(result):
             print(f"warning: {caution}", file=sys.stderr if options.json else sys.stdout)

@@ -23,7 +23,11 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--model", metavar="TEXT", help="the energy and its variance under this Hamiltonian")
     add("--correlation", metavar="A,B", help="the two-point function of A and B")
     add("--connected", action="store_true", help="subtract the product of the means from it")
-    add("--string-order", metavar="END,MIDDLE", help="the string with END on its two ends and MIDDLE between them")
+    add(
+        "--string-order",
+        metavar="END,MIDDLE",
+        help="the string with END on its two ends and MIDDLE between them",
+    )
     add("--distance", metavar="R", default="20", help="the largest distance of both (default: 20)")
     add("--structure-factor", metavar="A", help="the static structure factor of A")
     add(
@@ -33,7 +37,11 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         help="FIRST:LAST:COUNT or a list (default: 17 from 0 to pi)",
     )
     add("--density-matrix", metavar="0,1", help="the reduced density matrix of these sites")
-    add("--samples", metavar="N", help="draw this many configurations, with 0 for up along the basis axis")
+    add(
+        "--samples",
+        metavar="N",
+        help="draw this many configurations, with 0 for up along the basis axis",
+    )
     add("--sites", metavar="N", default="20", help="the sites in each (default: 20)")
     add("--seed", metavar="N", default="0", help="the seed of the samples (default: 0)")
     add("--device", default="auto", help="auto, cpu, cuda or cuda:N (default: auto)")
@@ -64,7 +72,9 @@ def execute(arguments: argparse.Namespace) -> Result:
 
     state = CPS.load(arguments.state, device=arguments.device).requires_grad_(False)
     names = _read(arguments, "observe", values.texts) if arguments.observe else []
-    asked = Observables([*names, "entropy", "correlation_length"], state._shape.levels, evolving=False)
+    asked = Observables(
+        [*names, "entropy", "correlation_length"], state._shape.levels, evolving=False
+    )
     measured, distance = asked.measure(state._gauged()), _read(arguments, "distance", values.size)
     result: Result = {"command": "measure"} | layout_of(state)
     result |= {name: measured[name] for name in ("entropy", "correlation_length")}
@@ -73,17 +83,24 @@ def execute(arguments: argparse.Namespace) -> Result:
         "observables": {name: measured[name] for name in asked.columns},
     }
     if arguments.model:
-        result |= {"energy": state.energy(arguments.model), "variance": state.variance(arguments.model).clamp_min(0)}
+        result |= {
+            "energy": state.energy(arguments.model),
+            "variance": state.variance(arguments.model).clamp_min(0),
+        }
     if arguments.correlation:
         first, second = _read(arguments, "correlation", _pair)
         function = state.correlation(first, second, distance, connected=arguments.connected)
         result["correlation"] = {"distances": list(range(distance + 1))} | _parts(function)
     if arguments.string_order:
         ends, middle = _read(arguments, "string_order", _pair)
-        result["string_order"] = {"distances": list(range(1, distance + 1))} | _parts(state.string_order(ends, middle, distance))
+        result["string_order"] = {"distances": list(range(1, distance + 1))} | _parts(
+            state.string_order(ends, middle, distance)
+        )
     if arguments.structure_factor:
         momenta = _read(arguments, "momenta", values.grid)
-        result["structure_factor"] = {"momenta": momenta} | _parts(state.structure_factor(arguments.structure_factor, momenta))
+        result["structure_factor"] = {"momenta": momenta} | _parts(
+            state.structure_factor(arguments.structure_factor, momenta)
+        )
     if arguments.density_matrix:
         sites = _read(arguments, "density_matrix", lambda text: values.grid(text, values.count))
         result["density_matrix"] = {"sites": sites} | _parts(state.density_matrix(sites))

@@ -20,13 +20,17 @@ class Parser(argparse.ArgumentParser):
         if unknown:
             word = unknown[0].partition("=")[0]
             hint = (
-                suggestion(word, self._option_string_actions) if word.startswith("--") else " Put quotes around text with spaces."
+                suggestion(word, self._option_string_actions)
+                if word.startswith("--")
+                else " Put quotes around text with spaces."
             )
             self.error(f"unknown argument '{word}'.{hint}")
         return options, unknown
 
     def error(self, message: str) -> NoReturn:
-        raise InputError(f"{message}{'' if message.endswith(('.', '?')) else '.'} See '{self.prog} --help'.")
+        raise InputError(
+            f"{message}{'' if message.endswith(('.', '?')) else '.'} See '{self.prog} --help'."
+        )
 
 
 def join_dashed_values(arguments: Sequence[str]) -> list[str]:
@@ -34,7 +38,12 @@ def join_dashed_values(arguments: Sequence[str]) -> list[str]:
     joined: list[str] = []
     for word in arguments:
         after_flag = joined and joined[-1].startswith("--") and "=" not in joined[-1]
-        if after_flag and word.startswith("-") and not word.startswith("--") and (word != "-h" or joined[-1] == "--model"):
+        if (
+            after_flag
+            and word.startswith("-")
+            and not word.startswith("--")
+            and (word != "-h" or joined[-1] == "--model")
+        ):
             joined[-1] += "=" + word
         else:
             joined.append(word)
@@ -43,15 +52,24 @@ def join_dashed_values(arguments: Sequence[str]) -> list[str]:
 
 def add_options(parser: argparse.ArgumentParser, names: Iterable[str]) -> None:
     for option in (OPTIONS[name] for name in names):
-        text = option.help + ("" if option.default is None else f" (default: {str(option.default).lower()})")
+        text = option.help + (
+            "" if option.default is None else f" (default: {str(option.default).lower()})"
+        )
         if option.parse is values.switch:
             parser.add_argument(option.flag, action=argparse.BooleanOptionalAction, help=text)
         else:
-            parser.add_argument(option.flag, metavar=option.metavar, action="append" if option.repeats else "store", help=text)
+            parser.add_argument(
+                option.flag,
+                metavar=option.metavar,
+                action="append" if option.repeats else "store",
+                help=text,
+            )
 
 
 def given(arguments: argparse.Namespace, names: Iterable[str]) -> dict[str, Any]:
-    return {name: getattr(arguments, name) for name in names if getattr(arguments, name) is not None}
+    return {
+        name: getattr(arguments, name) for name in names if getattr(arguments, name) is not None
+    }
 
 
 def settings_of(arguments: argparse.Namespace) -> Settings:

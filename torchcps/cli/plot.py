@@ -12,7 +12,9 @@ from torchcps.runs.dispatch import draw_folder
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("folder", type=Path, metavar="DIR", help="the run folder")
-    parser.add_argument("--out", type=Path, metavar="FILE", help="a .png, .pdf or .svg file (default: DIR/plot.png)")
+    parser.add_argument(
+        "--out", type=Path, metavar="FILE", help="a .png, .pdf or .svg file (default: DIR/plot.png)"
+    )
 
 
 def execute(arguments: argparse.Namespace) -> Result:

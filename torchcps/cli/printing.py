@@ -12,7 +12,13 @@ def number(value: Any, digits: int = 8) -> str:
     """JSON holds null for infinity."""
     if isinstance(value, bool):
         return "yes" if value else "no"
-    return "inf" if value is None else f"{value:.{digits}g}" if isinstance(value, float) else str(value)
+    return (
+        "inf"
+        if value is None
+        else f"{value:.{digits}g}"
+        if isinstance(value, float)
+        else str(value)
+    )
 
 
 def table(rows: Sequence[Sequence[Any]], digits: int = 8) -> str:

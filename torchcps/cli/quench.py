@@ -24,18 +24,30 @@ def execute(arguments: argparse.Namespace) -> Result:
 def summary(result: Result) -> str:
     columns = {"time": result["times"], "rate": result["rate"], "exact rate": result["exact_rate"]}
     columns = (
-        {name: column for name, column in columns.items() if column} | {"entropy": result["entropy"]} | result["observables"]
+        {name: column for name, column in columns.items() if column}
+        | {"entropy": result["entropy"]}
+        | result["observables"]
     )
     rows = [list(columns), *printing.thinned(list(zip(*columns.values(), strict=True)))]
-    lines = [f"Quench at {printing.layout(result)}, in {result['steps']} steps", printing.table(rows, 6)]
+    lines = [
+        f"Quench at {printing.layout(result)}, in {result['steps']} steps",
+        printing.table(rows, 6),
+    ]
     if result["exact_rate"] and None not in result["rate"]:
-        worst = max(abs(ours - exact) for ours, exact in zip(result["rate"], result["exact_rate"], strict=True))
+        worst = max(
+            abs(ours - exact)
+            for ours, exact in zip(result["rate"], result["exact_rate"], strict=True)
+        )
         lines.append(f"Largest error in the rate: {worst:.1e}")
     first, last = result["energy"][0], result["energy"][-1]
     drift = f"drift {max(abs(energy - first) for energy in result['energy']):.1e}"
-    lines.append(f"Energy per site: {first:.10g} ({f'{last:.10g} at the end' if result['time_dependent'] else drift})")
+    lines.append(
+        f"Energy per site: {first:.10g} ({f'{last:.10g} at the end' if result['time_dependent'] else drift})"
+    )
     if resolution := result["drive_resolution"]:
-        lines.append(f"The drive was surveyed every {resolution:.2g}. For shorter features, use a Pulse or --max-step.")
+        lines.append(
+            f"The drive was surveyed every {resolution:.2g}. For shorter features, use a Pulse or --max-step."
+        )
     if integral := result["projection_error_integral"]:
         verdict = "no sign of trouble" if result["doubtful_from"] is None else "too large"
         lines.append(f"Integral of the projection error: {integral[-1]:.1e} ({verdict})")

@@ -24,14 +24,29 @@ def execute(arguments: argparse.Namespace) -> Result:
 def summary(result: Result) -> str:
     columns = [result[name] for name in ("sizes", "energies", "entropies", "correlation_lengths")]
     ladder = [[result["varied"][0], "energy", "entropy", "correlation length"]]
-    ladder += [[size, f"{energy:.12f}", *rest] for size, energy, *rest in zip(*columns, strict=True)]
-    rows = [["phase", result["phase"]], ["energy", f"{result['energy']:.10f} +- {result['energy_error']:.1e}"]]
+    ladder += [
+        [size, f"{energy:.12f}", *rest] for size, energy, *rest in zip(*columns, strict=True)
+    ]
+    rows = [
+        ["phase", result["phase"]],
+        ["energy", f"{result['energy']:.10f} +- {result['energy_error']:.1e}"],
+    ]
     if result["exact_energy"] is not None:
         rows.append(["exact energy", f"{result['exact_energy']:.10f}"])
     for name in ("central_charge", "kappa"):
         if result[name] is not None:
-            rows.append([name.replace("_", " "), f"{result[name]:.4f} +- {result[name + '_error']:.4f}"])
-    return "\n".join(["Ladder", printing.table(ladder, 6), "Extrapolation", printing.table(rows), printing.files(result)])
+            rows.append(
+                [name.replace("_", " "), f"{result[name]:.4f} +- {result[name + '_error']:.4f}"]
+            )
+    return "\n".join(
+        [
+            "Ladder",
+            printing.table(ladder, 6),
+            "Extrapolation",
+            printing.table(rows),
+            printing.files(result),
+        ]
+    )
 
 
 def cautions(result: Result) -> list[str]:

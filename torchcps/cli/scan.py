@@ -26,12 +26,25 @@ def execute(arguments: argparse.Namespace) -> Result:
 def summary(result: Result) -> str:
     points = [point for point in result["points"] if not point["error"]]
     evolving = "times" in points[0]
-    names = ["rate", "entropy"] if evolving else ["energy", "converged", "entropy", "correlation_length"]
+    names = (
+        ["rate", "entropy"]
+        if evolving
+        else ["energy", "converged", "entropy", "correlation_length"]
+    )
     rows = [[*result["varied"], *names, *points[0]["observables"]]]
     for point in points:
         cells = [*(point[name] for name in names), *point["observables"].values()]
-        rows.append([*(point[name] for name in result["varied"]), *(cell[-1] if evolving else cell for cell in cells)])
-    title = f"{len(points)} quenches, at their last time" if evolving else f"{len(points)} ground states"
+        rows.append(
+            [
+                *(point[name] for name in result["varied"]),
+                *(cell[-1] if evolving else cell for cell in cells),
+            ]
+        )
+    title = (
+        f"{len(points)} quenches, at their last time"
+        if evolving
+        else f"{len(points)} ground states"
+    )
     shown = rows if len(rows) <= 60 else [rows[0], *printing.thinned(rows[1:])]
     return f"{title} (all in table.csv)\n{printing.table(shown)}\n{printing.files(result)}"
 

@@ -40,21 +40,29 @@ def fix_gauge(tensor: Tensor, guess: Tensor | None = None) -> tuple[MarkovChain,
     """
     tensor = tensor.detach()
     lengths = squared_lengths(tensor)
-    if (lengths - 1).abs().max() < 4e-15 + 1e-15 * tensor.shape[2] ** 0.5:  # the rounding of a row's sum
+    if (lengths - 1).abs().max() < 4e-15 + 1e-15 * tensor.shape[
+        2
+    ] ** 0.5:  # the rounding of a row's sum
         return MarkovChain(tensor, guess), None
     magnitude = tensor.abs()
     largest = magnitude.max().item()
     if not largest < float("inf"):
-        raise InputError("The correlator holds NaN or infinity. If an optimiser made it, lower the learning rate.")
+        raise InputError(
+            "The correlator holds NaN or infinity. If an optimiser made it, lower the learning rate."
+        )
     logarithm = 2 * magnitude.log_()
     alive = _living_memories(logarithm)
-    logarithm = logarithm.masked_fill_(~by_column(alive, tensor), -torch.inf).masked_fill_(~by_row(alive, tensor), 0)
+    logarithm = logarithm.masked_fill_(~by_column(alive, tensor), -torch.inf).masked_fill_(
+        ~by_row(alive, tensor), 0
+    )
 
     potential, steps = torch.zeros_like(lengths), memory_steps(tensor)
     for attempt in range(MAX_NEWTON_STEPS):
         scores = logarithm + by_column(potential, tensor)
         totals = scores.logsumexp(2).reshape(-1)
-        if attempt < steps:  # plain power steps remove a gauge that spans many decades at little cost
+        if (
+            attempt < steps
+        ):  # plain power steps remove a gauge that spans many decades at little cost
             potential = totals - totals[alive].max()
             continue
         chain = MarkovChain(normalize_rows((scores.sub_(by_row(totals, tensor)) / 2).exp_()), guess)
@@ -78,7 +86,9 @@ def _living_memories(logarithm: Tensor) -> Tensor:
     """The memories from which a configuration can go on for ever. The rows of the others do not affect the state."""
     allowed = (logarithm > -torch.inf).double()
     alive = row_sums(allowed) > 0
-    while not alive.all() and not torch.equal(alive, narrowed := act_right(allowed, alive.double()) > 0):
+    while not alive.all() and not torch.equal(
+        alive, narrowed := act_right(allowed, alive.double()) > 0
+    ):
         alive = narrowed
     if not alive.any():
         raise InputError("The correlator gives every long configuration the amplitude zero.")

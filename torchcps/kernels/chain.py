@@ -37,7 +37,9 @@ PRIMES = (5, 7, 11, 13, 17, 19, 23, 29, 31)
 class MarkovChain:
     """`stationary` is π. `iterations` counts the BiCGSTAB iterations so far, and `guess` is a warm start for π."""
 
-    def __init__(self, correlator: Tensor, guess: Tensor | None = None, accuracy: float = ACCURACY) -> None:
+    def __init__(
+        self, correlator: Tensor, guess: Tensor | None = None, accuracy: float = ACCURACY
+    ) -> None:
         self.correlator, self.accuracy = correlator, accuracy
         self.transitions = squared_modulus(correlator)
         self.size = correlator.shape[0] * correlator.shape[1]
@@ -45,7 +47,12 @@ class MarkovChain:
         self.iterations = 0
         self._factors: tuple[Tensor, Tensor] | None = None
         if guess is None:
-            guess = act_power(self.transitions, self.transitions.new_full((self.size,), 1 / self.size), self.steps, True)
+            guess = act_power(
+                self.transitions,
+                self.transitions.new_full((self.size,), 1 / self.size),
+                self.steps,
+                True,
+            )
         self._anchor = guess
         self.iterative = self.size > DENSE_MEMORIES
         if not self.iterative:
@@ -70,7 +77,9 @@ class MarkovChain:
     def _factorize(self) -> None:
         matrix = self._anchor - to_dense(self.transitions)
         matrix.diagonal().add_(1 + LEAK)
-        self._factors = torch.linalg.lu_factor_ex(matrix.T)[:2]  # LAPACK reads by columns, so this needs no transposing
+        self._factors = torch.linalg.lu_factor_ex(matrix.T)[
+            :2
+        ]  # LAPACK reads by columns, so this needs no transposing
 
     def solve_anchored(self, rhs: Tensor, guess: Tensor | None, left: bool = False) -> Tensor:
         """Solve with 1 − P + 1gᵀ, where g is the guess for π. One matrix then serves π and every later solve.
@@ -83,16 +92,29 @@ class MarkovChain:
             self._factorize()
         assert self._factors is not None
         if rhs.is_complex():
-            parts = torch.linalg.lu_solve(*self._factors, torch.view_as_real(rhs.resolve_conj()), adjoint=not left)
+            parts = torch.linalg.lu_solve(
+                *self._factors, torch.view_as_real(rhs.resolve_conj()), adjoint=not left
+            )
             return torch.complex(parts[:, 0], parts[:, 1])
         return torch.linalg.lu_solve(*self._factors, rhs.unsqueeze(1), adjoint=not left).squeeze(1)
 
     def _iterate(self, rhs: Tensor, guess: Tensor | None, left: bool) -> Tensor | None:
         """BiCGSTAB, with real and imaginary parts as a batch of two. None asks for the dense solver."""
-        b, x = (torch.stack([v.real, v.imag]) if v is not None and v.is_complex() else v for v in (rhs, guess))
+        b, x = (
+            torch.stack([v.real, v.imag]) if v is not None and v.is_complex() else v
+            for v in (rhs, guess)
+        )
         assert b is not None
         for precondition in (self._preconditioner(left), None):
-            solution = bicgstab(self._operator(left), b, x, precondition, rtol=self.accuracy, max_iterations=300, matrix_norm=2)
+            solution = bicgstab(
+                self._operator(left),
+                b,
+                x,
+                precondition,
+                rtol=self.accuracy,
+                max_iterations=300,
+                matrix_norm=2,
+            )
             self.iterations, x = self.iterations + solution.iterations, solution.x
             if solution.converged:
                 return torch.complex(x[0], x[1]) if rhs.is_complex() else x
@@ -106,7 +128,9 @@ class MarkovChain:
     def _operator(self, left: bool) -> LinearMap:
         transitions, anchor = self.transitions, self._anchor
         if left:
-            return lambda x: torch.addcmul(x, x.sum(-1, keepdim=True), anchor).sub_(act_left(transitions, x))
+            return lambda x: torch.addcmul(x, x.sum(-1, keepdim=True), anchor).sub_(
+                act_left(transitions, x)
+            )
         return lambda x: (x + (x @ anchor).unsqueeze(-1)).sub_(act_right(transitions, x))
 
     def _preconditioner(self, left: bool) -> LinearMap:
@@ -139,7 +163,9 @@ class MarkovChain:
     def to_right_gauge(self, vector: Tensor) -> Tensor:
         """The vector in the right tangent gauge that changes the state as `vector` does."""
         potential = self.solve(row_overlaps(self.correlator, vector))
-        return project_rows(self.correlator, vector + self.correlator * potential.view(1, *vector.shape[1:]))
+        return project_rows(
+            self.correlator, vector + self.correlator * potential.view(1, *vector.shape[1:])
+        )
 
 
 class _GeometricSum:

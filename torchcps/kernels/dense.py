@@ -8,10 +8,12 @@ import torch
 from torch import Tensor
 
 from torchcps.kernels.shape import Shape
-from torchcps.operators.flips import Flips, Word
+from torchcps.models.flips import Flips, Word
 
 
-def matrix_on(words: Sequence[tuple[Word, complex]], sites: range, levels: int, like: Tensor) -> Tensor:
+def matrix_on(
+    words: Sequence[tuple[Word, complex]], sites: range, levels: int, like: Tensor
+) -> Tensor:
     """The sum of some words as one matrix over a run of sites, with the type and device of `like`."""
     total = np.zeros((levels ** len(sites),) * 2, dtype=complex)
     for word, value in words:
@@ -25,10 +27,17 @@ def block_products(flips: Flips, stride: int, levels: int, like: Tensor) -> list
     groups: dict[tuple[int, Word], list[tuple[Word, complex]]] = {}
     for word, value in flips.items():
         last = word[-1][0] // stride if word else 0
-        groups.setdefault((last, tuple(entry for entry in word if entry[0] < last * stride)), []).append((word, value))
+        groups.setdefault(
+            (last, tuple(entry for entry in word if entry[0] < last * stride)), []
+        ).append((word, value))
     return [
         [
-            matrix_on(words if n == last else [(head, 1)], range(n * stride, (n + 1) * stride), levels, like)
+            matrix_on(
+                words if n == last else [(head, 1)],
+                range(n * stride, (n + 1) * stride),
+                levels,
+                like,
+            )
             for n in range(last + 1)
         ]
         for (last, head), words in groups.items()
@@ -50,7 +59,11 @@ class DenseKernel:
         bra, weighted = ket.conj(), stationary[:, None] * ket
         left_density = torch.einsum("ab,ac->bc", bra, weighted)
         right_density = torch.einsum("bc,dc->bd", bra, ket)
-        gradient, entering, leaving = torch.zeros_like(ket), torch.zeros_like(ket), torch.zeros_like(ket)
+        gradient, entering, leaving = (
+            torch.zeros_like(ket),
+            torch.zeros_like(ket),
+            torch.zeros_like(ket),
+        )
         for blocks in self.products:
             lefts, rights = [blocks[0] * left_density], [blocks[-1] * right_density]
             for block in blocks[1:]:
@@ -61,6 +74,9 @@ class DenseKernel:
                 gradient += torch.einsum("ad,bd->ab", left @ ket, right)
             entering += rights[0]
             leaving += lefts[-1]
-        first, last = torch.einsum("ac,bc->ab", ket, entering), torch.einsum("ac,cb->ab", leaving, ket)
+        first, last = (
+            torch.einsum("ac,bc->ab", ket, entering),
+            torch.einsum("ac,cb->ab", leaving, ket),
+        )
         gradient += stationary[:, None] * first + last
         return gradient.unsqueeze(1), (bra * first).sum(1), (bra * last).sum(0)

@@ -25,11 +25,15 @@ class Eigenbasis:
         self.matrix = correlator[:, 0].to(torch.complex128)
         transfer = squared_modulus(self.matrix)
         if not transfer.min() > 0:
-            raise ConvergenceError(f"The paper's route divides by the correlator, which holds a zero. {_ADVICE}")
+            raise ConvergenceError(
+                f"The paper's route divides by the correlator, which holds a zero. {_ADVICE}"
+            )
         try:
             values, right = torch.linalg.eig(transfer)
         except torch.linalg.LinAlgError:
-            raise ConvergenceError(f"The transfer matrix is too ill-conditioned to be diagonalised. {_ADVICE}") from None
+            raise ConvergenceError(
+                f"The transfer matrix is too ill-conditioned to be diagonalised. {_ADVICE}"
+            ) from None
         order = values.real.argsort(descending=True)
         self.values, self.right = values[order], right[:, order]
         self.left = torch.linalg.inv_ex(self.right).inverse.T
@@ -58,7 +62,11 @@ class Eigenbasis:
 
     def precondition(self, coordinates: Tensor) -> Tensor:
         """The paper's guess at the inverse, which would be exact if the leading pair were not left out."""
-        return self.left[:, 1:].T @ (self.left[:, 1:].conj() @ coordinates @ self.right.mH / self.weights) @ self.right
+        return (
+            self.left[:, 1:].T
+            @ (self.left[:, 1:].conj() @ coordinates @ self.right.mH / self.weights)
+            @ self.right
+        )
 
     def right_hand_side(self, kernel: DenseKernel) -> Tensor:
         """⟨∂ψ|H|ψ⟩. In the left gauge only terms on the plaquette or to its left contribute."""
@@ -68,7 +76,9 @@ class Eigenbasis:
         return self.contract(local[:, 0] / self.matrix + tail[:, None])
 
 
-def left_gauge_tangent(kernel: DenseKernel, correlator: Tensor, precondition: bool = True) -> tuple[Tensor, Solution]:
+def left_gauge_tangent(
+    kernel: DenseKernel, correlator: Tensor, precondition: bool = True
+) -> tuple[Tensor, Solution]:
     """The TDVP vector in the left gauge, and the record of the solve, which may not have converged."""
     basis = Eigenbasis(correlator)
     solution = bicgstab(

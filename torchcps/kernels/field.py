@@ -17,10 +17,10 @@ from torchcps.kernels.shape import Shape
 from torchcps.kernels.tangent import Kernel, closed_form, make_kernel
 from torchcps.kernels.transfer import cap_rows, normalize_rows, project_rows, scale_rows
 from torchcps.kernels.variance import Variance
-from torchcps.operators import terms as algebra
-from torchcps.operators.flips import per_stride, require_fit
-from torchcps.operators.frame import Frame
-from torchcps.operators.operator import Hamiltonian, Operator, as_hamiltonian
+from torchcps.models import terms as algebra
+from torchcps.models.flips import per_stride, require_fit
+from torchcps.models.frame import Frame
+from torchcps.models.operator import Hamiltonian, Operator, as_hamiltonian
 
 GRAMS = ("closed-form", "bicgstab")
 ROW_CAP = 0.5
@@ -85,10 +85,17 @@ class CPSField:
     ) -> None:
         self.paper = one_of("gram", gram, GRAMS) == "bicgstab"
         if self.paper and shape.blocks != 2:
-            raise InputError(f"gram='bicgstab' needs the paper's shape, width = 2 × stride (an overlap), not {shape}.")
+            raise InputError(
+                f"gram='bicgstab' needs the paper's shape, width = 2 × stride (an overlap), not {shape}."
+            )
         if not (self.paper or precondition):
             raise InputError("The preconditioner can be switched off only with gram='bicgstab'.")
-        self.hamiltonian, self.shape, self.frame, self.like = hamiltonian, shape, frame, like.new_empty(0)
+        self.hamiltonian, self.shape, self.frame, self.like = (
+            hamiltonian,
+            shape,
+            frame,
+            like.new_empty(0),
+        )
         self.precondition, self.kernel_name, self.sites = precondition, kernel, shape.stride
         self.accuracy, self.evaluations, self.iterations, self.residual = ACCURACY, 0, 0, 0.0
         self._law: Tensor | None = None
@@ -97,10 +104,15 @@ class CPSField:
         self._variance: Variance | None = None
         self.timed = not isinstance(hamiltonian, Hamiltonian) or hamiltonian.time_dependent
         if isinstance(hamiltonian, Hamiltonian):
-            terms = algebra.without_constant(hamiltonian._terms if self.timed else hamiltonian._frozen())
+            terms = algebra.without_constant(
+                hamiltonian.terms if self.timed else hamiltonian.terms_at()
+            )
             require_fit(terms, frame, shape.stride)
             if not self.paper or not self.timed:
-                self._parts = [(couplings, self._compile(part)) for couplings, part in algebra.split(terms).items()]
+                self._parts = [
+                    (couplings, self._compile(part))
+                    for couplings, part in algebra.split(terms).items()
+                ]
 
     def _compile(self, terms: algebra.Terms) -> Kernel:
         flips = per_stride(terms, self.frame, self.sites)
@@ -111,9 +123,9 @@ class CPSField:
     def whole_terms(self, time: float | None) -> algebra.Terms:
         """The Hamiltonian at one time, checked."""
         if isinstance(self.hamiltonian, Hamiltonian):
-            return self.hamiltonian._frozen(time)
+            return self.hamiltonian.terms_at(time)
         assert time is not None
-        terms = as_hamiltonian(self.hamiltonian(time), self.shape.levels)._frozen(time)
+        terms = as_hamiltonian(self.hamiltonian(time), self.shape.levels).terms_at(time)
         require_fit(terms, self.frame, self.sites)
         return terms
 
@@ -128,7 +140,10 @@ class CPSField:
             return [(1, self._compile(self.terms(time)))]
         if self.timed:
             self.terms(time)  # a coefficient may turn complex or infinite at any time
-        return [(algebra.as_number(algebra.weight(key, time)) if key else 1, kernel) for key, kernel in self._parts]
+        return [
+            (algebra.as_number(algebra.weight(key, time)) if key else 1, kernel)
+            for key, kernel in self._parts
+        ]
 
     def __call__(self, tensor: Tensor, time: float | None = None) -> Point:
         return self.on_chain(MarkovChain(normalize_rows(tensor), self._law, self.accuracy), time)
@@ -139,7 +154,10 @@ class CPSField:
         self.evaluations += 1
         if isinstance(kernel, DenseKernel) and self.paper:
             left, solution = left_gauge_tangent(kernel, correlator, self.precondition)
-            self.iterations, self.residual = self.iterations + solution.iterations, solution.residual
+            self.iterations, self.residual = (
+                self.iterations + solution.iterations,
+                solution.residual,
+            )
             require_solved(solution)
             energy = (law * kernel(correlator, law)[1]).sum().real
             return Point(correlator, chain.to_right_gauge(left), energy / self.sites, law)
@@ -166,7 +184,9 @@ class CPSField:
 
     def variance(self, time: float | None) -> Variance:
         if self._variance is None or self.timed:
-            self._variance = Variance(per_stride(self.terms(time), self.frame, self.sites), self.shape, self.like)
+            self._variance = Variance(
+                per_stride(self.terms(time), self.frame, self.sites), self.shape, self.like
+            )
         return self._variance
 
     def projection_error(self, point: Point, time: float | None) -> float:

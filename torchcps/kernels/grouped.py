@@ -8,7 +8,7 @@ from torch import Tensor
 from torchcps.kernels.dense import matrix_on
 from torchcps.kernels.shape import Shape
 from torchcps.linalg.buffers import LARGE, STRIP_ENTRIES, conjugate, slices
-from torchcps.operators.flips import Flips, Word
+from torchcps.models.flips import Flips, Word
 
 STRIP_ROWS = 256
 GROUP_STATES = 16  # larger groups cost arithmetic, and smaller ones cost passes over memory
@@ -30,7 +30,9 @@ class Group:
 def split_groups(flips: Flips, shape: Shape, like: Tensor) -> tuple[list[Group], Flips]:
     """Gather the off-diagonal terms inside a block into groups, and return them with the terms that are left."""
     n = shape.stride
-    most = max(sites for sites in range(1, n + 1) if sites == 1 or shape.levels**sites <= GROUP_STATES)
+    most = max(
+        sites for sites in range(1, n + 1) if sites == 1 or shape.levels**sites <= GROUP_STATES
+    )
     length = -(-n // -(-n // most))
     runs: dict[int, list[tuple[Word, complex]]] = {}
     others: Flips = {}
@@ -55,7 +57,9 @@ def _add_products(total: Tensor, first: Tensor, second: Tensor) -> None:
             out.addmm_(a, b)
 
 
-def add_groups(groups: list[Group], correlator: Tensor, stationary: Tensor, gradient: Tensor, energy: Tensor) -> None:
+def add_groups(
+    groups: list[Group], correlator: Tensor, stationary: Tensor, gradient: Tensor, energy: Tensor
+) -> None:
     """Add the groups' parts to G and h in place.
 
     A block is the column index of one plaquette and the row index of the next. The first is handled in transposed
@@ -93,4 +97,8 @@ def add_groups(groups: list[Group], correlator: Tensor, stationary: Tensor, grad
         image = apply(right, ket, torch.zeros_like(ket))
         energy[part].add_((bra * image).sum(0))
         total[part].addcmul_(image.T, law[part, None])
-    apply([density.mul_(operator) for density, operator in zip(left, operators, strict=True)], matrix, total)
+    apply(
+        [density.mul_(operator) for density, operator in zip(left, operators, strict=True)],
+        matrix,
+        total,
+    )

@@ -15,7 +15,15 @@ NEGLIGIBLE = GIB / 16  # not worth asking the system about
 HISTORY_BYTES = 2 * GIB  # what L-BFGS may spend on its pairs
 
 # Tensors of the size of C that a task holds at its peak, as measured by experiments/memory.py.
-COPIES = {"state": 3.0, "tangent": 3.7, "lbfgs": 12.0, "descent": 12.0, "autograd": 14.0, "evolve": 15.0, "evolve-dop853": 22.0}
+COPIES = {
+    "state": 3.0,
+    "tangent": 3.7,
+    "lbfgs": 12.0,
+    "descent": 12.0,
+    "autograd": 14.0,
+    "evolve": 15.0,
+    "evolve-dop853": 22.0,
+}
 
 _requests: ContextVar[list[float] | None] = ContextVar("requests", default=None)
 
@@ -47,7 +55,9 @@ def requests() -> Iterator[list[float]]:
         _requests.reset(token)
 
 
-def require_bytes(needed: float, what: str, device: torch.device, advice: str = "Use a smaller size.") -> None:
+def require_bytes(
+    needed: float, what: str, device: torch.device, advice: str = "Use a smaller size."
+) -> None:
     if (asked := _requests.get()) is not None:
         asked.append(needed)
     if needed <= NEGLIGIBLE or needed <= (usable := usable_memory(device)):
@@ -64,6 +74,17 @@ def require_least(shape: Shape, device: torch.device) -> None:
     require_memory(shape, "descent", device, real=True)
 
 
-def require_memory(shape: Shape, task: str, device: torch.device, real: bool = False, measuring: bool = False) -> None:
-    hint = " At stride 1, a width of overlap + 4 is about as accurate, with far fewer numbers." if shape.blocks == 2 else ""
-    require_bytes(estimate(shape, task, real, measuring), f"A state at {shape}", device, "Use a smaller size." + hint)
+def require_memory(
+    shape: Shape, task: str, device: torch.device, real: bool = False, measuring: bool = False
+) -> None:
+    hint = (
+        " At stride 1, a width of overlap + 4 is about as accurate, with far fewer numbers."
+        if shape.blocks == 2
+        else ""
+    )
+    require_bytes(
+        estimate(shape, task, real, measuring),
+        f"A state at {shape}",
+        device,
+        "Use a smaller size." + hint,
+    )

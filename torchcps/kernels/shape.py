@@ -23,16 +23,27 @@ class Shape:
             stride = whole_number("overlap", overlap)
             width = 2 * stride
         if width is None:
-            raise InputError("Give the size of the state: an overlap (4 is a quick start), or a width with a stride.")
-        width, stride = whole_number("width", width, 2), whole_number("stride", 1 if stride is None else stride)
+            raise InputError(
+                "Give the size of the state: an overlap (4 is a quick start), or a width with a stride."
+            )
+        width, stride = (
+            whole_number("width", width, 2),
+            whole_number("stride", 1 if stride is None else stride),
+        )
         if width % stride:
             fitting = max(2, -(-width // stride)) * stride
-            raise InputError(f"The stride {stride} does not divide the width {width}. A width of {fitting} would fit.")
+            raise InputError(
+                f"The stride {stride} does not divide the width {width}. A width of {fitting} would fit."
+            )
         if width < 2 * stride:
-            raise InputError(f"Plaquettes must overlap: with stride {stride} the width must be at least {2 * stride}.")
+            raise InputError(
+                f"Plaquettes must overlap: with stride {stride} the width must be at least {2 * stride}."
+            )
         if width * math.log2(levels) > 200:
             exponent = width * math.log10(levels) + math.log10(16 / 2**30)
-            raise InputError(f"Width {width} needs about 10^{exponent:.0f} GiB of memory. Use a smaller width or overlap.")
+            raise InputError(
+                f"Width {width} needs about 10^{exponent:.0f} GiB of memory. Use a smaller width or overlap."
+            )
         return Shape(width, stride, levels)
 
     @property
@@ -59,4 +70,8 @@ class Shape:
         return self.block, self.memories // self.block, self.block
 
     def __str__(self) -> str:
-        return f"overlap {self.stride}" if self.blocks == 2 else f"width {self.width}, stride {self.stride}"
+        return (
+            f"overlap {self.stride}"
+            if self.blocks == 2
+            else f"width {self.width}, stride {self.stride}"
+        )

@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 
 from torchcps.kernels.shape import Shape
-from torchcps.operators.flips import Flips, table
+from torchcps.models.flips import Flips, table
 
 
 def softness(flips: Flips, shape: Shape, scale: float, device: torch.device) -> Tensor:
@@ -17,4 +17,10 @@ def softness(flips: Flips, shape: Shape, scale: float, device: torch.device) -> 
         energies = torch.tensor(values.real.reshape(-1, 1), device=device)
         for origin in range(0, shape.width - word[-1][0], shape.stride):
             total.view(s ** (origin + word[0][0]), len(energies), -1).add_(energies)
-    return total.sub_(total.min()).div_(shape.width * scale / 2).add_(1).reciprocal_().view(shape.dimensions)
+    return (
+        total.sub_(total.min())
+        .div_(shape.width * scale / 2)
+        .add_(1)
+        .reciprocal_()
+        .view(shape.dimensions)
+    )

@@ -46,7 +46,9 @@ class SweepKernel:
 
     def __call__(self, correlator: Tensor, stationary: Tensor) -> tuple[Tensor, Tensor]:
         edges, levels = self.automaton.edges, self.automaton.shape.levels
-        if len(edges) == 1:  # the table of diagonal terms is often all that the grouped kernel leaves
+        if (
+            len(edges) == 1
+        ):  # the table of diagonal terms is often all that the grouped kernel leaves
             ket = edges[0].apply(correlator, levels)
             energy = row_overlaps(correlator, ket)
             return ket.mul_(by_row(stationary, ket)), energy
@@ -78,7 +80,11 @@ class StackedKets:
         self.targets = torch.tensor([edge.target for edge in edges], device=device)
 
     def __call__(self, correlator: Tensor, out: Tensor | None = None) -> Tensor:
-        return torch.index_select(correlator.reshape(-1), 0, self.index, out=out).view_as(self.factors).mul_(self.factors)
+        return (
+            torch.index_select(correlator.reshape(-1), 0, self.index, out=out)
+            .view_as(self.factors)
+            .mul_(self.factors)
+        )
 
 
 class StackedKernel:
@@ -97,8 +103,14 @@ class StackedKernel:
         right_in = slices(self.right.view(-1, middle, d, 1))
         right_out = slices(self.right.view(-1, d, middle, 1).transpose(1, 2))
         pairs = list(zip(automaton.edges, matrices, strict=True))
-        self.products = [(left_out[e.target], left_in[e.source], matrix) for e, matrix in pairs if e.target != END]
-        self.products += [(right_out[e.source], matrix, right_in[e.target]) for e, matrix in reversed(pairs)]
+        self.products = [
+            (left_out[e.target], left_in[e.source], matrix)
+            for e, matrix in pairs
+            if e.target != END
+        ]
+        self.products += [
+            (right_out[e.source], matrix, right_in[e.target]) for e, matrix in reversed(pairs)
+        ]
 
     def __call__(self, correlator: Tensor, stationary: Tensor) -> tuple[Tensor, Tensor]:
         d, middle, _ = correlator.shape

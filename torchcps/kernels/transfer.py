@@ -62,7 +62,9 @@ def act_power(matrix: Tensor, vector: Tensor, steps: int, left: bool = False) ->
     """W^steps v, or v W^steps if `left`."""
     d, middle, _ = matrix.shape
     if vector.is_complex() and not matrix.is_complex():
-        return torch.complex(*slices(act_power(matrix, torch.stack([vector.real, vector.imag]), steps, left)))
+        return torch.complex(
+            *slices(act_power(matrix, torch.stack([vector.real, vector.imag]), steps, left))
+        )
     if middle == 1:
         square = matrix[:, 0] if left else matrix[:, 0].T
         for _ in range(steps):
@@ -89,7 +91,11 @@ def elementwise_step(matrix: Tensor, left: bool) -> Callable[[Tensor], Tensor]:
     weights = slices((matrix.transpose(1, 2) if left else matrix.permute(2, 0, 1)).contiguous())
 
     def step(vector: Tensor) -> Tensor:
-        parts = slices(vector.reshape(-1, d, 1, middle), 1) if left else slices(vector.reshape(-1, 1, middle, d), 3)
+        parts = (
+            slices(vector.reshape(-1, d, 1, middle), 1)
+            if left
+            else slices(vector.reshape(-1, 1, middle, d), 3)
+        )
         total = weights[0] * parts[0]
         for weight, part in zip(weights[1:], parts[1:], strict=True):
             total.addcmul_(weight, part)
@@ -110,7 +116,9 @@ def to_dense(matrix: Tensor) -> Tensor:
 def squared_lengths(matrix: Tensor) -> Tensor:
     """Σ_b |W[a→b]|²."""
     parts = torch.view_as_real(matrix.resolve_conj()).flatten(2) if matrix.is_complex() else matrix
-    if parts.shape[2] >= 64 and not parts.requires_grad:  # no temporary, but no gradient at a row of zeros either
+    if (
+        parts.shape[2] >= 64 and not parts.requires_grad
+    ):  # no temporary, but no gradient at a row of zeros either
         return torch.linalg.vector_norm(parts, dim=2).view(-1).square_()
     return row_sums(parts * parts)
 
@@ -123,7 +131,9 @@ def row_overlaps(bra: Tensor, ket: Tensor) -> Tensor:
     """Σ_b conj(bra[a→b]) ket[a→b]."""
     rows = max(1, STRIP_ENTRIES // bra[0].numel()) if bra.is_cpu else len(bra)
     if rows < len(bra):
-        return torch.cat([row_overlaps(*pair) for pair in zip(bra.split(rows), ket.split(rows), strict=True)])
+        return torch.cat(
+            [row_overlaps(*pair) for pair in zip(bra.split(rows), ket.split(rows), strict=True)]
+        )
     return row_sums(conjugate(bra).mul_(ket) if bra.is_complex() else bra * ket)
 
 

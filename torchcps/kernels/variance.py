@@ -14,10 +14,12 @@ from torchcps.kernels.sweep import StackedKets, sweep_from_left, sweep_from_righ
 from torchcps.kernels.transfer import act_right, by_row, column_sums, squared_modulus
 from torchcps.linalg.buffers import conjugate
 from torchcps.linalg.implicit import implicit
-from torchcps.operators.flips import Flips
+from torchcps.models.flips import Flips
 
 STACKED_TOTAL = 2**22  # entries over all edges
-BLOCK_MEMORIES = 32  # from this D on, at k = 2, four D×D products beat all pairs of the terms inside a block
+BLOCK_MEMORIES = (
+    32  # from this D on, at k = 2, four D×D products beat all pairs of the terms inside a block
+)
 
 
 class Variance:
@@ -31,12 +33,19 @@ class Variance:
         self.groups, others = split_groups(flips, shape, like) if split else ([], flips)
         self.bra = self.ket = build_automaton(others, shape, like.device)
         if self.groups:
-            doubled = {word: value if word in others else 2 * value for word, value in flips.items()}
+            doubled = {
+                word: value if word in others else 2 * value for word, value in flips.items()
+            }
             self.ket = build_automaton(doubled, shape, like.device)
 
     def __call__(self, form: Canonical) -> Tensor:
         vectors = 8 * self.ket.nodes * len(form.stationary) * form.correlator.element_size()
-        require_bytes(vectors, "The variance", form.stationary.device, "Switch it off: --no-variance, or --trust-every 0.")
+        require_bytes(
+            vectors,
+            "The variance",
+            form.stationary.device,
+            "Switch it off: --no-variance, or --trust-every 0.",
+        )
         total = _covariance(self.bra, self.ket, form).real
         return total + _block_variance(self.groups, form) if self.groups else total
 
@@ -59,7 +68,9 @@ def _covariance(bra: Automaton, ket: Automaton, form: Canonical) -> Tensor:
     # pairs[n][m] is the left vector with the bra at node n and the ket at node m. A ket may wait at START or at END.
     waiting = (Edge(START, START, (), 1.0, 0), Edge(END, END, (), 1.0, 0))
     advance = _KetStep(replace(ket, edges=(*ket.edges, *waiting)), correlator)
-    pairs = {START: torch.stack([left[n] * (n != END) for n in range(ket.nodes)]).to(correlator.dtype)}
+    pairs = {
+        START: torch.stack([left[n] * (n != END) for n in range(ket.nodes)]).to(correlator.dtype)
+    }
     last_use = {edge.source: edge for edge in bra.edges}
     for edge in bra.edges:
         moved = advance(pairs[edge.source], conjugate(edge.apply(correlator, bra.shape.levels)))
@@ -81,7 +92,9 @@ def _block_variance(groups: list[Group], form: Canonical) -> Tensor:
     def times_block(matrix: Tensor) -> Tensor:
         total = torch.zeros_like(matrix)
         for group in groups:
-            total += (group.matrix @ matrix.view(group.before, len(group.matrix), -1)).view(matrix.shape)
+            total += (group.matrix @ matrix.view(group.before, len(group.matrix), -1)).view(
+                matrix.shape
+            )
         return total
 
     block = times_block(torch.eye(len(ket), dtype=ket.dtype, device=ket.device))
@@ -123,7 +136,9 @@ class _KetStep:
         moved = torch.zeros_like(vectors)
         if self.stack is not None:
             incoming = vectors.index_select(0, self.stack.sources).view(*self.kets.shape[:3], 1)
-            return moved.index_add_(0, self.stack.targets, (self.kets * bra).mul_(incoming).sum(1).flatten(1))
+            return moved.index_add_(
+                0, self.stack.targets, (self.kets * bra).mul_(incoming).sum(1).flatten(1)
+            )
         for edge in self.automaton.edges:
             ket = edge.apply(self.correlator, self.automaton.shape.levels)
             moved[edge.target] += column_sums(ket.mul_(bra).mul_(by_row(vectors[edge.source], bra)))

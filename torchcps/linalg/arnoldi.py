@@ -7,7 +7,15 @@ from torch import Tensor
 from torchcps.errors import ConvergenceError
 from torchcps.linalg.bicgstab import LinearMap
 
-CHECKS = (6, 9, 12, 16, 22, 30, 40)  # sizes of the Krylov space at which the host looks at the Ritz values
+CHECKS = (
+    6,
+    9,
+    12,
+    16,
+    22,
+    30,
+    40,
+)  # sizes of the Krylov space at which the host looks at the Ritz values
 MAX_RESTARTS = 50
 
 
@@ -17,7 +25,9 @@ def generic_vector(size: int, device: torch.device) -> Tensor:
     return torch.complex(1 + torch.sin(index**2) / 2, torch.cos(2 * index**2) / 2)
 
 
-def leading_eigenpair(apply: LinearMap, start: Tensor, rtol: float = 1e-12, atol: float = 0.0) -> tuple[complex, Tensor]:
+def leading_eigenpair(
+    apply: LinearMap, start: Tensor, rtol: float = 1e-12, atol: float = 0.0
+) -> tuple[complex, Tensor]:
     """The leading eigenvalue and a unit eigenvector. `start` is a complex vector.
 
     Unlike power iteration this converges when several eigenvalues share the largest modulus.
@@ -30,7 +40,9 @@ def leading_eigenpair(apply: LinearMap, start: Tensor, rtol: float = 1e-12, atol
         hessenberg = start.new_zeros(depth + 1, depth)
         for n in range(1, depth + 1):
             known, image = basis[:n], apply(basis[n - 1])
-            for _ in range(2):  # one pass of Gram-Schmidt loses orthogonality just when the space converges
+            for _ in range(
+                2
+            ):  # one pass of Gram-Schmidt loses orthogonality just when the space converges
                 overlaps = (known @ image.conj()).conj()
                 image = torch.addmv(image, known.T, overlaps, alpha=-1)
                 hessenberg[:n, n - 1] += overlaps
@@ -41,7 +53,9 @@ def leading_eigenpair(apply: LinearMap, start: Tensor, rtol: float = 1e-12, atol
                 start = torch.as_tensor(weights, device=start.device) @ basis[: len(weights)]
                 if error <= max(rtol * abs(value), atol) or n == size:
                     return value, start
-    raise ConvergenceError(f"The leading eigenvalue of a transfer matrix did not converge (residual {error:.1e}).")
+    raise ConvergenceError(
+        f"The leading eigenvalue of a transfer matrix did not converge (residual {error:.1e})."
+    )
 
 
 def _ritz_pair(hessenberg: np.ndarray) -> tuple[complex, np.ndarray, float]:

@@ -66,9 +66,20 @@ def bicgstab(
         if matrix_norm and error <= 16 * EPSILON * matrix_norm * _norm(x) < size:
             break
         if iterations >= max_iterations or idle > MAX_IDLE_RESTARTS:
-            return Solution(x, "breakdown" if idle > MAX_IDLE_RESTARTS else "max-iterations", iterations, error / size)
-        shadow = residual if idle == 0 else residual + error / math.sqrt(rhs.numel()) * _ripple(rhs, idle)
-        correction, used = _recur(apply, precondition, residual, shadow, target, max_iterations - iterations)
+            return Solution(
+                x,
+                "breakdown" if idle > MAX_IDLE_RESTARTS else "max-iterations",
+                iterations,
+                error / size,
+            )
+        shadow = (
+            residual
+            if idle == 0
+            else residual + error / math.sqrt(rhs.numel()) * _ripple(rhs, idle)
+        )
+        correction, used = _recur(
+            apply, precondition, residual, shadow, target, max_iterations - iterations
+        )
         iterations += used
         trial = x + correction
         trial_residual = rhs - apply(trial)
@@ -86,7 +97,12 @@ def _ripple(like: Tensor, attempt: int) -> Tensor:
 
 
 def _recur(
-    apply: LinearMap, precondition: LinearMap | None, residual: Tensor, shadow: Tensor, target: float, budget: int
+    apply: LinearMap,
+    precondition: LinearMap | None,
+    residual: Tensor,
+    shadow: Tensor,
+    target: float,
+    budget: int,
 ) -> tuple[Tensor, int]:
     """Run the recurrence from zero until it converges or breaks down.
 

@@ -28,7 +28,11 @@ def room_for(tensor: Tensor, *operands: Tensor) -> Tensor | None:
         or (torch.is_grad_enabled() and any(t.requires_grad for t in (tensor, *operands)))
     ):
         return None
-    return empty_like(tensor) if all(tensor.is_complex() or not t.is_complex() for t in operands) else None
+    return (
+        empty_like(tensor)
+        if all(tensor.is_complex() or not t.is_complex() for t in operands)
+        else None
+    )
 
 
 def conjugate(tensor: Tensor) -> Tensor:

@@ -14,7 +14,13 @@ def real_dot(a: Tensor, b: Tensor) -> float:
 
 
 def conjugate_gradient(
-    apply: LinearMap, rhs: Tensor, precondition: LinearMap, *, rtol: float, atol: float = 0.0, max_iterations: int
+    apply: LinearMap,
+    rhs: Tensor,
+    precondition: LinearMap,
+    *,
+    rtol: float,
+    atol: float = 0.0,
+    max_iterations: int,
 ) -> Solution:
     """Solve apply(x) = rhs, with residuals measured in the preconditioner's norm.
 

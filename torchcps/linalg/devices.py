@@ -14,7 +14,13 @@ Device = str | torch.device | None
 
 CUDA_OUT_OF_MEMORY = 2  # cudaErrorMemoryAllocation
 
-_DEVICE_ERRORS = (RuntimeError, TypeError, AssertionError, ImportError, torch.cuda.DeferredCudaCallError)
+_DEVICE_ERRORS = (
+    RuntimeError,
+    TypeError,
+    AssertionError,
+    ImportError,
+    torch.cuda.DeferredCudaCallError,
+)
 
 
 def resolve_device(device: Device) -> torch.device:
@@ -26,15 +32,23 @@ def resolve_device(device: Device) -> torch.device:
     except (RuntimeError, TypeError):
         raise InputError(f"device must be auto, cpu, cuda or cuda:N, not {device!r}.") from None
     if chosen.type == "cuda" and (chosen.index or 0) >= (count := torch.cuda.device_count()):
-        raise InputError(f"There is no device {chosen}: PyTorch sees {count} CUDA devices. Use the device cpu or auto.")
+        raise InputError(
+            f"There is no device {chosen}: PyTorch sees {count} CUDA devices. Use the device cpu or auto."
+        )
     try:
         return _try_out(chosen)
     except _DEVICE_ERRORS as error:
         if is_out_of_memory(error):
-            raise MemoryError(f"{_fault(chosen, error)} Free some, or use another device.") from error
+            raise MemoryError(
+                f"{_fault(chosen, error)} Free some, or use another device."
+            ) from error
         if chosen.type == "cuda":
-            raise InputError(f"{_fault(chosen, error)} Install a PyTorch built for it, or use the device cpu.") from error
-        raise InputError(f"The device {chosen} is missing or has no float64. Use cpu or cuda.") from None
+            raise InputError(
+                f"{_fault(chosen, error)} Install a PyTorch built for it, or use the device cpu."
+            ) from error
+        raise InputError(
+            f"The device {chosen} is missing or has no float64. Use cpu or cuda."
+        ) from None
 
 
 def _first_working() -> torch.device:
@@ -43,7 +57,11 @@ def _first_working() -> torch.device:
         try:
             return _try_out(candidate)
         except _DEVICE_ERRORS as error:
-            warnings.warn(f"{_fault(candidate, error)} The device auto passes it over.", RuntimeWarning, stacklevel=3)
+            warnings.warn(
+                f"{_fault(candidate, error)} The device auto passes it over.",
+                RuntimeWarning,
+                stacklevel=3,
+            )
     return torch.device("cpu")
 
 
@@ -101,7 +119,9 @@ def shared_memory(device: torch.device) -> int:
     """Bytes for this process and its workers: what is free and what it holds, within a job's or container's limit."""
     if device.type == "cuda":
         return torch.cuda.mem_get_info(device)[0] + torch.cuda.memory_reserved(device)
-    return min([psutil.virtual_memory().available + psutil.Process().memory_info().rss, *_cgroup_limits()])
+    return min(
+        [psutil.virtual_memory().available + psutil.Process().memory_info().rss, *_cgroup_limits()]
+    )
 
 
 def _cgroup_limits() -> list[int]:

@@ -26,7 +26,9 @@ def _independent(tensor: Tensor) -> Tensor:
 
 class _Implicit(torch.autograd.Function):
     @staticmethod
-    def forward(ctx: Any, residual: Residual, solve: JacobianSolve, solution: Tensor, *inputs: Tensor) -> Tensor:
+    def forward(
+        ctx: Any, residual: Residual, solve: JacobianSolve, solution: Tensor, *inputs: Tensor
+    ) -> Tensor:
         output = solution.clone()
         ctx.residual, ctx.solve = residual, solve
         ctx.save_for_backward(output, *inputs)
@@ -44,11 +46,22 @@ class _Implicit(torch.autograd.Function):
         with torch.no_grad():
             adjoint = solve(gradient, True)
         if higher_order:
-            adjoint = implicit(adjoint, adjoint_residual, lambda b, dual: solve(b, not dual), gradient, solution, *inputs)
+            adjoint = implicit(
+                adjoint,
+                adjoint_residual,
+                lambda b, dual: solve(b, not dual),
+                gradient,
+                solution,
+                *inputs,
+            )
         with torch.enable_grad():
             free = [_independent(tensor) for tensor in inputs]
             gradients = torch.autograd.grad(
-                residual(solution, *free), free, -adjoint, create_graph=higher_order, allow_unused=True
+                residual(solution, *free),
+                free,
+                -adjoint,
+                create_graph=higher_order,
+                allow_unused=True,
             )
         return None, None, None, *gradients
 
@@ -56,7 +69,9 @@ class _Implicit(torch.autograd.Function):
 def refuse_higher_order(name: str) -> None:
     """Call from a backward pass that is right to first order only."""
     if torch.is_grad_enabled():
-        raise NotImplementedError(f"{name} has first derivatives only. Differentiate it without create_graph=True.")
+        raise NotImplementedError(
+            f"{name} has first derivatives only. Differentiate it without create_graph=True."
+        )
 
 
 def first_order_only(value: Tensor, name: str) -> Tensor:

@@ -49,7 +49,9 @@ TABLEAUX = {
     "dop853": Tableau(
         rows=tuple(tuple(row[:n]) for n, row in enumerate(DOP853.A.tolist()) if n),
         weights=tuple(DOP853.B.tolist()),
-        embedded=tuple(tuple(([*DOP853.B, 0] - error).tolist()) for error in (DOP853.E5, DOP853.E3)),
+        embedded=tuple(
+            tuple(([*DOP853.B, 0] - error).tolist()) for error in (DOP853.E5, DOP853.E3)
+        ),
         order=8,
         reach=2.5,
     ),
@@ -82,7 +84,10 @@ def embedded_step(
         slopes.append(field(time + sum(row) * step, _combine(slopes, row, factor * step).add_(y)))
     new = _combine(slopes, tableau.weights, factor * step).add_(y)
     slopes.append(field(time + step, new))
-    differences = ([high - low for high, low in zip((*tableau.weights, 0), lower, strict=True)] for lower in tableau.embedded)
+    differences = (
+        [high - low for high, low in zip((*tableau.weights, 0), lower, strict=True)]
+        for lower in tableau.embedded
+    )
     return new, [_combine(slopes, difference, factor * step) for difference in differences]
 
 

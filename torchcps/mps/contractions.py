@@ -13,7 +13,7 @@ from torchcps.kernels.chain import ACCURACY, LEAK
 from torchcps.kernels.dense import block_products
 from torchcps.kernels.field import ROW_CAP, Point
 from torchcps.linalg.bicgstab import bicgstab
-from torchcps.operators.flips import Flips
+from torchcps.models.flips import Flips
 
 DENSE_BOND = 12
 SMALLEST_WEIGHT = 1e-14  # added to the squared Schmidt values before they are divided by
@@ -37,7 +37,9 @@ def isometry(tensor: Tensor) -> Tensor:
 class Transfer:
     """Solves with 1 − E + |1)(g| for the transfer matrix E of a right-canonical tensor. `density` is its left fixed point."""
 
-    def __init__(self, tensor: Tensor, guess: Tensor | None = None, accuracy: float = ACCURACY) -> None:
+    def __init__(
+        self, tensor: Tensor, guess: Tensor | None = None, accuracy: float = ACCURACY
+    ) -> None:
         bond = len(tensor)
         self.tensor, self.accuracy, self.iterations = tensor, accuracy, 0
         self.identity = torch.eye(bond, dtype=tensor.dtype, device=tensor.device)
@@ -55,18 +57,29 @@ class Transfer:
         if self.factors is not None:
             column = rhs.reshape(-1, 1)
             if left:
-                return torch.linalg.lu_solve(*self.factors, column.conj(), adjoint=True).conj().resolve_conj().view(rhs.shape)
+                return (
+                    torch.linalg.lu_solve(*self.factors, column.conj(), adjoint=True)
+                    .conj()
+                    .resolve_conj()
+                    .view(rhs.shape)
+                )
             return torch.linalg.lu_solve(*self.factors, column).view(rhs.shape)
 
         def apply(x: Tensor) -> Tensor:
             if left:
                 return x - step_left(x, self.tensor, self.tensor) + x.trace() * self.anchor
-            return x - step_right(x, self.tensor, self.tensor) + (self.anchor * x).sum() * self.identity
+            return (
+                x
+                - step_right(x, self.tensor, self.tensor)
+                + (self.anchor * x).sum() * self.identity
+            )
 
         solution = bicgstab(apply, rhs, guess, rtol=self.accuracy, matrix_norm=4)
         self.iterations += solution.iterations
         if not solution.converged:
-            raise ConvergenceError(f"The environment of the MPS did not converge: {solution.status}, {solution.residual:.1e}.")
+            raise ConvergenceError(
+                f"The environment of the MPS did not converge: {solution.status}, {solution.residual:.1e}."
+            )
         return solution.x
 
 
@@ -94,7 +107,11 @@ class MPSField:
         transfer = Transfer(tensor, self._density, self.accuracy)
         density, identity = transfer.density, transfer.identity
         # Where a term begins, l is the density itself, and nothing needs to be divided by it.
-        first, later, local = torch.zeros_like(tensor), torch.zeros_like(tensor), torch.zeros_like(density)
+        first, later, local = (
+            torch.zeros_like(tensor),
+            torch.zeros_like(tensor),
+            torch.zeros_like(density),
+        )
         for blocks in self.products:
             kets, rights, left = [block @ tensor for block in blocks], [identity], density
             for ket in reversed(kets):
@@ -105,12 +122,25 @@ class MPSField:
                 left = step_left(left, tensor, previous)
                 later += (left @ (ket @ right.T).flatten(1)).view(tensor.shape)
         energy = (density * local).sum()
-        self._density, self._future = density, transfer.solve(local - energy * identity, self._future)
-        energy = energy + (density * (step_right(self._future, tensor, tensor) - self._future)).sum()  # as for the CPS
+        self._density, self._future = (
+            density,
+            transfer.solve(local - energy * identity, self._future),
+        )
+        energy = (
+            energy + (density * (step_right(self._future, tensor, tensor) - self._future)).sum()
+        )  # as for the CPS
         metric = density + SMALLEST_WEIGHT * identity
         later = torch.linalg.solve(metric, _project(tensor, later).flatten(1)).reshape(tensor.shape)
-        self.evaluations, self.iterations = self.evaluations + 1, self.iterations + transfer.iterations
-        return Point(tensor, _project(tensor, first + later + tensor @ self._future.T), energy.real / self.sites, metric)
+        self.evaluations, self.iterations = (
+            self.evaluations + 1,
+            self.iterations + transfer.iterations,
+        )
+        return Point(
+            tensor,
+            _project(tensor, first + later + tensor @ self._future.T),
+            energy.real / self.sites,
+            metric,
+        )
 
     def weigh(self, point: Point, vector: Tensor) -> Tensor:
         return (point.metric @ vector.flatten(1)).view(vector.shape)

@@ -29,7 +29,9 @@ def shape_of(point: Settings, saved: CPS | None, levels: int) -> Shape:
     return Shape.of(overlap, width, stride, levels)
 
 
-def require_room(points: Iterable[Settings], saved: CPS | None, levels: int, workers: int | None) -> None:
+def require_room(
+    points: Iterable[Settings], saved: CPS | None, levels: int, workers: int | None
+) -> None:
     by_shape: dict[Shape, list[Settings]] = {}
     for point in points:
         try:

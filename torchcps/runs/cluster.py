@@ -51,11 +51,15 @@ def _remote_function() -> Callable[[str, bytes], Reply]:
     return torchcps_point
 
 
-def on_cluster(points: dict[int, Settings], record: Record, address: str) -> Generator[Outcome, None, None]:
+def on_cluster(
+    points: dict[int, Settings], record: Record, address: str
+) -> Generator[Outcome, None, None]:
     try:
         from distributed import Client
     except ImportError:
-        raise InputError("--scheduler needs Dask. Install it with: pip install distributed") from None
+        raise InputError(
+            "--scheduler needs Dask. Install it with: pip install distributed"
+        ) from None
     try:
         client = Client(address, timeout=CONNECT_SECONDS, set_as_default=False)
     except (OSError, ValueError) as error:
@@ -100,7 +104,9 @@ def _release(version: str) -> str:
     return version.partition("+")[0]
 
 
-def _replies(client: Any, address: str, points: dict[int, Settings], record: Record) -> Generator[tuple[int, Reply], None, None]:
+def _replies(
+    client: Any, address: str, points: dict[int, Settings], record: Record
+) -> Generator[tuple[int, Reply], None, None]:
     from distributed import as_completed
 
     function, futures = _remote_function(), {}

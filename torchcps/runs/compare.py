@@ -11,6 +11,7 @@ from torchcps.algorithms.search import Search
 from torchcps.analysis import plots
 from torchcps.analysis.exact import exact_energy
 from torchcps.errors import ConvergenceError
+from torchcps.formats.files import write_text
 from torchcps.runs import edits, folder, jobs
 from torchcps.runs.settings import Settings
 from torchcps.runs.signals import StopRequest
@@ -18,7 +19,6 @@ from torchcps.runs.single import keep_initial, use_threads
 from torchcps.runs.tasks import Task
 from torchcps.runs.training import fit
 from torchcps.states.cps import CPS
-from torchcps.states.storage import write_text
 
 METHODS: dict[str, dict[str, Any]] = {
     "tdvp": {"method": "tdvp"},
@@ -43,7 +43,9 @@ class _Clock(Callback):
         self.began = time.perf_counter()
 
     def on_train_batch_end(self, trainer: Trainer, *arguments: Any) -> None:
-        self.seconds.append((self.seconds[-1] if self.seconds else 0) + time.perf_counter() - self.began)
+        self.seconds.append(
+            (self.seconds[-1] if self.seconds else 0) + time.perf_counter() - self.began
+        )
         trainer.should_stop |= self.seconds[-1] > self.limit or self.stop.number is not None
 
 
@@ -53,12 +55,27 @@ def compare(settings: Settings, again: bool = False) -> dict[str, Any]:
     saved = jobs.saved_state(settings)
     model = jobs.hamiltonians(settings, saved)["model"]
     state = jobs.initial_state(settings, saved, model.spin)
-    shape = {name: settings[name] for name in ("overlap", "width", "stride", "basis")} if state is None else {}
-    first = Search(model, **shape, initial=state, starts=1, seed=settings["seed"], max_steps=0, device=settings["device"])
+    shape = (
+        {name: settings[name] for name in ("overlap", "width", "stride", "basis")}
+        if state is None
+        else {}
+    )
+    first = Search(
+        model,
+        **shape,
+        initial=state,
+        starts=1,
+        seed=settings["seed"],
+        max_steps=0,
+        device=settings["device"],
+    )
     while not first.done:
         first.step()
     state = GroundState(first).state
-    with folder.locked(Path(settings["out"] or folder.new_path("compare"))) as path, StopRequest(path) as stop:
+    with (
+        folder.locked(Path(settings["out"] or folder.new_path("compare"))) as path,
+        StopRequest(path) as stop,
+    ):
         if not again:
             folder.require_unused(path)
         edits.record_used(path, keep_initial(path, settings, saved))
@@ -68,28 +85,46 @@ def compare(settings: Settings, again: bool = False) -> dict[str, Any]:
             for name, m in methods.items()
             for n, row in enumerate(zip(m["seconds"], m["energies"], strict=True))
         ]
-        write_text(path / "history.csv", folder.csv_text([["method", "step", "seconds", "energy"], *curves]))
+        write_text(
+            path / "history.csv",
+            folder.csv_text([["method", "step", "seconds", "energy"], *curves]),
+        )
         result = folder.save_result(
-            path, "compare", {"methods": methods, "exact_energy": exact_energy(model)} | jobs.layout_of(state)
+            path,
+            "compare",
+            {"methods": methods, "exact_energy": exact_energy(model)} | jobs.layout_of(state),
         )
         plots.save(plots.comparison(result), path / folder.PICTURE, settings["model"])
         return result
 
 
-def _run_method(name: str, model: Any, state: CPS, settings: Settings, path: Path, stop: StopRequest) -> dict[str, Any]:
+def _run_method(
+    name: str, model: Any, state: CPS, settings: Settings, path: Path, stop: StopRequest
+) -> dict[str, Any]:
     options = METHODS[name] | {key: settings[key] for key in ("seed", "tol", "max_steps")}
     clock, search, error = _Clock(settings["time_limit"], stop), None, None
     if "gram" in options and state._shape.blocks != 2:
         error = "The paper's route needs the paper's shape, an overlap."
     else:
         try:
-            search = Search(model, initial=state, precondition=settings["precondition"] or "gram" not in options, **options)
+            search = Search(
+                model,
+                initial=state,
+                precondition=settings["precondition"] or "gram" not in options,
+                **options,
+            )
             fit(Task(search), path / folder.EVENTS / name, [clock])
         except ConvergenceError as failure:
             error = str(failure)
     stop.check()
     last = search.history.row(-1) if search and len(search.history) else {}
-    status = "failed" if error or not search else search.finished[0].status if search.done else "time-limit"
+    status = (
+        "failed"
+        if error or not search
+        else search.finished[0].status
+        if search.done
+        else "time-limit"
+    )
     return {
         "energy": last.get("energy"),
         "converged": status == "converged",

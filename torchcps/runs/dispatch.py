@@ -24,7 +24,11 @@ def run_settings(settings: Settings, again: bool = False) -> dict[str, Any]:
         return compare(settings, again)
     from torchcps.runs.scan import run_in_folder
 
-    return run_in_folder(settings, settings["vary"], lambda _: {}) if settings["command"] == "scan" else _run_ladder(settings)
+    return (
+        run_in_folder(settings, settings["vary"], lambda _: {})
+        if settings["command"] == "scan"
+        else _run_ladder(settings)
+    )
 
 
 def _run_ladder(settings: Settings) -> dict[str, Any]:
@@ -40,22 +44,29 @@ def _run_ladder(settings: Settings) -> dict[str, Any]:
         for point in points:
             if point["error"]:
                 kind = InputError if point["error"].startswith("InputError") else ConvergenceError
-                raise kind(f"The ladder failed at {name} {point[name]}, and its other points are kept: {point['error']}")
+                raise kind(
+                    f"The ladder failed at {name} {point[name]}, and its other points are kept: {point['error']}"
+                )
         columns = [
-            [float("inf") if p[key] is None else p[key] for p in points] for key in ("energy", "entropy", "correlation_length")
+            [float("inf") if p[key] is None else p[key] for p in points]
+            for key in ("energy", "entropy", "correlation_length")
         ]
-        fit = fit_ladder(sizes, columns[0], columns[1], columns[2], all(point["converged"] for point in points))
+        fit = fit_ladder(
+            sizes, columns[0], columns[1], columns[2], all(point["converged"] for point in points)
+        )
         return asdict(fit) | {"exact_energy": exact_energy(hamiltonians(settings)["model"])}
 
     return run_in_folder(settings, {name: sizes}, summarise)
 
 
 def resume_folder(path: Path, changes: dict[str, Any]) -> dict[str, Any]:
+    from torchcps.formats.files import CHECKPOINT_NAME
     from torchcps.runs import edits, single
-    from torchcps.states.storage import CHECKPOINT_NAME
 
     path = _folder_of(path)
-    if (path / CHECKPOINT_NAME).exists():  # only a search or a quench has one, and it can take gigabytes to read
+    if (
+        path / CHECKPOINT_NAME
+    ).exists():  # only a search or a quench has one, and it can take gigabytes to read
         return single.resume(path, changes)
     if used := edits.recorded(path):
         free = PLACEMENT if used["command"] == "compare" else edits.FREE_IN_A_GRID
@@ -103,7 +114,9 @@ def _stored_result(path: Path) -> dict[str, Any] | None:
         result = json.loads((path / RESULT).read_text())
         newer = result["version"] > RESULT_VERSION
     except (OSError, ValueError, KeyError, TypeError):
-        raise InputError(f"{path / RESULT} is truncated or damaged. Delete it, and 'torchcps resume' writes it again.") from None
+        raise InputError(
+            f"{path / RESULT} is truncated or damaged. Delete it, and 'torchcps resume' writes it again."
+        ) from None
     if newer:
         raise InputError(f"{path / RESULT} comes from a newer torchcps. Upgrade torchcps.")
     return result

@@ -11,10 +11,10 @@ from typing import Any
 import yaml
 
 from torchcps.errors import InputError
+from torchcps.formats.files import write_atomically, write_text
 from torchcps.runs.folder import INITIAL, POINTS, RESULT, SETTINGS, USED
 from torchcps.runs.options import PLACEMENT
 from torchcps.runs.settings import Settings, parse_settings, read_settings, settings_text
-from torchcps.states.storage import write_atomically, write_text
 
 GRIDS = ("vary", "overlaps", "widths")
 
@@ -54,10 +54,14 @@ def with_edits(path: Path, used: Settings, free: Collection[str]) -> Settings:
     try:
         written = portable(path, read_settings(file))
     except InputError as error:
-        raise InputError(f"{error} Mend the file, or move it away to go on as the run began.") from None
+        raise InputError(
+            f"{error} Mend the file, or move it away to go on as the run began."
+        ) from None
     edited = _differences(written, portable(path, used))
     if fixed := [name for name in edited if name not in free]:
-        listed = "; ".join(f"{name} is {_brief(written[name])} and was {_brief(used[name])}" for name in fixed)
+        listed = "; ".join(
+            f"{name} is {_brief(written[name])} and was {_brief(used[name])}" for name in fixed
+        )
         raise InputError(
             f"{file} was edited after the run began: {listed}. To continue the run, undo that or move "
             f"the file away. To run the edited settings in a new folder: torchcps run {shlex.quote(str(file))}"
@@ -67,7 +71,9 @@ def with_edits(path: Path, used: Settings, free: Collection[str]) -> Settings:
 
 def record_used(path: Path, settings: Settings) -> None:
     """A run without a checkpoint has no other way to know what its results were made with."""
-    write_text(path / USED, "# torchcps compares settings.yaml with this copy.\n" + settings_text(settings))
+    write_text(
+        path / USED, "# torchcps compares settings.yaml with this copy.\n" + settings_text(settings)
+    )
 
 
 def recorded(path: Path) -> Settings | None:
@@ -118,7 +124,9 @@ def _patched(path: Path, raw: bytes, settings: Settings, names: list[str]) -> st
 
 def _with_entry(text: str, name: str, value: Any) -> str:
     """Replace a top-level entry and the lines that continue it. Its comments move above it."""
-    entry = "" if value is None else yaml.safe_dump({name: value}, sort_keys=False, allow_unicode=True)
+    entry = (
+        "" if value is None else yaml.safe_dump({name: value}, sort_keys=False, allow_unicode=True)
+    )
     key = name.replace("_", "[-_]")
     old = re.search(rf"^{key} *:.*\n(?:(?:[ \t]|- ).*\n)*", text, re.MULTILINE)
     if old is None:

@@ -11,13 +11,29 @@ from pathlib import Path
 from typing import Any
 
 from torchcps.errors import InputError
+from torchcps.formats.files import CHECKPOINT_NAME, write_text
 from torchcps.runs.locks import locked as locked
-from torchcps.states.storage import CHECKPOINT_NAME, write_text
 
-SETTINGS, RESULT, PICTURE, EVENTS, INITIAL = "settings.yaml", "result.json", "plot.png", "tensorboard", "initial.pt"
+SETTINGS, RESULT, PICTURE, EVENTS, INITIAL = (
+    "settings.yaml",
+    "result.json",
+    "plot.png",
+    "tensorboard",
+    "initial.pt",
+)
 POINTS, USED = "points", ".settings-used.yaml"
 RESULT_VERSION = 1
-_OWN = (SETTINGS, CHECKPOINT_NAME, RESULT, PICTURE, EVENTS, "history.csv", "preparation.csv", "table.csv", POINTS)
+_OWN = (
+    SETTINGS,
+    CHECKPOINT_NAME,
+    RESULT,
+    PICTURE,
+    EVENTS,
+    "history.csv",
+    "preparation.csv",
+    "table.csv",
+    POINTS,
+)
 
 
 def new_path(command: str) -> Path:
@@ -30,7 +46,9 @@ def new_path(command: str) -> Path:
             path.mkdir()
         except OSError as error:
             if not path.exists():
-                raise InputError(f"Cannot make the folder {path}: {error.strerror}. Give another with --out.") from None
+                raise InputError(
+                    f"Cannot make the folder {path}: {error.strerror}. Give another with --out."
+                ) from None
         else:
             break
     return path
@@ -64,8 +82,14 @@ def csv_text(rows: Iterable[Sequence[Any]]) -> str:
     """Floats keep all their digits. Text that a spreadsheet would take for a formula gets a leading apostrophe."""
 
     def cell(value: Any) -> Any:
-        return "'" + value if isinstance(value, str) and value.lstrip().startswith(tuple("=+-@")) else value
+        return (
+            "'" + value
+            if isinstance(value, str) and value.lstrip().startswith(tuple("=+-@"))
+            else value
+        )
 
     buffer = io.StringIO()
-    csv.writer(buffer, lineterminator="\n").writerows([cell(value) for value in row] for row in rows)
+    csv.writer(buffer, lineterminator="\n").writerows(
+        [cell(value) for value in row] for row in rows
+    )
     return buffer.getvalue()

@@ -41,7 +41,9 @@ def require_within(name: str, entries: int, characters: int = 0) -> None:
     if entries > limit.entries:
         raise InputError(f"{name} has more than the limit of {limit.entries} entries. Give fewer.")
     if characters > limit.characters:
-        raise InputError(f"{name} is longer than the limit of {limit.characters} characters. Shorten it.")
+        raise InputError(
+            f"{name} is longer than the limit of {limit.characters} characters. Shorten it."
+        )
 
 
 def require_modest(name: str, value: Any) -> None:

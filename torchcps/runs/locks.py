@@ -35,7 +35,9 @@ def locked(path: Path) -> Iterator[Path]:
 
 
 def _busy(path: Path) -> InputError:
-    return InputError(f"Another process is writing to {path}. Wait for it, or give another folder with --out.")
+    return InputError(
+        f"Another process is writing to {path}. Wait for it, or give another folder with --out."
+    )
 
 
 def _take_lock(path: Path, held: contextlib.ExitStack) -> bool:

@@ -14,12 +14,12 @@ from torchcps.algorithms.quench import Quench
 from torchcps.algorithms.search import Search
 from torchcps.algorithms.trajectory import Trajectory
 from torchcps.errors import InputError, warn
+from torchcps.formats.files import check_stamp
 from torchcps.kernels.field import Drive
 from torchcps.linalg.devices import resolve_device
-from torchcps.operators.operator import Operator
+from torchcps.models.operator import Operator
 from torchcps.runs.tasks import Task
 from torchcps.states.cps import CPS, require_state
-from torchcps.states.storage import check_stamp
 
 
 class _Ticks:
@@ -133,12 +133,21 @@ class QuenchModule(TaskModule):
     """`evolve` under a Trainer, which chooses the device."""
 
     def __init__(
-        self, state: CPS, hamiltonian: Operator | str | Drive, times: Any, observe: Observe = ("rate",), **options: Any
+        self,
+        state: CPS,
+        hamiltonian: Operator | str | Drive,
+        times: Any,
+        observe: Observe = ("rate",),
+        **options: Any,
     ) -> None:
         shape = require_state("state", state)._shape
 
         def build(device: torch.device) -> Task:
-            return Task(None, lambda frame: Quench(shape, frame, device, hamiltonian, times, observe, **options), state)
+            return Task(
+                None,
+                lambda frame: Quench(shape, frame, device, hamiltonian, times, observe, **options),
+                state,
+            )
 
         super().__init__(build(state.device), build)
 

@@ -15,6 +15,7 @@ from tqdm import tqdm
 
 from torchcps.algorithms.observables import Observables
 from torchcps.errors import ConvergenceError, InputError
+from torchcps.formats.files import write_text, writing
 from torchcps.kernels.shape import Shape
 from torchcps.runs import capacity, cluster, edits, folder, jobs, values, verdicts, workers
 from torchcps.runs.options import OPTIONS
@@ -22,14 +23,28 @@ from torchcps.runs.settings import Settings, make_settings, read_settings
 from torchcps.runs.signals import StopRequest
 from torchcps.runs.single import keep_initial
 from torchcps.states.cps import CPS, state_record
-from torchcps.states.storage import write_text, writing
 
 Point = dict[str, Any]
 
 MAX_WARNINGS = 20
 
-_GROUND_COLUMNS = ("energy", "converged", "entropy", "correlation_length", "variance", "gradient_norm", "basis")
-_QUENCH_COLUMNS = ("rate", "rate_noise", "energy", "entropy", "projection_error", "projection_error_integral")
+_GROUND_COLUMNS = (
+    "energy",
+    "converged",
+    "entropy",
+    "correlation_length",
+    "variance",
+    "gradient_norm",
+    "basis",
+)
+_QUENCH_COLUMNS = (
+    "rate",
+    "rate_noise",
+    "energy",
+    "entropy",
+    "projection_error",
+    "projection_error_integral",
+)
 _RESULT_KEYS = (
     *_GROUND_COLUMNS[:-1],
     *_QUENCH_COLUMNS,
@@ -48,8 +63,15 @@ _RESULT_KEYS = (
 
 def _point_settings(settings: Settings, varied: Point) -> Settings:
     own = {name: value for name, value in varied.items() if name in values.AXES}
-    parameters = (settings["set"] or {}) | {name: value for name, value in varied.items() if name not in own}
-    return {name: option.default for name, option in OPTIONS.items()} | settings | own | {"set": parameters}
+    parameters = (settings["set"] or {}) | {
+        name: value for name, value in varied.items() if name not in own
+    }
+    return (
+        {name: option.default for name, option in OPTIONS.items()}
+        | settings
+        | own
+        | {"set": parameters}
+    )
 
 
 def _require_sound(points: list[Settings], saved: CPS | None) -> int:
@@ -90,7 +112,9 @@ def _require_same_scan(path: Path, old: Settings, settings: Settings, saved: CPS
     elif saved._frame != earlier._frame or not torch.equal(saved.correlator, earlier.correlator):
         changed.append("state")
     if changed:
-        raise InputError(f"{path} already holds a run with another {changed[0]}. Give another --out.")
+        raise InputError(
+            f"{path} already holds a run with another {changed[0]}. Give another --out."
+        )
 
 
 def _forget_points_cut_short(path: Path) -> None:
@@ -109,7 +133,11 @@ def _point_file(path: Path, varied: Point) -> Path:
 
 
 def run_grid(
-    settings: Settings, axes: Mapping[str, list[Any]], path: Path | None, saved: CPS | None, progress: bool = False
+    settings: Settings,
+    axes: Mapping[str, list[Any]],
+    path: Path | None,
+    saved: CPS | None,
+    progress: bool = False,
 ) -> list[Point]:
     """Every point with its varied values. With a `path`, finished points are kept there and not run again."""
     grid = [dict(zip(axes, choice, strict=True)) for choice in itertools.product(*axes.values())]
@@ -120,7 +148,11 @@ def run_grid(
             (path / folder.POINTS).mkdir(exist_ok=True)
         files = [_point_file(path, varied) for varied in grid]
         results = {index: kept for index, file in enumerate(files) if (kept := _read_point(file))}
-    points = {index: _point_settings(settings, varied) for index, varied in enumerate(grid) if index not in results}
+    points = {
+        index: _point_settings(settings, varied)
+        for index, varied in enumerate(grid)
+        if index not in results
+    }
     record = None if saved is None else state_record(saved.correlator, saved._shape, saved._frame)
     if settings["scheduler"] and points:
         outcomes = cluster.on_cluster(points, record, settings["scheduler"])
@@ -130,12 +162,21 @@ def run_grid(
         outcomes = workers.in_process(points, record)
     with (
         contextlib.closing(outcomes),
-        tqdm(total=len(grid), initial=len(results), disable=not progress or None, leave=False) as bar,
+        tqdm(
+            total=len(grid), initial=len(results), disable=not progress or None, leave=False
+        ) as bar,
     ):
         for index, outcome in outcomes:
-            results[index] = grid[index] | outcome | {name: value for name, value in grid[index].items() if value != "auto"}
+            results[index] = (
+                grid[index]
+                | outcome
+                | {name: value for name, value in grid[index].items() if value != "auto"}
+            )
             if files:
-                write_text(files[index], json.dumps({"version": folder.RESULT_VERSION, "point": results[index]}))
+                write_text(
+                    files[index],
+                    json.dumps({"version": folder.RESULT_VERSION, "point": results[index]}),
+                )
             bar.update()
     return [results[index] for index in range(len(grid))]
 
@@ -156,16 +197,28 @@ def table_rows(points: list[Point], axes: list[str]) -> list[list[Any]]:
     """One row for each ground state, or for each time of each quench."""
     done = next((point for point in points if not point["error"]), {})
     names = [name for name in done.get("observables", ()) if name not in _QUENCH_COLUMNS]
-    columns = [name for name in (_QUENCH_COLUMNS if "times" in done else _GROUND_COLUMNS) if name not in axes]
-    rows: list[list[Any]] = [[*axes, *(["time"] if "times" in done else []), *columns, *names, "error"]]
+    columns = [
+        name
+        for name in (_QUENCH_COLUMNS if "times" in done else _GROUND_COLUMNS)
+        if name not in axes
+    ]
+    rows: list[list[Any]] = [
+        [*axes, *(["time"] if "times" in done else []), *columns, *names, "error"]
+    ]
     for point in points:
         varied = [point[name] for name in axes]
         if point["error"]:
             rows.append([*varied, *[""] * (len(rows[0]) - len(axes) - 1), point["error"]])
             continue
-        cells = [*(point[name] for name in columns), *(point["observables"][name] for name in names)]
+        cells = [
+            *(point[name] for name in columns),
+            *(point["observables"][name] for name in names),
+        ]
         if "times" in point:
-            rows += [[*varied, time, *(cell and cell[n] for cell in cells), ""] for n, time in enumerate(point["times"])]
+            rows += [
+                [*varied, time, *(cell and cell[n] for cell in cells), ""]
+                for n, time in enumerate(point["times"])
+            ]
         else:
             rows.append([*varied, *cells, ""])
     return rows
@@ -176,7 +229,9 @@ def _prepare(settings: Settings, axes: Mapping[str, list[Any]]) -> CPS | None:
         raise InputError(f"The grid has {count} points, and the limit is {values.MAX_POINTS}.")
     for name in axes:
         if name in _RESULT_KEYS:
-            raise InputError(f"'{name}' cannot be varied: it is a column of the result. Give the parameter another name.")
+            raise InputError(
+                f"'{name}' cannot be varied: it is a column of the result. Give the parameter another name."
+            )
     saved = jobs.saved_state(settings)
     grid = [dict(zip(axes, choice, strict=True)) for choice in itertools.product(*axes.values())]
     points = [_point_settings(settings, varied) for varied in grid]
@@ -186,7 +241,11 @@ def _prepare(settings: Settings, axes: Mapping[str, list[Any]]) -> CPS | None:
             capacity.shape_of(point, saved, levels)
     if settings["out"]:  # finished points may come from a larger machine
         out = Path(settings["out"])
-        points = [point for point, varied in zip(points, grid, strict=True) if not _read_point(_point_file(out, varied))]
+        points = [
+            point
+            for point, varied in zip(points, grid, strict=True)
+            if not _read_point(_point_file(out, varied))
+        ]
     if not settings["scheduler"]:  # a cluster's workers know their own memory
         capacity.require_room(points, saved, levels, settings["workers"])
     return saved
@@ -195,7 +254,9 @@ def _prepare(settings: Settings, axes: Mapping[str, list[Any]]) -> CPS | None:
 def _require_any(points: list[Point]) -> None:
     if all(point["error"] for point in points):
         kind, _, message = points[0]["error"].partition(": ")
-        raise (InputError if kind == "InputError" else ConvergenceError)(f"Every point failed. The first: {message or kind}")
+        raise (InputError if kind == "InputError" else ConvergenceError)(
+            f"Every point failed. The first: {message or kind}"
+        )
 
 
 def run_in_folder(
@@ -219,7 +280,9 @@ def run_in_folder(
             points = run_grid(settings, axes, path, saved, progress)
         write_text(path / "table.csv", folder.csv_text(table_rows(points, list(axes))))
         _require_any(points)
-        result = folder.save_result(path, command, summarise(points) | {"varied": list(axes), "points": points})
+        result = folder.save_result(
+            path, command, summarise(points) | {"varied": list(axes), "points": points}
+        )
         plots.save(plots.of_result(result), path / folder.PICTURE, settings["model"])
         return result
 
@@ -239,8 +302,13 @@ def scan(
     A point that failed has its message under "error".
     """
     if not isinstance(model, str):
-        raise InputError("scan takes the model as text, such as '-ZZ + h*X', so that it can travel to workers.")
-    settings = make_settings("scan", {"model": model, "vary": vary, "set": parameters, "from": from_, "device": "cpu"} | options)
+        raise InputError(
+            "scan takes the model as text, such as '-ZZ + h*X', so that it can travel to workers."
+        )
+    settings = make_settings(
+        "scan",
+        {"model": model, "vary": vary, "set": parameters, "from": from_, "device": "cpu"} | options,
+    )
     if settings["out"]:
         points = run_in_folder(settings, settings["vary"], lambda _: {}, progress=False)["points"]
     else:
@@ -256,6 +324,8 @@ def _warn_of(points: list[Point], varied: list[str]) -> None:
     found += [doubt for point in points for doubt in verdicts.doubts(point, varied)]
     if len(found) > MAX_WARNINGS:
         rest = len(found) - MAX_WARNINGS
-        found[MAX_WARNINGS:] = [f"{rest} more warnings are left out. See 'doubtful_from' and 'warnings' in each point."]
+        found[MAX_WARNINGS:] = [
+            f"{rest} more warnings are left out. See 'doubtful_from' and 'warnings' in each point."
+        ]
     for sentence in found:
         warnings.warn(sentence, RuntimeWarning, stacklevel=3)

@@ -29,10 +29,16 @@ _MARKS = (
 def make_settings(command: str, given: Mapping[str, Any]) -> Settings:
     """All options of a command, parsed and with their defaults. An option that is not set is None."""
     options = options_of(one_of("command", command, COMMANDS))
-    settings: Settings = {"command": command} | {name: option.default for name, option in options.items()}
+    settings: Settings = {"command": command} | {
+        name: option.default for name, option in options.items()
+    }
     for name, value in given.items():
         if name not in options:
-            hint = f" It belongs to {', '.join(OPTIONS[name].commands)}." if name in OPTIONS else suggestion(name, options)
+            hint = (
+                f" It belongs to {', '.join(OPTIONS[name].commands)}."
+                if name in OPTIONS
+                else suggestion(name, options)
+            )
             raise InputError(f"'{name}' is not a setting of {command}.{hint}")
         if value is not None:
             limits.require_modest(name, value)
@@ -41,7 +47,9 @@ def make_settings(command: str, given: Mapping[str, Any]) -> Settings:
                     limits.require_small_grid(value)
                 settings[name] = options[name].parse(value)
             except InputError as error:
-                raise InputError(f"{name}: {str(error).rstrip('.')}{'' if str(error).endswith('?') else '.'}") from None
+                raise InputError(
+                    f"{name}: {str(error).rstrip('.')}{'' if str(error).endswith('?') else '.'}"
+                ) from None
     _check_together(settings)
     return settings
 
@@ -62,7 +70,9 @@ def _check_together(settings: Settings) -> None:
             option = OPTIONS[name]
             raise InputError(f"{command} needs {option.flag} {option.metavar}: {option.help}.")
     if settings.get("time") and bool(settings["from"]) == bool(settings["state"]):
-        raise InputError('A quench begins in one state: give either --from "ising(h=1.5)" or --state +x.')
+        raise InputError(
+            'A quench begins in one state: give either --from "ising(h=1.5)" or --state +x.'
+        )
     if settings.get("from") and not settings["time"]:
         raise InputError("--from begins a quench, which needs --time.")
     if command == "scaling" and bool(settings["overlaps"]) == bool(settings["widths"]):
@@ -80,7 +90,10 @@ class _Loader(yaml.BaseLoader):
     def __init__(self, text: str) -> None:
         super().__init__(text)
         self.depth = 0
-        self.setting, self.entries = "", 0  # the top-level name that is being read, and its size so far
+        self.setting, self.entries = (
+            "",
+            0,
+        )  # the top-level name that is being read, and its size so far
 
     def construct_mapping(self, node: yaml.MappingNode, deep: bool = False) -> dict[Any, Any]:
         seen = set()
@@ -92,7 +105,9 @@ class _Loader(yaml.BaseLoader):
 
     def compose_node(self, parent: Any, index: Any) -> Any:
         if self.check_event(yaml.AliasEvent):
-            raise InputError("A value begins with *, which YAML reads as an alias. Write the value itself.")
+            raise InputError(
+                "A value begins with *, which YAML reads as an alias. Write the value itself."
+            )
         self._count(parent, index)
         self.depth += 1
         node = super().compose_node(parent, index)
@@ -113,14 +128,22 @@ class _Loader(yaml.BaseLoader):
 
 
 def _decode(raw: bytes) -> str:
-    unmarked = "utf-16-be" if raw[:1] == b"\0" else "utf-16-le" if raw[1:2] == b"\0" else "utf-8-sig"
+    unmarked = (
+        "utf-16-be" if raw[:1] == b"\0" else "utf-16-le" if raw[1:2] == b"\0" else "utf-8-sig"
+    )
     try:
-        text = raw.decode(next((encoding for mark, encoding in _MARKS if raw.startswith(mark)), unmarked))
+        text = raw.decode(
+            next((encoding for mark, encoding in _MARKS if raw.startswith(mark)), unmarked)
+        )
     except UnicodeDecodeError as error:
         line = raw[: error.start].count(b"\n") + 1
-        raise InputError(f"Line {line} is neither UTF-8 nor UTF-16. Save the file as UTF-8.") from None
+        raise InputError(
+            f"Line {line} is neither UTF-8 nor UTF-16. Save the file as UTF-8."
+        ) from None
     # Editors and web pages bring these in, and none has a meaning here.
-    return text.translate(str.maketrans("\u00a0\u202f“”‘’", "  \"\"''", "\ufeff\u200b\x1a")).expandtabs(2)
+    return text.translate(
+        str.maketrans("\u00a0\u202f“”‘’", "  \"\"''", "\ufeff\u200b\x1a")
+    ).expandtabs(2)
 
 
 def parse_settings(raw: bytes, source: Path | str = "The text") -> Settings:
@@ -131,7 +154,9 @@ def parse_settings(raw: bytes, source: Path | str = "The text") -> Settings:
     except (yaml.YAMLError, RecursionError) as error:
         mark = getattr(error, "problem_mark", None)
         problem = getattr(error, "problem", None) or str(error).splitlines()[0]
-        raise InputError(f"{source} is not valid YAML{f' at line {mark.line + 1}' if mark else ''}: {problem}.") from None
+        raise InputError(
+            f"{source} is not valid YAML{f' at line {mark.line + 1}' if mark else ''}: {problem}."
+        ) from None
     except InputError as error:
         raise InputError(f"{source}: {error}") from None
 
@@ -151,17 +176,31 @@ def read_settings(path: Path) -> Settings:
 
 def _from_document(document: Any) -> Settings:
     if not isinstance(document, dict):
-        raise InputError("A settings file holds lines of the form 'name: value', such as 'command: ground'.")
-    given = {key.strip().replace("-", "_"): None if value in ("", "~", "null") else value for key, value in document.items()}
+        raise InputError(
+            "A settings file holds lines of the form 'name: value', such as 'command: ground'."
+        )
+    given = {
+        key.strip().replace("-", "_"): None if value in ("", "~", "null") else value
+        for key, value in document.items()
+    }
     try:
         version = values.size(given.pop("version", None) or VERSION)
     except InputError as error:
         raise InputError(f"version: {error}.") from None
     if version > VERSION:
-        raise InputError(f"It has the format version {version}, from a newer torchcps. This release reads up to {VERSION}.")
+        raise InputError(
+            f"It has the format version {version}, from a newer torchcps. This release reads up to {VERSION}."
+        )
     given.pop("made_with", None)
     if not (command := given.pop("command", None)):
-        typo = next((f" Is '{key}' meant to be 'command'?" for key in given if suggestion(key, ["command"])), "")
+        typo = next(
+            (
+                f" Is '{key}' meant to be 'command'?"
+                for key in given
+                if suggestion(key, ["command"])
+            ),
+            "",
+        )
         raise InputError(f"It needs a line 'command: ...' with one of {', '.join(COMMANDS)}.{typo}")
     return make_settings(str(command).strip().lower(), given)
 
@@ -171,4 +210,6 @@ def settings_text(settings: Settings) -> str:
     made_with = {"torchcps": __version__, "python": platform.python_version()}
     made_with |= {name: metadata.version(name) for name in ("torch", "numpy", "scipy", "lightning")}
     kept = {name: value for name, value in settings.items() if value is not None and name != "out"}
-    return yaml.safe_dump({"version": VERSION} | kept | {"made_with": made_with}, sort_keys=False, allow_unicode=True)
+    return yaml.safe_dump(
+        {"version": VERSION} | kept | {"made_with": made_with}, sort_keys=False, allow_unicode=True
+    )

@@ -7,7 +7,9 @@ from pathlib import Path
 from types import FrameType
 from typing import Any, Self
 
-SIGNALS = [getattr(signal, name) for name in ("SIGTERM", "SIGINT", "SIGUSR1") if hasattr(signal, name)]
+SIGNALS = [
+    getattr(signal, name) for name in ("SIGTERM", "SIGINT", "SIGUSR1") if hasattr(signal, name)
+]
 
 
 class Interrupted(BaseException):

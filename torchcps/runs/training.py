@@ -14,13 +14,13 @@ from tqdm import tqdm
 
 from torchcps.algorithms.quench import Quench
 from torchcps.errors import ConvergenceError, InputError
+from torchcps.formats.files import CHECKPOINT_NAME, write_text, writing
 from torchcps.runs.folder import csv_text
 from torchcps.runs.modules import TaskModule
 from torchcps.runs.settings import Settings
 from torchcps.runs.signals import StopRequest
 from torchcps.runs.tasks import Task
 from torchcps.runs.writer import AtomicCheckpointIO, EventLogger
-from torchcps.states.storage import CHECKPOINT_NAME, write_text, writing
 
 
 def fit(task: Task, events: Path, callbacks: list[Callback]) -> None:
@@ -43,7 +43,9 @@ def fit(task: Task, events: Path, callbacks: list[Callback]) -> None:
             enable_progress_bar=False,
             enable_model_summary=False,
         )
-        with contextlib.suppress(SIGTERMException):  # raised after the step at which a callback has already saved
+        with contextlib.suppress(
+            SIGTERMException
+        ):  # raised after the step at which a callback has already saved
             trainer.fit(TaskModule(task))
 
 
@@ -62,7 +64,13 @@ class Progress(Callback):
             self.stage = stepper
             if isinstance(stepper, Quench):
                 layout = "quench {percentage:3.0f}%|{bar}| t = {n:.3f} of {total:g} [{elapsed}<{remaining}]"
-                self.bar = tqdm(total=stepper.times[-1], initial=stepper.flow.time, bar_format=layout, disable=None, leave=False)
+                self.bar = tqdm(
+                    total=stepper.times[-1],
+                    initial=stepper.flow.time,
+                    bar_format=layout,
+                    disable=None,
+                    leave=False,
+                )
             else:
                 self.bar = tqdm(desc="ground state", unit=" steps", disable=None, leave=False)
         if self.bar.disable:
@@ -71,7 +79,9 @@ class Progress(Callback):
             self.bar.update(min(stepper.flow.time - self.bar.n, stepper.times[-1] - self.bar.n))
         else:
             row = stepper.history.row(-1)
-            self.bar.set_postfix_str(f"energy {row['energy']:.10f}, gradient {row['gradient_norm']:.1e}", refresh=False)
+            self.bar.set_postfix_str(
+                f"energy {row['energy']:.10f}, gradient {row['gradient_norm']:.1e}", refresh=False
+            )
             self.bar.update(len(stepper.history) - self.bar.n)
 
     def teardown(self, *arguments: Any, **named: Any) -> None:
@@ -107,7 +117,9 @@ class Keeper(Callback):
                 rows = map(history.row, range(self.written[table], len(history)))
                 path = self.folder / f"{table}.csv"
                 with writing(path), open(path, "a", encoding="utf-8", newline="") as file:
-                    file.write(csv_text([row.get(name, "") for name in history.columns] for row in rows))
+                    file.write(
+                        csv_text([row.get(name, "") for name in history.columns] for row in rows)
+                    )
                 self.written[table] = len(history)
         trainer.should_stop = ending
 
@@ -115,7 +127,8 @@ class Keeper(Callback):
         """An integrator that gives up still holds its last accepted step, which is worth keeping."""
         stepper = self.task.stepper
         between_rows = (
-            isinstance(stepper, Quench) and stepper.flow.time < stepper.times[min(len(stepper.history), len(stepper.times) - 1)]
+            isinstance(stepper, Quench)
+            and stepper.flow.time < stepper.times[min(len(stepper.history), len(stepper.times) - 1)]
         )
         if isinstance(error, ConvergenceError | InputError) and between_rows:
             self._save(trainer)

@@ -7,7 +7,7 @@ from fractions import Fraction
 from typing import Any
 
 from torchcps.errors import InputError, one_of
-from torchcps.operators.tokens import is_pulse_text, tidy
+from torchcps.models.tokens import is_pulse_text, tidy
 
 Parser = Callable[[Any], Any]
 
@@ -23,9 +23,15 @@ def text(value: Any) -> str:
 def number(value: Any) -> float:
     written = tidy(text(value))
     try:
-        result = float(Fraction(written) if re.fullmatch("[-+]?[0-9]+/[0-9]+", written) else written)
+        result = float(
+            Fraction(written) if re.fullmatch("[-+]?[0-9]+/[0-9]+", written) else written
+        )
     except (ValueError, ZeroDivisionError, OverflowError):
-        hint = ". Write decimals with a point, and no thousands separators" if re.search("[0-9][, '][0-9]", written) else ""
+        hint = (
+            ". Write decimals with a point, and no thousands separators"
+            if re.search("[0-9][, '][0-9]", written)
+            else ""
+        )
         raise InputError(f"expected a number, not '{written}'{hint}") from None
     if not math.isfinite(result):
         raise InputError(f"expected a finite number, not '{written}'")
@@ -100,7 +106,9 @@ def grid(value: Any, parse: Parser = number) -> list[Any]:
             raise InputError(f"expected first:last:count, not '{value}'")
         first, last = (number(parse(part)) for part in parts[:2])
         if len(parts) == 2 and not (first.is_integer() and last.is_integer() and first <= last):
-            raise InputError(f"expected first:last:count, or first:last with rising whole numbers, not '{value}'")
+            raise InputError(
+                f"expected first:last:count, or first:last with rising whole numbers, not '{value}'"
+            )
         total = size(parts[2]) if len(parts) == 3 else int(last - first) + 1
         if total > MAX_POINTS:
             raise InputError(f"'{value}' has {total} values, and the limit is {MAX_POINTS}")
@@ -135,7 +143,9 @@ def assignments(value: Any) -> dict[str, Any]:
             pairs.append((name, given.strip()))
         for name, given in pairs:
             if not (name := text(name)).isidentifier() or name in result:
-                raise InputError(f"'{name}' is given twice" if name in result else f"'{name}' cannot be a name")
+                raise InputError(
+                    f"'{name}' is given twice" if name in result else f"'{name}' cannot be a name"
+                )
             result[name] = given
     return result
 
@@ -143,7 +153,9 @@ def assignments(value: Any) -> dict[str, Any]:
 def _pulse(given: Mapping[str, Any]) -> str:
     """The text of a pulse that a settings file gives as times, values and kind."""
     if not {"times", "values"} <= set(given) <= {"times", "values", "kind"}:
-        raise InputError(f"a pulse has the keys times, values and kind, not {', '.join(map(str, given))}")
+        raise InputError(
+            f"a pulse has the keys times, values and kind, not {', '.join(map(str, given))}"
+        )
     times, heights = ([number(entry) for entry in items(given[key])] for key in ("times", "values"))
     return f"Pulse({times}, {heights}, kind={choice('steps', 'linear', 'cubic')(given.get('kind', 'linear'))})"
 
@@ -158,12 +170,20 @@ def parameters(value: Any) -> dict[str, float | list[float] | str]:
             return text(given)
         if isinstance(given, str) and given.startswith("[") and given.endswith("]"):
             given = items(given[1:-1])
-        return [number(entry) for entry in given] if isinstance(given, list | tuple) else number(given)
+        return (
+            [number(entry) for entry in given] if isinstance(given, list | tuple) else number(given)
+        )
 
     return {name: one(given) for name, given in assignments(value).items()}
 
 
-AXES: dict[str, Parser] = {"basis": basis, "seed": count, "overlap": size, "width": size, "stride": size}
+AXES: dict[str, Parser] = {
+    "basis": basis,
+    "seed": count,
+    "overlap": size,
+    "width": size,
+    "stride": size,
+}
 
 
 def axes(value: Any) -> dict[str, list[Any]]:

@@ -15,7 +15,10 @@ def is_unconverged(point: Point) -> bool:
 
 
 def place_of(point: Point, varied: list[str]) -> str:
-    shown = {name: f"{point[name]:.8g}" if isinstance(point[name], float) else point[name] for name in varied}
+    shown = {
+        name: f"{point[name]:.8g}" if isinstance(point[name], float) else point[name]
+        for name in varied
+    }
     return ", ".join(f"{name} = {value}" for name, value in shown.items())
 
 

@@ -27,9 +27,13 @@ Record = dict[str, Any] | None
 def run_point(settings: Settings, record: Record) -> dict[str, Any]:
     """The result of one point, or {"error": message}."""
     threads = torch.get_num_threads()
-    torch.set_num_threads(settings["threads"] or 1)  # the same everywhere, since rounding depends on it
+    torch.set_num_threads(
+        settings["threads"] or 1
+    )  # the same everywhere, since rounding depends on it
     try:
-        task = jobs.make_task(settings, None if record is None else CPS._from_record(record), watch=False)
+        task = jobs.make_task(
+            settings, None if record is None else CPS._from_record(record), watch=False
+        )
         while not task.done:
             task.step()
         return plain(jobs.result_of(settings, task)) | {"error": None}
@@ -57,7 +61,9 @@ def _follow_parent() -> None:
     threading.Thread(target=watch, daemon=True).start()
 
 
-def on_processes(points: dict[int, Settings], record: Record, workers: int) -> Generator[Outcome, None, None]:
+def on_processes(
+    points: dict[int, Settings], record: Record, workers: int
+) -> Generator[Outcome, None, None]:
     """Each worker is a pool of its own, so that a death names its point. That point gets one more try."""
     waiting, retried = list(points), set()
     running: dict[Future[dict[str, Any]], tuple[int, ProcessPoolExecutor]] = {}
@@ -65,7 +71,9 @@ def on_processes(points: dict[int, Settings], record: Record, workers: int) -> G
 
     def assign(pool: ProcessPoolExecutor | None) -> None:
         if waiting:
-            pool = pool or ProcessPoolExecutor(1, multiprocessing.get_context("spawn"), _follow_parent)
+            pool = pool or ProcessPoolExecutor(
+                1, multiprocessing.get_context("spawn"), _follow_parent
+            )
             index = waiting.pop(0)
             running[pool.submit(run_point, points[index], record)] = index, pool
         elif pool:

@@ -12,7 +12,7 @@ from tensorboard.compat.proto.event_pb2 import Event, SessionLog
 from tensorboard.compat.proto.summary_pb2 import Summary
 from tensorboard.summary.writer.record_writer import RecordWriter
 
-from torchcps.states.storage import moved, write_atomically, writing
+from torchcps.formats.files import moved, write_atomically, writing
 
 PREFIX, SUFFIX = "events.out.tfevents.", ".torchcps"
 
@@ -20,7 +20,9 @@ PREFIX, SUFFIX = "events.out.tfevents.", ".torchcps"
 class AtomicCheckpointIO(TorchCheckpointIO):
     """A Trainer plugin. A checkpoint is on the disk whole or not at all, and loads on a machine without a GPU."""
 
-    def save_checkpoint(self, checkpoint: dict[str, Any], path: Any, storage_options: Any = None) -> None:
+    def save_checkpoint(
+        self, checkpoint: dict[str, Any], path: Any, storage_options: Any = None
+    ) -> None:
         if "torchcps" in checkpoint:
             checkpoint = checkpoint | {"torchcps": moved(checkpoint["torchcps"], "cpu")}
         with writing(path):
@@ -64,7 +66,12 @@ class EventLogger(Logger):
             self.records.write(Event(wall_time=time.time(), **fields).SerializeToString())
 
     def log_metrics(self, metrics: Mapping[str, float], step: int | None = None) -> None:
-        self._write(step=step, summary=Summary(value=[Summary.Value(tag=tag, simple_value=v) for tag, v in metrics.items()]))
+        self._write(
+            step=step,
+            summary=Summary(
+                value=[Summary.Value(tag=tag, simple_value=v) for tag, v in metrics.items()]
+            ),
+        )
 
     def log_hyperparams(self, params: Any, *args: Any, **kwargs: Any) -> None:
         """The settings have a file of their own."""

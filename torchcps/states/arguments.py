@@ -17,7 +17,11 @@ MAX_DISTANCE = 1_000_000
 def read_correlator(values: Any, levels: int, stride: int | None) -> tuple[Tensor, Shape]:
     """A user's tensor as complex128 of shape (d, D/d, d), with its plaquette."""
     try:
-        tensor = values if isinstance(values, Tensor) else torch.tensor(np.asarray(values, dtype=complex), device="cpu")
+        tensor = (
+            values
+            if isinstance(values, Tensor)
+            else torch.tensor(np.asarray(values, dtype=complex), device="cpu")
+        )
     except (TypeError, ValueError):
         raise InputError("A correlator must be a tensor or an array of numbers.") from None
     width = round(math.log(max(tensor.numel(), 1), levels))
@@ -54,7 +58,9 @@ def read_distances(distances: Any, least: int) -> list[int]:
     """A single number n stands for all distances up to n."""
     if isinstance(distances, numbers.Integral):
         return list(range(least, whole_number("distances", distances, least, MAX_DISTANCE) + 1))
-    return [whole_number("A distance", r, least, MAX_DISTANCE) for r in as_list("distances", distances)]
+    return [
+        whole_number("A distance", r, least, MAX_DISTANCE) for r in as_list("distances", distances)
+    ]
 
 
 def read_numbers(name: str, values: Any) -> list[float]:

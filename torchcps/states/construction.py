@@ -14,9 +14,9 @@ from torch import Tensor
 from torchcps.errors import InputError, suggestion, whole_number
 from torchcps.kernels.shape import Shape
 from torchcps.kernels.transfer import normalize_rows
-from torchcps.operators.frame import TWISTS, Frame
-from torchcps.operators.spins import coherent_states, snap
-from torchcps.operators.tokens import tidy
+from torchcps.models.frame import TWISTS, Frame
+from torchcps.models.spins import coherent_states, snap
+from torchcps.models.tokens import tidy
 from torchcps.states.origin import is_followed
 
 _HALF = math.pi / 2
@@ -37,7 +37,9 @@ Pattern = str | Sequence[Any]
 
 def make_generator(seed: int | None) -> torch.Generator | None:
     """Random numbers are drawn on the CPU, so that a seed means the same on every device. None is torch's own."""
-    return None if seed is None else torch.Generator("cpu").manual_seed(whole_number("seed", seed, 0))
+    return (
+        None if seed is None else torch.Generator("cpu").manual_seed(whole_number("seed", seed, 0))
+    )
 
 
 def noise(shape: Shape, generator: torch.Generator | None, real: bool = False) -> Tensor:
@@ -57,17 +59,23 @@ def _spinor(entry: Any, levels: int) -> np.ndarray:
             f"Unknown state '{entry}'. Use {', '.join(known)} or a pattern such as up,down.{suggestion(entry, known)}"
         )
     if any(map(is_followed, entry if isinstance(entry, list | tuple) else [entry])):
-        raise InputError("CPS.product has no gradient in its amplitudes. Detach them, or build the tensor for CPS(tensor).")
+        raise InputError(
+            "CPS.product has no gradient in its amplitudes. Detach them, or build the tensor for CPS(tensor)."
+        )
     vector = np.asarray(entry, dtype=complex)
     if vector.shape != (levels,) or not 0 < np.linalg.norm(vector) < math.inf:
-        raise InputError(f"The state of a site must be a name, or {levels} finite amplitudes that are not all zero.")
+        raise InputError(
+            f"The state of a site must be a name, or {levels} finite amplitudes that are not all zero."
+        )
     return vector / np.linalg.norm(vector)
 
 
 def read_pattern(pattern: Pattern, levels: int) -> list[np.ndarray]:
     """The state of each site of a unit cell, in the user's frame."""
     if isinstance(pattern, str):
-        pattern = re.split(r"\s*[,\s]\s*", re.sub("n[eé]el", "up,down", tidy(pattern).strip().lower()))
+        pattern = re.split(
+            r"\s*[,\s]\s*", re.sub("n[eé]el", "up,down", tidy(pattern).strip().lower())
+        )
     if len(pattern) == 0:
         raise InputError("A product state needs at least one site.")
     return [_spinor(entry, levels) for entry in pattern]
@@ -85,7 +93,9 @@ def fit_pattern(spinors: list[np.ndarray], shape: Shape, frame: Frame) -> tuple[
     for twist in (None, *TWISTS) if stride % 2 else (None,):
         turned = replace(frame, twist=twist)
         period = math.lcm(len(spinors), stride, 2)
-        sites = [snap(turned.unitary(n).conj().T @ spinors[n % len(spinors)]) for n in range(period)]
+        sites = [
+            snap(turned.unitary(n).conj().T @ spinors[n % len(spinors)]) for n in range(period)
+        ]
         if all(abs(np.vdot(sites[n], sites[n % stride])) > 1 - 1e-14 for n in range(period)):
             return product_correlator(sites, shape), turned
     cell = len(spinors)
@@ -101,9 +111,13 @@ def tilt(correlator: Tensor, shape: Shape) -> Tensor:
         return correlator
     # The rarest memory has the weight ε^(2 · sites), which must not underflow.
     angle = max(TILT, 10 ** (-125 / shape.width))
-    turn = torch.full((shape.levels,) * 2, angle, dtype=correlator.dtype, device=correlator.device).fill_diagonal_(1)
+    turn = torch.full(
+        (shape.levels,) * 2, angle, dtype=correlator.dtype, device=correlator.device
+    ).fill_diagonal_(1)
     for site in range(shape.width - shape.stride, shape.width):
-        correlator = torch.einsum("ab,nbm->nam", turn, correlator.reshape(shape.levels**site, shape.levels, -1))
+        correlator = torch.einsum(
+            "ab,nbm->nam", turn, correlator.reshape(shape.levels**site, shape.levels, -1)
+        )
     return normalize_rows(correlator.reshape(shape.dimensions))
 
 
@@ -116,7 +130,9 @@ def widen(correlator: Tensor, old: Shape, new: Shape) -> Tensor:
             "and width − stride must not shrink."
         )
     factors = (
-        correlator.reshape(1, -1, 1).expand(old.levels**first, -1, new.entries // old.entries // old.levels**first)
+        correlator.reshape(1, -1, 1).expand(
+            old.levels**first, -1, new.entries // old.entries // old.levels**first
+        )
         for first in range(extra, extra + new.stride, old.stride)
     )
     return reduce(torch.mul, (factor.reshape(new.dimensions) for factor in factors))

@@ -9,17 +9,18 @@ import torch
 from torch import Tensor, nn
 
 from torchcps.errors import InputError, whole_number
+from torchcps.formats import files as storage
 from torchcps.kernels.memory import require_memory
 from torchcps.kernels.shape import Shape
 from torchcps.kernels.transfer import normalize_rows
 from torchcps.linalg.devices import Device, resolve_device
 from torchcps.linalg.implicit import refuse_gradient
-from torchcps.operators.flips import require_fit
-from torchcps.operators.frame import Basis, Frame
-from torchcps.operators.operator import Operator, as_hamiltonian, as_operator
-from torchcps.operators.scalars import site_matrix
-from torchcps.operators.spins import levels_of
-from torchcps.operators.terms import Terms
+from torchcps.models.flips import require_fit
+from torchcps.models.frame import Basis, Frame
+from torchcps.models.operator import Operator, as_hamiltonian, as_operator
+from torchcps.models.scalars import site_matrix
+from torchcps.models.spins import levels_of
+from torchcps.models.terms import Terms
 from torchcps.states import (
     arguments,
     configurations,
@@ -28,7 +29,6 @@ from torchcps.states import (
     entanglement,
     expectation,
     spectrum,
-    storage,
     strings,
 )
 from torchcps.states.expectation import Gauged
@@ -49,7 +49,9 @@ class _Reshaping:
     def __call__(self, tensor: Tensor) -> Tensor:
         tensor = tensor.as_subclass(Tensor).reshape(self.old.dimensions).to(torch.complex128)
         canonical = Gauged.of(tensor, self.old, self.frame).form.correlator
-        return canonical if self.new == self.old else construction.widen(canonical, self.old, self.new)
+        return (
+            canonical if self.new == self.old else construction.widen(canonical, self.old, self.new)
+        )
 
 
 class CPS(nn.Module):
@@ -74,10 +76,18 @@ class CPS(nn.Module):
         super().__init__()
         frame = Frame(levels_of(spin), basis)
         values, shape = arguments.read_correlator(tensor, frame.levels, stride)
-        self._hold(values if device is None and isinstance(tensor, Tensor) else values.to(resolve_device(device)), shape, frame)
+        self._hold(
+            values
+            if device is None and isinstance(tensor, Tensor)
+            else values.to(resolve_device(device)),
+            shape,
+            frame,
+        )
         if is_followed(tensor):
             source = tensor.to(self.device)
-            self._origin = Origin(self.correlator, source, lambda t: t.as_subclass(Tensor).reshape(shape.dimensions))
+            self._origin = Origin(
+                self.correlator, source, lambda t: t.as_subclass(Tensor).reshape(shape.dimensions)
+            )
 
     def _hold(self, tensor: Tensor, shape: Shape, frame: Frame) -> None:
         self.correlator = nn.Parameter(tensor.to(torch.complex128))
@@ -122,7 +132,9 @@ class CPS(nn.Module):
     ) -> Self:
         """ "up", "down", "+x", "-y", …, "neel", a pattern such as "up,up,down", or a list of one-site amplitudes."""
         shape, frame, target = _layout(overlap, width, stride, spin, basis, device)
-        tensor, frame = construction.fit_pattern(construction.read_pattern(pattern, frame.levels), shape, frame)
+        tensor, frame = construction.fit_pattern(
+            construction.read_pattern(pattern, frame.levels), shape, frame
+        )
         return cls._of(tensor.to(target), shape, frame)
 
     @property
@@ -180,7 +192,9 @@ class CPS(nn.Module):
             state = self._of(recipe(self.correlator).clone(), shape, self._frame)
         if origin is not None:  # skip the states in between, so that a loop builds no chain of them
             old = origin.recipe.old if isinstance(origin.recipe, _Reshaping) else self._shape
-            state._origin = Origin(state.correlator, origin.source, _Reshaping(old, shape, self._frame))
+            state._origin = Origin(
+                state.correlator, origin.source, _Reshaping(old, shape, self._frame)
+            )
         elif is_followed(self.correlator):
             state._origin = Origin(state.correlator, self.correlator, recipe)
         return state
@@ -190,13 +204,15 @@ class CPS(nn.Module):
         return super().__getstate__() | {"_origin": None}
 
     def _terms(self, operator: Observable) -> Terms:
-        return as_operator(operator, self._shape.levels)._terms
+        return as_operator(operator, self._shape.levels).terms
 
     def canonical(self) -> Self:
         """The same state with unit rows, as a new CPS."""
         return self._reshaped(self._shape)
 
-    def widen(self, overlap: int | None = None, *, width: int | None = None, stride: int | None = None) -> Self:
+    def widen(
+        self, overlap: int | None = None, *, width: int | None = None, stride: int | None = None
+    ) -> Self:
         """The same state in a larger shape, as a new CPS. A width alone keeps the stride."""
         stride = self.stride if overlap is None and stride is None else stride
         shape = Shape.of(overlap, width, stride, self._shape.levels)
@@ -207,8 +223,8 @@ class CPS(nn.Module):
     def energy(self, hamiltonian: Observable) -> Tensor:
         """The energy per site."""
         hamiltonian = as_hamiltonian(hamiltonian, self._shape.levels)
-        hamiltonian._frozen()
-        return expectation.average(self._gauged(), hamiltonian._terms).real
+        hamiltonian.terms_at()
+        return expectation.average(self._gauged(), hamiltonian.terms).real
 
     def forward(self, hamiltonian: Observable) -> Tensor:
         return self.energy(hamiltonian)
@@ -225,13 +241,13 @@ class CPS(nn.Module):
         """⟨operator⟩ at each site of one period."""
         gauged, operator = self._gauged(), as_operator(operator, self._shape.levels)
         sites = range(math.lcm(self.period, operator.cell))
-        return torch.stack([expectation.at_site(gauged, operator._terms, site) for site in sites])
+        return torch.stack([expectation.at_site(gauged, operator.terms, site) for site in sites])
 
     @measurement
     def variance(self, hamiltonian: Observable) -> Tensor:
         """(⟨H²⟩ − ⟨H⟩²) per site, which is 0 for an eigenstate."""
         hamiltonian = as_hamiltonian(hamiltonian, self._shape.levels)
-        terms, parts = hamiltonian._frozen(), expectation.live_parts(hamiltonian._terms)
+        terms, parts = hamiltonian.terms_at(), expectation.live_parts(hamiltonian.terms)
         for part in (terms, *(part for _, part in parts)):
             require_fit(part, self._frame, self.stride)
         return expectation.variance_with_couplings(self._gauged(), terms, parts)
@@ -263,32 +279,53 @@ class CPS(nn.Module):
             theirs.twist,
             other.device,
         ):
-            raise InputError("The rate needs two states on one device with the same spin, basis and sublattice pattern.")
+            raise InputError(
+                "The rate needs two states on one device with the same spin, basis and sublattice pattern."
+            )
         stride = math.lcm(self.stride, other.stride)
         memory = max(state.width - state.stride for state in (self, other))
         shape = Shape.of(None, stride * (1 - memory // -stride), stride, mine.levels)
         require_memory(shape, "state", self.device)
-        first, second = (construction.widen(s._gauged().form.correlator, s._shape, shape) for s in (other, self))
+        first, second = (
+            construction.widen(s._gauged().form.correlator, s._shape, shape) for s in (other, self)
+        )
         return spectrum.return_rate(first, second, stride)
 
     @measurement
     def correlation(
-        self, first: Observable, second: Observable, distances: Any, *, connected: bool = False, site: int | None = None
+        self,
+        first: Observable,
+        second: Observable,
+        distances: Any,
+        *,
+        connected: bool = False,
+        site: int | None = None,
     ) -> Tensor:
         """⟨first_x second_(x+r)⟩ for each distance r (a number n means 0 … n), averaged over x unless `site` is given."""
         chosen, origin = arguments.read_distances(distances, 0), site and arguments.read_site(site)
-        return correlations.correlation(self._gauged(), self._terms(first), self._terms(second), chosen, connected, origin)
+        return correlations.correlation(
+            self._gauged(), self._terms(first), self._terms(second), chosen, connected, origin
+        )
 
     @measurement
     def structure_factor(self, operator: Observable, momenta: Any) -> Tensor:
         """Σ_r e^(iqr) ⟨A†_x A_(x+r)⟩ of the connected function, for each momentum q."""
-        values = correlations.structure_factor(self._gauged(), self._terms(operator), arguments.read_numbers("momenta", momenta))
-        return refuse_gradient(values, momenta, "The structure factor has no gradient in the momenta.")
+        values = correlations.structure_factor(
+            self._gauged(), self._terms(operator), arguments.read_numbers("momenta", momenta)
+        )
+        return refuse_gradient(
+            values, momenta, "The structure factor has no gradient in the momenta."
+        )
 
     @measurement
-    def string_order(self, ends: Observable, middle: Observable, distances: Any, *, site: int | None = None) -> Tensor:
+    def string_order(
+        self, ends: Observable, middle: Observable, distances: Any, *, site: int | None = None
+    ) -> Tensor:
         """⟨ends_x middle_(x+1) … middle_(x+r−1) ends_(x+r)⟩ for each distance r (a number n means 1 … n)."""
-        a, b = (site_matrix(self._terms(op), self._shape.levels, "Each operator of a string")[1] for op in (ends, middle))
+        a, b = (
+            site_matrix(self._terms(op), self._shape.levels, "Each operator of a string")[1]
+            for op in (ends, middle)
+        )
         chosen, origin = arguments.read_distances(distances, 1), site and arguments.read_site(site)
         return strings.string_order(self._gauged(), a, b, chosen, origin)
 
@@ -305,7 +342,9 @@ class CPS(nn.Module):
             whole_number("sites", sites),
             construction.make_generator(seed),
         )
-        return configurations.sample(self._gauged().chain, self._shape, self._frame, count, sites, generator)
+        return configurations.sample(
+            self._gauged().chain, self._shape, self._frame, count, sites, generator
+        )
 
     @measurement
     def amplitude(self, configuration: Any) -> Tensor:
@@ -315,7 +354,9 @@ class CPS(nn.Module):
     @measurement
     def ring(self, sites: int) -> Tensor:
         """The normalised state vector of a ring in the z basis, with site 0 as the most significant digit."""
-        return configurations.ring_vector(self._gauged().form.correlator, self._shape, self._frame, whole_number("sites", sites))
+        return configurations.ring_vector(
+            self._gauged().form.correlator, self._shape, self._frame, whole_number("sites", sites)
+        )
 
     def save(self, path: storage.PathLike) -> None:
         record = state_record(self.correlator, self._shape, self._frame)
@@ -326,7 +367,9 @@ class CPS(nn.Module):
         """Read a saved state, or the latest state of a checkpoint or a run folder."""
         record = storage.read_record(path)
         try:
-            state = cls._from_record(record["state"] if record["format"] == storage.CHECKPOINT_FORMAT else record)
+            state = cls._from_record(
+                record["state"] if record["format"] == storage.CHECKPOINT_FORMAT else record
+            )
         except (KeyError, TypeError) as error:
             raise InputError(f"{path} is damaged: it lacks {error}.") from None
         return state.to(resolve_device(device))
@@ -334,7 +377,9 @@ class CPS(nn.Module):
     @classmethod
     def _from_record(cls, record: dict[str, Any]) -> Self:
         frame = Frame(record["levels"], record["basis"], record["twist"])
-        return cls._of(*arguments.read_correlator(record["correlator"], frame.levels, record["stride"]), frame)
+        return cls._of(
+            *arguments.read_correlator(record["correlator"], frame.levels, record["stride"]), frame
+        )
 
     def get_extra_state(self) -> dict[str, Any]:
         return {"basis": self._frame.basis, "twist": self._frame.twist}
@@ -344,7 +389,9 @@ class CPS(nn.Module):
 
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
         if (dtype := fn(self.correlator.detach().new_empty(0)).dtype) != torch.complex128:
-            raise InputError(f"A CPS stays complex128. Converting it to {dtype} would lose its phases or its precision.")
+            raise InputError(
+                f"A CPS stays complex128. Converting it to {dtype} would lose its phases or its precision."
+            )
         return super()._apply(fn, recurse)
 
     def extra_repr(self) -> str:
@@ -353,7 +400,12 @@ class CPS(nn.Module):
 
 def state_record(tensor: Tensor, shape: Shape, frame: Frame) -> dict[str, Any]:
     """A state in its stored format."""
-    layout = {"stride": shape.stride, "levels": frame.levels, "basis": frame.basis, "twist": frame.twist}
+    layout = {
+        "stride": shape.stride,
+        "levels": frame.levels,
+        "basis": frame.basis,
+        "twist": frame.twist,
+    }
     return storage.stamp(storage.STATE_FORMAT) | layout | {"correlator": tensor.detach().cpu()}
 
 
@@ -368,12 +420,19 @@ def require_state(name: str, state: Any) -> CPS:
 def require_no_graph(state: CPS, name: str) -> CPS:
     """For what returns plain numbers. Inside `found.measure`, it would silently drop a part of the gradient."""
     if is_followed(state.correlator) and not state.correlator.is_leaf:
-        raise InputError(f"{name} has no gradient, and this state carries one. Call it under torch.no_grad() if that is meant.")
+        raise InputError(
+            f"{name} has no gradient, and this state carries one. Call it under torch.no_grad() if that is meant."
+        )
     return state
 
 
 def _layout(
-    overlap: int | None, width: int | None, stride: int | None, spin: float | str, basis: Basis, device: Device
+    overlap: int | None,
+    width: int | None,
+    stride: int | None,
+    spin: float | str,
+    basis: Basis,
+    device: Device,
 ) -> tuple[Shape, Frame, torch.device]:
     frame, target = Frame(levels_of(spin), basis), resolve_device(device)
     shape = Shape.of(overlap, width, stride, frame.levels)

@@ -20,7 +20,9 @@ BLOCK_ENTRIES = 2**25  # the most that a block of vectors may hold
 def _in_pieces(function: Callable[[Tensor], Tensor], rows: Tensor) -> Tensor:
     """At a small stride a few vectors are as large as C, so their temporaries are made for a few at a time."""
     count = max(1, STRIP_ENTRIES // rows.shape[1])
-    return torch.cat([function(rows[first : first + count]) for first in range(0, len(rows), count)])
+    return torch.cat(
+        [function(rows[first : first + count]) for first in range(0, len(rows), count)]
+    )
 
 
 def _schmidt_vectors(correlator: Tensor, law: Tensor) -> Tensor:
@@ -33,19 +35,25 @@ def _schmidt_vectors(correlator: Tensor, law: Tensor) -> Tensor:
     generator = torch.Generator("cpu").manual_seed(0)
 
     def range_of(sketch: Tensor) -> Tensor:
-        return act_power(correlator, sketch.to(correlator) * root, memory_steps(correlator), left=True).conj()
+        return act_power(
+            correlator, sketch.to(correlator) * root, memory_steps(correlator), left=True
+        ).conj()
 
     while True:
         sketch = torch.randn(rank, size, generator=generator, dtype=torch.float32, device="cpu")
         space = torch.linalg.qr(_in_pieces(range_of, sketch).T).Q.T
-        image = _in_pieces(lambda rows: act_power(correlator, rows, memory_steps(correlator)) * root, space)
+        image = _in_pieces(
+            lambda rows: act_power(correlator, rows, memory_steps(correlator)) * root, space
+        )
         weights, rotation = torch.linalg.eigh((image @ image.mH).T)
         del image
         missed = 1 - weights.sum().item()
         if rank == size or missed < DISCARDED_WEIGHT:
             break
         if 2 * rank * size > BLOCK_ENTRIES:
-            warnings.warn(f"The {rank} largest Schmidt values miss a weight of {missed:.1e}.", stacklevel=2)
+            warnings.warn(
+                f"The {rank} largest Schmidt values miss a weight of {missed:.1e}.", stacklevel=2
+            )
             break
         rank = min(2 * rank, size)
         del space
@@ -57,12 +65,19 @@ def schmidt_weights(form: Canonical) -> Tensor:
     correlator = form.correlator
     with torch.no_grad():
         real = not correlator.imag.any()
-        vectors = _schmidt_vectors(correlator.real.contiguous() if real else correlator, form.stationary)
+        vectors = _schmidt_vectors(
+            correlator.real.contiguous() if real else correlator, form.stationary
+        )
     if real and not correlator.requires_grad:
         correlator = correlator.real.contiguous()
 
     def weigh(rows: Tensor) -> Tensor:
-        return squared_modulus(act_power(correlator, rows.to(correlator.dtype), memory_steps(correlator))) @ form.stationary
+        return (
+            squared_modulus(
+                act_power(correlator, rows.to(correlator.dtype), memory_steps(correlator))
+            )
+            @ form.stationary
+        )
 
     return first_order_only(_in_pieces(weigh, vectors), "The entanglement spectrum")
 

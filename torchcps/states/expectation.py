@@ -16,11 +16,11 @@ from torchcps.kernels.sweep import sweep_from_left, sweep_from_right
 from torchcps.kernels.tangent import closed_form, make_kernel
 from torchcps.kernels.variance import Variance
 from torchcps.linalg.implicit import first_order_only
-from torchcps.operators import terms as algebra
-from torchcps.operators.flips import Flips, is_real, per_stride, place
-from torchcps.operators.frame import Frame
-from torchcps.operators.operator import size
-from torchcps.operators.terms import Terms
+from torchcps.models import terms as algebra
+from torchcps.models.flips import Flips, is_real, per_stride, place
+from torchcps.models.frame import Frame
+from torchcps.models.operator import size
+from torchcps.models.terms import Terms
 
 
 @dataclass
@@ -58,7 +58,10 @@ def _total(automaton: Automaton, form: Canonical) -> Tensor:
 
 
 def is_hermitian(terms: Terms) -> bool:
-    return all(abs(pattern.imag).max() <= 1e-12 * abs(pattern).max() for pattern in algebra.freeze(terms).values())
+    return all(
+        abs(pattern.imag).max() <= 1e-12 * abs(pattern).max()
+        for pattern in algebra.freeze(terms).values()
+    )
 
 
 def live_parts(terms: Terms) -> list[tuple[Tensor, Terms]]:
@@ -68,7 +71,9 @@ def live_parts(terms: Terms) -> list[tuple[Tensor, Terms]]:
         weight = algebra.weight(couplings, None)
         if isinstance(weight, Tensor) and weight.requires_grad and torch.is_grad_enabled():
             for phase in (1, 1j):
-                if hermitian := algebra.collect((key, (pattern / phase).real + 0j) for key, pattern in part.items()):
+                if hermitian := algebra.collect(
+                    (key, (pattern / phase).real + 0j) for key, pattern in part.items()
+                ):
                     parts.append(((weight * phase).real, hermitian))
     return parts
 
@@ -76,8 +81,14 @@ def live_parts(terms: Terms) -> list[tuple[Tensor, Terms]]:
 def _by_couplings(terms: Terms, gauged: Gauged, value: Callable[[Terms], Tensor]) -> Tensor:
     """Σ coupling × value(constant operator), so that gradients reach the couplings that want them."""
     weights = {key: algebra.weight(key, None) for key in algebra.split(terms)}
-    live = {key for key, weight in weights.items() if isinstance(weight, Tensor) and weight.requires_grad}
-    total = value(algebra.freeze({key: pattern for key, pattern in terms.items() if key[0] not in live}))
+    live = {
+        key
+        for key, weight in weights.items()
+        if isinstance(weight, Tensor) and weight.requires_grad
+    }
+    total = value(
+        algebra.freeze({key: pattern for key, pattern in terms.items() if key[0] not in live})
+    )
     for key, part in algebra.split(terms).items():
         if key in live:
             total = total + weights[key].to(gauged.tensor.device) * value(part)
@@ -85,7 +96,9 @@ def _by_couplings(terms: Terms, gauged: Gauged, value: Callable[[Terms], Tensor]
 
 
 def at_site(gauged: Gauged, terms: Terms, site: int) -> Tensor:
-    return _by_couplings(terms, gauged, lambda part: gauged.total(place(part, gauged.frame, [site])))
+    return _by_couplings(
+        terms, gauged, lambda part: gauged.total(place(part, gauged.frame, [site]))
+    )
 
 
 def average(gauged: Gauged, terms: Terms) -> Tensor:
@@ -110,15 +123,21 @@ class _HermitianAverage(torch.autograd.Function):
     def forward(ctx: Any, tensor: Tensor, gauged: Gauged, flips: Flips) -> Tensor:
         chain = gauged.chain
         ctx.gauged, ctx.flips = gauged, flips
-        ctx.local = make_kernel(flips, gauged.shape, chain.correlator)(chain.correlator, chain.stationary)
+        ctx.local = make_kernel(flips, gauged.shape, chain.correlator)(
+            chain.correlator, chain.stationary
+        )
         ctx.save_for_backward(tensor)
         return (chain.stationary * ctx.local[1]).sum().real
 
     @staticmethod
     def backward(ctx: Any, output: Tensor) -> tuple[Tensor, None, None]:
         (tensor,), gauged = ctx.saved_tensors, ctx.gauged
-        if torch.is_grad_enabled():  # a second derivative is wanted, so take the route that has a graph
-            value = _total(gauged.automaton(ctx.flips), attach_gradients(tensor, gauged.chain, gauged.gauge)).real
+        if (
+            torch.is_grad_enabled()
+        ):  # a second derivative is wanted, so take the route that has a graph
+            value = _total(
+                gauged.automaton(ctx.flips), attach_gradients(tensor, gauged.chain, gauged.gauge)
+            ).real
             return torch.autograd.grad(value, tensor, output, create_graph=True)[0], None, None
         vector = closed_form(gauged.chain, ctx.local[0].clone(), ctx.local[1], None)[0]
         gradient = gauged.chain.plain(vector).mul_(2 * output)
@@ -127,13 +146,18 @@ class _HermitianAverage(torch.autograd.Function):
 
 def variance(gauged: Gauged, terms: Terms) -> Tensor:
     """The variance per site of a constant Hermitian sum that repeats with the stride."""
-    flips, form = per_stride(algebra.without_constant(terms), gauged.frame, gauged.shape.stride), gauged.form
+    flips, form = (
+        per_stride(algebra.without_constant(terms), gauged.frame, gauged.shape.stride),
+        gauged.form,
+    )
     if is_real(flips) and not gauged.differentiable and not form.correlator.imag.any():
         form = Canonical(form.correlator.real.contiguous(), form.stationary, form.chain)
     return Variance(flips, gauged.shape, form.correlator)(form) / gauged.shape.stride
 
 
-def variance_with_couplings(gauged: Gauged, terms: Terms, parts: list[tuple[Tensor, Terms]]) -> Tensor:
+def variance_with_couplings(
+    gauged: Gauged, terms: Terms, parts: list[tuple[Tensor, Terms]]
+) -> Tensor:
     """The variance, with first derivatives in the weights of `parts` too."""
     total = variance(gauged, terms)
     for weight, part in parts:
@@ -141,16 +165,22 @@ def variance_with_couplings(gauged: Gauged, terms: Terms, parts: list[tuple[Tens
         step = size(terms) / size(part)
         with torch.no_grad():
             fixed = replace(gauged)
-            above, below = (variance(fixed, algebra.add(terms, algebra.scale(part, s))) for s in (step, -step))
+            above, below = (
+                variance(fixed, algebra.add(terms, algebra.scale(part, s))) for s in (step, -step)
+            )
         change = (weight - weight.detach()).to(total.device) * (above - below) / (2 * step)
         total = total + first_order_only(change, "The variance, in its couplings,")
     return total
 
 
 def right_vector(gauged: Gauged, flips: Flips, run: range) -> Tensor:
-    return sweep_from_right(gauged.automaton(flips, run), gauged.form.correlator)[START].to(torch.complex128)
+    return sweep_from_right(gauged.automaton(flips, run), gauged.form.correlator)[START].to(
+        torch.complex128
+    )
 
 
 def left_vector(gauged: Gauged, flips: Flips, run: range) -> Tensor:
     form = gauged.form
-    return sweep_from_left(gauged.automaton(flips, run), form.correlator, form.stationary)[END].to(torch.complex128)
+    return sweep_from_left(gauged.automaton(flips, run), form.correlator, form.stationary)[END].to(
+        torch.complex128
+    )

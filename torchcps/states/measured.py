@@ -46,10 +46,17 @@ class Measured(Tensor):
 
     def __array_ufunc__(self, ufunc: np.ufunc, method: str, *inputs: Any, **options: Any) -> Any:
         twin = _TWINS.get(ufunc.__name__) if method == "__call__" and not options else None
-        numeric = all(isinstance(x, Tensor | np.generic | int | float | complex) or type(x) in (np.ndarray, list) for x in inputs)
+        numeric = all(
+            isinstance(x, Tensor | np.generic | int | float | complex)
+            or type(x) in (np.ndarray, list)
+            for x in inputs
+        )
         if twin is None or not numeric or not self.requires_grad:
             return getattr(ufunc, method)(*_as_arrays(inputs), **_as_arrays(options))
-        tensors = [x if isinstance(x, Tensor) else torch.tensor(np.array(x), device=self.device) for x in inputs]
+        tensors = [
+            x if isinstance(x, Tensor) else torch.tensor(np.array(x), device=self.device)
+            for x in inputs
+        ]
         dtype = functools.reduce(torch.promote_types, (tensor.dtype for tensor in tensors))
         return twin(*(tensor.to(dtype) for tensor in tensors))
 

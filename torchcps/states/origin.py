@@ -16,7 +16,9 @@ from torchcps.errors import warn
 class Origin:
     """`parameter` has the value recipe(source)."""
 
-    def __init__(self, parameter: Tensor, source: Tensor, recipe: Callable[[Tensor], Tensor]) -> None:
+    def __init__(
+        self, parameter: Tensor, source: Tensor, recipe: Callable[[Tensor], Tensor]
+    ) -> None:
         self.parameter, self.source, self.recipe = parameter, source, recipe
         self._versions = (parameter._version, source._version)
         # Backward frees the graph behind a computed tensor, and a second pass would raise.

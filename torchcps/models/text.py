@@ -6,13 +6,13 @@ from collections.abc import Iterable, Mapping
 from functools import cache
 
 from torchcps.errors import InputError, suggestion
-from torchcps.operators import scalars
-from torchcps.operators import terms as algebra
-from torchcps.operators.models import MODELS
-from torchcps.operators.pulse import Pulse
-from torchcps.operators.spins import spin_matrices, spin_name
-from torchcps.operators.terms import MAX_RANGE, Terms
-from torchcps.operators.tokens import Token, tidy, tokenize
+from torchcps.models import scalars
+from torchcps.models import terms as algebra
+from torchcps.models.named import MODELS
+from torchcps.models.pulse import Pulse
+from torchcps.models.spins import spin_matrices, spin_name
+from torchcps.models.terms import MAX_RANGE, Terms
+from torchcps.models.tokens import Token, tidy, tokenize
 
 MAX_NESTING = 40
 MAX_WORK = 500_000  # terms built while reading one text
@@ -23,7 +23,12 @@ _CONSTANTS = {"t": scalars.TIME, "pi": algebra.constant(math.pi)}
 
 
 def is_reserved(name: str) -> bool:
-    return bool(_WORD.fullmatch(name)) or name in _CONSTANTS or name in MODELS or name in scalars.FUNCTIONS
+    return (
+        bool(_WORD.fullmatch(name))
+        or name in _CONSTANTS
+        or name in MODELS
+        or name in scalars.FUNCTIONS
+    )
 
 
 @cache
@@ -46,8 +51,15 @@ class Reader:
     `doubts` are warnings about forms whose meaning is not the one that most people expect.
     """
 
-    def __init__(self, text: str, levels: int, parameters: Mapping[str, Terms], in_model: bool = False) -> None:
-        self.text, self.levels, self.parameters, self.in_model = tidy(text), levels, parameters, in_model
+    def __init__(
+        self, text: str, levels: int, parameters: Mapping[str, Terms], in_model: bool = False
+    ) -> None:
+        self.text, self.levels, self.parameters, self.in_model = (
+            tidy(text),
+            levels,
+            parameters,
+            in_model,
+        )
         self.tokens = tokenize(self.text)
         self.position = self.depth = self.work = 0
         self.used: set[str] = set()
@@ -82,13 +94,17 @@ class Reader:
     def _error(self, problem: str) -> InputError:
         token = self.next
         shown = self.text[max(0, token.start - 30) : token.start + 30].strip()
-        place = "the end" if token.kind == "end" else f"'{token.text}' (character {token.start + 1})"
+        place = (
+            "the end" if token.kind == "end" else f"'{token.text}' (character {token.start + 1})"
+        )
         return InputError(f"{problem}: at {place} of '{shown}'.")
 
     def _counted(self, terms: Terms) -> Terms:
         self.work += 1 + sum(1 + (len(string) + len(couplings)) // 8 for couplings, string in terms)
         if self.work > MAX_WORK:
-            raise InputError(f"Reading the text takes more than the limit of {MAX_WORK} terms in all.")
+            raise InputError(
+                f"Reading the text takes more than the limit of {MAX_WORK} terms in all."
+            )
         return terms
 
     def _summands(self) -> Iterable[tuple[str, Terms]]:
@@ -105,7 +121,11 @@ class Reader:
     def _product(self) -> Terms:
         earlier_doubts = len(self.doubts)
         result, divided = self._signed(), False
-        while (sign := self._take("*", "/")) or self.next.kind in ("number", "name") or self.next.text == "(":
+        while (
+            (sign := self._take("*", "/"))
+            or self.next.kind in ("number", "name")
+            or self.next.text == "("
+        ):
             position = self.position
             factor = self._signed()
             if not sign:
@@ -121,13 +141,17 @@ class Reader:
     def _check_juxtaposed(self, left: Terms, right: Terms, position: int, divided: bool) -> None:
         """`0.5 X` and `Z[0] Z[3]` are products. Refuse the forms that people use in more than one sense."""
         first, second = self.tokens[position : position + 2]
-        shared = {site for _, s in left for site, _ in s} & {site for _, s in right for site, _ in s}
+        shared = {site for _, s in left for site, _ in s} & {
+            site for _, s in right for site, _ in s
+        }
         if first.kind == "number":
             problem = "A sign is missing before a number"
         elif divided and algebra.is_scalar(right):
             problem = "Write * or brackets to show where the divisor ends"
         elif (shared or "I" in (first.text, self.tokens[position - 1].text)) and second.text != "[":
-            problem = "Write ZZ for neighbouring sites, Z*Z for a product on one site, or Z + Z for a sum"
+            problem = (
+                "Write ZZ for neighbouring sites, Z*Z for a product on one site, or Z + Z for a sum"
+            )
         else:
             return
         self.position = position
@@ -246,9 +270,15 @@ class Reader:
             if self.levels > 2 and letter in "XYZ":
                 if not self.in_model:
                     spin = spin_name(self.levels)
-                    raise InputError(f"{letter} is a Pauli matrix, for spin 1/2. For spin {spin} write S{letter.lower()}.")
+                    raise InputError(
+                        f"{letter} is a Pauli matrix, for spin 1/2. For spin {spin} write S{letter.lower()}."
+                    )
                 letter = "S" + letter.lower()
-            result = self._counted(algebra.multiply(result, algebra.translate(_letter(letter, self.levels), site), self.levels))
+            result = self._counted(
+                algebra.multiply(
+                    result, algebra.translate(_letter(letter, self.levels), site), self.levels
+                )
+            )
         return result
 
     def _arguments(self, name: str, known: list[str]) -> dict[str, Terms]:
@@ -258,15 +288,21 @@ class Reader:
         while not self._take(")"):
             key = self.next
             if key.kind != "name" or self.tokens[self.position + 1].text != "=":
-                raise self._error(f"Give the arguments of {name} by name ({', '.join(known)}), with a point in decimals")
+                raise self._error(
+                    f"Give the arguments of {name} by name ({', '.join(known)}), with a point in decimals"
+                )
             if key.text not in known:
-                raise InputError(f"{name} has no argument '{key.text}', only {', '.join(known)}.{suggestion(key.text, known)}")
+                raise InputError(
+                    f"{name} has no argument '{key.text}', only {', '.join(known)}.{suggestion(key.text, known)}"
+                )
             if key.text in arguments:
                 raise InputError(f"{name} was given '{key.text}' twice.")
             self.position += 2
             arguments[key.text] = self._sum()
             if not algebra.is_scalar(arguments[key.text]):
-                raise InputError(f"The argument '{key.text}' of {name} must be a number, not an operator.")
+                raise InputError(
+                    f"The argument '{key.text}' of {name} must be a number, not an operator."
+                )
             if not self._take(",") and self.next.text != ")":
                 raise self._error("')' was expected")
         return arguments
@@ -275,17 +311,25 @@ class Reader:
         model = MODELS[name]
         if model.levels not in (None, self.levels):
             spin = spin_name(model.levels or 2)
-            raise InputError(f"{name} is a model of spin {spin}. Give spin={spin} in Python, --spin {spin} in a command.")
+            raise InputError(
+                f"{name} is a model of spin {spin}. Give spin={spin} in Python, --spin {spin} in a command."
+            )
         arguments = self._arguments(name, [*model.required, *model.defaults])
         for key in model.required:
             if key not in arguments and key not in self.parameters:
                 raise InputError(f"{name} needs the argument '{key}', as in {name}({key}=1).")
             if key not in arguments:
                 arguments[key] = self._named(key)
-        arguments = {key: algebra.constant(value) for key, value in model.defaults.items()} | arguments
+        arguments = {
+            key: algebra.constant(value) for key, value in model.defaults.items()
+        } | arguments
         parts = [Reader(model.local, self.levels, arguments, in_model=True).terms]
-        for r in range(1, scalars.integer(arguments["range"], "range", 1, MAX_RANGE) + 1 if model.tail else 0):
-            tail = Reader(model.tail, self.levels, arguments | {"r": algebra.constant(r)}, in_model=True)
+        for r in range(
+            1, scalars.integer(arguments["range"], "range", 1, MAX_RANGE) + 1 if model.tail else 0
+        ):
+            tail = Reader(
+                model.tail, self.levels, arguments | {"r": algebra.constant(r)}, in_model=True
+            )
             self.work += tail.work
             parts.append(self._counted(tail.terms))
         return algebra.add(*parts)

@@ -71,7 +71,9 @@ class Pulse:
             fraction = (time - times[n]) / (times[n + 1] - times[n])
             return (1 - fraction) * values[n] + fraction * values[n + 1]
         if isinstance(values, Tensor):
-            return torch.as_tensor(self._spline(time), device=values.device).to(values.dtype) @ values
+            return (
+                torch.as_tensor(self._spline(time), device=values.device).to(values.dtype) @ values
+            )
         return self._spline(time)
 
     @cached_property

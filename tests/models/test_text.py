@@ -117,7 +117,14 @@ def test_bad_parameters_get_their_cause(parameters, cause):
 
 def test_operators_built_in_python_equal_their_text():
     x, z = tc.Operator("X"), tc.Operator.from_matrix([[1, 0], [0, -1]])
-    built = -z * z[1] + np.float64(0.5) * x - (x * x[2]) / 4 + torch.tensor(2.0) * z + [1, 2] * x**3 + "YY"
+    built = (
+        -z * z[1]
+        + np.float64(0.5) * x
+        - (x * x[2]) / 4
+        + torch.tensor(2.0) * z
+        + [1, 2] * x**3
+        + "YY"
+    )
     expected = energy("-ZZ + 0.5*X - XIX/4 + 2*Z + [1, 2]*X + YY")
     assert STATE.energy(built).item() == pytest.approx(expected, abs=1e-13)
     assert energy("n*n[1]", n=(1 + z) / 2) == pytest.approx(energy("(1 + 2*Z + ZZ)/4"), abs=1e-13)
@@ -135,23 +142,35 @@ def test_a_tensor_coupling_is_read_at_each_use():
 
 def test_time_must_be_fixed_before_an_energy_is_taken():
     model = tc.Hamiltonian("exp(1j*t)*Sp + exp(-1j*t)*Sm")
-    assert STATE.energy(model.at(0.4)).item() == pytest.approx(energy("cos(0.4)*X - sin(0.4)*Y"), abs=1e-13)
+    assert STATE.energy(model.at(0.4)).item() == pytest.approx(
+        energy("cos(0.4)*X - sin(0.4)*Y"), abs=1e-13
+    )
     with pytest.raises(tc.InputError, match="depends on time"):
         STATE.energy(model)
 
 
 @pytest.mark.parametrize(
     ("text", "advice"),
-    [("-ZZ - 0.5*ZZ[2] + X", r"Z\*Z\[2\]"), ("SxSy[3]/2", r"Sx\*Sy\[3\]"), ("2*(XX + YY)[2]", "XX"), ("heisenberg()[2]", "heis")],
+    [
+        ("-ZZ - 0.5*ZZ[2] + X", r"Z\*Z\[2\]"),
+        ("SxSy[3]/2", r"Sx\*Sy\[3\]"),
+        ("2*(XX + YY)[2]", "XX"),
+        ("heisenberg()[2]", "heis"),
+    ],
 )
 def test_a_shifted_word_keeps_its_meaning_and_warns(text, advice):
     state = mild_state(2, 1)
     with pytest.warns(RuntimeWarning, match=advice):
         shifted = state.energy(text).item()
-    assert shifted == pytest.approx(state.energy(text.replace("[2]", "").replace("[3]", "")).item(), abs=1e-14)
+    assert shifted == pytest.approx(
+        state.energy(text.replace("[2]", "").replace("[3]", "")).item(), abs=1e-14
+    )
 
 
 @pytest.mark.filterwarnings("error")
-@pytest.mark.parametrize("text", ["Z*Z[2]", "X*ZZ[2]", "X*(ZZ[2] + YY[3])", "ZZ[2]*X", "ZZ - 2*ZZ[1]", "Z[2]*Z[3] + X[2]"])
+@pytest.mark.parametrize(
+    "text",
+    ["Z*Z[2]", "X*ZZ[2]", "X*(ZZ[2] + YY[3])", "ZZ[2]*X", "ZZ - 2*ZZ[1]", "Z[2]*Z[3] + X[2]"],
+)
 def test_a_shift_with_an_effect_does_not_warn(text):
     assert tc.Hamiltonian(text).cell == 1

@@ -19,7 +19,9 @@ def levels_of(spin: Any) -> int:
     except (ValueError, ZeroDivisionError):
         doubled = Fraction(0)
     if doubled.denominator != 1 or not 1 <= doubled < MAX_LEVELS:
-        raise InputError(f"spin must be 1/2, 1, 3/2, ... up to {(MAX_LEVELS - 1) // 2}, not {spin!r}.")
+        raise InputError(
+            f"spin must be 1/2, 1, 3/2, ... up to {(MAX_LEVELS - 1) // 2}, not {spin!r}."
+        )
     return int(doubled) + 1
 
 
@@ -76,7 +78,11 @@ def site_basis(levels: int) -> np.ndarray:
                 column = column - (other @ column) * other
             found.append(column / np.linalg.norm(column))
             band = np.diag(found[-1], shift).astype(complex)
-            pair = [band] if shift == 0 else [(band + band.T) / np.sqrt(2), (band - band.T) / (1j * np.sqrt(2))]
+            pair = (
+                [band]
+                if shift == 0
+                else [(band + band.T) / np.sqrt(2), (band - band.T) / (1j * np.sqrt(2))]
+            )
             multipoles += [((shift + degree, -shift), np.sqrt(levels) * matrix) for matrix in pair]
             column = position * found[-1]
     return snap([matrix for _, matrix in sorted(multipoles, key=lambda item: item[0])])
@@ -102,4 +108,8 @@ def coherent_states(levels: int, polar: np.ndarray, azimuth: np.ndarray) -> np.n
     n = np.arange(levels)
     binomial = np.cumprod([1.0, *((levels - n[1:]) / n[1:])])
     half = polar[..., None] / 2
-    return np.sqrt(binomial) * np.cos(half) ** n[::-1] * (np.sin(half) * np.exp(1j * azimuth[..., None])) ** n
+    return (
+        np.sqrt(binomial)
+        * np.cos(half) ** n[::-1]
+        * (np.sin(half) * np.exp(1j * azimuth[..., None])) ** n
+    )

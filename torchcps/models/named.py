@@ -25,8 +25,12 @@ MODELS = {
     "heisenberg": Model("J*(XX + YY + ZZ)", (), {"J": 1}),
     "xxz": Model("J*(XX + YY + delta*ZZ) - h*Z", ("delta",), {"J": 1, "h": 0}),
     "j1j2": Model(f"J1*{_EXCHANGE} + J2*(SxISx + SyISy + SzISz)", ("J2",), {"J1": 1}),
-    "bilinear_biquadratic": Model(f"J*(cos(theta)*{_EXCHANGE} + sin(theta)*{_EXCHANGE}**2)", ("theta",), {"J": 1}, levels=3),
-    "power_law_ising": Model("h*X", ("h", "alpha", "range"), {"J": 1}, tail="-J * r**-alpha * Z*Z[r]"),
+    "bilinear_biquadratic": Model(
+        f"J*(cos(theta)*{_EXCHANGE} + sin(theta)*{_EXCHANGE}**2)", ("theta",), {"J": 1}, levels=3
+    ),
+    "power_law_ising": Model(
+        "h*X", ("h", "alpha", "range"), {"J": 1}, tail="-J * r**-alpha * Z*Z[r]"
+    ),
     "rydberg": Model(
         "omega/2*X - delta*(1 + Z)/2",
         ("omega", "delta", "range"),

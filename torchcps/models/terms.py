@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 
 from torchcps.errors import InputError
-from torchcps.operators.spins import ROUNDING, basis_product, components
+from torchcps.models.spins import ROUNDING, basis_product, components
 
 MAX_TERMS = 20_000
 MAX_RANGE = 1_000
@@ -41,7 +41,9 @@ Terms = dict[Key, np.ndarray]
 def common_cell(lengths: Iterable[int]) -> int:
     cell = math.lcm(*lengths)
     if cell > MAX_CELL:
-        raise InputError(f"The couplings repeat only every {cell} sites, and the limit is {MAX_CELL}.")
+        raise InputError(
+            f"The couplings repeat only every {cell} sites, and the limit is {MAX_CELL}."
+        )
     return cell
 
 
@@ -54,7 +56,9 @@ def _aligned(first: np.ndarray, second: np.ndarray) -> tuple[np.ndarray, np.ndar
 
 def _shortest(pattern: np.ndarray) -> np.ndarray:
     for cell in range(1, len(pattern)):
-        if len(pattern) % cell == 0 and np.allclose(pattern[cell:], pattern[:-cell], rtol=ROUNDING, atol=0):
+        if len(pattern) % cell == 0 and np.allclose(
+            pattern[cell:], pattern[:-cell], rtol=ROUNDING, atol=0
+        ):
             return pattern[:cell]
     return pattern
 
@@ -84,7 +88,9 @@ def constant(value: Any) -> Terms:
 
 
 def on_site(matrix: np.ndarray, site: int = 0) -> Terms:
-    return collect((((), ((site, n),) if n else ()), np.array([value])) for n, value in components(matrix))
+    return collect(
+        (((), ((site, n),) if n else ()), np.array([value])) for n, value in components(matrix)
+    )
 
 
 def add(*summands: Terms) -> Terms:
@@ -108,7 +114,9 @@ def anchor(terms: Terms) -> Terms:
     moved = []
     for (couplings, string), pattern in terms.items():
         first = string[0][0] if string else 0
-        moved.append(((couplings, tuple((site - first, n) for site, n in string)), np.roll(pattern, first)))
+        moved.append(
+            ((couplings, tuple((site - first, n) for site, n in string)), np.roll(pattern, first))
+        )
     return collect(moved)
 
 
@@ -118,10 +126,14 @@ def multiply(first: Terms, second: Terms, levels: int) -> Terms:
 
 def _products(first: Terms, second: Terms, levels: int) -> Iterable[tuple[Key, np.ndarray]]:
     work = 0
-    for ((couplings, left), a), ((others, right), b) in itertools.product(first.items(), second.items()):
+    for ((couplings, left), a), ((others, right), b) in itertools.product(
+        first.items(), second.items()
+    ):
         sites = {site: [(n, 1 + 0j)] for site, n in left}
         for site, n in right:
-            sites[site] = basis_product(levels, sites[site][0][0], n) if site in sites else [(n, 1 + 0j)]
+            sites[site] = (
+                basis_product(levels, sites[site][0][0], n) if site in sites else [(n, 1 + 0j)]
+            )
         order = sorted(sites)
         work += math.prod(len(options) for options in sites.values()) * (1 + len(order) // 8)
         if work > MAX_PRODUCTS:
@@ -172,8 +184,14 @@ def freeze(terms: Terms, time: float | None = None) -> Terms:
     """The terms with every coupling replaced by its present value."""
     if not any(couplings for couplings, _ in terms):
         return terms
-    values = {couplings: as_number(weight(couplings, time)) for couplings in {couplings for couplings, _ in terms}}
-    return collect((((), string), values[couplings] * pattern) for (couplings, string), pattern in terms.items())
+    values = {
+        couplings: as_number(weight(couplings, time))
+        for couplings in {couplings for couplings, _ in terms}
+    }
+    return collect(
+        (((), string), values[couplings] * pattern)
+        for (couplings, string), pattern in terms.items()
+    )
 
 
 def fingerprint(terms: Terms) -> complex:
@@ -181,7 +199,9 @@ def fingerprint(terms: Terms) -> complex:
     total = 0j
     for (_, string), pattern in terms.items():
         label = sum(math.sqrt(2 + abs(site)) * (1 + n * n) for site, n in string)
-        total += sum(value * (2 + math.sin(label + offset)) for offset, value in enumerate(pattern.tolist()))
+        total += sum(
+            value * (2 + math.sin(label + offset)) for offset, value in enumerate(pattern.tolist())
+        )
     return total
 
 

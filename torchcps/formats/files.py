@@ -32,7 +32,9 @@ def writing(path: PathLike) -> Iterator[None]:
     except StorageError:
         raise
     except (OSError, RuntimeError) as error:
-        cause = error if isinstance(error, OSError) else error.__context__  # torch.save hides the OSError
+        cause = (
+            error if isinstance(error, OSError) else error.__context__
+        )  # torch.save hides the OSError
         if not isinstance(cause, OSError):
             raise
         raise StorageError(f"Cannot write {path}: {cause.strerror or cause}.") from error
@@ -63,8 +65,14 @@ def stamp(kind: str) -> dict[str, Any]:
 
 
 def check_stamp(record: Any, source: PathLike, advice: str = "") -> dict[str, Any]:
-    if not isinstance(record, dict) or str(record.get("format")) not in VERSIONS or not isinstance(record.get("version"), int):
-        raise InputError(f"{source} is a foreign file: it is not a torchcps state or checkpoint. {advice}".strip())
+    if (
+        not isinstance(record, dict)
+        or str(record.get("format")) not in VERSIONS
+        or not isinstance(record.get("version"), int)
+    ):
+        raise InputError(
+            f"{source} is a foreign file: it is not a torchcps state or checkpoint. {advice}".strip()
+        )
     if record["version"] > (known := VERSIONS[record["format"]]):
         raise InputError(
             f"{source} comes from a newer torchcps: its format version is {record['version']}, and this release "
@@ -90,13 +98,26 @@ def read_record(path: PathLike) -> dict[str, Any]:
     try:
         with open(path, "rb") as file:
             is_archive = b"PK\x03\x04".startswith(file.read(4))
-            if is_archive and zipfile.ZipFile(file).testzip() is not None:  # torch.load does not look at the checksums
+            if (
+                is_archive and zipfile.ZipFile(file).testzip() is not None
+            ):  # torch.load does not look at the checksums
                 raise zipfile.BadZipFile
     except OSError as error:
-        if error.errno in (errno.EINVAL, None):  # a seek to a spoilt offset, or a spoilt compression method
+        if error.errno in (
+            errno.EINVAL,
+            None,
+        ):  # a seek to a spoilt offset, or a spoilt compression method
             raise damaged from None
         raise InputError(f"Cannot read {path}: {error.strerror}.") from None
-    except (zipfile.BadZipFile, zlib.error, struct.error, ValueError, EOFError, OverflowError, RuntimeError):
+    except (
+        zipfile.BadZipFile,
+        zlib.error,
+        struct.error,
+        ValueError,
+        EOFError,
+        OverflowError,
+        RuntimeError,
+    ):
         raise damaged from None
     try:
         content = torch.load(path, map_location="cpu", weights_only=True) if is_archive else None

@@ -9,10 +9,10 @@ from functools import lru_cache
 import numpy as np
 
 from torchcps.errors import InputError
-from torchcps.operators import terms as algebra
-from torchcps.operators.frame import Frame
-from torchcps.operators.spins import ROUNDING, site_basis, snap
-from torchcps.operators.terms import MAX_PRODUCTS, Terms
+from torchcps.models import terms as algebra
+from torchcps.models.frame import Frame
+from torchcps.models.spins import ROUNDING, site_basis, snap
+from torchcps.models.terms import MAX_PRODUCTS, Terms
 
 
 @dataclass(frozen=True)
@@ -43,7 +43,9 @@ def expand_matrix(matrix: np.ndarray, frame: Frame, site: int) -> Expansion:
         if band.any():
             largest = band[np.argmax(np.abs(band) > 0.999 * np.abs(band).max())]
             values = snap(band / largest)
-            factor = Factor(shift, (values.round(12) + 0.0).tobytes(), values, bool((values == 1).all()))
+            factor = Factor(
+                shift, (values.round(12) + 0.0).tobytes(), values, bool((values == 1).all())
+            )
             expansion.append((factor, complex(largest * size)))
     return expansion
 
@@ -53,7 +55,9 @@ def _expand_basis(frame: Frame, parity: int, index: int) -> Expansion:
     return expand_matrix(site_basis(frame.levels)[index], frame, parity)
 
 
-def expand_product(sites: Sequence[int], expansions: Sequence[Expansion]) -> Iterable[tuple[Word, complex]]:
+def expand_product(
+    sites: Sequence[int], expansions: Sequence[Expansion]
+) -> Iterable[tuple[Word, complex]]:
     for choice in itertools.product(*expansions):
         word = tuple((site, factor) for site, (factor, _) in zip(sites, choice, strict=True))
         yield word, math.prod((value for _, value in choice), start=1 + 0j)
@@ -72,7 +76,9 @@ def place(terms: Terms, frame: Frame, sites: Iterable[int]) -> Flips:
     items: list[tuple[Word, complex]] = []
     for origin in sites:
         for (_, string), pattern in terms.items():
-            expansions = [_expand_basis(frame, (origin + site) % frame.period, n) for site, n in string]
+            expansions = [
+                _expand_basis(frame, (origin + site) % frame.period, n) for site, n in string
+            ]
             if len(items) + math.prod(map(len, expansions)) > MAX_PRODUCTS:
                 raise InputError(
                     f"In the basis {frame.basis} the operator expands into more than the limit of {MAX_PRODUCTS} terms. "
@@ -105,7 +111,10 @@ def fits_twist(terms: Terms, frame: Frame, stride: int) -> bool:
         return True
     first, second = (fold(place(terms, frame, range(n, n + stride)), stride) for n in (0, stride))
     size = max(map(abs, first.values()), default=0.0)
-    return all(abs(first.get(word, 0) - second.get(word, 0)) <= 1e-12 * size for word in first.keys() | second.keys())
+    return all(
+        abs(first.get(word, 0) - second.get(word, 0)) <= 1e-12 * size
+        for word in first.keys() | second.keys()
+    )
 
 
 def require_fit(terms: Terms, frame: Frame, stride: int) -> None:
@@ -127,7 +136,8 @@ def require_fit(terms: Terms, frame: Frame, stride: int) -> None:
 
 def is_real(flips: Flips) -> bool:
     return all(
-        abs(value.imag) <= ROUNDING * abs(value) and not any(factor.values.imag.any() for _, factor in word)
+        abs(value.imag) <= ROUNDING * abs(value)
+        and not any(factor.values.imag.any() for _, factor in word)
         for word, value in flips.items()
     )
 
@@ -140,6 +150,8 @@ def table(words: Sequence[tuple[Word, complex]], sites: Sequence[int], levels: i
         product: np.ndarray = np.asarray(value)
         for site, factor in word:
             if site in axis and not factor.uniform:
-                product = product * factor.values.reshape((levels,) + (1,) * (len(sites) - 1 - axis[site]))
+                product = product * factor.values.reshape(
+                    (levels,) + (1,) * (len(sites) - 1 - axis[site])
+                )
         total += product
     return total

@@ -7,7 +7,7 @@ from functools import lru_cache
 import numpy as np
 
 from torchcps.errors import InputError, finite_number
-from torchcps.operators.spins import rotation, snap
+from torchcps.models.spins import rotation, snap
 
 Basis = str | float
 TWISTS = ("z", "x", "y")
@@ -60,4 +60,8 @@ class Frame:
 @lru_cache(maxsize=256)
 def _unitary(frame: Frame, site: int) -> np.ndarray:
     polar, azimuth = frame.direction
-    return rotation(frame.levels, "z", azimuth) @ rotation(frame.levels, "y", polar) @ frame.half_turn(site)
+    return (
+        rotation(frame.levels, "z", azimuth)
+        @ rotation(frame.levels, "y", polar)
+        @ frame.half_turn(site)
+    )

@@ -7,12 +7,12 @@ from typing import Any
 import numpy as np
 
 from torchcps.errors import InputError, finite_number, suggestion, warn, whole_number
-from torchcps.operators import scalars
-from torchcps.operators import terms as algebra
-from torchcps.operators.spins import levels_of, spin_name
-from torchcps.operators.terms import MAX_RANGE, String, Terms
-from torchcps.operators.text import Reader, is_reserved
-from torchcps.operators.tokens import is_pulse_text
+from torchcps.models import scalars
+from torchcps.models import terms as algebra
+from torchcps.models.spins import levels_of, spin_name
+from torchcps.models.terms import MAX_RANGE, String, Terms
+from torchcps.models.text import Reader, is_reserved
+from torchcps.models.tokens import is_pulse_text
 
 
 class Operator:
@@ -26,38 +26,50 @@ class Operator:
     __iter__ = None  # indexing translates, and never ends
 
     levels: int
-    _terms: Terms
+    terms: Terms
     _sources: list[tuple[str, Terms]]
 
-    def __init__(self, text: "str | Operator", /, spin: float | str | None = None, **parameters: Any) -> None:
+    def __init__(
+        self, text: "str | Operator", /, spin: float | str | None = None, **parameters: Any
+    ) -> None:
         if isinstance(text, Operator):
             if parameters:
-                raise InputError(f"The parameter '{next(iter(parameters))}' is unused: only text has parameters.")
+                raise InputError(
+                    f"The parameter '{next(iter(parameters))}' is unused: only text has parameters."
+                )
             require_levels(text, text.levels if spin is None else levels_of(spin))
-            self.levels, self._terms, self._sources = text.levels, text._terms, text._sources
+            self.levels, self.terms, self._sources = text.levels, text.terms, text._sources
             return
         if not isinstance(text, str):
-            raise InputError(f"An operator is text such as '-ZZ + 0.5*X' or an Operator, not {type(text).__name__}.")
+            raise InputError(
+                f"An operator is text such as '-ZZ + 0.5*X' or an Operator, not {type(text).__name__}."
+            )
         self.levels = 2 if spin is None else levels_of(spin)
         reader = read(text, self.levels, parameters)
         require_used(parameters, reader.used)
-        self._terms, self._sources = reader.terms, reader.summands
+        self.terms, self._sources = reader.terms, reader.summands
 
     @staticmethod
-    def _of(terms: Terms, levels: int, sources: Sequence[tuple[str, Terms]] = ()) -> "Operator":
+    def from_terms(
+        terms: Terms, levels: int, sources: Sequence[tuple[str, Terms]] = ()
+    ) -> "Operator":
         operator = Operator.__new__(Operator)
-        operator.levels, operator._terms, operator._sources = levels, terms, list(sources)
+        operator.levels, operator.terms, operator._sources = levels, terms, list(sources)
         return operator
 
     @staticmethod
     def from_matrix(matrix: Any) -> "Operator":
         """An operator on one site. Rows and columns run from the largest Sz to the smallest."""
         if getattr(matrix, "requires_grad", False):
-            raise InputError("A matrix takes no gradient. Detach it, or write the operator as a sum with tensor couplings.")
+            raise InputError(
+                "A matrix takes no gradient. Detach it, or write the operator as a sum with tensor couplings."
+            )
         values = np.asarray(matrix, dtype=complex)
         if values.ndim != 2 or values.shape[0] != values.shape[1] or not np.isfinite(values).all():
-            raise InputError(f"A matrix on one site must be square and finite. This one has the shape {values.shape}.")
-        return Operator._of(algebra.on_site(values), levels_of((len(values) - 1) / 2))
+            raise InputError(
+                f"A matrix on one site must be square and finite. This one has the shape {values.shape}."
+            )
+        return Operator.from_terms(algebra.on_site(values), levels_of((len(values) - 1) / 2))
 
     @property
     def spin(self) -> float:
@@ -66,23 +78,25 @@ class Operator:
     @property
     def cell(self) -> int:
         """The number of sites after which the couplings repeat."""
-        return algebra.cell_of(self._terms)
+        return algebra.cell_of(self.terms)
 
     @property
     def time_dependent(self) -> bool:
-        return algebra.is_timed(self._terms)
+        return algebra.is_timed(self.terms)
 
     def at(self, time: float) -> "Operator":
         """The operator at one time, with plain numbers for the couplings that want no gradient."""
-        return Operator._of(scalars.at_time(self._terms, finite_number("time", time)), self.levels)
+        return Operator.from_terms(
+            scalars.at_time(self.terms, finite_number("time", time)), self.levels
+        )
 
     def _coerce(self, other: Any) -> Terms:
         if isinstance(other, Operator | str):
-            return as_operator(other, self.levels)._terms
+            return as_operator(other, self.levels).terms
         return scalars.scalar("A coefficient", other, self.levels)
 
     def __add__(self, other: Any) -> "Operator":
-        return Operator._of(algebra.add(self._terms, self._coerce(other)), self.levels)
+        return Operator.from_terms(algebra.add(self.terms, self._coerce(other)), self.levels)
 
     __radd__ = __add__
 
@@ -96,40 +110,55 @@ class Operator:
         return -self + other
 
     def __mul__(self, other: Any) -> "Operator":
-        return Operator._of(algebra.multiply(self._terms, self._coerce(other), self.levels), self.levels)
+        return Operator.from_terms(
+            algebra.multiply(self.terms, self._coerce(other), self.levels), self.levels
+        )
 
     def __rmul__(self, other: Any) -> "Operator":
-        return Operator._of(algebra.multiply(self._coerce(other), self._terms, self.levels), self.levels)
+        return Operator.from_terms(
+            algebra.multiply(self._coerce(other), self.terms, self.levels), self.levels
+        )
 
     def __truediv__(self, other: Any) -> "Operator":
-        return self * Operator._of(scalars.reciprocal(self._coerce(other), self.levels), self.levels)
+        return self * Operator.from_terms(
+            scalars.reciprocal(self._coerce(other), self.levels), self.levels
+        )
 
     def __pow__(self, exponent: int) -> "Operator":
-        return Operator._of(scalars.power(self._terms, self._coerce(exponent), self.levels), self.levels)
+        return Operator.from_terms(
+            scalars.power(self.terms, self._coerce(exponent), self.levels), self.levels
+        )
 
     def __getitem__(self, sites: int) -> "Operator":
         sites = whole_number("A distance", sites, -MAX_RANGE, MAX_RANGE)
-        return Operator._of(algebra.translate(self._terms, sites), self.levels)
+        return Operator.from_terms(algebra.translate(self.terms, sites), self.levels)
 
     def __repr__(self) -> str:
-        shown = " + ".join(text for text, _ in self._sources).replace("+ -", "-") or f"{len(self._terms)} terms"
+        shown = (
+            " + ".join(text for text, _ in self._sources).replace("+ -", "-")
+            or f"{len(self.terms)} terms"
+        )
         return f"{type(self).__name__}({shown!r}, spin={spin_name(self.levels)})"
 
 
 class Hamiltonian(Operator):
     """A Hermitian operator summed over all sites: `Hamiltonian("-ZZ + h*X", h=1.5)` is −Σ Z_i Z_(i+1) + 1.5 Σ X_i."""
 
-    def __init__(self, text: "str | Operator", /, spin: float | str | None = None, **parameters: Any) -> None:
+    def __init__(
+        self, text: "str | Operator", /, spin: float | str | None = None, **parameters: Any
+    ) -> None:
         super().__init__(text, spin, **parameters)
-        self._terms = algebra.anchor(self._terms)
+        self.terms = algebra.anchor(self.terms)
         if not self.time_dependent:
-            self._frozen()
+            self.terms_at()
 
-    def _frozen(self, time: float | None = None) -> Terms:
+    def terms_at(self, time: float | None = None) -> Terms:
         """The terms with real numbers as coefficients, or an error if they are not Hermitian at this time."""
-        terms = algebra.freeze(self._terms, time)
+        terms = algebra.freeze(self.terms, time)
         for (_, string), pattern in terms.items():
-            if np.abs(pattern.imag).max() > 1e-12 * np.abs(pattern).max() and np.abs(pattern.imag).max() > 1e-14 * size(terms):
+            if np.abs(pattern.imag).max() > 1e-12 * np.abs(pattern).max() and np.abs(
+                pattern.imag
+            ).max() > 1e-14 * size(terms):
                 when = f" at t = {time:g}" if self.time_dependent else ""
                 raise InputError(
                     f"The Hamiltonian is not Hermitian{when}, because of the term {self._blame(string, time)}. "
@@ -141,25 +170,34 @@ class Hamiltonian(Operator):
         guilty = [
             f"'{text}'"
             for text, terms in self._sources
-            if np.any(algebra.freeze(algebra.anchor(terms), time).get(((), string), np.zeros(1)).imag)
+            if np.any(
+                algebra.freeze(algebra.anchor(terms), time).get(((), string), np.zeros(1)).imag
+            )
         ]
         letters = ["", "X", "Y", "Z"] if self.levels == 2 else ["", "Sx", "Sy", "Sz"]
-        word = "*".join(f"{letters[n] if n < 4 else 'multipole'}[{site}]" for site, n in string) or "I"
+        word = (
+            "*".join(f"{letters[n] if n < 4 else 'multipole'}[{site}]" for site, n in string) or "I"
+        )
         return " with ".join(guilty) or f"'{word}'"
 
 
 def size(terms: Terms) -> float:
     """The largest coefficient apart from a constant: the scale of energies and frequencies."""
-    return max((float(np.abs(pattern).max()) for (_, string), pattern in terms.items() if string), default=1.0)
+    return max(
+        (float(np.abs(pattern).max()) for (_, string), pattern in terms.items() if string),
+        default=1.0,
+    )
 
 
 def read(text: str, levels: int, parameters: dict[str, Any]) -> Reader:
     values = {}
     for name, value in parameters.items():
         if is_reserved(name):
-            raise InputError(f"'{name}' cannot be a parameter: it is the name of an operator, a model, a function or time.")
+            raise InputError(
+                f"'{name}' cannot be a parameter: it is the name of an operator, a model, a function or time."
+            )
         if isinstance(value, Operator):
-            terms = require_levels(value, levels)._terms
+            terms = require_levels(value, levels).terms
         elif isinstance(value, str) and is_pulse_text(value):
             terms = Reader(value, levels, {}).terms
         else:
@@ -173,12 +211,16 @@ def read(text: str, levels: int, parameters: dict[str, Any]) -> Reader:
 def require_used(parameters: dict[str, Any], used: set[str]) -> None:
     for name in parameters:
         if unicodedata.normalize("NFKC", name) not in used:
-            raise InputError(f"The parameter '{name}' is unused: the text does not name it.{suggestion(name, used)}")
+            raise InputError(
+                f"The parameter '{name}' is unused: the text does not name it.{suggestion(name, used)}"
+            )
 
 
 def require_levels(operator: Operator, levels: int) -> Operator:
     if operator.levels != levels:
-        raise InputError(f"The operator is for spin {spin_name(operator.levels)}, but spin {spin_name(levels)} is needed here.")
+        raise InputError(
+            f"The operator is for spin {spin_name(operator.levels)}, but spin {spin_name(levels)} is needed here."
+        )
     return operator
 
 

@@ -11,10 +11,10 @@ import torch
 from torch import Tensor
 
 from torchcps.errors import InputError
-from torchcps.operators import terms as algebra
-from torchcps.operators.pulse import Pulse
-from torchcps.operators.spins import site_basis, snap
-from torchcps.operators.terms import Coupling, Terms
+from torchcps.models import terms as algebra
+from torchcps.models.pulse import Pulse
+from torchcps.models.spins import site_basis, snap
+from torchcps.models.terms import Coupling, Terms
 
 FUNCTIONS = ("sin", "cos", "tan", "sinh", "cosh", "tanh", "exp", "log", "sqrt", "abs")
 MAX_POWER = 16
@@ -24,16 +24,24 @@ def _checked(name: str, value: Any) -> Any:
     if isinstance(value, Tensor) and value.numel() == 1:
         dtype = torch.complex128 if value.is_complex() else torch.float64
         value = value.as_subclass(Tensor).reshape(()).to(dtype)
-    elif isinstance(value, np.ndarray | np.generic) and value.size == 1 and value.dtype.kind in "biufc":
+    elif (
+        isinstance(value, np.ndarray | np.generic)
+        and value.size == 1
+        and value.dtype.kind in "biufc"
+    ):
         value = value.item()  # SciPy's splines, np.where and np.piecewise give arrays without axes
     elif not isinstance(value, numbers.Number):
         raise InputError(f"{name} must be one number, not {value!r}.")
-    if (isinstance(value, int) and value.bit_length() > 1023) or not cmath.isfinite(algebra.as_number(value)):
+    if (isinstance(value, int) and value.bit_length() > 1023) or not cmath.isfinite(
+        algebra.as_number(value)
+    ):
         raise InputError(f"{name} is NaN or infinite.")
     return value
 
 
-def _lazy(name: str, value: Callable[[Any], Any], timed: bool, knots: Iterable[float] = ()) -> Terms:
+def _lazy(
+    name: str, value: Callable[[Any], Any], timed: bool, knots: Iterable[float] = ()
+) -> Terms:
     def read(time: float | None) -> Any:
         if timed and time is None:
             raise InputError("The operator depends on time. Fix a time first, as in H.at(0.5).")
@@ -52,7 +60,9 @@ def over_cell(entries: list[Terms], levels: int) -> Terms:
     if not entries:
         raise InputError("A list of couplings needs at least one entry.")
     masks = np.eye(algebra.common_cell([len(entries)]))
-    return algebra.add(*(algebra.multiply(algebra.constant(masks[n]), e, levels) for n, e in enumerate(entries)))
+    return algebra.add(
+        *(algebra.multiply(algebra.constant(masks[n]), e, levels) for n, e in enumerate(entries))
+    )
 
 
 def scalar(name: str, value: Any, levels: int) -> Terms:
