@@ -1,7 +1,8 @@
 """The settings that run the races: the best few from python -m experiments.race --tune
 
-A race checks each of them, and times the fastest that meets the accuracy. Where none does, it reports the closest, so
-keep such an entry cheap. torchcps's settings go to `ground_state`, or to `CPS.product` with `tol` for `evolve`.
+A race checks each of them, and times the fastest that meets the accuracy. Where none does, it
+reports the closest, so keep such an entry cheap. torchcps's settings go to `ground_state`, or to
+`CPS.product` with `tol` for `evolve`.
 """
 
 TORCHCPS = {

@@ -1,4 +1,7 @@
-"""Peak memory against the size check's estimate, each case in a process of its own: python -m experiments.memory [case ...]"""
+"""Peak memory against the size check's estimate, each case in a process of its own:
+
+python -m experiments.memory [case ...]
+"""
 
 import json
 import resource
@@ -53,7 +56,8 @@ def quench(integrator):
     return run
 
 
-# name: (the work, width, stride, and the task, real arithmetic and measuring as the size check is told of them)
+# name: (the work, width, stride, and the task, real arithmetic and measuring as the size check is
+# told of them)
 CASES = {
     "ground-12": (search(CRITICAL), 24, 12, ("lbfgs", True, True)),
     "tangent-13": (tangent, 26, 13, ("tangent", False, False)),

@@ -1,7 +1,7 @@
 """torchcps against TeNPy, each at its cheapest settings that meet an accuracy.
 
     python -m experiments.race [race ...]                      time the settings in entries.py
-    python -m experiments.race --tune [side] [race ...]        search for better ones, and print them
+    python -m experiments.race --tune [side] [race ...]        search for better ones; print them
 
 Models are built before the clock starts, and errors are taken after it stops.
 """
@@ -22,7 +22,10 @@ SIDES = ("torchcps", "tenpy")
 
 
 def choose(side, accuracy, candidates):
-    """The fastest candidate that meets the accuracy, or else the closest. This also warms each of them up."""
+    """The fastest candidate that meets the accuracy, or else the closest.
+
+    This also warms each of them up.
+    """
     trials = [attempt(side, settings) for settings in candidates]
     met = [trial for trial in trials if trial.error <= accuracy]
     if not met:
@@ -37,7 +40,9 @@ def choose(side, accuracy, candidates):
 
 
 def race(task, candidates, budget=2.0):
-    """Each side's settings, error and times, and the ratio in each pair of turns if both meet the accuracy."""
+    """Each side's settings, error and times, and the ratio in each pair of turns if both meet the
+    accuracy.
+    """
     chosen = {name: choose(task.sides[name], task.accuracy, candidates[name]) for name in SIDES}
     results = {"task": task.title, "accuracy": task.accuracy}
     for name, trial in chosen.items():
@@ -77,7 +82,10 @@ def side_cell(side):
 
 def ratio_cell(results):
     if ratios := results.get("ratios"):
-        return f"{figure(statistics.median(ratios))} ({figure(min(ratios))} to {figure(max(ratios))}, {len(ratios)} pairs)"
+        return (
+            f"{figure(statistics.median(ratios))} "
+            f"({figure(min(ratios))} to {figure(max(ratios))}, {len(ratios)} pairs)"
+        )
     if results["tenpy"]["met"]:
         return "TeNPy wins"
     return "torchcps wins" if results["torchcps"]["met"] else "neither"
@@ -103,7 +111,8 @@ def print_tuned(name, side):
     for trial in best:
         verdict = "" if trial.error <= task.accuracy else ": not reached"
         print(
-            f"    {trial.settings},  # {figure(trial.seconds)} s of CPU, error {power(trial.error)}{verdict}",
+            f"    {trial.settings},  # {figure(trial.seconds)} s of CPU, "
+            f"error {power(trial.error)}{verdict}",
             flush=True,
         )
 

@@ -1,6 +1,7 @@
 """⟨X⟩ in the long-range quench, by exact evolution on a ring: python -m experiments.ring [sites]
 
-It shares no code with the library. The ring of 20 gives the reference of the race, of the tutorial and of the tests.
+It shares no code with the library. The ring of 20 gives the reference of the race, of the tutorial
+and of the tests.
 """
 
 import sys

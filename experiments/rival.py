@@ -1,7 +1,8 @@
-"""TeNPy's side of the races: its models, and its algorithms with the settings that cost time as arguments.
+"""TeNPy's side of the races: its models, and its algorithms with the settings that cost time as
+arguments.
 
-The engines are stepped directly, a fixed number of times. Their `run` would add tests of convergence, statistics and a
-final canonical form, which cost more than the steps at these sizes.
+The engines are stepped directly, a fixed number of times. Their `run` would add tests of
+convergence, statistics and a final canonical form, which cost more than the steps at these sizes.
 """
 
 import logging
@@ -44,7 +45,9 @@ def heisenberg(conserve=None):
 
 
 class LongRange(CouplingMPOModel):
-    """−Σ r^−1.5 XX + h Z: the long-range chain with its axes renamed, so that parity can be conserved."""
+    """−Σ r^−1.5 XX + h Z: the long-range chain with its axes renamed, so that parity can be
+    conserved.
+    """
 
     default_lattice, force_default_lattice = "Chain", True
 
@@ -93,14 +96,20 @@ def dmrg_engine(model, psi, chi):
 
 
 def lanczos(vectors):
-    """A fixed few Lanczos vectors: the next update corrects this one anyway. None is TeNPy's own choice."""
+    """A fixed few Lanczos vectors: the next update corrects this one anyway.
+
+    None is TeNPy's own choice.
+    """
     if vectors is None:
         return {}
     return {"diag_method": "lanczos", "lanczos_params": {"N_min": vectors, "N_max": vectors}}
 
 
 def by_dmrg(model, psi, chi, sweeps, vectors=None, margin=1):
-    """iDMRG grows the chain between `margin` sites of the product state on each side. One is enough to break a symmetry."""
+    """iDMRG grows the chain between `margin` sites of the product state on each side.
+
+    One is enough to break a symmetry.
+    """
     options = truncation(chi) | lanczos(vectors) | {"mixer": False, "combine": True, "start_env": 0}
     bare = {
         "init_env_data": {"start_env_sites": margin}
@@ -112,7 +121,9 @@ def by_dmrg(model, psi, chi, sweeps, vectors=None, margin=1):
 
 
 def by_tebd(model, psi, chi, sweeps, dt, order=2, stages=1):
-    """Imaginary time, with `sweeps` steps in each stage, and a third of the time step in the next."""
+    """Imaginary time, with `sweeps` steps in each stage, and a third of the time step
+    in the next.
+    """
     engine = tebd.TEBDEngine(psi, model, truncation(chi))
     for step in dt / 3.0 ** np.arange(stages):
         engine.calc_U(order, step, type_evo="imag")
@@ -138,7 +149,9 @@ def ground_state(model, algorithm, start, **settings):
 
 
 def energy(model, psi):
-    """The energy per site of the state itself, which unlike iDMRG's estimate is never below the exact one."""
+    """The energy per site of the state itself, which unlike iDMRG's estimate is never below the
+    exact one.
+    """
     psi = psi.copy()
     psi.canonical_form()
     return float(np.mean(psi.expectation_value(model.H_bond)).real)
@@ -160,7 +173,8 @@ def cell(psi):
 def return_rate(bra, ket, squarings=20):
     """From the spectral radius of the mixed transfer matrix of two cells, to about 2^−squarings.
 
-    Repeated squaring is faster than `eigvals`, far faster than TeNPy's general `overlap`, and safe at the cusps.
+    Repeated squaring is faster than `eigvals`, far faster than TeNPy's general `overlap`, and safe
+    at the cusps.
     """
     size = len(bra) * len(ket)
     matrix = np.tensordot(bra.conj(), ket, (1, 1)).transpose(0, 2, 1, 3).reshape(size, size)
@@ -187,7 +201,8 @@ def ising_rates(chi, start_chi, sweeps, order, substeps, vectors=None, conserve=
         )
         engine.calc_U(order, 0.1 / substeps)
 
-        # With the opening half layer in the bra too, the half layers on both sides of a report merge into one.
+        # With the opening half layer in the bra too, the half layers on both sides of a report
+        # merge into one.
         opening, *layers = engine.suzuki_trotter_decomposition(order, 2 * substeps)
         engine.evolve_step(*opening)
         bra, rates = cell(psi), [0.0]
@@ -213,7 +228,8 @@ def coupling_tensor(dt, bond):
     for bit in range(2):
         shifts[bit, memories, (2 * memories + bit) % size] = np.exp(1j * dt * (1 - 2 * bit) * field)
 
-    # The register forgets all in `reach` steps, so these are the exact fixed points of the operator's norm.
+    # The register forgets all in `reach` steps, so these are the exact fixed points of the
+    # operator's norm.
     left = right = np.eye(size)
     for _ in range(reach):
         left = sum(shift.conj().T @ left @ shift for shift in shifts)
@@ -255,7 +271,10 @@ def splitting(scheme):
 
 
 def split_steps(model, h, dt, scheme, bond):
-    """The MPOs of one step. Its last layer of field moves into the next step, since it changes no ⟨Z⟩."""
+    """The MPOs of one step.
+
+    Its last layer of field moves into the next step, since it changes no ⟨Z⟩.
+    """
     (first, *fields, last), couplings = splitting(scheme)
     layers = zip([last + first, *fields], couplings, strict=True)
     return [split_mpo(model, h * field * dt, coupling * dt, bond) for field, coupling in layers]
@@ -282,7 +301,8 @@ def long_range_magnetisation(
 ):
     """⟨Z⟩ at t = 0.5, 1, 1.5, 2 from all spins up.
 
-    `scheme` is "W II", TeNPy's own, or a splitting with MPOs of this `bond`. Only the first can conserve parity.
+    `scheme` is "W II", TeNPy's own, or a splitting with MPOs of this `bond`. Only the first can
+    conserve parity.
     """
     model, dt = long_range(h, conserve), 0.5 / substeps
     with unchecked():

@@ -1,4 +1,7 @@
-"""The speed figures of docs/speed.md, apart from the race with TeNPy: python -m experiments.speed [case ...]"""
+"""The speed figures of docs/speed.md, apart from the race with TeNPy:
+
+python -m experiments.speed [case ...]
+"""
 
 import sys
 import tempfile
@@ -33,7 +36,9 @@ def matrix_product(overlap):
 
 
 def critical_state(**shape):
-    """A state with the correlations of the critical chain, which make the solves hard, and with complex entries."""
+    """A state with the correlations of the critical chain, which make the solves hard, and with
+    complex entries.
+    """
     state = tc.ground_state(CRITICAL, width=8, tol=1e-5).state.widen(**shape)
     noise = torch.randn(
         state.correlator.shape, dtype=torch.complex128, generator=torch.Generator().manual_seed(0)
@@ -152,7 +157,9 @@ def _under_trainer(settings, task, *callbacks):
 
 
 class StepClock(Callback):
-    """After each step: the time in all and inside the stepper, the evaluations, the solver's iterations, and the memory."""
+    """After each step: the time in all and inside the stepper, the evaluations, the solver's
+    iterations, and the memory.
+    """
 
     def __init__(self, task):
         self.inside, self.marks, self.field, self.process = (
@@ -184,7 +191,10 @@ class StepClock(Callback):
 
 
 def logging():
-    """With a checkpoint every second, sixty times as often as the default. Costs are those of the last 40 steps."""
+    """With a checkpoint every second, sixty times as often as the default.
+
+    Costs are those of the last 40 steps.
+    """
     state, results = tc.ground_state("ising(h=1.5)", overlap=8).state, {}
     _under_trainer(*_quench(state, 0.1))
     for end in (4, 40):

@@ -1,4 +1,7 @@
-"""Kill a quench and a search at 20 random moments each, and compare with undisturbed runs: python -m experiments.survival"""
+"""Kill a quench and a search at 20 random moments each, and compare with undisturbed runs:
+
+python -m experiments.survival
+"""
 
 import random
 import signal
@@ -55,6 +58,7 @@ if __name__ == "__main__":
         with tempfile.TemporaryDirectory() as folder:
             lines, points = survive(words, Path(folder), random.Random(0))
         print(
-            f"{name}: {len(STOPS)} stops, and {lines} rows and {points} TensorBoard points equal bit for bit",
+            f"{name}: {len(STOPS)} stops, and {lines} rows "
+            f"and {points} TensorBoard points equal bit for bit",
             flush=True,
         )

@@ -1,4 +1,7 @@
-"""What each race asks for, and how each side does it. Models are built here, before any clock starts."""
+"""What each race asks for, and how each side does it.
+
+Models are built here, before any clock starts.
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -14,8 +17,10 @@ RATE_TIMES = np.linspace(0, 4, 41)
 # ⟨X⟩ at ring.TIMES for h = −0.25, from python -m experiments.ring
 RING_OF_20 = np.array([0.19974, 0.18140, 0.22738, 0.05568])
 
-# The same for h = −1, where rings are too short. Three variational states with a hidden bond agree on these to 3e-4.
-# TeNPy confirms them to 6e-4: rival.long_range_magnetisation(-1, "4_opt", substeps=3, chi=56, bond=12, sweeps=3)
+# The same for h = −1, where rings are too short.
+# Three variational states with a hidden bond agree on these to 3e-4.
+# TeNPy confirms them to 6e-4:
+# rival.long_range_magnetisation(-1, "4_opt", substeps=3, chi=56, bond=12, sweeps=3)
 STRONG_FIELD = np.array([0.2370, 0.6237, 0.3191, 0.4629])
 
 

@@ -12,7 +12,10 @@ OUT = Path("logs", "benchmarks")
 
 
 def in_turns(functions, rounds=5, budget=0.0, clock=time.perf_counter):
-    """The times of each function. They take turns, so that a change in the machine's speed meets them all."""
+    """The times of each function.
+
+    They take turns, so that a change in the machine's speed meets them all.
+    """
     times, began = [[] for _ in functions], clock()
     while len(times[0]) < rounds or clock() - began < budget:
         for function, record in zip(functions, times, strict=True):

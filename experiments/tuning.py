@@ -1,7 +1,8 @@
 """The search for each side's cheapest settings, behind python -m experiments.race --tune
 
-A grid maps each setting to the values to try. Its last setting is a ladder from cheap to dear, which is climbed until
-the accuracy is met, or until a rung takes much longer than the best settings so far.
+A grid maps each setting to the values to try. Its last setting is a ladder from cheap to dear,
+which is climbed until the accuracy is met, or until a rung takes much longer than the best settings
+so far.
 """
 
 import sys
@@ -154,7 +155,10 @@ def ladders(grid):
 
 
 def tune(side, accuracy, grids, known=(), keep=3):
-    """The fastest few trials that meet the accuracy, or else the closest. The `known` settings set the first pace."""
+    """The fastest few trials that meet the accuracy, or else the closest.
+
+    The `known` settings set the first pace.
+    """
     met, missed = [], []
     for ladder in [[settings] for settings in known] + [
         ladder for grid in grids for ladder in ladders(grid)

@@ -14,7 +14,9 @@ def complex_noise(shape, seed):
 
 
 def mild_state(width, stride, seed=0, spread=0.2, spin=0.5, **options):
-    """A complex state out of canonical form, with correlations short enough for a ring to stand for the chain."""
+    """A complex state out of canonical form, with correlations short enough for a ring to stand for
+    the chain.
+    """
     levels = round(2 * spin + 1)
     d = levels**stride
     return tc.CPS(

@@ -1,4 +1,7 @@
-"""Brute force on exact rings. It shares no code with the library: operators are dense matrices given by the test."""
+"""Brute force on exact rings.
+
+It shares no code with the library: operators are dense matrices given by the test.
+"""
 
 from functools import reduce
 
@@ -74,7 +77,9 @@ def state(correlator, width, stride, sites, levels=2, basis="z", twist=None):
 
 
 def least_squares(correlator, width, stride, terms, sites, levels=2):
-    """The energy per site, the TDVP vector, and the squared norms per site of (H − E)ψ and of its dropped part."""
+    """The energy per site, the TDVP vector, and the squared norms per site of (H − E)ψ and of its
+    dropped part.
+    """
     entries = correlator.reshape(-1)
     index = plaquette_indices(width, stride, levels, sites)
     psi = entries[index].prod(1)

@@ -1,4 +1,7 @@
-"""Device handling, checked without a GPU. None of this shows that the code runs on one: `pytest --device cuda` does."""
+"""Device handling, checked without a GPU.
+
+None of this shows that the code runs on one: `pytest --device cuda` does.
+"""
 
 import inspect
 

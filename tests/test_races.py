@@ -1,4 +1,7 @@
-"""The races' references and bookkeeping, and that TeNPy's tuned routines give right answers. Nothing here is timed."""
+"""The races' references and bookkeeping, and that TeNPy's tuned routines give right answers.
+
+Nothing here is timed.
+"""
 
 import numpy as np
 import pytest

@@ -105,7 +105,9 @@ def heisenberg(quick):
 
 
 def _gapped(quick):
-    """Past bond dimension 5 the MPS has Schmidt weights below rounding, and a correlation length that means nothing."""
+    """Past bond dimension 5 the MPS has Schmidt weights below rounding, and a correlation length
+    that means nothing.
+    """
     return {
         kind: ladder("ising(h=0.5)", kind, 2 if quick else 5 if kind == "MPS" else 8, tol=1e-10)
         for kind in ("z", "x", "MPS")

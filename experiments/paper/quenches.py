@@ -13,7 +13,10 @@ def follow(overlap, times, basis="z"):
 
 
 def draw(ax, paths):
-    """The rates over the exact one. Gives the largest error of each, and the time from which it is flagged."""
+    """The rates over the exact one.
+
+    Gives the largest error of each, and the time from which it is flagged.
+    """
     times = next(iter(paths.values())).times
     exact = tc.exact_rate(BEFORE, AFTER, times)
     ax.plot(times, exact, color="black", linewidth=0.8, label="exact")

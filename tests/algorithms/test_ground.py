@@ -1,4 +1,6 @@
-"""Variational values come from a separate implementation of the method, and exact ones from closed formulas."""
+"""Variational values come from a separate implementation of the method, and exact ones from closed
+formulas.
+"""
 
 import numpy as np
 import pytest

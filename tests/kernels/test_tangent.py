@@ -148,7 +148,8 @@ def test_three_routes_give_one_vector(overlap):
     paper, info = tc.tangent(state, COMPLEX, gram="bicgstab", info=True)
     state.energy(COMPLEX).backward()
     natural = tc.NaturalGradient(state.parameters()).direction(state.correlator) * overlap / 2
-    # With create_graph, autograd differentiates the contraction itself, and never sees the TDVP kernel.
+    # With create_graph, autograd differentiates the contraction itself, and never sees the TDVP
+    # kernel.
     state.correlator.grad = torch.autograd.grad(
         state.energy(COMPLEX), state.correlator, create_graph=True
     )[0].detach()

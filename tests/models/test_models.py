@@ -1,4 +1,6 @@
-"""Each named model against dense matrices on a ring, in states whose correlations end within the ring."""
+"""Each named model against dense matrices on a ring, in states whose correlations end within the
+ring.
+"""
 
 import numpy as np
 import pytest
@@ -46,9 +48,8 @@ CASES = [
 @pytest.mark.parametrize(("text", "spin", "terms"), CASES, ids=[case[0] for case in CASES])
 def test_model_equals_its_matrices(text, spin, terms, basis):
     block = round(2 * spin + 1) ** 2
-    pairs = tc.CPS(
-        complex_noise(block, 0).expand(block, block), spin=spin, basis=basis
-    )  # a product of entangled pairs
+    # A product of entangled pairs.
+    pairs = tc.CPS(complex_noise(block, 0).expand(block, block), spin=spin, basis=basis)
     sites = 10 if spin == 0.5 else 6
     psi = array(pairs.ring(sites))
     exact = np.vdot(psi, rings.hamiltonian(terms, sites) @ psi).real / sites
