@@ -10,22 +10,60 @@ from typing import Any
 
 
 class InputError(ValueError):
-    """Something that the caller gave cannot be used. The commands exit with 2."""
+    """Something that the caller gave cannot be used. The commands exit with 2.
+
+    Args:
+        *args: the message, which names the cause and, where there is one, the remedy.
+
+    Example:
+        >>> try:
+        ...     tc.Hamiltonian("ising()")
+        ... except tc.InputError as error:
+        ...     print(error)
+        ising needs the argument 'h', as in ising(h=1).
+    """
 
 
 class ConvergenceError(RuntimeError):
-    """A solver or an integrator could not reach the accuracy that a result needs."""
+    """A solver or an integrator could not reach the accuracy that a result needs.
+
+    Args:
+        *args: the message, which says what did not converge.
+
+    Example:
+        >>> try:
+        ...     energy = tc.CPS.product("+z", overlap=1).energy("-ZZ").item()
+        ... except tc.ConvergenceError:
+        ...     energy = np.nan  # so that a loop over many states can go on
+        >>> round(energy, 6)
+        -1.0
+    """
 
 
 class StorageError(OSError):
-    """A file could not be written. What was on the disk before is whole."""
+    """A file could not be written. What was on the disk before is whole.
+
+    Args:
+        *args: the message, which names the file and the cause.
+
+    Example:
+        >>> import tempfile
+        >>> with tempfile.NamedTemporaryFile() as not_a_folder:
+        ...     try:
+        ...         tc.CPS.product("+z", overlap=1).save(f"{not_a_folder.name}/state.npz")
+        ...     except tc.StorageError:
+        ...         print("not saved")
+        not saved
+    """
 
 
 def warn(*messages: str) -> None:
     """A RuntimeWarning for each message, which points at the user's own line."""
-    frame, level = sys._getframe(), 1
+    frame = sys._getframe()
+    level = 1
     while frame.f_back and frame.f_globals.get("__name__", "").startswith("torchcps."):
-        frame, level = frame.f_back, level + 1
+        frame = frame.f_back
+        level += 1
     for message in messages:
         warnings.warn(message, RuntimeWarning, stacklevel=level)
 
@@ -39,14 +77,14 @@ def suggestion(name: str, known: Collection[str]) -> str:
 
 def one_of(name: str, value: Any, choices: Collection[str]) -> str:
     if not isinstance(value, str) or value not in choices:
-        raise InputError(
-            f"{name} must be one of {', '.join(choices)}, not {value!r}.{suggestion(str(value), choices)}"
-        )
+        hint = suggestion(str(value), choices)
+        raise InputError(f"{name} must be one of {', '.join(choices)}, not {value!r}.{hint}")
     return value
 
 
 def whole_number(name: str, value: Any, least: int = 1, most: int = 2**63 - 1) -> int:
-    if isinstance(value, bool) or not isinstance(value, numbers.Integral) or int(value) < least:
+    is_whole = isinstance(value, numbers.Integral) and not isinstance(value, bool)
+    if not is_whole or int(value) < least:
         raise InputError(f"{name} must be a whole number of at least {least}, not {value!r}.")
     if int(value) > most:
         raise InputError(f"{name} is {value}, and the limit is {most}.")

@@ -1,4 +1,7 @@
-"""Operators in a state's frame, as permutations of basis states times diagonal factors. The kernels read this form."""
+"""Operators in a state's frame, as permutations of basis states times diagonal factors.
+
+This is the form that the kernels read.
+"""
 
 import itertools
 import math
@@ -17,37 +20,52 @@ from torchcps.models.terms import MAX_PRODUCTS, Terms
 
 @dataclass(frozen=True)
 class Factor:
-    """The one-site matrix with M[n, (n + shift) % levels] = values[n]. For spin 1/2 a shift of 1 is a flip."""
+    """The one-site matrix with M[n, (n + shift) % levels] = values[n].
+
+    For spin 1/2 a shift of 1 is a flip.
+    """
 
     shift: int
     key: bytes  # the rounded values, so that factors which differ by rounding merge
     values: np.ndarray = field(compare=False)
-    uniform: bool = field(compare=False)
+    uniform: bool = field(compare=False)  # all values are 1
 
     def matrix(self) -> np.ndarray:
         return np.roll(np.diag(self.values), self.shift, axis=1)
 
 
-Word = tuple[tuple[int, Factor], ...]  # (site, factor), by rising site
-Flips = dict[Word, complex]
-Expansion = list[tuple[Factor, complex]]
+SiteFactor = tuple[int, Factor]
+Word = tuple[SiteFactor, ...]  # a product of factors, by rising site
+WeightedWord = tuple[Word, complex]
+Flips = dict[Word, complex]  # a sum of words
+WeightedFactor = tuple[Factor, complex]
+Expansion = list[WeightedFactor]  # a sum of factors on one site
 
 
 def expand_matrix(matrix: np.ndarray, frame: Frame, site: int) -> Expansion:
     """A one-site matrix of the user's frame as a sum of factors in the working frame."""
-    unitary, size = frame.unitary(site), np.abs(matrix).max() or 1.0
+    unitary = frame.unitary(site)
+    size = np.abs(matrix).max() or 1.0
     turned = snap(unitary.conj().T @ matrix @ unitary / size)
     expansion = []
     for shift in range(frame.levels):
         band = np.diag(np.roll(turned, -shift, axis=1))
         if band.any():
-            largest = band[np.argmax(np.abs(band) > 0.999 * np.abs(band).max())]
-            values = snap(band / largest)
-            factor = Factor(
-                shift, (values.round(12) + 0.0).tobytes(), values, bool((values == 1).all())
-            )
+            largest = _first_largest(band)
+            factor = _factor(shift, snap(band / largest))
             expansion.append((factor, complex(largest * size)))
     return expansion
+
+
+def _first_largest(band: np.ndarray) -> complex:
+    """The first entry that is about as large as any, so that rounding does not decide a tie."""
+    moduli = np.abs(band)
+    return band[np.argmax(moduli > 0.999 * moduli.max())]
+
+
+def _factor(shift: int, values: np.ndarray) -> Factor:
+    rounded = values.round(12) + 0.0  # adding 0.0 turns −0.0, whose bytes differ, into 0.0
+    return Factor(shift, rounded.tobytes(), values, uniform=bool((values == 1).all()))
 
 
 @lru_cache(maxsize=4096)
@@ -55,86 +73,100 @@ def _expand_basis(frame: Frame, parity: int, index: int) -> Expansion:
     return expand_matrix(site_basis(frame.levels)[index], frame, parity)
 
 
-def expand_product(
-    sites: Sequence[int], expansions: Sequence[Expansion]
-) -> Iterable[tuple[Word, complex]]:
+def expand_product(sites: Sequence[int], expansions: Sequence[Expansion]) -> Iterable[WeightedWord]:
+    """Multiply out a product of one sum of factors on each site."""
     for choice in itertools.product(*expansions):
         word = tuple((site, factor) for site, (factor, _) in zip(sites, choice, strict=True))
         yield word, math.prod((value for _, value in choice), start=1 + 0j)
 
 
-def merge(items: Iterable[tuple[Word, complex]]) -> Flips:
+def merge(items: Iterable[WeightedWord]) -> Flips:
+    """Add up equal words, and drop those that cancel."""
     flips: Flips = {}
     for word, value in items:
         old = flips.get(word, 0j)
-        flips[word] = 0j if abs(old + value) < ROUNDING * abs(old) else old + value
+        total = old + value
+        cancels = abs(total) < ROUNDING * abs(old)
+        flips[word] = 0j if cancels else total
     return {word: value for word, value in flips.items() if value}
 
 
 def place(terms: Terms, frame: Frame, sites: Iterable[int]) -> Flips:
     """The sum of a constant operator over the given sites."""
-    items: list[tuple[Word, complex]] = []
+    items: list[WeightedWord] = []
     for origin in sites:
         for (_, string), pattern in terms.items():
+            support = [origin + site for site, _ in string]
             expansions = [
-                _expand_basis(frame, (origin + site) % frame.period, n) for site, n in string
+                _expand_basis(frame, (origin + site) % frame.period, index)
+                for site, index in string
             ]
-            if len(items) + math.prod(map(len, expansions)) > MAX_PRODUCTS:
+            word_count = math.prod(map(len, expansions))
+            if len(items) + word_count > MAX_PRODUCTS:
                 raise InputError(
-                    f"In the basis {frame.basis} the operator expands into more than the limit of {MAX_PRODUCTS} terms. "
-                    "Use a basis along the x, y or z axis, or shorter words."
+                    f"In the basis {frame.basis} the operator expands into more than the limit of "
+                    f"{MAX_PRODUCTS} terms. Use a basis along the x, y or z axis, or shorter words."
                 )
             coefficient = complex(pattern[origin % len(pattern)])
-            words = expand_product([origin + site for site, _ in string], expansions)
+            words = expand_product(support, expansions)
             items += [(word, coefficient * value) for word, value in words]
     return merge(items)
 
 
 def fold(flips: Flips, stride: int, factor: float = 1.0) -> Flips:
-    """Move each word by whole strides so that it begins in the first one."""
-    moved = []
+    """Move each word by whole strides so that it begins in the first one, and scale it."""
+    items = []
     for word, value in flips.items():
-        offset = word[0][0] // stride * stride if word else 0
-        moved.append((tuple((site - offset, f) for site, f in word), factor * value))
-    return merge(moved)
+        start, _ = word[0] if word else (0, None)
+        offset = start - start % stride
+        moved = tuple((site - offset, on_site) for site, on_site in word)
+        items.append((moved, factor * value))
+    return merge(items)
 
 
 def per_stride(terms: Terms, frame: Frame, stride: int) -> Flips:
-    """The sum of a constant operator over one stride, averaged over the strides that differ in cell or twist."""
+    """The sum of a constant operator over one stride.
+
+    Where strides differ by the unit cell or the twist, this is their average.
+    """
     period = math.lcm(stride, frame.period, algebra.cell_of(terms))
-    return fold(place(terms, frame, range(period)), stride, stride / period)
+    over_period = place(terms, frame, range(period))
+    return fold(over_period, stride, stride / period)
 
 
 def fits_twist(terms: Terms, frame: Frame, stride: int) -> bool:
     """Whether an operator looks the same in every stride, although the twist alternates."""
     if stride % frame.period == 0:
         return True
-    first, second = (fold(place(terms, frame, range(n, n + stride)), stride) for n in (0, stride))
-    size = max(map(abs, first.values()), default=0.0)
-    return all(
-        abs(first.get(word, 0) - second.get(word, 0)) <= 1e-12 * size
-        for word in first.keys() | second.keys()
-    )
+    first = fold(place(terms, frame, range(stride)), stride)
+    second = fold(place(terms, frame, range(stride, 2 * stride)), stride)
+    tolerance = 1e-12 * max(map(abs, first.values()), default=0.0)
+    words = first.keys() | second.keys()
+    return all(abs(first.get(word, 0) - second.get(word, 0)) <= tolerance for word in words)
 
 
 def require_fit(terms: Terms, frame: Frame, stride: int) -> None:
     """A Hamiltonian must repeat with the stride, or no uniform state can follow it."""
     terms = algebra.without_constant(terms)
-    if stride % (cell := algebra.cell_of(terms)):
-        fitting = -(-stride // cell) * cell
+    cell = algebra.cell_of(terms)
+    if stride % cell:
+        next_multiple = (stride // cell + 1) * cell
         raise InputError(
             f"The couplings repeat every {cell} sites, which a stride of {stride} does not fit. "
-            f"Use a stride or an overlap of {fitting}, or another multiple of {cell}."
+            f"Use a stride or an overlap of {next_multiple}, or another multiple of {cell}."
         )
-    if not all(fits_twist(part, frame, stride) for part in algebra.split(terms).values()):
+    # Couplings vary independently, so the operator beside each must fit by itself.
+    parts = algebra.split(terms).values()
+    if not all(fits_twist(part, frame, stride) for part in parts):
         raise InputError(
-            f"The state alternates from site to site, and this Hamiltonian lacks the symmetry that lets the odd stride "
-            f"{stride} follow it. Prepare the state with an even stride or overlap, such as {stride + 1}, "
-            f"or widen it to the stride {2 * stride}."
+            "The state alternates from site to site, and this Hamiltonian lacks the symmetry that "
+            f"lets the odd stride {stride} follow it. Prepare the state with an even stride or "
+            f"overlap, such as {stride + 1}, or widen it to the stride {2 * stride}."
         )
 
 
 def is_real(flips: Flips) -> bool:
+    """Whether every coefficient and every factor is real, so that real arithmetic will do."""
     return all(
         abs(value.imag) <= ROUNDING * abs(value)
         and not any(factor.values.imag.any() for _, factor in word)
@@ -142,16 +174,15 @@ def is_real(flips: Flips) -> bool:
     )
 
 
-def table(words: Sequence[tuple[Word, complex]], sites: Sequence[int], levels: int) -> np.ndarray:
-    """The sum of the words' diagonal factors over the configurations of `sites`, with one axis for each site."""
-    axis = {site: n for n, site in enumerate(sites)}
+def table(words: Sequence[WeightedWord], sites: Sequence[int], levels: int) -> np.ndarray:
+    """The sum of the words' diagonal factors on each configuration, with an axis for each site."""
+    later_axes = {site: len(sites) - 1 - axis for axis, site in enumerate(sites)}
     total = np.zeros((levels,) * len(sites), dtype=complex)
     for word, value in words:
         product: np.ndarray = np.asarray(value)
         for site, factor in word:
-            if site in axis and not factor.uniform:
-                product = product * factor.values.reshape(
-                    (levels,) + (1,) * (len(sites) - 1 - axis[site])
-                )
+            if site in later_axes and not factor.uniform:
+                along_site = (levels,) + (1,) * later_axes[site]
+                product = product * factor.values.reshape(along_site)
         total += product
     return total

@@ -3,6 +3,7 @@
 import math
 from dataclasses import dataclass
 from functools import lru_cache
+from typing import NamedTuple
 
 import numpy as np
 
@@ -12,14 +13,28 @@ from torchcps.models.spins import rotation, snap
 Basis = str | float
 TWISTS = ("z", "x", "y")
 
-_AXES = {"z": (0.0, 0.0), "x": (math.pi / 2, 0.0), "y": (math.pi / 2, math.pi / 2)}
+
+class Direction(NamedTuple):
+    """A point on the Bloch sphere, in radians."""
+
+    polar: float
+    azimuth: float
+
+
+_AXES = {
+    "z": Direction(polar=0.0, azimuth=0.0),
+    "x": Direction(polar=math.pi / 2, azimuth=0.0),
+    "y": Direction(polar=math.pi / 2, azimuth=math.pi / 2),
+}
 
 
 @dataclass(frozen=True)
 class Frame:
-    """`twist` turns odd sites by π about an axis of the working frame, where "z" is the basis axis.
+    """How the working levels of each site relate to the user's.
 
-    It lets an odd stride hold a pattern of period 2: the Marshall sign ("z") or Néel order ("x", "y").
+    `basis` is the quantisation axis: a name, or a polar angle in the xz plane. `twist` turns odd
+    sites by π about an axis of the working frame, where "z" is the basis axis. It lets an odd
+    stride hold a pattern of period 2: the Marshall sign ("z") or Néel order ("x", "y").
     """
 
     levels: int = 2
@@ -37,12 +52,15 @@ class Frame:
             raise InputError(f"twist must be None, z, x or y, not {self.twist!r}.")
 
     @property
-    def direction(self) -> tuple[float, float]:
+    def direction(self) -> Direction:
         """Polar angle and azimuth of the basis axis."""
-        return _AXES[self.basis] if isinstance(self.basis, str) else (self.basis, 0.0)
+        if isinstance(self.basis, str):
+            return _AXES[self.basis]
+        return Direction(polar=self.basis, azimuth=0.0)
 
     @property
     def period(self) -> int:
+        """The number of sites after which the frame repeats."""
         return 1 if self.twist is None else 2
 
     def half_turn(self, site: int) -> np.ndarray:
@@ -50,7 +68,8 @@ class Frame:
         if self.twist is None or site % 2 == 0:
             return np.eye(self.levels, dtype=complex)
         turn = rotation(self.levels, self.twist, math.pi)
-        return snap(turn / turn[:, 0].sum())
+        global_phase = turn[:, 0].sum()  # the column has one entry that is not zero
+        return snap(turn / global_phase)
 
     def unitary(self, site: int) -> np.ndarray:
         """Its columns are the working levels of a site, written in the user's frame."""
@@ -60,8 +79,5 @@ class Frame:
 @lru_cache(maxsize=256)
 def _unitary(frame: Frame, site: int) -> np.ndarray:
     polar, azimuth = frame.direction
-    return (
-        rotation(frame.levels, "z", azimuth)
-        @ rotation(frame.levels, "y", polar)
-        @ frame.half_turn(site)
-    )
+    onto_axis = rotation(frame.levels, "z", azimuth) @ rotation(frame.levels, "y", polar)
+    return onto_axis @ frame.half_turn(site)

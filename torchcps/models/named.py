@@ -8,10 +8,18 @@ from dataclasses import dataclass, field
 
 @dataclass(frozen=True)
 class Model:
-    """`local` counts once. `tail`, if there is one, is summed over the distance r from 1 to the argument `range`."""
+    """The formula of a named model.
+
+    Attributes:
+        local: operator text that counts once on each site.
+        required: the arguments that the user must give.
+        defaults: the other arguments, with their values.
+        tail: operator text that is summed over the distance r, from 1 to the argument `range`.
+        levels: 2S + 1, for a model that has one spin only.
+    """
 
     local: str
-    required: tuple[str, ...]
+    required: tuple[str, ...] = ()
     defaults: dict[str, float] = field(default_factory=dict)
     tail: str = ""
     levels: int | None = None
@@ -20,21 +28,31 @@ class Model:
 _EXCHANGE = "(SxSx + SySy + SzSz)"
 
 MODELS = {
-    "ising": Model("-J*ZZ + h*X", ("h",), {"J": 1}),
-    "xy": Model("-(1 + gamma)/2*XX - (1 - gamma)/2*YY - h*Z", ("gamma", "h")),
-    "heisenberg": Model("J*(XX + YY + ZZ)", (), {"J": 1}),
-    "xxz": Model("J*(XX + YY + delta*ZZ) - h*Z", ("delta",), {"J": 1, "h": 0}),
-    "j1j2": Model(f"J1*{_EXCHANGE} + J2*(SxISx + SyISy + SzISz)", ("J2",), {"J1": 1}),
+    "ising": Model("-J*ZZ + h*X", required=("h",), defaults={"J": 1}),
+    "xy": Model("-(1 + gamma)/2*XX - (1 - gamma)/2*YY - h*Z", required=("gamma", "h")),
+    "heisenberg": Model("J*(XX + YY + ZZ)", defaults={"J": 1}),
+    "xxz": Model("J*(XX + YY + delta*ZZ) - h*Z", required=("delta",), defaults={"J": 1, "h": 0}),
+    "j1j2": Model(
+        f"J1*{_EXCHANGE} + J2*(SxISx + SyISy + SzISz)",
+        required=("J2",),
+        defaults={"J1": 1},
+    ),
     "bilinear_biquadratic": Model(
-        f"J*(cos(theta)*{_EXCHANGE} + sin(theta)*{_EXCHANGE}**2)", ("theta",), {"J": 1}, levels=3
+        f"J*(cos(theta)*{_EXCHANGE} + sin(theta)*{_EXCHANGE}**2)",
+        required=("theta",),
+        defaults={"J": 1},
+        levels=3,
     ),
     "power_law_ising": Model(
-        "h*X", ("h", "alpha", "range"), {"J": 1}, tail="-J * r**-alpha * Z*Z[r]"
+        "h*X",
+        required=("h", "alpha", "range"),
+        defaults={"J": 1},
+        tail="-J * r**-alpha * Z*Z[r]",
     ),
     "rydberg": Model(
         "omega/2*X - delta*(1 + Z)/2",
-        ("omega", "delta", "range"),
-        {"V": 1, "alpha": 6},
+        required=("omega", "delta", "range"),
+        defaults={"V": 1, "alpha": 6},
         tail="V * r**-alpha * (1 + Z)*(1 + Z[r])/4",
         levels=2,
     ),

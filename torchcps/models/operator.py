@@ -10,93 +10,198 @@ from torchcps.errors import InputError, finite_number, suggestion, warn, whole_n
 from torchcps.models import scalars
 from torchcps.models import terms as algebra
 from torchcps.models.spins import levels_of, spin_name
-from torchcps.models.terms import MAX_RANGE, String, Terms
-from torchcps.models.text import Reader, is_reserved
+from torchcps.models.terms import MAX_RANGE, NO_COUPLINGS, Key, String, Terms
+from torchcps.models.text import Reader, Summand, is_reserved
 from torchcps.models.tokens import is_pulse_text
 
 
 class Operator:
-    """A local operator, from text such as "ZZ + 0.5*X" or from other operators by +, -, *, / and **.
+    """A local operator, such as ZZ + 0.5*X.
 
-    Keyword arguments give the parameters that the text names: numbers, tensors (read anew at each use, with their
-    gradients), functions of time, other operators, or lists over a unit cell. `op[3]` is `op` three sites on.
+    Operators combine with each other, with text and with numbers by +, -, *, / and **.
+    `op[3]` is `op` three sites on.
+
+    Args:
+        text: the operator's formula, or another operator. The letters of a word such as ZZ act
+            on successive sites.
+        spin: the spin of each site, as 1, 1.5 or "3/2". By default it is 1/2 for text.
+        **parameters: the values of the names in the text: numbers, tensors (read anew at each use,
+            with their gradients), functions of time, other operators, or lists over a unit cell.
+
+    Returns:
+        An operator that a state can measure, or that a `Hamiltonian` can sum over the chain.
+
+    Raises:
+        InputError: if the text cannot be read, or a parameter is missing or unused.
+
+    Example:
+        >>> z = tc.Operator("Z")
+        >>> pair = z * z[3] + tc.Operator("h*X", h=0.5)
+        >>> round(tc.CPS.product("+x", overlap=1).expect(pair).item(), 6)
+        0.5
     """
 
     __array_ufunc__ = None  # so that a NumPy number on the left defers to __rmul__
     __iter__ = None  # indexing translates, and never ends
 
     levels: int
+    """The number of states of one site, 2S + 1. For the package's own use."""
+
     terms: Terms
-    _sources: list[tuple[str, Terms]]
+    """The operator as a sum of strings of basis matrices. For the package's own use."""
+
+    _sources: list[Summand]
 
     def __init__(
         self, text: "str | Operator", /, spin: float | str | None = None, **parameters: Any
     ) -> None:
         if isinstance(text, Operator):
-            if parameters:
-                raise InputError(
-                    f"The parameter '{next(iter(parameters))}' is unused: only text has parameters."
-                )
-            require_levels(text, text.levels if spin is None else levels_of(spin))
-            self.levels, self.terms, self._sources = text.levels, text.terms, text._sources
-            return
-        if not isinstance(text, str):
+            self._copy(text, spin, parameters)
+        elif isinstance(text, str):
+            self._read(text, spin, parameters)
+        else:
             raise InputError(
-                f"An operator is text such as '-ZZ + 0.5*X' or an Operator, not {type(text).__name__}."
+                "An operator is text such as '-ZZ + 0.5*X' or an Operator, "
+                f"not {type(text).__name__}."
             )
+
+    def _copy(
+        self, other: "Operator", spin: float | str | None, parameters: dict[str, Any]
+    ) -> None:
+        if parameters:
+            name = next(iter(parameters))
+            raise InputError(f"The parameter '{name}' is unused: only text has parameters.")
+        if spin is not None:
+            require_levels(other, levels_of(spin))
+        self.levels = other.levels
+        self.terms = other.terms
+        self._sources = other._sources
+
+    def _read(self, text: str, spin: float | str | None, parameters: dict[str, Any]) -> None:
         self.levels = 2 if spin is None else levels_of(spin)
         reader = read(text, self.levels, parameters)
         require_used(parameters, reader.used)
-        self.terms, self._sources = reader.terms, reader.summands
+        self.terms = reader.terms
+        self._sources = reader.summands
 
     @staticmethod
     def from_terms(
         terms: Terms, levels: int, sources: Sequence[tuple[str, Terms]] = ()
     ) -> "Operator":
+        """Wrap terms that are already built. For the package's own use.
+
+        Args:
+            terms: the operator's terms, which are neither checked nor copied.
+            levels: the number of states of one site.
+            sources: the text and the terms of each summand, for messages to quote.
+
+        Returns:
+            The operator with these terms.
+        """
         operator = Operator.__new__(Operator)
-        operator.levels, operator.terms, operator._sources = levels, terms, list(sources)
+        operator.levels = levels
+        operator.terms = terms
+        operator._sources = [Summand(*source) for source in sources]
         return operator
 
     @staticmethod
     def from_matrix(matrix: Any) -> "Operator":
-        """An operator on one site. Rows and columns run from the largest Sz to the smallest."""
+        """An operator on one site, from its matrix.
+
+        Args:
+            matrix: a square array of side 2S + 1. Rows and columns run from the largest Sz to the
+                smallest. It takes no gradient.
+
+        Returns:
+            The operator on site 0, for the spin that the size of the matrix implies.
+
+        Example:
+            >>> up = tc.Operator.from_matrix([[1, 0], [0, 0]])
+            >>> round(tc.CPS.product("+x", overlap=1).expect(up).item(), 6)
+            0.5
+        """
         if getattr(matrix, "requires_grad", False):
             raise InputError(
-                "A matrix takes no gradient. Detach it, or write the operator as a sum with tensor couplings."
+                "A matrix takes no gradient. "
+                "Detach it, or write the operator as a sum with tensor couplings."
             )
         values = np.asarray(matrix, dtype=complex)
-        if values.ndim != 2 or values.shape[0] != values.shape[1] or not np.isfinite(values).all():
+        is_square = values.ndim == 2 and values.shape[0] == values.shape[1]
+        if not is_square or not np.isfinite(values).all():
             raise InputError(
-                f"A matrix on one site must be square and finite. This one has the shape {values.shape}."
+                "A matrix on one site must be square and finite. "
+                f"This one has the shape {values.shape}."
             )
-        return Operator.from_terms(algebra.on_site(values), levels_of((len(values) - 1) / 2))
+        spin = (len(values) - 1) / 2
+        return Operator.from_terms(algebra.on_site(values), levels_of(spin))
 
     @property
     def spin(self) -> float:
+        """The spin of each site.
+
+        Returns:
+            S, a multiple of 0.5.
+
+        Example:
+            >>> tc.Operator("SzSz", spin="3/2").spin
+            1.5
+        """
         return (self.levels - 1) / 2
 
     @property
     def cell(self) -> int:
-        """The number of sites after which the couplings repeat."""
+        """The length of the unit cell.
+
+        Returns:
+            The number of sites after which the couplings repeat.
+
+        Example:
+            >>> tc.Operator("J*ZZ", J=[1.0, 0.5]).cell
+            2
+        """
         return algebra.cell_of(self.terms)
 
     @property
     def time_dependent(self) -> bool:
+        """Whether the operator depends on time.
+
+        Returns:
+            True if a coupling names `t`, or is a pulse or a function.
+
+        Example:
+            >>> tc.Operator("cos(t)*X").time_dependent
+            True
+        """
         return algebra.is_timed(self.terms)
 
     def at(self, time: float) -> "Operator":
-        """The operator at one time, with plain numbers for the couplings that want no gradient."""
-        return Operator.from_terms(
-            scalars.at_time(self.terms, finite_number("time", time)), self.levels
-        )
+        """The operator at one time.
 
-    def _coerce(self, other: Any) -> Terms:
-        if isinstance(other, Operator | str):
-            return as_operator(other, self.levels).terms
-        return scalars.scalar("A coefficient", other, self.levels)
+        Args:
+            time: the time at which to read the couplings.
+
+        Returns:
+            An operator that does not depend on time. Couplings that want gradients keep them,
+            and the others become plain numbers.
+
+        Example:
+            >>> ramp = tc.Operator("2*t*Z")
+            >>> round(tc.CPS.product("+z", overlap=1).expect(ramp.at(0.25)).item(), 6)
+            0.5
+        """
+        return self._with(scalars.at_time(self.terms, finite_number("time", time)))
+
+    def _with(self, terms: Terms) -> "Operator":
+        """Another operator on the same kind of site."""
+        return Operator.from_terms(terms, self.levels)
+
+    def _terms_of(self, operand: Any) -> Terms:
+        if isinstance(operand, Operator | str):
+            return as_operator(operand, self.levels).terms
+        return scalars.scalar("A coefficient", operand, self.levels)
 
     def __add__(self, other: Any) -> "Operator":
-        return Operator.from_terms(algebra.add(self.terms, self._coerce(other)), self.levels)
+        return self._with(algebra.add(self.terms, self._terms_of(other)))
 
     __radd__ = __add__
 
@@ -104,45 +209,56 @@ class Operator:
         return self * -1
 
     def __sub__(self, other: Any) -> "Operator":
-        return -(-self + other)
+        return -(-self + other)  # `other` may be text, which cannot be negated
 
     def __rsub__(self, other: Any) -> "Operator":
         return -self + other
 
     def __mul__(self, other: Any) -> "Operator":
-        return Operator.from_terms(
-            algebra.multiply(self.terms, self._coerce(other), self.levels), self.levels
-        )
+        return self._with(algebra.multiply(self.terms, self._terms_of(other), self.levels))
 
     def __rmul__(self, other: Any) -> "Operator":
-        return Operator.from_terms(
-            algebra.multiply(self._coerce(other), self.terms, self.levels), self.levels
-        )
+        return self._with(algebra.multiply(self._terms_of(other), self.terms, self.levels))
 
     def __truediv__(self, other: Any) -> "Operator":
-        return self * Operator.from_terms(
-            scalars.reciprocal(self._coerce(other), self.levels), self.levels
-        )
+        return self * self._with(scalars.reciprocal(self._terms_of(other), self.levels))
 
     def __pow__(self, exponent: int) -> "Operator":
-        return Operator.from_terms(
-            scalars.power(self.terms, self._coerce(exponent), self.levels), self.levels
-        )
+        return self._with(scalars.power(self.terms, self._terms_of(exponent), self.levels))
 
     def __getitem__(self, sites: int) -> "Operator":
         sites = whole_number("A distance", sites, -MAX_RANGE, MAX_RANGE)
-        return Operator.from_terms(algebra.translate(self.terms, sites), self.levels)
+        return self._with(algebra.translate(self.terms, sites))
 
     def __repr__(self) -> str:
-        shown = (
-            " + ".join(text for text, _ in self._sources).replace("+ -", "-")
-            or f"{len(self.terms)} terms"
-        )
+        formula = " + ".join(source.text for source in self._sources).replace("+ -", "-")
+        shown = formula or f"{len(self.terms)} terms"
         return f"{type(self).__name__}({shown!r}, spin={spin_name(self.levels)})"
 
 
 class Hamiltonian(Operator):
-    """A Hermitian operator summed over all sites: `Hamiltonian("-ZZ + h*X", h=1.5)` is −Σ Z_i Z_(i+1) + 1.5 Σ X_i."""
+    """A Hermitian operator summed over all sites.
+
+    `Hamiltonian("-ZZ + h*X", h=1.5)` is −Σ Z_i Z_(i+1) + 1.5 Σ X_i.
+
+    Args:
+        text: the formula of one site's terms, a named model such as "ising(h=1.5)", or an
+            `Operator`.
+        spin: the spin of each site, as 1, 1.5 or "3/2". By default it is 1/2 for text.
+        **parameters: the values of the names in the text, as for `Operator`.
+
+    Returns:
+        The Hamiltonian of the infinite chain.
+
+    Raises:
+        InputError: if the text cannot be read, or the sum is not Hermitian. One that depends on
+            time is checked at each time at which it is used.
+
+    Example:
+        >>> H = tc.Hamiltonian("-ZZ + h*X", h=1.5)
+        >>> round(tc.CPS.product("+x", overlap=1).energy(H).item(), 6)
+        1.5
+    """
 
     def __init__(
         self, text: "str | Operator", /, spin: float | str | None = None, **parameters: Any
@@ -150,87 +266,116 @@ class Hamiltonian(Operator):
         super().__init__(text, spin, **parameters)
         self.terms = algebra.anchor(self.terms)
         if not self.time_dependent:
-            self.terms_at()
+            self.terms_at()  # to refuse at once what is not Hermitian
 
     def terms_at(self, time: float | None = None) -> Terms:
-        """The terms with real numbers as coefficients, or an error if they are not Hermitian at this time."""
+        """The terms with every coupling read. For the package's own use.
+
+        Args:
+            time: needed only if the Hamiltonian depends on time.
+
+        Returns:
+            Terms without couplings, whose coefficients have no imaginary part.
+
+        Raises:
+            InputError: if the Hamiltonian is not Hermitian at this time.
+        """
         terms = algebra.freeze(self.terms, time)
         for (_, string), pattern in terms.items():
-            if np.abs(pattern.imag).max() > 1e-12 * np.abs(pattern).max() and np.abs(
-                pattern.imag
-            ).max() > 1e-14 * size(terms):
+            if _is_complex(pattern, terms):
                 when = f" at t = {time:g}" if self.time_dependent else ""
+                culprit = self._quote_complex_term(string, time)
                 raise InputError(
-                    f"The Hamiltonian is not Hermitian{when}, because of the term {self._blame(string, time)}. "
+                    f"The Hamiltonian is not Hermitian{when}, because of the term {culprit}. "
                     "Add its conjugate, or correct its coefficient."
                 )
         return {key: pattern.real + 0j for key, pattern in terms.items() if pattern.real.any()}
 
-    def _blame(self, string: String, time: float | None) -> str:
-        guilty = [
-            f"'{text}'"
-            for text, terms in self._sources
-            if np.any(
-                algebra.freeze(algebra.anchor(terms), time).get(((), string), np.zeros(1)).imag
-            )
-        ]
-        letters = ["", "X", "Y", "Z"] if self.levels == 2 else ["", "Sx", "Sy", "Sz"]
-        word = (
-            "*".join(f"{letters[n] if n < 4 else 'multipole'}[{site}]" for site, n in string) or "I"
-        )
-        return " with ".join(guilty) or f"'{word}'"
+    def _quote_complex_term(self, string: String, time: float | None) -> str:
+        """The summands that give a string a complex coefficient, or else the string itself."""
+        quoted = []
+        for source in self._sources:
+            terms = algebra.freeze(algebra.anchor(source.terms), time)
+            pattern = terms.get(Key(NO_COUPLINGS, string))
+            if pattern is not None and pattern.imag.any():
+                quoted.append(f"'{source.text}'")
+        return " with ".join(quoted) or f"'{_spell(string, self.levels)}'"
+
+
+def _is_complex(pattern: np.ndarray, terms: Terms) -> bool:
+    """Whether an imaginary part is beyond the rounding of its own term, and of the largest."""
+    imaginary = np.abs(pattern.imag).max()
+    return imaginary > 1e-12 * np.abs(pattern).max() and imaginary > 1e-14 * size(terms)
+
+
+def _spell(string: String, levels: int) -> str:
+    """A string as text, such as X[0]*Y[1]."""
+    letters = {1: "X", 2: "Y", 3: "Z"} if levels == 2 else {1: "Sx", 2: "Sy", 3: "Sz"}
+    factors = [f"{letters.get(index, 'multipole')}[{site}]" for site, index in string]
+    return "*".join(factors) or "I"
 
 
 def size(terms: Terms) -> float:
     """The largest coefficient apart from a constant: the scale of energies and frequencies."""
-    return max(
-        (float(np.abs(pattern).max()) for (_, string), pattern in terms.items() if string),
-        default=1.0,
-    )
+    patterns = (pattern for (_, string), pattern in terms.items() if string)
+    return max((float(np.abs(pattern).max()) for pattern in patterns), default=1.0)
 
 
 def read(text: str, levels: int, parameters: dict[str, Any]) -> Reader:
-    values = {}
-    for name, value in parameters.items():
-        if is_reserved(name):
-            raise InputError(
-                f"'{name}' cannot be a parameter: it is the name of an operator, a model, a function or time."
-            )
-        if isinstance(value, Operator):
-            terms = require_levels(value, levels).terms
-        elif isinstance(value, str) and is_pulse_text(value):
-            terms = Reader(value, levels, {}).terms
-        else:
-            terms = scalars.scalar(f"The parameter '{name}'", value, levels)
-        values[unicodedata.normalize("NFKC", name)] = terms
+    """Read text with these parameters, and warn of its doubtful forms. Some may go unused."""
+    values = {
+        _as_in_text(name): _parameter_terms(name, value, levels)
+        for name, value in parameters.items()
+    }
     reader = Reader(text, levels, values)
     warn(*reader.doubts)
     return reader
 
 
+def _as_in_text(name: str) -> str:
+    """Text is normalised before it is read, so the name of a parameter must be too."""
+    return unicodedata.normalize("NFKC", name)
+
+
+def _parameter_terms(name: str, value: Any, levels: int) -> Terms:
+    if is_reserved(name):
+        raise InputError(
+            f"'{name}' cannot be a parameter: "
+            "it is the name of an operator, a model, a function or time."
+        )
+    if isinstance(value, Operator):
+        return require_levels(value, levels).terms
+    if isinstance(value, str) and is_pulse_text(value):
+        return Reader(value, levels, {}).terms
+    return scalars.scalar(f"The parameter '{name}'", value, levels)
+
+
 def require_used(parameters: dict[str, Any], used: set[str]) -> None:
+    """A parameter that the text does not name is most likely misspelt."""
     for name in parameters:
-        if unicodedata.normalize("NFKC", name) not in used:
-            raise InputError(
-                f"The parameter '{name}' is unused: the text does not name it.{suggestion(name, used)}"
-            )
+        if _as_in_text(name) not in used:
+            hint = suggestion(name, used)
+            raise InputError(f"The parameter '{name}' is unused: the text does not name it.{hint}")
 
 
 def require_levels(operator: Operator, levels: int) -> Operator:
     if operator.levels != levels:
         raise InputError(
-            f"The operator is for spin {spin_name(operator.levels)}, but spin {spin_name(levels)} is needed here."
+            f"The operator is for spin {spin_name(operator.levels)}, "
+            f"but spin {spin_name(levels)} is needed here."
         )
     return operator
 
 
 def as_operator(operator: str | Operator, levels: int) -> Operator:
+    """Text or an operator, as an operator on sites with this many levels."""
     if isinstance(operator, Operator):
         return require_levels(operator, levels)
     return Operator(operator, spin=(levels - 1) / 2)
 
 
 def as_hamiltonian(hamiltonian: str | Operator, levels: int | None = None) -> Hamiltonian:
+    """Text or an operator, as a Hamiltonian. Without `levels`, text is for spin 1/2."""
     if levels is not None:
         hamiltonian = as_operator(hamiltonian, levels)
     return hamiltonian if isinstance(hamiltonian, Hamiltonian) else Hamiltonian(hamiltonian)

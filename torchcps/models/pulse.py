@@ -26,6 +26,9 @@ class Pulse:
         kind: "linear", "cubic" (a spline that is free of curvature at both ends), or "steps",
             where each value holds from its knot to the next.
 
+    Returns:
+        A function that takes a time and gives the value there.
+
     Example:
         >>> kick = tc.Pulse([0.3, 0.4], [5.0], kind="steps")
         >>> kick(0.35), kick(0.4)
@@ -47,13 +50,22 @@ class Pulse:
         self.values: Any = values if isinstance(values, Tensor) else numbers
         self._per_interval = kind == "steps" and len(numbers) == len(knots) - 1
         if len(numbers) != len(knots) and not self._per_interval:
-            raise InputError(
-                f"A pulse with {len(knots)} times needs as many values"
-                f"{', or one fewer' if kind == 'steps' else ''}, not {len(numbers)}."
-            )
+            needed = "as many values, or one fewer" if kind == "steps" else "as many values"
+            raise InputError(f"A pulse with {len(knots)} times needs {needed}, not {len(numbers)}.")
 
     def __call__(self, time: float) -> Any:
-        """The value at one time: a number, or a tensor if the values are one."""
+        """The value at one time.
+
+        Args:
+            time: any time, within the knots or outside them.
+
+        Returns:
+            A number, or a tensor if the values are one.
+
+        Example:
+            >>> tc.Pulse([0, 2], [0, 1])(0.5)
+            0.25
+        """
         value = self._value(float(time))
         return value if isinstance(value, Tensor) else value.item()
 
@@ -61,19 +73,19 @@ class Pulse:
         times, values = self.times, self.values
         if isinstance(values, Tensor):
             values = values.to(torch.complex128 if values.is_complex() else torch.float64)
-        n = bisect.bisect_right(times, time) - 1
-        if not 0 <= n < len(times) - 1:
-            nearest = values[0 if n < 0 else -1]
+        knot = bisect.bisect_right(times, time) - 1  # the last one that is not after `time`
+        if not 0 <= knot < len(times) - 1:
+            nearest = values[0 if knot < 0 else -1]
+            # This zero has the type of the values, and stays in their autograd graph.
             return 0 * abs(nearest) if self._per_interval else nearest
         if self.kind == "steps":
-            return values[n]
+            return values[knot]
         if self.kind == "linear":
-            fraction = (time - times[n]) / (times[n + 1] - times[n])
-            return (1 - fraction) * values[n] + fraction * values[n + 1]
+            fraction = (time - times[knot]) / (times[knot + 1] - times[knot])
+            return (1 - fraction) * values[knot] + fraction * values[knot + 1]
         if isinstance(values, Tensor):
-            return (
-                torch.as_tensor(self._spline(time), device=values.device).to(values.dtype) @ values
-            )
+            weights = torch.as_tensor(self._spline(time), device=values.device)
+            return weights.to(values.dtype) @ values
         return self._spline(time)
 
     @cached_property
@@ -81,8 +93,7 @@ class Pulse:
         """A spline is linear in its values, so for a tensor it gives the weight of each."""
         from scipy.interpolate import CubicSpline  # slow to import
 
-        live = isinstance(self.values, Tensor)
-        values = np.eye(len(self.times)) if live else self.values
+        values = np.eye(len(self.times)) if isinstance(self.values, Tensor) else self.values
         return CubicSpline(self.times, values, bc_type="natural")
 
     def __repr__(self) -> str:

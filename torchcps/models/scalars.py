@@ -14,55 +14,63 @@ from torchcps.errors import InputError
 from torchcps.models import terms as algebra
 from torchcps.models.pulse import Pulse
 from torchcps.models.spins import site_basis, snap
-from torchcps.models.terms import Coupling, Terms
+from torchcps.models.terms import EMPTY_STRING, IDENTITY, Coupling, Couplings, Key, Terms
 
 FUNCTIONS = ("sin", "cos", "tan", "sinh", "cosh", "tanh", "exp", "log", "sqrt", "abs")
 MAX_POWER = 16
+MAX_FLOAT_BITS = 1023  # a longer integer overflows a float
+
+
+def _is_numpy_number(value: Any) -> bool:
+    """SciPy's splines, np.where and np.piecewise give arrays without axes in place of numbers."""
+    if not isinstance(value, np.ndarray | np.generic):
+        return False
+    return value.size == 1 and value.dtype.kind in "biufc"
 
 
 def _checked(name: str, value: Any) -> Any:
+    """One finite number, or a tensor without axes in double precision."""
     if isinstance(value, Tensor) and value.numel() == 1:
         dtype = torch.complex128 if value.is_complex() else torch.float64
         value = value.as_subclass(Tensor).reshape(()).to(dtype)
-    elif (
-        isinstance(value, np.ndarray | np.generic)
-        and value.size == 1
-        and value.dtype.kind in "biufc"
-    ):
-        value = value.item()  # SciPy's splines, np.where and np.piecewise give arrays without axes
+    elif _is_numpy_number(value):
+        value = value.item()
     elif not isinstance(value, numbers.Number):
         raise InputError(f"{name} must be one number, not {value!r}.")
-    if (isinstance(value, int) and value.bit_length() > 1023) or not cmath.isfinite(
-        algebra.as_number(value)
-    ):
+    overflows = isinstance(value, int) and value.bit_length() > MAX_FLOAT_BITS
+    if overflows or not cmath.isfinite(algebra.as_number(value)):
         raise InputError(f"{name} is NaN or infinite.")
     return value
 
 
-def _lazy(
+def _coupling(
     name: str, value: Callable[[Any], Any], timed: bool, knots: Iterable[float] = ()
 ) -> Terms:
+    """The identity times value(time), which is read and checked anew at each use."""
+
     def read(time: float | None) -> Any:
         if timed and time is None:
             raise InputError("The operator depends on time. Fix a time first, as in H.at(0.5).")
         return _checked(f"{name} at t = {time}" if timed else name, value(time))
 
     if not timed:
-        read(None)
-    return {((Coupling(read, timed, frozenset(knots)),), ()): np.ones(1, dtype=complex)}
+        read(None)  # to report a bad value where it is given
+    coupling = Coupling(read, timed, frozenset(knots))
+    return {Key((coupling,), EMPTY_STRING): np.ones(1, dtype=complex)}
 
 
-TIME = _lazy("t", lambda time: time, timed=True)
+TIME = _coupling("t", lambda time: time, timed=True)
 
 
 def over_cell(entries: list[Terms], levels: int) -> Terms:
     """The terms that equal entries[n] on site n of each unit cell."""
     if not entries:
         raise InputError("A list of couplings needs at least one entry.")
-    masks = np.eye(algebra.common_cell([len(entries)]))
-    return algebra.add(
-        *(algebra.multiply(algebra.constant(masks[n]), e, levels) for n, e in enumerate(entries))
-    )
+    cell = algebra.common_cell([len(entries)])
+    parts = []
+    for only_here, entry in zip(np.eye(cell), entries, strict=True):
+        parts.append(algebra.multiply(algebra.constant(only_here), entry, levels))
+    return algebra.add(*parts)
 
 
 def scalar(name: str, value: Any, levels: int) -> Terms:
@@ -74,50 +82,62 @@ def scalar(name: str, value: Any, levels: int) -> Terms:
     if isinstance(value, list | tuple):
         return over_cell([scalar(name, entry, levels) for entry in value], levels)
     if isinstance(value, Tensor):
-        return _lazy(name, lambda _: value, timed=False)
+        return _coupling(name, lambda _: value, timed=False)
     if callable(value):
-        return _lazy(name, value, timed=True, knots=value.times if isinstance(value, Pulse) else ())
+        knots = value.times if isinstance(value, Pulse) else ()
+        return _coupling(name, value, timed=True, knots=knots)
     return algebra.constant(_checked(name, value))
 
 
 def _entry(name: str, vector: Tensor, n: int) -> Terms:
-    return _lazy(name, lambda _: vector[n], timed=False)
+    return _coupling(name, lambda _: vector[n], timed=False)
 
 
 def _evaluate(terms: Terms, site: int, time: float | None) -> Any:
+    """The value of a scalar on one site at one time."""
     total: Any = 0.0
     for (couplings, _), pattern in terms.items():
         value = complex(pattern[site % len(pattern)])
-        total = total + (value if value.imag else value.real) * algebra.weight(couplings, time)
+        coefficient = value if value.imag else value.real  # so that a real tensor stays real
+        total = total + coefficient * algebra.weight(couplings, time)
     return total
 
 
 def _map(name: str, function: Callable[..., Any], arguments: list[Terms], levels: int) -> Terms:
-    """Apply a function of numbers, site by site over the cell, and later if the numbers are not known yet."""
-
-    def on_site(site: int) -> Terms:
-        def value(time: float | None) -> Any:
-            try:
-                return function(*(_evaluate(argument, site, time) for argument in arguments))
-            except InputError:
-                raise
-            except (ArithmeticError, ValueError):
-                return cmath.nan
-
-        if any(couplings for argument in arguments for couplings, _ in argument):
-            knots = frozenset().union(*map(algebra.knots_of, arguments))
-            return _lazy(name, value, any(map(algebra.is_timed, arguments)), knots)
-        return algebra.constant(_checked(name, value(None)))
-
+    """Apply a function of numbers to scalars, site by site over their unit cell."""
     cell = algebra.common_cell(map(algebra.cell_of, arguments))
-    return on_site(0) if cell == 1 else over_cell([on_site(site) for site in range(cell)], levels)
+    entries = [_map_on_site(name, function, arguments, site) for site in range(cell)]
+    return entries[0] if cell == 1 else over_cell(entries, levels)
+
+
+def _map_on_site(
+    name: str, function: Callable[..., Any], arguments: list[Terms], site: int
+) -> Terms:
+    """The function's value on one site: a number if the arguments are known, or else a coupling."""
+
+    def value(time: float | None) -> Any:
+        try:
+            return function(*(_evaluate(argument, site, time) for argument in arguments))
+        except InputError:
+            raise
+        except (ArithmeticError, ValueError):
+            return cmath.nan  # which `_checked` reports by name
+
+    if not any(map(algebra.has_couplings, arguments)):
+        return algebra.constant(_checked(name, value(None)))
+    timed = any(map(algebra.is_timed, arguments))
+    knots = frozenset().union(*map(algebra.knots_of, arguments))
+    return _coupling(name, value, timed, knots)
 
 
 def apply_function(name: str, argument: Terms, levels: int) -> Terms:
+    """One of `FUNCTIONS` of a scalar, or the exponential of an operator on one site."""
+
     def function(x: Any) -> Any:
         if name == "abs":
             return abs(x)
-        return getattr(torch if isinstance(x, Tensor) else cmath, name)(x)
+        library = torch if isinstance(x, Tensor) else cmath
+        return getattr(library, name)(x)
 
     if algebra.is_scalar(argument):
         return _map(f"{name}(...)", function, [argument], levels)
@@ -133,12 +153,13 @@ def apply_function(name: str, argument: Terms, levels: int) -> Terms:
 
 def site_matrix(terms: Terms, levels: int, name: str) -> tuple[int, np.ndarray]:
     """The site and the matrix of an operator that acts on one site."""
-    sites = {site for _, string in terms for site, _ in string}
-    if len(sites) > 1 or algebra.cell_of(terms) > 1 or any(couplings for couplings, _ in terms):
+    sites = algebra.support(terms)
+    if len(sites) > 1 or algebra.cell_of(terms) > 1 or algebra.has_couplings(terms):
         raise InputError(f"{name} must act on one site, with plain numbers as coefficients.")
     matrix = np.zeros((levels, levels), dtype=complex)
     for (_, string), pattern in terms.items():
-        matrix += pattern[0] * site_basis(levels)[string[0][1] if string else 0]
+        _, index = string[0] if string else (None, 0)  # matrix 0 is the identity
+        matrix += pattern[0] * site_basis(levels)[index]
     return min(sites, default=0), matrix
 
 
@@ -150,24 +171,30 @@ def reciprocal(terms: Terms, levels: int) -> Terms:
 
 def plain_number(terms: Terms) -> complex:
     """The value of a constant, and NaN for anything else."""
-    plain = all(key == ((), ()) and len(pattern) == 1 for key, pattern in terms.items())
+    plain = all(key == IDENTITY and len(pattern) == 1 for key, pattern in terms.items())
     return complex(_evaluate(terms, 0, None)) if plain else cmath.nan
 
 
 def at_time(terms: Terms, time: float) -> Terms:
-    """The terms at one time. Couplings that want gradients stay tensors, and the rest become numbers."""
+    """The terms at one time. Couplings that want gradients stay tensors, the rest are numbers."""
     parts: list[Terms] = []
     for couplings, part in algebra.split(terms).items():
         weight = algebra.weight(couplings, time)
         if isinstance(weight, Tensor) and weight.requires_grad:
-            fixed = Coupling(lambda _, couplings=couplings: algebra.weight(couplings, time))  # type: ignore[misc]
-            parts.append({((fixed,), string): pattern for (_, string), pattern in part.items()})
+            fixed = (_held_at(couplings, time),)
+            parts.append({Key(fixed, string): pattern for (_, string), pattern in part.items()})
         else:
             parts.append(algebra.scale(part, algebra.as_number(weight)))
     return algebra.add(*parts)
 
 
+def _held_at(couplings: Couplings, time: float) -> Coupling:
+    """The product of some couplings with the clock stopped. Their tensors are still read anew."""
+    return Coupling(lambda _: algebra.weight(couplings, time))
+
+
 def integer(terms: Terms, name: str, least: int, most: int) -> int:
+    """The value of a constant that must be a whole number within bounds."""
     value = plain_number(terms)
     if not (least <= value.real <= most and value == round(value.real)):
         raise InputError(f"{name} must be a whole number from {least} to the limit of {most}.")
@@ -175,6 +202,7 @@ def integer(terms: Terms, name: str, least: int, most: int) -> int:
 
 
 def power(base: Terms, exponent: Terms, levels: int) -> Terms:
+    """Any power of a scalar, or a small whole power of an operator."""
     if not algebra.is_scalar(exponent):
         raise InputError("An operator cannot be an exponent. For one site, write exp(...).")
     if algebra.is_scalar(base):

@@ -11,6 +11,8 @@ from torchcps.errors import InputError
 MAX_LEVELS = 21
 ROUNDING = 1e-14
 
+Component = tuple[int, complex]  # the index of a matrix in `site_basis`, and its coefficient
+
 
 def levels_of(spin: Any) -> int:
     """2S + 1 for a spin given as 0.5, 1 or "3/2"."""
@@ -26,11 +28,13 @@ def levels_of(spin: Any) -> int:
 
 
 def spin_name(levels: int) -> str:
+    """The spin as it is written, such as "3/2"."""
     return str(Fraction(levels - 1, 2))
 
 
 @cache
 def spin_matrices(levels: int) -> dict[str, np.ndarray]:
+    """The matrices that operator text can name. The Pauli matrices are for spin 1/2 only."""
     spin = (levels - 1) / 2
     m = spin - np.arange(levels)
     plus = np.diag(np.sqrt(spin * (spin + 1) - m[1:] * (m[1:] + 1)), 1).astype(complex)
@@ -48,68 +52,87 @@ def spin_matrices(levels: int) -> dict[str, np.ndarray]:
 
 
 def snap(values: Any) -> np.ndarray:
-    """Restore the exact integers, zeros above all, that rounding has blurred in numbers of order one."""
+    """Restore the integers, zeros above all, that rounding has blurred in numbers of order one."""
     values = np.asarray(values, dtype=complex)
     parts = np.stack([values.real, values.imag])
-    parts = np.where(np.abs(parts - parts.round()) < ROUNDING, parts.round(), parts) + 0.0
-    return parts[0] + 1j * parts[1]
+    nearest = parts.round()
+    blurred = np.abs(parts - nearest) < ROUNDING
+    real, imaginary = np.where(blurred, nearest, parts) + 0.0  # adding 0.0 turns −0.0 into 0.0
+    return real + 1j * imaginary
 
 
 def rotation(levels: int, axis: str, angle: float) -> np.ndarray:
     """exp(−i angle S_axis)."""
     values, vectors = np.linalg.eigh(spin_matrices(levels)[f"S{axis}"])
-    return snap((vectors * np.exp(-0.5j * angle * np.round(2 * values))) @ vectors.conj().T)
+    twice_m = np.round(2 * values)  # whole numbers, so this removes the eigensolver's error
+    phases = np.exp(-0.5j * angle * twice_m)
+    return snap((vectors * phases) @ vectors.conj().T)
 
 
 @cache
 def site_basis(levels: int) -> np.ndarray:
-    """Hermitian matrices with tr(AB) = levels · δ: the identity, then multiples of Sx, Sy, Sz, then higher multipoles.
+    """A basis of Hermitian matrices with tr(AB) = levels · δ.
 
+    First comes the identity, then multiples of Sx, Sy and Sz, then the higher multipoles by rank.
     Each lives on one pair of diagonals, so that spin operators stay single terms for every S.
     """
+    matrices = []
+    for rank in range(levels):
+        for shift in range(rank, -1, -1):
+            diagonal = _multipole_diagonals(levels, shift)[rank - shift]
+            matrices += _hermitian_parts(diagonal, shift)
+    return snap([np.sqrt(levels) * matrix for matrix in matrices])
+
+
+@cache
+def _multipole_diagonals(levels: int, shift: int) -> list[np.ndarray]:
+    """The entries of the multipoles that raise Sz by `shift`, by rising rank, with unit norm.
+
+    They are those of (S⁺)^shift times the orthogonal polynomials in Sz, by Gram-Schmidt.
+    """
     plus = spin_matrices(levels)["Sp"].real
-    multipoles = []
-    for shift in range(levels):
-        column = np.diag(np.linalg.matrix_power(plus, shift), shift)
-        position = np.linspace(1, -1, levels - shift)
-        found: list[np.ndarray] = []
-        for degree in range(levels - shift):
-            for other in found * 2:  # twice, for orthogonality to rounding
-                column = column - (other @ column) * other
-            found.append(column / np.linalg.norm(column))
-            band = np.diag(found[-1], shift).astype(complex)
-            pair = (
-                [band]
-                if shift == 0
-                else [(band + band.T) / np.sqrt(2), (band - band.T) / (1j * np.sqrt(2))]
-            )
-            multipoles += [((shift + degree, -shift), np.sqrt(levels) * matrix) for matrix in pair]
-            column = position * found[-1]
-    return snap([matrix for _, matrix in sorted(multipoles, key=lambda item: item[0])])
+    candidate = np.diag(np.linalg.matrix_power(plus, shift), shift)
+    scaled_sz = np.linspace(1, -1, levels - shift)
+    diagonals: list[np.ndarray] = []
+    for _ in range(levels - shift):
+        for lower in diagonals * 2:  # twice, for orthogonality to rounding
+            candidate = candidate - (lower @ candidate) * lower
+        diagonals.append(candidate / np.linalg.norm(candidate))
+        candidate = scaled_sz * diagonals[-1]
+    return diagonals
 
 
-def components(matrix: np.ndarray) -> list[tuple[int, complex]]:
+def _hermitian_parts(diagonal: np.ndarray, shift: int) -> list[np.ndarray]:
+    """The Hermitian matrices made from one diagonal, as Sx and Sy are made from S⁺."""
+    band = np.diag(diagonal, shift).astype(complex)
+    if shift == 0:
+        return [band]
+    return [(band + band.T) / np.sqrt(2), (band - band.T) / (1j * np.sqrt(2))]
+
+
+def components(matrix: np.ndarray) -> list[Component]:
     """The non-zero coefficients of a one-site matrix in `site_basis`."""
     levels = len(matrix)
     size = np.abs(matrix).max()
     if size == 0:
         return []
-    values = snap(np.einsum("nij,ji->n", site_basis(levels), matrix) / (levels * size)) * size
-    return [(int(n), complex(values[n])) for n in np.flatnonzero(values)]
+    traces = np.einsum("nij,ji->n", site_basis(levels), matrix)
+    coefficients = snap(traces / (levels * size)) * size
+    return [(int(index), complex(coefficients[index])) for index in np.flatnonzero(coefficients)]
 
 
 @cache
-def basis_product(levels: int, first: int, second: int) -> list[tuple[int, complex]]:
+def basis_product(levels: int, first: int, second: int) -> list[Component]:
+    """The product of two matrices of `site_basis`, in that basis."""
     return components(site_basis(levels)[first] @ site_basis(levels)[second])
 
 
 def coherent_states(levels: int, polar: np.ndarray, azimuth: np.ndarray) -> np.ndarray:
     """Spins that point along the given directions, with the levels on a new last axis."""
-    n = np.arange(levels)
-    binomial = np.cumprod([1.0, *((levels - n[1:]) / n[1:])])
-    half = polar[..., None] / 2
-    return (
-        np.sqrt(binomial)
-        * np.cos(half) ** n[::-1]
-        * (np.sin(half) * np.exp(1j * azimuth[..., None])) ** n
-    )
+    lowerings = np.arange(levels)  # S − m
+    raisings = lowerings[::-1]  # S + m
+    binomial = np.cumprod([1.0, *((levels - lowerings[1:]) / lowerings[1:])])
+    half_angle = polar[..., None] / 2
+    up = np.cos(half_angle)
+    down = np.sin(half_angle) * np.exp(1j * azimuth[..., None])
+    return np.sqrt(binomial) * up**raisings * down**lowerings

@@ -1,31 +1,35 @@
 """The algebra of local operators: sums of coefficient × couplings × string.
 
-A string is a product of `site_basis` matrices. These are Hermitian and independent, so like terms merge, and a sum is
-Hermitian exactly when its coefficients are real. A coefficient is an array over the unit cell.
+A string is a product of `site_basis` matrices, which for spin 1/2 is a Pauli string. Strings are
+Hermitian and independent, so like terms merge, and a sum is Hermitian exactly when its
+coefficients are real. A coefficient is a `pattern`: an array with one entry for each site of the
+unit cell.
 """
 
 import itertools
 import math
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from torchcps.errors import InputError
-from torchcps.models.spins import ROUNDING, basis_product, components
+from torchcps.models.spins import ROUNDING, Component, basis_product, components
 
 MAX_TERMS = 20_000
 MAX_RANGE = 1_000
 MAX_CELL = 64
 MAX_PRODUCTS = 200_000
+FACTORS_PER_UNIT_OF_WORK = 8  # against the limits, a long term counts as several
 
 
 @dataclass(frozen=True, eq=False)
 class Coupling:
-    """A factor that is read when it is needed: a tensor, which an optimiser may change, or a function of time.
+    """A factor that is read when it is needed: a function of time, or a tensor.
 
-    `knots` are the times at which it is known to jump or bend.
+    An optimiser may change a tensor between two readings. `knots` are the times at which the
+    coupling is known to jump or bend.
     """
 
     value: Callable[[float | None], Any]
@@ -33,12 +37,30 @@ class Coupling:
     knots: frozenset[float] = frozenset()
 
 
-String = tuple[tuple[int, int], ...]  # (site, index in site_basis), by rising site
-Key = tuple[tuple[Coupling, ...], String]
-Terms = dict[Key, np.ndarray]
+Couplings = tuple[Coupling, ...]  # their product
+SiteOperator = tuple[int, int]  # the site, and the index of the matrix in `site_basis`
+String = tuple[SiteOperator, ...]  # by rising site, with the identities left out
+
+
+class Key(NamedTuple):
+    """A term without its coefficient. Terms with equal keys merge."""
+
+    couplings: Couplings
+    string: String
+
+
+NO_COUPLINGS: Couplings = ()
+EMPTY_STRING: String = ()
+IDENTITY = Key(NO_COUPLINGS, EMPTY_STRING)
+
+# A plain pair equals its Key and may stand for it, so unpack a key to read it.
+KeyLike = tuple[Couplings, String]
+Term = tuple[KeyLike, np.ndarray]
+Terms = dict[KeyLike, np.ndarray]
 
 
 def common_cell(lengths: Iterable[int]) -> int:
+    """The shortest unit cell that cells of these lengths all fit."""
     cell = math.lcm(*lengths)
     if cell > MAX_CELL:
         raise InputError(
@@ -48,6 +70,7 @@ def common_cell(lengths: Iterable[int]) -> int:
 
 
 def _aligned(first: np.ndarray, second: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Two patterns, repeated to their common cell."""
     if len(first) == len(second):
         return first, second
     cell = common_cell([len(first), len(second)])
@@ -55,42 +78,69 @@ def _aligned(first: np.ndarray, second: np.ndarray) -> tuple[np.ndarray, np.ndar
 
 
 def _shortest(pattern: np.ndarray) -> np.ndarray:
+    """One period of a pattern."""
     for cell in range(1, len(pattern)):
-        if len(pattern) % cell == 0 and np.allclose(
-            pattern[cell:], pattern[:-cell], rtol=ROUNDING, atol=0
-        ):
+        if len(pattern) % cell:
+            continue
+        if np.allclose(pattern[cell:], pattern[:-cell], rtol=ROUNDING, atol=0):
             return pattern[:cell]
     return pattern
 
 
-def collect(items: Iterable[tuple[Key, np.ndarray]]) -> Terms:
+def _add_patterns(first: np.ndarray, second: np.ndarray) -> np.ndarray:
+    """Their sum, with an exact zero where they cancel up to rounding."""
+    first, second = _aligned(first, second)
+    total = first + second
+    cancels = np.abs(total) < ROUNDING * np.abs(first)
+    return np.where(cancels, 0, total)
+
+
+def _require_in_range(string: String) -> None:
+    if not string:
+        return
+    first, last = first_site(string), last_site(string)
+    if max(-first, last, last - first) > MAX_RANGE:
+        raise InputError(f"A term reaches further than the limit of {MAX_RANGE} sites.")
+
+
+def first_site(string: String) -> int:
+    site, _ = string[0]
+    return site
+
+
+def last_site(string: String) -> int:
+    site, _ = string[-1]
+    return site
+
+
+def collect(items: Iterable[Term]) -> Terms:
     """Merge like terms, and drop those that cancel."""
     terms: Terms = {}
-    with np.errstate(all="ignore"):
+    with np.errstate(all="ignore"):  # an overflow is reported below
         for key, pattern in items:
-            if key in terms:
-                old, pattern = _aligned(terms[key], pattern)
-                pattern = np.where(np.abs(old + pattern) < ROUNDING * np.abs(old), 0, old + pattern)
-            terms[key] = pattern
+            terms[key] = _add_patterns(terms[key], pattern) if key in terms else pattern
             if len(terms) > MAX_TERMS:
                 raise InputError(f"The operator has more than the limit of {MAX_TERMS} terms.")
     for (_, string), pattern in terms.items():
         if not np.isfinite(pattern).all():
             raise InputError("A coefficient is NaN or infinite.")
-        if string and max(-string[0][0], string[-1][0], string[-1][0] - string[0][0]) > MAX_RANGE:
-            raise InputError(f"A term reaches further than the limit of {MAX_RANGE} sites.")
+        _require_in_range(string)
     return {key: _shortest(pattern) for key, pattern in terms.items() if pattern.any()}
 
 
 def constant(value: Any) -> Terms:
     """A number, or one number for each site of a unit cell."""
-    return collect([(((), ()), np.atleast_1d(np.asarray(value, dtype=complex)))])
+    pattern = np.atleast_1d(np.asarray(value, dtype=complex))
+    return collect([(IDENTITY, pattern)])
 
 
 def on_site(matrix: np.ndarray, site: int = 0) -> Terms:
-    return collect(
-        (((), ((site, n),) if n else ()), np.array([value])) for n, value in components(matrix)
-    )
+    """The operator that acts on one site with this matrix."""
+    items = []
+    for index, coefficient in components(matrix):
+        string = ((site, index),) if index else EMPTY_STRING  # matrix 0 is the identity
+        items.append((Key(NO_COUPLINGS, string), np.array([coefficient])))
+    return collect(items)
 
 
 def add(*summands: Terms) -> Terms:
@@ -101,55 +151,88 @@ def scale(terms: Terms, factor: complex) -> Terms:
     return collect((key, factor * pattern) for key, pattern in terms.items())
 
 
+def _translated(key: KeyLike, pattern: np.ndarray, sites: int) -> Term:
+    couplings, string = key
+    moved = tuple((site + sites, index) for site, index in string)
+    return Key(couplings, moved), np.roll(pattern, -sites)
+
+
 def translate(terms: Terms, sites: int) -> Terms:
     """The same operator `sites` further on."""
-    return collect(
-        ((couplings, tuple((site + sites, n) for site, n in string)), np.roll(pattern, -sites))
-        for (couplings, string), pattern in terms.items()
-    )
+    return collect(_translated(key, pattern, sites) for key, pattern in terms.items())
 
 
 def anchor(terms: Terms) -> Terms:
     """Move each term to begin at site 0, which leaves the sum over all sites as it was."""
     moved = []
-    for (couplings, string), pattern in terms.items():
-        first = string[0][0] if string else 0
-        moved.append(
-            ((couplings, tuple((site - first, n) for site, n in string)), np.roll(pattern, first))
-        )
+    for key, pattern in terms.items():
+        _, string = key
+        start = first_site(string) if string else 0
+        moved.append(_translated(key, pattern, -start))
     return collect(moved)
 
 
 def multiply(first: Terms, second: Terms, levels: int) -> Terms:
+    """The operator product, with `first` on the left."""
     return collect(_products(first, second, levels))
 
 
-def _products(first: Terms, second: Terms, levels: int) -> Iterable[tuple[Key, np.ndarray]]:
+def _products(first: Terms, second: Terms, levels: int) -> Iterable[Term]:
     work = 0
-    for ((couplings, left), a), ((others, right), b) in itertools.product(
-        first.items(), second.items()
-    ):
-        sites = {site: [(n, 1 + 0j)] for site, n in left}
-        for site, n in right:
-            sites[site] = (
-                basis_product(levels, sites[site][0][0], n) if site in sites else [(n, 1 + 0j)]
-            )
-        order = sorted(sites)
-        work += math.prod(len(options) for options in sites.values()) * (1 + len(order) // 8)
+    for left_term, right_term in itertools.product(first.items(), second.items()):
+        (left_couplings, left_string), left_pattern = left_term
+        (right_couplings, right_string), right_pattern = right_term
+        sums = _multiply_by_site(left_string, right_string, levels)
+
+        string_count = math.prod(map(len, sums.values()))
+        work += string_count * (1 + len(sums) // FACTORS_PER_UNIT_OF_WORK)
         if work > MAX_PRODUCTS:
             raise InputError(f"A product expands into more than the limit of {MAX_PRODUCTS} terms.")
 
-        pattern = np.multiply(*_aligned(a, b))
-        for choice in itertools.product(*(sites[site] for site in order)):
-            string = tuple((site, n) for site, (n, _) in zip(order, choice, strict=True) if n)
-            yield (couplings + others, string), pattern * math.prod(value for _, value in choice)
+        couplings = left_couplings + right_couplings
+        pattern = np.multiply(*_aligned(left_pattern, right_pattern))
+        for string, coefficient in _multiply_out(sums):
+            yield Key(couplings, string), pattern * coefficient
+
+
+def _multiply_by_site(left: String, right: String, levels: int) -> dict[int, list[Component]]:
+    """The product of two strings, as a sum of basis matrices on each site."""
+    on_left = dict(left)
+    sums = {site: [(index, 1 + 0j)] for site, index in left}
+    for site, index in right:
+        if site in on_left:
+            sums[site] = basis_product(levels, on_left[site], index)
+        else:
+            sums[site] = [(index, 1 + 0j)]
+    return sums
+
+
+def _multiply_out(sums: dict[int, list[Component]]) -> Iterable[tuple[String, complex]]:
+    """The strings in a product of one-site sums, each with its coefficient."""
+    sites = sorted(sums)
+    for choice in itertools.product(*(sums[site] for site in sites)):
+        placed = zip(sites, choice, strict=True)
+        string = tuple((site, index) for site, (index, _) in placed if index)
+        yield string, math.prod(coefficient for _, coefficient in choice)
 
 
 def is_scalar(terms: Terms) -> bool:
+    """Whether the operator is a multiple of the identity."""
     return not any(string for _, string in terms)
 
 
+def has_couplings(terms: Terms) -> bool:
+    """Whether any coefficient is a tensor or a function of time."""
+    return any(couplings for couplings, _ in terms)
+
+
+def support(terms: Terms) -> set[int]:
+    """The sites that the operator acts on."""
+    return {site for _, string in terms for site, _ in string}
+
+
 def cell_of(terms: Terms) -> int:
+    """The number of sites after which the coefficients repeat."""
     return common_cell(len(pattern) for pattern in terms.values())
 
 
@@ -158,20 +241,24 @@ def is_timed(terms: Terms) -> bool:
 
 
 def knots_of(terms: Terms) -> frozenset[float]:
-    return frozenset().union(*{coupling.knots for couplings, _ in terms for coupling in couplings})
+    """The times at which any coupling jumps or bends."""
+    knots = {coupling.knots for couplings, _ in terms for coupling in couplings}
+    return frozenset().union(*knots)
 
 
 def without_constant(terms: Terms) -> Terms:
     """A constant only shifts the energy. Left in, a large one would round the other terms away."""
-    return {key: pattern for key, pattern in terms.items() if key[1]}
+    return {
+        Key(couplings, string): pattern for (couplings, string), pattern in terms.items() if string
+    }
 
 
 def constant_of(terms: Terms) -> complex:
     """The constant per site of an operator without couplings."""
-    return complex(np.mean(terms.get(((), ()), 0.0)))
+    return complex(np.mean(terms.get(IDENTITY, 0.0)))
 
 
-def weight(couplings: tuple[Coupling, ...], time: float | None) -> Any:
+def weight(couplings: Couplings, time: float | None) -> Any:
     """The product of some couplings: a number, or a tensor that carries their gradients."""
     return math.prod(coupling.value(time) for coupling in couplings)
 
@@ -182,32 +269,33 @@ def as_number(value: Any) -> complex:
 
 def freeze(terms: Terms, time: float | None = None) -> Terms:
     """The terms with every coupling replaced by its present value."""
-    if not any(couplings for couplings, _ in terms):
+    if not has_couplings(terms):
         return terms
-    values = {
-        couplings: as_number(weight(couplings, time))
-        for couplings in {couplings for couplings, _ in terms}
-    }
+    distinct = {couplings for couplings, _ in terms}
+    values = {couplings: as_number(weight(couplings, time)) for couplings in distinct}
     return collect(
-        (((), string), values[couplings] * pattern)
+        (Key(NO_COUPLINGS, string), values[couplings] * pattern)
         for (couplings, string), pattern in terms.items()
     )
 
 
 def fingerprint(terms: Terms) -> complex:
-    """A number that tells constant operators apart, and that is the same on every machine up to rounding."""
+    """A number that tells constant operators apart.
+
+    Unlike a hash, it is the same on every machine up to rounding.
+    """
     total = 0j
     for (_, string), pattern in terms.items():
-        label = sum(math.sqrt(2 + abs(site)) * (1 + n * n) for site, n in string)
-        total += sum(
-            value * (2 + math.sin(label + offset)) for offset, value in enumerate(pattern.tolist())
-        )
+        label = sum(math.sqrt(2 + abs(site)) * (1 + index * index) for site, index in string)
+        over_cell = enumerate(pattern.tolist())
+        total += sum(value * (2 + math.sin(label + site)) for site, value in over_cell)
     return total
 
 
-def split(terms: Terms) -> dict[tuple[Coupling, ...], Terms]:
+def split(terms: Terms) -> dict[Couplings, Terms]:
     """The constant operator that each product of couplings multiplies."""
-    parts: dict[tuple[Coupling, ...], Terms] = {}
+    parts: dict[Couplings, Terms] = {}
     for (couplings, string), pattern in terms.items():
-        parts.setdefault(couplings, {})[(), string] = pattern
+        part = parts.setdefault(couplings, {})
+        part[Key(NO_COUPLINGS, string)] = pattern
     return parts

@@ -1,335 +1,221 @@
-"""Reading operator text by recursive descent. Nothing is executed."""
+"""The grammar of operator text, read by recursive descent. Nothing is executed.
+
+    sum      product (("+" | "-") product)*
+    product  factor (("*" | "/")? factor)*
+    factor   ("+" | "-")* atom ("[" sum "]")* ("**" factor)?
+    atom     number | name | "(" sum ")" | "[" sum ("," sum)* "]"
+
+A name is a parameter, a constant, a word such as ZZ, or a call of a model, pulse or function.
+"""
 
 import math
-import re
 from collections.abc import Iterable, Mapping
-from functools import cache
+from typing import NamedTuple
 
-from torchcps.errors import InputError, suggestion
-from torchcps.models import scalars
+from torchcps.errors import InputError
+from torchcps.models import advice, calls, scalars, words
 from torchcps.models import terms as algebra
 from torchcps.models.named import MODELS
-from torchcps.models.pulse import Pulse
-from torchcps.models.spins import spin_matrices, spin_name
-from torchcps.models.terms import MAX_RANGE, Terms
-from torchcps.models.tokens import Token, tidy, tokenize
+from torchcps.models.terms import FACTORS_PER_UNIT_OF_WORK, MAX_RANGE, Terms
+from torchcps.models.tokens import Cursor
 
 MAX_NESTING = 40
 MAX_WORK = 500_000  # terms built while reading one text
 
-_LETTER = re.compile("S[xyzpm]|[XYZI]")
-_WORD = re.compile(f"(?:{_LETTER.pattern})+")
 _CONSTANTS = {"t": scalars.TIME, "pi": algebra.constant(math.pi)}
 
 
 def is_reserved(name: str) -> bool:
-    return (
-        bool(_WORD.fullmatch(name))
-        or name in _CONSTANTS
-        or name in MODELS
-        or name in scalars.FUNCTIONS
-    )
+    """Whether the language has its own meaning for a name, so that no parameter may take it."""
+    return words.is_word(name) or name in _CONSTANTS or name in MODELS or name in scalars.FUNCTIONS
 
 
-@cache
-def _letter(letter: str, levels: int) -> Terms:
-    return algebra.on_site(spin_matrices(levels)[letter])
+class Summand(NamedTuple):
+    """One part of a sum with its source, so that an error can quote it."""
 
-
-def _shift_doubt(written: str, sites: int) -> str:
-    letters = _LETTER.findall(written) if _WORD.fullmatch(written) else []
-    first, second = letters if len(letters) == 2 else ("Z", "Z")
-    return (
-        f"{written}[{sites}] moves all of {written} by {sites} sites, so summed over the chain it is "
-        f"just {written}. For a coupling over that distance, write {first}*{second}[{sites}]."
-    )
+    text: str
+    terms: Terms
 
 
 class Reader:
-    """Reads one text. `summands` are its top-level terms with their source, and `used` the parameters that it named.
+    """Reads one text, as soon as it is made.
 
-    `doubts` are warnings about forms whose meaning is not the one that most people expect.
+    Attributes:
+        summands: the parts of the outermost sum.
+        used: the parameters that the text named.
+        doubts: warnings about forms whose meaning is not the one that most people expect.
+        work: the number of terms built so far, which bounds the time that any text can take.
     """
 
     def __init__(
         self, text: str, levels: int, parameters: Mapping[str, Terms], in_model: bool = False
     ) -> None:
-        self.text, self.levels, self.parameters, self.in_model = (
-            tidy(text),
-            levels,
-            parameters,
-            in_model,
-        )
-        self.tokens = tokenize(self.text)
-        self.position = self.depth = self.work = 0
+        self.cursor = Cursor(text)
+        self.levels = levels
+        self.parameters = parameters
+        self.in_model = in_model
+        self.depth = 0
+        self.work = 0
         self.used: set[str] = set()
         self.doubts: list[str] = []
-        if self.next.kind == "end":
-            raise InputError("The operator text is empty.")
-        self.summands = list(self._summands())
-        if self.next.text == ",":
-            raise self._error("Write decimals with a point, and join terms with + or -")
-        if self.next.kind != "end":
-            raise self._error("Nothing more was expected")
+        self.summands = self._read_all()
 
     @property
     def terms(self) -> Terms:
-        return algebra.add(*(terms for _, terms in self.summands))
+        return algebra.add(*(summand.terms for summand in self.summands))
 
-    @property
-    def next(self) -> Token:
-        return self.tokens[self.position]
+    def for_formula(self, formula: str, arguments: Mapping[str, Terms]) -> "Reader":
+        """The reader of a named model's formula, which sees the model's arguments only."""
+        return Reader(formula, self.levels, arguments, in_model=True)
 
-    def _take(self, *signs: str) -> str | None:
-        if self.next.text not in signs:
-            return None
-        self.position += 1
-        return self.tokens[self.position - 1].text
+    def use_parameter(self, name: str) -> Terms:
+        self.used.add(name)
+        return self.parameters[name]
 
-    def _require(self, sign: str) -> None:
-        if not self._take(sign):
-            hint = " (write decimals with a point)" if self.next.text == "," else ""
-            raise self._error(f"'{sign}' was expected{hint}")
-
-    def _error(self, problem: str) -> InputError:
-        token = self.next
-        shown = self.text[max(0, token.start - 30) : token.start + 30].strip()
-        place = (
-            "the end" if token.kind == "end" else f"'{token.text}' (character {token.start + 1})"
-        )
-        return InputError(f"{problem}: at {place} of '{shown}'.")
-
-    def _counted(self, terms: Terms) -> Terms:
-        self.work += 1 + sum(1 + (len(string) + len(couplings)) // 8 for couplings, string in terms)
+    def counted(self, terms: Terms) -> Terms:
+        """The same terms, after charging them to `work`."""
+        lengths = (len(couplings) + len(string) for couplings, string in terms)
+        self.work += 1 + sum(1 + length // FACTORS_PER_UNIT_OF_WORK for length in lengths)
         if self.work > MAX_WORK:
             raise InputError(
                 f"Reading the text takes more than the limit of {MAX_WORK} terms in all."
             )
         return terms
 
-    def _summands(self) -> Iterable[tuple[str, Terms]]:
+    def read_sum(self) -> Terms:
+        return algebra.add(*(summand.terms for summand in self._read_summands()))
+
+    def read_list(self) -> list[Terms]:
+        """The rest of a list whose opening bracket has been read."""
+        entries = [self.read_sum()]
+        while self.cursor.take(","):
+            entries.append(self.read_sum())
+        self.cursor.require("]")
+        return entries
+
+    def _read_all(self) -> list[Summand]:
+        cursor = self.cursor
+        if cursor.next.kind == "end":
+            raise InputError("The operator text is empty.")
+        summands = list(self._read_summands())
+        if cursor.next.text == ",":
+            raise cursor.error("Write decimals with a point, and join terms with + or -")
+        if cursor.next.kind != "end":
+            raise cursor.error("Nothing more was expected")
+        return summands
+
+    def _read_summands(self) -> Iterable[Summand]:
+        """The sign between two summands is left for the first factor of the second."""
         while True:
-            start = self.next.start
-            terms = self._product()
-            yield self.text[start : self.next.start].strip("+ "), terms
-            if self.next.text not in ("+", "-"):
+            first = self.cursor.next
+            terms = self._read_product()
+            yield Summand(self.cursor.text_since(first).strip("+ "), terms)
+            if self.cursor.next.text not in ("+", "-"):
                 return
 
-    def _sum(self) -> Terms:
-        return algebra.add(*(terms for _, terms in self._summands()))
-
-    def _product(self) -> Terms:
+    def _read_product(self) -> Terms:
+        cursor = self.cursor
         earlier_doubts = len(self.doubts)
-        result, divided = self._signed(), False
-        while (
-            (sign := self._take("*", "/"))
-            or self.next.kind in ("number", "name")
-            or self.next.text == "("
-        ):
-            position = self.position
-            factor = self._signed()
+        product = self._read_factor()
+        divided = False
+        while (sign := cursor.take("*", "/")) or self._factor_follows():
+            position = cursor.position
+            factor = self._read_factor()
             if not sign:
-                self._check_juxtaposed(result, factor, position, divided)
+                advice.require_clear_product(cursor, position, product, factor, divided)
             divided = sign == "/"
             if divided:
                 factor = scalars.reciprocal(factor, self.levels)
-            if not (algebra.is_scalar(result) or algebra.is_scalar(factor)):
+            if not (algebra.is_scalar(product) or algebra.is_scalar(factor)):
                 del self.doubts[earlier_doubts:]  # beside another operator, a shift has an effect
-            result = self._counted(algebra.multiply(result, factor, self.levels))
-        return result
+            product = self.counted(algebra.multiply(product, factor, self.levels))
+        return product
 
-    def _check_juxtaposed(self, left: Terms, right: Terms, position: int, divided: bool) -> None:
-        """`0.5 X` and `Z[0] Z[3]` are products. Refuse the forms that people use in more than one sense."""
-        first, second = self.tokens[position : position + 2]
-        shared = {site for _, s in left for site, _ in s} & {
-            site for _, s in right for site, _ in s
-        }
-        if first.kind == "number":
-            problem = "A sign is missing before a number"
-        elif divided and algebra.is_scalar(right):
-            problem = "Write * or brackets to show where the divisor ends"
-        elif (shared or "I" in (first.text, self.tokens[position - 1].text)) and second.text != "[":
-            problem = (
-                "Write ZZ for neighbouring sites, Z*Z for a product on one site, or Z + Z for a sum"
-            )
-        else:
-            return
-        self.position = position
-        raise self._error(problem)
+    def _factor_follows(self) -> bool:
+        """Whether a product goes on without a sign, as in 0.5 X."""
+        token = self.cursor.next
+        return token.kind in ("number", "name") or token.text == "("
 
-    def _signed(self) -> Terms:
+    def _read_factor(self) -> Terms:
         negative = False
-        while sign := self._take("+", "-"):
-            negative ^= sign == "-"
+        while sign := self.cursor.take("+", "-"):
+            if sign == "-":
+                negative = not negative
         self.depth += 1
         if self.depth > MAX_NESTING:
             raise InputError(f"The text nests deeper than the limit of {MAX_NESTING} levels.")
-        start = self.next.start
-        result = self._atom()
-        written = self.text[start : self.next.start].strip()
-        while self._take("["):
-            distance = self._sum()
-            if self.next.text == ",":
-                raise self._error("Write * before a list of couplings")
-            self._require("]")
-            sites = scalars.integer(distance, "A distance", -MAX_RANGE, MAX_RANGE)
-            if abs(sites) > 1 and any(len(string) > 1 for _, string in result):
-                self.doubts.append(_shift_doubt(written, sites))
-            result = self._counted(algebra.translate(result, sites))
-        if self._take("**"):
-            result = scalars.power(result, self._signed(), self.levels)
+        factor = self._read_shifted_atom()
+        if self.cursor.take("**"):
+            exponent = self._read_factor()
+            factor = scalars.power(factor, exponent, self.levels)
         self.depth -= 1
-        return self._counted(algebra.scale(result, -1) if negative else result)
+        return self.counted(algebra.scale(factor, -1) if negative else factor)
 
-    def _atom(self) -> Terms:
-        token = self.next
-        if self._take("("):
-            inner = self._sum()
-            self._require(")")
+    def _read_shifted_atom(self) -> Terms:
+        """An atom, moved along the chain by each distance in square brackets that follows it."""
+        first = self.cursor.next
+        atom = self._read_atom()
+        written = self.cursor.text_since(first).strip()
+        while self.cursor.take("["):
+            sites = self._read_distance()
+            if abs(sites) > 1 and any(len(string) > 1 for _, string in atom):
+                self.doubts.append(advice.on_shifted_word(written, sites))
+            atom = self.counted(algebra.translate(atom, sites))
+        return atom
+
+    def _read_distance(self) -> int:
+        distance = self.read_sum()
+        if self.cursor.next.text == ",":
+            raise self.cursor.error("Write * before a list of couplings")
+        self.cursor.require("]")
+        return scalars.integer(distance, "A distance", -MAX_RANGE, MAX_RANGE)
+
+    def _read_atom(self) -> Terms:
+        cursor = self.cursor
+        if cursor.take("("):
+            inner = self.read_sum()
+            cursor.require(")")
             return inner
-        if self._take("["):
-            return scalars.over_cell(self._entries(), self.levels)
-        if token.kind not in ("number", "name"):
-            raise self._error("A number, a name or a bracket was expected")
-        self.position += 1
-        if token.kind == "number":
-            return scalars.scalar(token.text, complex(token.text), self.levels)
-        return self._named(token.text)
+        if cursor.take("["):
+            return scalars.over_cell(self.read_list(), self.levels)
+        if cursor.next.kind == "number":
+            number = cursor.advance().text
+            return scalars.scalar(number, complex(number), self.levels)
+        if cursor.next.kind == "name":
+            return self._look_up(cursor.advance().text)
+        raise cursor.error("A number, a name or a bracket was expected")
 
-    def _entries(self) -> list[Terms]:
-        """The rest of a list whose opening bracket has been read."""
-        entries = [self._sum()]
-        while self._take(","):
-            entries.append(self._sum())
-        self._require("]")
-        return entries
-
-    def _label(self, name: str) -> None:
-        """An argument may carry its name, as in Python."""
-        if self._take(name):
-            self._require("=")
-
-    def _numbers(self, name: str) -> list[complex]:
-        self._label(name)
-        if not self._take("["):
-            raise self._error("Write a pulse as Pulse([times], [values], kind)")
-        return [scalars.plain_number(entry) for entry in self._entries()]
-
-    def _pulse(self) -> Terms:
-        times = self._numbers("times")
-        self._require(",")
-        values = self._numbers("values")
-        kind = "linear"
-        if self._take(","):
-            self._label("kind")
-            kind = self.next.text
-            self.position += self.next.kind == "name"
-        pulse = Pulse(times, values, kind)
-        self._require(")")
-        return scalars.scalar("A pulse", pulse, self.levels)
-
-    def _named(self, name: str) -> Terms:
+    def _look_up(self, name: str) -> Terms:
+        """The meaning of the name just read. If it is called, its arguments are read too."""
         if name in self.parameters:
-            self.used.add(name)
-            return self.parameters[name]
+            return self.use_parameter(name)
         if name in _CONSTANTS:
             return _CONSTANTS[name]
         if name in MODELS:
-            return self._model(name)
-        if name in ("Pulse", "pulse") and self._take("("):
-            return self._pulse()
+            return calls.read_model(self, name)
+        if name in ("Pulse", "pulse") and self.cursor.take("("):
+            return calls.read_pulse(self)
         if name in scalars.FUNCTIONS:
-            self._require("(")
-            argument = self._sum()
-            self._require(")")
-            return scalars.apply_function(name, argument, self.levels)
-        if _WORD.fullmatch(name):
-            return self._word(name)
-        raise InputError(f"Unknown name '{name}'. {self._advice(name)}")
+            return self._read_function(name)
+        if words.is_word(name):
+            return self._multiply_letters(name)
+        is_called = self.cursor.next.text == "("
+        remedy = advice.on_unknown_name(name, self.parameters, is_called)
+        raise InputError(f"Unknown name '{name}'. {remedy}")
 
-    def _advice(self, name: str) -> str:
-        if name.lower() in ("nan", "inf", "infinity"):
-            return "Coefficients must be finite."
-        if self.next.text == "(":
-            known = [*MODELS, *scalars.FUNCTIONS, "Pulse"]
-            return f"The models and functions are {', '.join(known)}.{suggestion(name, known)}"
-        give = f"If it is a parameter, give it a value: {name}=... in Python, --set {name}=... in a command."
-        word = re.sub("S(.)", lambda match: "S" + match[1].lower(), name.upper())
-        if _WORD.fullmatch(word) and name != "i":
-            return f"Operators are case-sensitive: write {word}. {give}"
-        if match := re.fullmatch(f"(.+?)({_WORD.pattern})", name):
-            return f"For a product write {match[1]}*{match[2]}. {give}"
-        return give + suggestion(name, [*self.parameters, *MODELS])
+    def _read_function(self, name: str) -> Terms:
+        self.cursor.require("(")
+        argument = self.read_sum()
+        self.cursor.require(")")
+        return scalars.apply_function(name, argument, self.levels)
 
-    def _word(self, word: str) -> Terms:
-        letters = _LETTER.findall(word)
+    def _multiply_letters(self, word: str) -> Terms:
+        letters = words.letters_of(word)
         if len(letters) > MAX_RANGE + 1:
             raise InputError(f"A word reaches further than the limit of {MAX_RANGE} sites.")
-        result = algebra.constant(1)
+        product = algebra.constant(1)
         for site, letter in enumerate(letters):
-            if self.levels > 2 and letter in "XYZ":
-                if not self.in_model:
-                    spin = spin_name(self.levels)
-                    raise InputError(
-                        f"{letter} is a Pauli matrix, for spin 1/2. For spin {spin} write S{letter.lower()}."
-                    )
-                letter = "S" + letter.lower()
-            result = self._counted(
-                algebra.multiply(
-                    result, algebra.translate(_letter(letter, self.levels), site), self.levels
-                )
-            )
-        return result
-
-    def _arguments(self, name: str, known: list[str]) -> dict[str, Terms]:
-        arguments: dict[str, Terms] = {}
-        if not self._take("("):
-            return arguments
-        while not self._take(")"):
-            key = self.next
-            if key.kind != "name" or self.tokens[self.position + 1].text != "=":
-                raise self._error(
-                    f"Give the arguments of {name} by name ({', '.join(known)}), with a point in decimals"
-                )
-            if key.text not in known:
-                raise InputError(
-                    f"{name} has no argument '{key.text}', only {', '.join(known)}.{suggestion(key.text, known)}"
-                )
-            if key.text in arguments:
-                raise InputError(f"{name} was given '{key.text}' twice.")
-            self.position += 2
-            arguments[key.text] = self._sum()
-            if not algebra.is_scalar(arguments[key.text]):
-                raise InputError(
-                    f"The argument '{key.text}' of {name} must be a number, not an operator."
-                )
-            if not self._take(",") and self.next.text != ")":
-                raise self._error("')' was expected")
-        return arguments
-
-    def _model(self, name: str) -> Terms:
-        model = MODELS[name]
-        if model.levels not in (None, self.levels):
-            spin = spin_name(model.levels or 2)
-            raise InputError(
-                f"{name} is a model of spin {spin}. Give spin={spin} in Python, --spin {spin} in a command."
-            )
-        arguments = self._arguments(name, [*model.required, *model.defaults])
-        for key in model.required:
-            if key not in arguments and key not in self.parameters:
-                raise InputError(f"{name} needs the argument '{key}', as in {name}({key}=1).")
-            if key not in arguments:
-                arguments[key] = self._named(key)
-        arguments = {
-            key: algebra.constant(value) for key, value in model.defaults.items()
-        } | arguments
-        parts = [Reader(model.local, self.levels, arguments, in_model=True).terms]
-        for r in range(
-            1, scalars.integer(arguments["range"], "range", 1, MAX_RANGE) + 1 if model.tail else 0
-        ):
-            tail = Reader(
-                model.tail, self.levels, arguments | {"r": algebra.constant(r)}, in_model=True
-            )
-            self.work += tail.work
-            parts.append(self._counted(tail.terms))
-        return algebra.add(*parts)
+            at_origin = words.letter_terms(letter, self.levels, self.in_model)
+            factor = algebra.translate(at_origin, site)
+            product = self.counted(algebra.multiply(product, factor, self.levels))
+        return product

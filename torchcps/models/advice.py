@@ -1,0 +1,66 @@
+"""What to tell someone whose operator text does not say what they probably meant."""
+
+import re
+from collections.abc import Iterable
+
+from torchcps.errors import suggestion
+from torchcps.models import scalars
+from torchcps.models import terms as algebra
+from torchcps.models.named import MODELS
+from torchcps.models.terms import Terms
+from torchcps.models.tokens import Cursor
+from torchcps.models.words import WORD, is_word, letters_of
+
+
+def on_unknown_name(name: str, parameters: Iterable[str], is_called: bool) -> str:
+    """The likeliest remedy. `is_called` says that a bracket follows the name."""
+    if name.lower() in ("nan", "inf", "infinity"):
+        return "Coefficients must be finite."
+    if is_called:
+        known = [*MODELS, *scalars.FUNCTIONS, "Pulse"]
+        return f"The models and functions are {', '.join(known)}.{suggestion(name, known)}"
+
+    give_value = (
+        "If it is a parameter, give it a value: "
+        f"{name}=... in Python, --set {name}=... in a command."
+    )
+    recased = re.sub("S(.)", lambda match: "S" + match[1].lower(), name.upper())
+    if is_word(recased) and name != "i":  # i is more likely the imaginary unit, or a site
+        return f"Operators are case-sensitive: write {recased}. {give_value}"
+    if glued := re.fullmatch(f"(.+?)({WORD.pattern})", name):
+        coefficient, word = glued.groups()
+        return f"For a product write {coefficient}*{word}. {give_value}"
+    return give_value + suggestion(name, [*parameters, *MODELS])
+
+
+def on_shifted_word(written: str, sites: int) -> str:
+    """ZZ[3] looks like a coupling over three sites, and is not one."""
+    letters = letters_of(written)
+    first, second = letters if len(letters) == 2 else ("Z", "Z")
+    return (
+        f"{written}[{sites}] moves all of {written} by {sites} sites, so summed over the chain it "
+        f"is just {written}. For a coupling over that distance, write {first}*{second}[{sites}]."
+    )
+
+
+def require_clear_product(
+    cursor: Cursor, position: int, left: Terms, right: Terms, after_division: bool
+) -> None:
+    """Refuse a product without a sign, if people use that form in more than one sense.
+
+    `0.5 X` and `Z[0] Z[3]` are clear. `position` is that of the right factor's first token.
+    """
+    before, first, second = cursor.tokens[position - 1 : position + 2]
+    if first.kind == "number":
+        raise cursor.error("A sign is missing before a number", first)
+    if after_division and algebra.is_scalar(right):
+        raise cursor.error("Write * or brackets to show where the divisor ends", first)
+
+    share_a_site = bool(algebra.support(left) & algebra.support(right))
+    looks_like_word = share_a_site or "I" in (before.text, first.text)
+    names_its_site = second.text == "["
+    if looks_like_word and not names_its_site:
+        raise cursor.error(
+            "Write ZZ for neighbouring sites, Z*Z for a product on one site, or Z + Z for a sum",
+            first,
+        )
