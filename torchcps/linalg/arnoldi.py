@@ -1,5 +1,7 @@
 """The eigenvalue of largest modulus of a linear map, by restarted Arnoldi iteration."""
 
+from typing import NamedTuple
+
 import numpy as np
 import torch
 from torch import Tensor
@@ -7,16 +9,17 @@ from torch import Tensor
 from torchcps.errors import ConvergenceError
 from torchcps.linalg.bicgstab import LinearMap
 
-CHECKS = (
-    6,
-    9,
-    12,
-    16,
-    22,
-    30,
-    40,
-)  # sizes of the Krylov space at which the host looks at the Ritz values
+# Sizes of the Krylov space at which the host looks at the Ritz values.
+CHECKS = (6, 9, 12, 16, 22, 30, 40)
 MAX_RESTARTS = 50
+
+
+class RitzPair(NamedTuple):
+    """The best estimate of an eigenpair within a Krylov space."""
+
+    value: complex
+    weights: np.ndarray  # of the eigenvector, in the Krylov basis
+    residual: float
 
 
 def generic_vector(size: int, device: torch.device) -> Tensor:
@@ -39,33 +42,44 @@ def leading_eigenpair(
         basis[0] = start / torch.linalg.vector_norm(start)
         hessenberg = start.new_zeros(depth + 1, depth)
         for n in range(1, depth + 1):
-            known, image = basis[:n], apply(basis[n - 1])
-            for _ in range(
-                2
-            ):  # one pass of Gram-Schmidt loses orthogonality just when the space converges
-                overlaps = (known @ image.conj()).conj()
-                image = torch.addmv(image, known.T, overlaps, alpha=-1)
-                hessenberg[:n, n - 1] += overlaps
-            hessenberg[n, n - 1] = length = torch.linalg.vector_norm(image)
-            basis[n] = image / (length + 1e-300)
+            _extend(apply, basis, hessenberg, n)
             if n in CHECKS or n == depth:
-                value, weights, error = _ritz_pair(hessenberg[: n + 1, :n].cpu().numpy())
-                start = torch.as_tensor(weights, device=start.device) @ basis[: len(weights)]
-                if error <= max(rtol * abs(value), atol) or n == size:
-                    return value, start
+                ritz = _leading_ritz_pair(hessenberg[: n + 1, :n].cpu().numpy())
+                weights = torch.as_tensor(ritz.weights, device=start.device)
+                start = weights @ basis[: len(weights)]
+                if ritz.residual <= max(rtol * abs(ritz.value), atol) or n == size:
+                    return ritz.value, start
     raise ConvergenceError(
-        f"The leading eigenvalue of a transfer matrix did not converge (residual {error:.1e})."
+        "The leading eigenvalue of a transfer matrix did not converge "
+        f"(residual {ritz.residual:.1e})."
     )
 
 
-def _ritz_pair(hessenberg: np.ndarray) -> tuple[complex, np.ndarray, float]:
-    """The leading Ritz value, its vector in the Krylov basis, and its residual."""
+def _extend(apply: LinearMap, basis: Tensor, hessenberg: Tensor, n: int) -> None:
+    """One Arnoldi step, in place: vector n of the basis, and the column that leads to it."""
+    known = basis[:n]
+    image = apply(basis[n - 1])
+    # One pass of Gram-Schmidt loses orthogonality just when the space converges.
+    for _ in range(2):
+        overlaps = (known @ image.conj()).conj()
+        image = torch.addmv(image, known.T, overlaps, alpha=-1)
+        hessenberg[:n, n - 1] += overlaps
+    length = torch.linalg.vector_norm(image)
+    hessenberg[n, n - 1] = length
+    basis[n] = image / (length + 1e-300)  # the length is 0 once the space is invariant
+
+
+def _leading_ritz_pair(hessenberg: np.ndarray) -> RitzPair:
     if not np.isfinite(hessenberg).all():
         raise ConvergenceError("A transfer matrix holds NaN or infinity.")
     # Once the space is invariant, the vectors that follow are rounding noise.
-    closed = np.flatnonzero(np.abs(np.diag(hessenberg, -1)) <= 1e-15 * np.abs(hessenberg).max())
-    n = int(closed[0]) + 1 if len(closed) else hessenberg.shape[1]
+    lengths = np.abs(np.diag(hessenberg, -1))
+    vanishing = np.flatnonzero(lengths <= 1e-15 * np.abs(hessenberg).max())
+    invariant = len(vanishing) > 0
+    n = int(vanishing[0]) + 1 if invariant else hessenberg.shape[1]
+
     values, vectors = np.linalg.eig(hessenberg[:n, :n])
-    top = np.abs(values).argmax()
-    error = 0.0 if len(closed) else abs(hessenberg[n, n - 1] * vectors[-1, top])
-    return complex(values[top]), np.ascontiguousarray(vectors[:, top]), error
+    leading = np.abs(values).argmax()
+    weights = np.ascontiguousarray(vectors[:, leading])
+    residual = 0.0 if invariant else abs(hessenberg[n, n - 1] * weights[-1])
+    return RitzPair(complex(values[leading]), weights, residual)

@@ -10,7 +10,11 @@ _TYPES = {torch.float32: np.float32, torch.float64: np.float64, torch.complex128
 
 
 def empty(shape: tuple[int, ...], dtype: torch.dtype, device: torch.device) -> Tensor:
-    """Touching fresh memory costs more than computing on it. NumPy asks Linux for huge pages, and torch does not."""
+    """`torch.empty`, with large tensors on the CPU allocated by NumPy.
+
+    Touching fresh memory costs more than computing on it. NumPy asks Linux for huge pages, and
+    torch does not.
+    """
     if device.type == "cpu" and torch.Size(shape).numel() >= LARGE:
         return torch.from_numpy(np.empty(shape, _TYPES[dtype]))
     return torch.empty(shape, dtype=dtype, device=device)
@@ -21,18 +25,17 @@ def empty_like(tensor: Tensor) -> Tensor:
 
 
 def room_for(tensor: Tensor, *operands: Tensor) -> Tensor | None:
-    """What to pass as `out=` for a result like `tensor`. None, if that is small or autograd needs to see the operation."""
-    if (
-        tensor.numel() < LARGE
-        or tensor.dtype not in _TYPES
-        or (torch.is_grad_enabled() and any(t.requires_grad for t in (tensor, *operands)))
-    ):
+    """What to pass as `out=` for a result like `tensor`, computed from it and `operands`.
+
+    None leaves the allocation to torch.
+    """
+    if tensor.numel() < LARGE or tensor.dtype not in _TYPES:
         return None
-    return (
-        empty_like(tensor)
-        if all(tensor.is_complex() or not t.is_complex() for t in operands)
-        else None
-    )
+    if torch.is_grad_enabled() and any(each.requires_grad for each in (tensor, *operands)):
+        return None  # autograd cannot follow `out=`
+    if not tensor.is_complex() and any(operand.is_complex() for operand in operands):
+        return None  # the result is complex, and would not fit
+    return empty_like(tensor)
 
 
 def conjugate(tensor: Tensor) -> Tensor:
@@ -41,5 +44,5 @@ def conjugate(tensor: Tensor) -> Tensor:
 
 
 def slices(tensor: Tensor, axis: int = 0) -> list[Tensor]:
-    """`unbind`, which is broken on torch's lazy device. The tests use that device in place of a GPU."""
+    """`unbind`, which is broken on the lazy device that the tests use in place of a GPU."""
     return [tensor.select(axis, n) for n in range(tensor.shape[axis])]

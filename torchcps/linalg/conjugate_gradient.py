@@ -1,4 +1,7 @@
-"""Preconditioned conjugate gradients for a map that is symmetric over the reals, such as a Hessian."""
+"""Preconditioned conjugate gradients.
+
+The map need only be symmetric over the reals, as a Hessian is.
+"""
 
 import math
 
@@ -26,11 +29,16 @@ def conjugate_gradient(
 
     A direction without positive curvature ends the solve with the status "breakdown".
     """
-    x, residual = torch.zeros_like(rhs), rhs
+    x = torch.zeros_like(rhs)
+    residual = rhs
     direction = precondition(residual)
-    start = weight = max(real_dot(residual, direction), 0.0)
-    status, iterations = "converged", 0
-    while not weight <= max(rtol**2 * start, atol**2):
+    norm_squared = max(real_dot(residual, direction), 0.0)
+    initial = norm_squared
+    target = max(rtol**2 * initial, atol**2)
+
+    status = "converged"
+    iterations = 0
+    while not norm_squared <= target:  # written so that NaN does not pass
         if iterations == max_iterations:
             status = "max-iterations"
             break
@@ -39,10 +47,16 @@ def conjugate_gradient(
         if not curvature > 0:
             status = "breakdown"
             break
-        x = x + weight / curvature * direction
-        residual = residual - weight / curvature * image
-        scaled = precondition(residual)
-        weight, previous = max(real_dot(residual, scaled), 0.0), weight
-        direction = scaled + weight / previous * direction
+        alpha = norm_squared / curvature
+        x = x + alpha * direction
+        residual = residual - alpha * image
+
+        preconditioned = precondition(residual)
+        previous = norm_squared
+        norm_squared = max(real_dot(residual, preconditioned), 0.0)
+        beta = norm_squared / previous
+        direction = preconditioned + beta * direction
         iterations += 1
-    return Solution(x, status, iterations, math.sqrt(weight / start) if start else 0.0)
+
+    relative_residual = math.sqrt(norm_squared / initial) if initial else 0.0
+    return Solution(x, status, iterations, relative_residual)

@@ -1,14 +1,14 @@
 """Choosing a device, and knowing how much memory it has."""
 
 import sys
-import warnings
+from collections.abc import Iterator
 from contextlib import AbstractContextManager
 from pathlib import Path
 
 import psutil
 import torch
 
-from torchcps.errors import InputError
+from torchcps.errors import InputError, warn
 
 Device = str | torch.device | None
 
@@ -24,44 +24,50 @@ _DEVICE_ERRORS = (
 
 
 def resolve_device(device: Device) -> torch.device:
-    """None is torch's default device. "auto" is the first CUDA device that works, or else the CPU."""
+    """The device that a name stands for, once it is known to work.
+
+    None is torch's default device. "auto" is the first CUDA device that works, or else the CPU.
+    """
     if device == "auto":
         return _first_working()
-    try:
-        chosen = torch.get_default_device() if device is None else torch.device(device)
-    except (RuntimeError, TypeError):
-        raise InputError(f"device must be auto, cpu, cuda or cuda:N, not {device!r}.") from None
-    if chosen.type == "cuda" and (chosen.index or 0) >= (count := torch.cuda.device_count()):
-        raise InputError(
-            f"There is no device {chosen}: PyTorch sees {count} CUDA devices. Use the device cpu or auto."
-        )
+    chosen = _named_device(device)
     try:
         return _try_out(chosen)
     except _DEVICE_ERRORS as error:
+        fault = _fault(chosen, error)
         if is_out_of_memory(error):
-            raise MemoryError(
-                f"{_fault(chosen, error)} Free some, or use another device."
-            ) from error
+            raise MemoryError(f"{fault} Free some, or use another device.") from error
         if chosen.type == "cuda":
-            raise InputError(
-                f"{_fault(chosen, error)} Install a PyTorch built for it, or use the device cpu."
-            ) from error
+            remedy = "Install a PyTorch built for it, or use the device cpu."
+            raise InputError(f"{fault} {remedy}") from error
         raise InputError(
             f"The device {chosen} is missing or has no float64. Use cpu or cuda."
         ) from None
 
 
+def _named_device(device: Device) -> torch.device:
+    try:
+        chosen = torch.get_default_device() if device is None else torch.device(device)
+    except (RuntimeError, TypeError):
+        raise InputError(f"device must be auto, cpu, cuda or cuda:N, not {device!r}.") from None
+    if chosen.type == "cuda":
+        count = torch.cuda.device_count()
+        if (chosen.index or 0) >= count:
+            raise InputError(
+                f"There is no device {chosen}: PyTorch sees {count} CUDA devices. "
+                "Use the device cpu or auto."
+            )
+    return chosen
+
+
 def _first_working() -> torch.device:
-    for index in range(torch.cuda.device_count() if torch.cuda.is_available() else 0):
+    count = torch.cuda.device_count() if torch.cuda.is_available() else 0
+    for index in range(count):
         candidate = torch.device("cuda", index)
         try:
             return _try_out(candidate)
         except _DEVICE_ERRORS as error:
-            warnings.warn(
-                f"{_fault(candidate, error)} The device auto passes it over.",
-                RuntimeWarning,
-                stacklevel=3,
-            )
+            warn(f"{_fault(candidate, error)} The device auto passes it over.")
     return torch.device("cpu")
 
 
@@ -76,7 +82,8 @@ def _try_out(device: torch.device) -> torch.device:
 def _fault(device: torch.device, error: Exception) -> str:
     if is_out_of_memory(error):
         return f"The device {device} is out of memory."
-    cause = str(error).strip().partition("\n")[0].rstrip(".")
+    first_line, _, _ = str(error).strip().partition("\n")
+    cause = first_line.rstrip(".")
     return f"PyTorch {torch.__version__} cannot compute on {device} ({cause})."
 
 
@@ -91,7 +98,11 @@ def is_out_of_memory(error: BaseException) -> bool:
 
 
 def without_autograd(device: torch.device) -> AbstractContextManager[object]:
-    """On the CPU, inference mode is a quarter faster than no_grad at small sizes. Not every other device has it."""
+    """The fastest way to switch autograd off on a device.
+
+    On the CPU, inference mode is a quarter faster than no_grad at small sizes. Not every other
+    device has it.
+    """
     return torch.inference_mode() if device.type == "cpu" else torch.no_grad()
 
 
@@ -102,38 +113,52 @@ def usable_memory(device: torch.device) -> int:
 
 
 def ulimit_room() -> list[int]:
-    """The bytes that `ulimit -v` and `ulimit -d` still let this process map, for each that is set."""
+    """The bytes that this process may still map, under each of `ulimit -v` and `-d` that is set."""
     if sys.platform != "linux":  # elsewhere they are missing or not enforced
         return []
     import resource
 
-    mapped, room = psutil.Process().memory_info(), []
-    for kind, taken in ((resource.RLIMIT_AS, mapped.vms), (resource.RLIMIT_DATA, mapped.data)):
-        limit = resource.getrlimit(kind)[0]
-        if limit != resource.RLIM_INFINITY:
-            room.append(max(0, limit - taken))
+    mapped = psutil.Process().memory_info()
+    taken_under = {resource.RLIMIT_AS: mapped.vms, resource.RLIMIT_DATA: mapped.data}
+    room = []
+    for kind, taken in taken_under.items():
+        soft_limit, _ = resource.getrlimit(kind)
+        if soft_limit != resource.RLIM_INFINITY:
+            room.append(max(0, soft_limit - taken))
     return room
 
 
 def shared_memory(device: torch.device) -> int:
-    """Bytes for this process and its workers: what is free and what it holds, within a job's or container's limit."""
+    """Bytes for this process and its workers.
+
+    That is what is free and what it holds, within the limit of a batch job or a container.
+    """
     if device.type == "cuda":
-        return torch.cuda.mem_get_info(device)[0] + torch.cuda.memory_reserved(device)
-    return min(
-        [psutil.virtual_memory().available + psutil.Process().memory_info().rss, *_cgroup_limits()]
-    )
+        free, _ = torch.cuda.mem_get_info(device)
+        return free + torch.cuda.memory_reserved(device)
+    free = psutil.virtual_memory().available
+    held = psutil.Process().memory_info().rss
+    return min([free + held, *_cgroup_limits()])
 
 
 def _cgroup_limits() -> list[int]:
     limits = []
     try:
-        for line in Path("/proc/self/cgroup").read_text().splitlines():
-            _, controller, group = line.split(":", 2)
-            for folder in (Path(group.lstrip("/")), *Path(group.lstrip("/")).parents):
-                for name in ("memory.max", "memory.limit_in_bytes"):
-                    file = Path("/sys/fs/cgroup", controller, folder, name)
-                    if file.is_file() and (text := file.read_text().strip()).isdigit():
-                        limits.append(int(text))
+        for file in _cgroup_limit_files():
+            text = file.read_text().strip() if file.is_file() else ""
+            if text.isdigit():  # a group without a limit says "max"
+                limits.append(int(text))
     except OSError:
         pass  # not Linux
     return limits
+
+
+def _cgroup_limit_files() -> Iterator[Path]:
+    """Where a limit may be, for each control group of this process and the groups above it."""
+    for line in Path("/proc/self/cgroup").read_text().splitlines():
+        _, controller, name = line.split(":", 2)
+        group = Path(name.lstrip("/"))
+        for folder in (group, *group.parents):
+            base = Path("/sys/fs/cgroup", controller, folder)
+            yield base / "memory.max"  # cgroups version 2
+            yield base / "memory.limit_in_bytes"  # version 1

@@ -11,10 +11,10 @@ JacobianSolve = Callable[[Tensor, bool], Tensor]
 
 
 def implicit(solution: Tensor, residual: Residual, solve: JacobianSolve, *inputs: Tensor) -> Tensor:
-    """Attach to `solution` of residual(x, *inputs) = 0 its derivatives in `inputs`, to every order.
+    """Give the `solution` of residual(x, *inputs) = 0 its derivatives in `inputs`, to every order.
 
-    solve(b, adjoint) applies the inverse of ∂residual/∂x, or of its adjoint. Only the solution and the inputs are
-    kept, so memory does not depend on how the solution was found.
+    solve(b, adjoint) applies the inverse of ∂residual/∂x, or of its adjoint. Only the solution and
+    the inputs are kept, so memory does not depend on how the solution was found.
     """
     return _Implicit.apply(residual, solve, solution, *inputs)
 
@@ -25,6 +25,11 @@ def _independent(tensor: Tensor) -> Tensor:
 
 
 class _Implicit(torch.autograd.Function):
+    """The implicit function theorem, with J = ∂residual/∂x.
+
+    For a gradient g in x, solve J†y = g. The gradient in an input is then −(∂residual/∂input)†y.
+    """
+
     @staticmethod
     def forward(
         ctx: Any, residual: Residual, solve: JacobianSolve, solution: Tensor, *inputs: Tensor
@@ -37,29 +42,28 @@ class _Implicit(torch.autograd.Function):
     @staticmethod
     def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor | None, ...]:
         solution, *inputs = ctx.saved_tensors
-        residual, solve, higher_order = ctx.residual, ctx.solve, torch.is_grad_enabled()
+        residual, solve = ctx.residual, ctx.solve
+        higher_order = torch.is_grad_enabled()
 
         def adjoint_residual(y: Tensor, b: Tensor, x: Tensor, *others: Tensor) -> Tensor:
+            """J†y − b."""
             x = _independent(x)
-            return torch.autograd.grad(residual(x, *others), x, y, create_graph=True)[0] - b
+            (image,) = torch.autograd.grad(residual(x, *others), x, y, create_graph=True)
+            return image - b
+
+        def adjoint_solve(b: Tensor, adjoint: bool) -> Tensor:
+            return solve(b, not adjoint)
 
         with torch.no_grad():
-            adjoint = solve(gradient, True)
-        if higher_order:
-            adjoint = implicit(
-                adjoint,
-                adjoint_residual,
-                lambda b, dual: solve(b, not dual),
-                gradient,
-                solution,
-                *inputs,
-            )
+            y = solve(gradient, True)
+        if higher_order:  # y solves an equation too, so the same rule gives its derivatives
+            y = implicit(y, adjoint_residual, adjoint_solve, gradient, solution, *inputs)
         with torch.enable_grad():
             free = [_independent(tensor) for tensor in inputs]
             gradients = torch.autograd.grad(
                 residual(solution, *free),
                 free,
-                -adjoint,
+                -y,
                 create_graph=higher_order,
                 allow_unused=True,
             )
@@ -75,7 +79,7 @@ def refuse_higher_order(name: str) -> None:
 
 
 def first_order_only(value: Tensor, name: str) -> Tensor:
-    """Mark a value whose graph holds eigenvectors fixed, which makes its second derivative wrong."""
+    """Mark a value whose graph holds eigenvectors fixed, so that its second derivative is wrong."""
     return _FirstOrder.apply(value, name)
 
 
@@ -92,8 +96,12 @@ class _FirstOrder(torch.autograd.Function):
 
 
 def refuse_gradient(value: Tensor, argument: Any, message: str) -> Tensor:
-    """`value`, which raises `message` if its gradient in `argument`, a tensor or a list of them, is asked for."""
-    for entry in argument if isinstance(argument, list | tuple) else [argument]:
+    """`value`, which raises `message` if its gradient in `argument` is asked for.
+
+    `argument` is a tensor or a list of them. Anything else has no gradient to refuse.
+    """
+    entries = argument if isinstance(argument, list | tuple) else [argument]
+    for entry in entries:
         if isinstance(entry, Tensor) and entry.requires_grad:
             value = value + _Refusal.apply(entry, message).to(value.device)
     return value

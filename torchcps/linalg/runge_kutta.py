@@ -7,13 +7,23 @@ from dataclasses import dataclass
 from scipy.integrate import DOP853
 from torch import Tensor
 
+# Bounds on the change of the step, and a margin below the step that would just meet the tolerance.
+MIN_STEP_FACTOR = 0.2
+MAX_STEP_FACTOR = 5.0
+SAFETY = 0.9
+
 
 @dataclass(frozen=True)
 class Tableau:
-    """`weights` give the solution, and each of `embedded` a solution of lower order to compare it with.
+    """The Butcher tableau of an embedded pair.
 
-    An extra last entry in those weighs the slope at the new point, which the next step needs anyway. The error
-    estimate falls as step^`order`, and `reach` compares the longest stable step with that of a fifth-order pair.
+    Attributes:
+        rows: for each stage after the first, the weights of the slopes before it.
+        weights: the weights of the slopes in the solution.
+        embedded: the same for each solution of lower order to compare it with. An extra last
+            entry weighs the slope at the new point, which the next step needs anyway.
+        order: the error estimate falls as this power of the step.
+        reach: the longest stable step, over that of a fifth-order pair.
     """
 
     rows: tuple[tuple[float, ...], ...]
@@ -21,6 +31,20 @@ class Tableau:
     embedded: tuple[tuple[float, ...], ...]
     order: int = 5
     reach: float = 1.0
+
+
+def _dop853() -> Tableau:
+    """Dormand and Prince's pair of order 8, from SciPy's coefficients."""
+    below_diagonal = [tuple(row[:stage]) for stage, row in enumerate(DOP853.A.tolist())]
+    # SciPy keeps the solutions of orders 5 and 3 as their differences from the full one.
+    embedded = [[*DOP853.B, 0] - difference for difference in (DOP853.E5, DOP853.E3)]
+    return Tableau(
+        rows=tuple(below_diagonal[1:]),
+        weights=tuple(DOP853.B.tolist()),
+        embedded=tuple(tuple(weights.tolist()) for weights in embedded),
+        order=8,
+        reach=2.5,
+    )
 
 
 TABLEAUX = {
@@ -46,19 +70,12 @@ TABLEAUX = {
         weights=(16 / 135, 0, 6656 / 12825, 28561 / 56430, -9 / 50, 2 / 55),
         embedded=((25 / 216, 0, 1408 / 2565, 2197 / 4104, -1 / 5, 0, 0),),
     ),
-    "dop853": Tableau(
-        rows=tuple(tuple(row[:n]) for n, row in enumerate(DOP853.A.tolist()) if n),
-        weights=tuple(DOP853.B.tolist()),
-        embedded=tuple(
-            tuple(([*DOP853.B, 0] - error).tolist()) for error in (DOP853.E5, DOP853.E3)
-        ),
-        order=8,
-        reach=2.5,
-    ),
+    "dop853": _dop853(),
 }
 
 
 def _combine(slopes: Sequence[Tensor], weights: Sequence[float], step: complex) -> Tensor:
+    """step · Σ weight · slope, as a new tensor."""
     total = slopes[0] * (step * weights[0])
     for slope, weight in zip(slopes[1:], weights[1:], strict=True):
         if weight:
@@ -75,29 +92,38 @@ def embedded_step(
     step: float,
     factor: complex = 1.0,
 ) -> tuple[Tensor, list[Tensor]]:
-    """One step of dy/dt = factor · field(t, y), given slope = field(time, y). Returns the new y and its errors.
+    """One step of dy/dt = factor · field(t, y), given slope = field(time, y).
 
-    The last call of `field` is at the new point, so that the caller can keep what it found there.
+    Returns the new y, and its difference from each embedded solution. The last call of `field` is
+    at the new point, so that the caller can keep what it found there.
     """
+    scaled_step = factor * step
     slopes = [slope]
     for row in tableau.rows:
-        slopes.append(field(time + sum(row) * step, _combine(slopes, row, factor * step).add_(y)))
-    new = _combine(slopes, tableau.weights, factor * step).add_(y)
+        stage_time = time + sum(row) * step
+        slopes.append(field(stage_time, _combine(slopes, row, scaled_step).add_(y)))
+    new = _combine(slopes, tableau.weights, scaled_step).add_(y)
     slopes.append(field(time + step, new))
-    differences = (
-        [high - low for high, low in zip((*tableau.weights, 0), lower, strict=True)]
-        for lower in tableau.embedded
-    )
-    return new, [_combine(slopes, difference, factor * step) for difference in differences]
+
+    full_weights = (*tableau.weights, 0)  # the solution does not use the slope at the new point
+    errors = []
+    for lower_weights in tableau.embedded:
+        difference = [full - lower for full, lower in zip(full_weights, lower_weights, strict=True)]
+        errors.append(_combine(slopes, difference, scaled_step))
+    return new, errors
 
 
 def error_estimate(fine: float, coarse: float = 0.0) -> float:
-    """One number from the norms of a step's errors. Two of them extrapolate to the order of the solution itself."""
+    """One number from the norms of a step's errors.
+
+    Two of them extrapolate to the order of the solution itself.
+    """
     return fine * fine / math.hypot(fine, 0.1 * coarse) if fine else 0.0
 
 
 def step_factor(tableau: Tableau, error: float) -> float:
     """By how much to scale a step whose error was `error` times the tolerance."""
     if not math.isfinite(error):
-        return 0.2
-    return min(5.0, max(0.2, 0.9 * max(error, 1e-16) ** (-1 / tableau.order)))
+        return MIN_STEP_FACTOR
+    just_enough = max(error, 1e-16) ** (-1 / tableau.order)
+    return min(MAX_STEP_FACTOR, max(MIN_STEP_FACTOR, SAFETY * just_enough))
