@@ -19,10 +19,13 @@ from torchcps.analysis import plots
 from torchcps.kernels.shape import Shape
 from torchcps.kernels.tangent import make_kernel
 from torchcps.models.flips import per_stride
-from torchcps.runs import folder, jobs
-from torchcps.runs.settings import make_settings
+from torchcps.runs import folder
+from torchcps.runs.lightning.callbacks import FolderKeeper
+from torchcps.runs.lightning.trainer import fit
+from torchcps.runs.locks import locked
+from torchcps.runs.settings.checks import make_settings
 from torchcps.runs.signals import StopRequest
-from torchcps.runs.training import Keeper, fit
+from torchcps.runs.stages import make_task
 
 CRITICAL = tc.Hamiltonian("ising(h=1)")
 AFTER = tc.Hamiltonian("ising(h=0.1)")
@@ -144,16 +147,16 @@ def _quench(state, end):
         "checkpoint_every": 1,
     }
     settings = make_settings("quench", given)
-    return settings, jobs.make_task(settings, state)
+    return settings, make_task(settings, state)
 
 
 def _under_trainer(settings, task, *callbacks):
     with (
         tempfile.TemporaryDirectory() as name,
-        folder.locked(Path(name)) as path,
+        locked(Path(name)) as path,
         StopRequest(path) as stop,
     ):
-        fit(task, path / folder.EVENTS, [Keeper(task, path, settings, stop), *callbacks])
+        fit(task, path / folder.EVENTS, [FolderKeeper(task, path, settings, stop), *callbacks])
 
 
 class StepClock(Callback):

@@ -14,8 +14,7 @@ def pytest_addoption(parser):
 
 
 def pytest_configure(config):
-    # Small tensors gain nothing from threads, and results are the same bit for bit only at one
-    # thread count.
+    # Small tensors gain nothing from threads, and results repeat bit for bit only at one count.
     torch.set_num_threads(1)
     os.environ["OMP_NUM_THREADS"] = "1"
     if config.getoption("--device") == "cpu":
@@ -33,10 +32,7 @@ def device(request):
 
 @pytest.fixture
 def command(tmp_path, monkeypatch, capsys):
-    """Runs the command line in this process, in an empty folder.
-
-    Gives (exit code, standard output, standard error).
-    """
+    """Runs a command in this process, in an empty folder. Gives (exit code, stdout, stderr)."""
     monkeypatch.chdir(tmp_path)
 
     def run(*words):

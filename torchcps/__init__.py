@@ -19,24 +19,24 @@ if TYPE_CHECKING:
     from torchcps.models.pulse import Pulse
     from torchcps.mps.convert import to_tenpy
     from torchcps.mps.uniform import UniformMPS
-    from torchcps.runs.modules import GroundStateModule, QuenchModule
-    from torchcps.runs.scan import scan
-    from torchcps.runs.writer import AtomicCheckpointIO
+    from torchcps.runs.lightning.checkpoint_io import AtomicCheckpointIO
+    from torchcps.runs.lightning.modules import GroundStateModule, QuenchModule
+    from torchcps.runs.scans.scan import scan
     from torchcps.states.cps import CPS
 
 # Names load on first use, so that `--help` needs no torch and the plain functions need no Lightning.
 _HOMES = {
-    "AtomicCheckpointIO": "runs.writer",
+    "AtomicCheckpointIO": "runs.lightning.checkpoint_io",
     "CPS": "states.cps",
     "ConvergenceError": "errors",
     "GroundState": "algorithms.ground",
-    "GroundStateModule": "runs.modules",
+    "GroundStateModule": "runs.lightning.modules",
     "Hamiltonian": "models.operator",
     "InputError": "errors",
     "NaturalGradient": "algorithms.natural_gradient",
     "Operator": "models.operator",
     "Pulse": "models.pulse",
-    "QuenchModule": "runs.modules",
+    "QuenchModule": "runs.lightning.modules",
     "Scaling": "analysis.scaling",
     "StorageError": "errors",
     "Trajectory": "algorithms.trajectory",
@@ -48,7 +48,7 @@ _HOMES = {
     "mps_evolve": "algorithms.uniform_mps",
     "mps_ground_state": "algorithms.uniform_mps",
     "scaling": "analysis.scaling",
-    "scan": "runs.scan",
+    "scan": "runs.scans.scan",
     "tangent": "algorithms.tangent",
     "to_tenpy": "mps.convert",
 }

@@ -1,8 +1,15 @@
 """Warnings that the library and the commands share. This file imports nothing slow."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
+from typing import Any
 
 NOISY_RATE = 1e-3
+UNRESOLVED_LADDER = "The ladder cannot tell a critical chain from a gapped one. Make it longer."
+
+
+def is_unconverged(result: Mapping[str, Any]) -> bool:
+    """Whether a run's search stopped early: that of a ground state, or that before a quench."""
+    return False in (result.get("converged"), result.get("initial_converged"))
 
 
 def unconverged_caution(status: str, gradient_norm: float) -> str:

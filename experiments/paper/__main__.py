@@ -8,7 +8,7 @@ from pathlib import Path
 
 from experiments.paper import claims, ground, quenches
 from torchcps.analysis import plots
-from torchcps.runs.folder import plain
+from torchcps.formats.results import plain
 
 FIGURES = {
     figure.__name__: figure for module in (ground, quenches, claims) for figure in module.FIGURES

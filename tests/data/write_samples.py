@@ -1,4 +1,6 @@
-"""Write small unfinished runs in the formats of the installed torchcps: python -m tests.data.write_samples DIR
+"""Write small unfinished runs in the formats of the installed torchcps.
+
+    python -m tests.data.write_samples DIR
 
 Run it once for each new format version. The samples of a released version are never written again.
 """
@@ -9,7 +11,7 @@ from pathlib import Path
 from unittest import mock
 
 from torchcps.cli.main import main
-from torchcps.runs.tasks import Task
+from torchcps.runs.task import Task
 
 GROUND = ["ground", "--model", "ising(h=1)", "--overlap", "1", "--max-steps", "400", "--method"]
 QUENCH = ["quench", "--from", "ising(h=1.5)", "--model", "ising(h=0.1)", "--overlap", "2"]

@@ -10,7 +10,7 @@ import pytest
 
 import torchcps as tc
 from tests.runs.processes import ROOT, launch, wait_until
-from torchcps.runs import cluster
+from torchcps.runs.scans import cluster
 
 pytest.importorskip("distributed")
 
@@ -126,14 +126,14 @@ def test_a_worker_with_the_wrong_torchcps_stops_the_scan(prelude, cause, dask, c
 
 
 def test_no_workers_and_another_torch_are_warned_of(dask, monkeypatch):
-    def warn(message, *details, **options):
+    def warn(message):
         said.append(message)
         if len(said) == 1:
             dask.worker("import torch; torch.__version__ = '2.0.0'")
 
     said = []
     monkeypatch.setattr(cluster, "QUIET_SECONDS", 0.1)
-    monkeypatch.setattr(cluster, "warnings", type("Listener", (), {"warn": warn}))
+    monkeypatch.setattr(cluster, "warn", warn)
     points = tc.scan("-ZZ + h*X", {"h": [1, 2]}, overlap=1, scheduler=dask.address)
     assert len(said) == 2 and "has no workers" in said[0] and "has torch 2.0.0" in said[1]
     assert all(point["converged"] for point in points)

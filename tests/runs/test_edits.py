@@ -5,8 +5,8 @@ from pathlib import Path
 import pytest
 
 import torchcps as tc
-from torchcps.runs import single
-from torchcps.runs.settings import read_settings
+from torchcps.runs import resume
+from torchcps.runs.settings.file import read_settings
 
 pytestmark = pytest.mark.filterwarnings("default:.*edited file is kept")
 
@@ -70,7 +70,7 @@ def test_a_kill_between_the_settings_and_the_checkpoint_blocks_nothing(
 
     result(*QUENCH)
     with monkeypatch.context() as patch:
-        patch.setattr(single, "_run", die)
+        patch.setattr(resume, "run_to_end", die)
         assert command("resume", "run", "--time", 0.4)[0] == 130
     assert result("resume", "run")["times"][-1] == 0.4
 

@@ -1,4 +1,7 @@
-"""Files of every released format version must open, whole. Never write the files under tests/data again: add new ones."""
+"""Files of every released format version must open, whole.
+
+Never write the files under tests/data again: add new ones.
+"""
 
 import shutil
 from pathlib import Path
@@ -8,7 +11,8 @@ import pytest
 import torchcps as tc
 from tests.helpers import distance
 from torchcps.formats import files as storage
-from torchcps.runs import folder, settings, workers
+from torchcps.formats import results, settings
+from torchcps.runs.scans import workers
 
 DATA = Path(__file__).parents[1] / "data"
 
@@ -19,7 +23,7 @@ def copy(tmp_path):
 
 
 def test_each_format_version_has_its_files():
-    for version in {*storage.VERSIONS.values(), settings.VERSION, folder.RESULT_VERSION}:
+    for version in {*storage.VERSIONS.values(), settings.VERSION, results.VERSION}:
         assert (DATA / f"v{version}").is_dir()
 
 

@@ -14,7 +14,8 @@ import torchcps as tc
 from torchcps.algorithms.search import Search
 from torchcps.kernels.memory import GIB
 from torchcps.linalg import devices
-from torchcps.runs import capacity, settings, workers
+from torchcps.runs.scans import capacity, workers
+from torchcps.runs.settings.file import _Loader, parse_settings
 
 
 @pytest.fixture(autouse=True)
@@ -71,12 +72,12 @@ def test_a_grid_in_python(grid):
     ids=["block", "flow", "names"],
 )
 def test_a_settings_file_is_not_read_to_its_end(text, monkeypatch):
-    read, compose = [], settings._Loader.compose_scalar_node
+    read, compose = [], _Loader.compose_scalar_node
     monkeypatch.setattr(
-        settings._Loader, "compose_scalar_node", lambda *given: read.append(1) or compose(*given)
+        _Loader, "compose_scalar_node", lambda *given: read.append(1) or compose(*given)
     )
     with pytest.raises(tc.InputError, match="more than the limit"):
-        settings.parse_settings(f"command: ground\nmodel: X\n{text}".encode())
+        parse_settings(f"command: ground\nmodel: X\n{text}".encode())
     assert len(read) < 1100
 
 

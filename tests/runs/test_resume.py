@@ -14,8 +14,9 @@ from tensorboard.backend.event_processing.plugin_event_accumulator import EventA
 import torchcps as tc
 from tests.helpers import distance
 from tests.runs.processes import events, launch, record, rows, wait_until
-from torchcps.runs import folder, jobs, writer
-from torchcps.runs.settings import make_settings
+from torchcps.runs.locks import locked
+from torchcps.runs.settings.checks import make_settings
+from torchcps.runs.stages import make_task
 
 QUENCH = [
     "quench",
@@ -76,10 +77,10 @@ def test_a_checkpoint_after_any_step_continues_bit_for_bit(given):
     settings = make_settings(
         "quench" if "time" in given else "ground", {"model": "ising(h=1)"} | given
     )
-    steady, broken = jobs.make_task(settings), jobs.make_task(settings)
+    steady, broken = make_task(settings), make_task(settings)
     while not steady.done:
         torch.save(broken.state_dict(), file := io.BytesIO())
-        broken = jobs.make_task(settings)
+        broken = make_task(settings)
         broken.load_state_dict(
             torch.load(io.BytesIO(file.getvalue()), map_location="cpu", weights_only=True)
         )
@@ -222,7 +223,7 @@ def test_a_folder_is_never_overwritten_or_shared(result, command, tmp_path):
     result(*words, "run")
     before = record("run")
     assert command(*words, "run")[0] == 2 and "already holds a run" in command(*words, "run")[2]
-    with folder.locked(tmp_path / "run"):
+    with locked(tmp_path / "run"):
         process = launch("resume", "run")
         assert "Another process is writing" in process.communicate()[1] and process.returncode == 2
     (tmp_path / "file").touch()
@@ -290,7 +291,9 @@ def test_a_watching_tensorboard_follows_resumes(multifile, clock, result, monkey
         return [event.step for event in watcher.Reload().Tensors("quench/rate")]
 
     assert shown() == [0, 100, 200]
-    monkeypatch.setattr(writer, "time", SimpleNamespace(time=lambda: time.time() + clock))
+    monkeypatch.setattr(
+        "torchcps.runs.lightning.events.time", SimpleNamespace(time=lambda: time.time() + clock)
+    )
     result("resume", "run", "--time", 0.3)
     assert shown() == [0, 100, 200, 300]
     result("resume", "run", "--time", 0.4)

@@ -11,8 +11,9 @@ import pytest
 import torchcps as tc
 from tests.helpers import distance
 from tests.runs.processes import launch, wait_until
-from torchcps.analysis import plots
-from torchcps.runs import workers
+from torchcps.analysis.plots import plot_scan
+from torchcps.analysis.plots.marks import DOUBTFUL, UNCONVERGED, WARNED
+from torchcps.runs.scans import workers
 
 WORDS = [
     "scan",
@@ -97,7 +98,7 @@ def test_a_rerun_does_only_the_rest_and_a_failure_stops_nothing(result, command,
     monkeypatch.setattr(
         workers,
         "run_point",
-        lambda settings, record: ran.append(settings["set"]["g"]) or run(settings, record),
+        lambda settings, record: ran.append(settings.set["g"]) or run(settings, record),
     )
     assert result(*words, "g=1,0,2,3")["points"][:3] == points and ran == [0, 3]
     code, _, err = command(*words, "g=1,2", "--seed", 5)
@@ -105,7 +106,7 @@ def test_a_rerun_does_only_the_rest_and_a_failure_stops_nothing(result, command,
 
 
 def marks(points, varied):
-    figure = plots.scan({"points": points, "varied": varied})
+    figure = plot_scan({"points": points, "varied": varied})
     drawn = {
         line.get_gid(): list(line.get_xdata()) for line in figure.axes[0].lines if line.get_gid()
     }
@@ -122,9 +123,9 @@ def test_a_doubtful_quench_is_warned_of_and_marked():
         )
     assert any(re.match("basis = x.* is doubtful from", str(warning.message)) for warning in caught)
     assert not any("basis = z" in str(warning.message) for warning in caught)
-    assert marks([sound, doubtful], ["basis"])[plots.DOUBTFUL] == [doubtful["doubtful_from"]]
+    assert marks([sound, doubtful], ["basis"])[DOUBTFUL] == [doubtful["doubtful_from"]]
     assert marks([sound], ["basis"]) == {}
-    assert plots.UNCONVERGED in marks([sound | {"initial_converged": False}], ["basis"])
+    assert UNCONVERGED in marks([sound | {"initial_converged": False}], ["basis"])
 
 
 def test_the_warnings_of_a_point_are_passed_on_and_marked(command, monkeypatch):
@@ -134,7 +135,7 @@ def test_the_warnings_of_a_point_are_passed_on_and_marked(command, monkeypatch):
         return run(settings, record) | {
             2: {"warnings": ["Look out."]},
             3: {"converged": False},
-        }.get(settings["set"]["h"], {})
+        }.get(settings.set["h"], {})
 
     monkeypatch.setattr(workers, "run_point", spoilt)
     with pytest.warns(RuntimeWarning) as caught:
@@ -143,7 +144,7 @@ def test_the_warnings_of_a_point_are_passed_on_and_marked(command, monkeypatch):
         "1 of 3 points failed or did not converge.",
         "h = 2: Look out.",
     ]
-    assert marks(points, ["h"]) == {plots.WARNED: [2], plots.UNCONVERGED: [3]}
+    assert marks(points, ["h"]) == {WARNED: [2], UNCONVERGED: [3]}
     assert (
         "warning: h = 2: Look out."
         in command("scan", "--model", "-ZZ + h*X", "--overlap", 1, "--vary", "h=2")[1]
@@ -157,7 +158,7 @@ def test_more_steps_run_again_only_the_points_cut_short(result, monkeypatch):
     monkeypatch.setattr(
         workers,
         "run_point",
-        lambda settings, record: ran.append(settings["overlap"]) or run(settings, record),
+        lambda settings, record: ran.append(settings.overlap) or run(settings, record),
     )
     points = result(*words, "overlap=1,4", "--max-steps", 500)["points"]
     assert ran == [4] and all(point["converged"] for point in points)

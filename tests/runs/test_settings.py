@@ -1,10 +1,21 @@
 import pytest
 
 import torchcps as tc
-from torchcps.runs import values
-from torchcps.runs.settings import make_settings, read_settings, settings_text
+from torchcps.runs.settings import values
+from torchcps.runs.settings.checks import make_settings
+from torchcps.runs.settings.file import read_settings, settings_text
+from torchcps.runs.settings.options import read_axes
 
-CLEAN = "command: scan\nmodel: -ZZ + h*X + g*Z\noverlap: 4\ntol: 1.0e-08\nmax_steps: 50\nset: {g: 0.5}\nvary:\n  h: 1:2:3\n"
+CLEAN = """\
+command: scan
+model: -ZZ + h*X + g*Z
+overlap: 4
+tol: 1.0e-08
+max_steps: 50
+set: {g: 0.5}
+vary:
+  h: 1:2:3
+"""
 MEANT = make_settings(
     "scan",
     {
@@ -81,7 +92,7 @@ def test_grids_hold_both_ends_and_round_numbers():
         values.grid("0.5:1.5:21")[::7] == [0.5, 0.85, 1.2] and values.grid("0.5:1.5:21")[-1] == 1.5
     )
     assert values.grid("2:5", values.size) == [2, 3, 4, 5]
-    assert values.axes("basis=z,90deg,seed=0:1") == {
+    assert read_axes("basis=z,90deg,seed=0:1") == {
         "basis": ["z", pytest.approx(1.5707963)],
         "seed": [0, 1],
     }

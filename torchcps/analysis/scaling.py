@@ -1,36 +1,52 @@
 """Finite-entanglement scaling: extrapolating a ladder of ground states to infinite overlap."""
 
 import itertools
-import warnings
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from torchcps.algorithms.ground import ground_state
-from torchcps.errors import InputError, whole_number
+from torchcps.cautions import UNRESOLVED_LADDER
+from torchcps.errors import InputError, warn, whole_number
 from torchcps.kernels.memory import require_least
 from torchcps.kernels.shape import Shape
 from torchcps.linalg.devices import resolve_device
 from torchcps.models.operator import Operator, as_hamiltonian
-from torchcps.runs.verdicts import UNRESOLVED_LADDER
 from torchcps.states.arguments import as_list
 
 FEWEST_SIZES = 4
 MOST_SIZES = 200
 CRITICAL_BEND = 0.2  # the most that d ln(dξ/dn) / d ln n may differ from 0 in a critical chain
 GAPPED_BEND = -0.25
-
-Estimate = tuple[float, float]
+MOST_CORRECTIONS = 3
 
 
 @dataclass(frozen=True)
 class Scaling:
-    """`phase` is "critical", "gapped", or "unresolved" if the ladder is too short to tell.
+    """The extrapolation of a ladder of ground states, as `scaling` returns it.
 
-    Only a critical chain has a `central_charge` (S = c/6 · ln ξ) and a `kappa` (ξ ∝ n^κ). Each error is the largest
-    departure from the estimate among fits of several windows and orders.
+    Each error is the largest departure from the estimate among fits of several windows and orders.
+
+    Args:
+        phase: "critical", "gapped", or "unresolved" if the ladder is too short to tell.
+        energy: the limit of the energy per site.
+        energy_error: its error.
+        central_charge: c in S = c/6 · ln ξ. Only a critical chain has one.
+        central_charge_error: its error.
+        kappa: κ in ξ ∝ n^κ, for the size n. Only a critical chain has one.
+        kappa_error: its error.
+        converged: whether every search converged.
+        sizes: the overlaps or widths of the ladder, rising.
+        energies: the energy per site at each size.
+        entropies: the entanglement entropy S at each size.
+        correlation_lengths: ξ at each size.
+
+    Example:
+        >>> fit = tc.scaling("ising(h=3)", overlaps=range(1, 5))
+        >>> fit.phase, fit.central_charge, fit.sizes
+        ('gapped', None, [1, 2, 3, 4])
     """
 
     phase: str
@@ -47,85 +63,86 @@ class Scaling:
     correlation_lengths: list[float] = field(repr=False)
 
 
+class _Estimate(NamedTuple):
+    value: float
+    error: float
+
+
+class _Fit(NamedTuple):
+    order: int  # the number of corrections
+    coefficient: float  # of the first leading term
+
+
+def scaling(
+    hamiltonian: Operator | str, overlaps: Any = None, *, widths: Any = None, **options: Any
+) -> Scaling:
+    """Find the ground states at a ladder of sizes, and extrapolate them to infinite size.
+
+    Args:
+        hamiltonian: an operator, or its text.
+        overlaps: at least four overlaps. 2 to 8 do well.
+        widths: at least four widths at one stride, in place of the overlaps.
+        **options: those of `ground_state`.
+
+    Returns:
+        The phase and the limit of the energy, and for a critical chain its central charge and κ.
+
+    Example:
+        >>> fit = tc.scaling("ising(h=2)", overlaps=range(1, 5))
+        >>> round(fit.energy, 5), round(tc.exact_energy("ising(h=2)"), 5)
+        (-2.12709, -2.12709)
+    """
+    if (overlaps is None) == (widths is None):
+        raise InputError(
+            "scaling needs one ladder: either overlaps=range(2, 9) or widths=range(4, 13)."
+        )
+    name = "width" if overlaps is None else "overlap"
+    sizes = read_ladder(widths if overlaps is None else overlaps)
+    hamiltonian = as_hamiltonian(hamiltonian)
+
+    # The largest size comes first, so that one that cannot fit wastes no time on the others.
+    rungs = [options | {name: size} for size in reversed(sizes)]
+    for rung in rungs:
+        _require_room(rung, hamiltonian.levels)
+    measured = [_measure_rung(hamiltonian, rung) for rung in rungs]
+
+    energies, entropies, lengths, converged = zip(*reversed(measured), strict=True)
+    fit = fit_ladder(sizes, energies, entropies, lengths, all(converged))
+    if fit.phase == "unresolved":
+        warn(UNRESOLVED_LADDER)
+    return fit
+
+
 def read_ladder(sizes: Any) -> list[int]:
+    """The distinct sizes, rising."""
     if isinstance(sizes, range | Iterator):  # it may be too long to write out
         sizes = list(itertools.islice(sizes, MOST_SIZES + 1))
-    if len(given := as_list("The ladder", sizes)) > MOST_SIZES:
+    given = as_list("The ladder", sizes)
+    if len(given) > MOST_SIZES:
         raise InputError(
             f"The ladder has more than the limit of {MOST_SIZES} sizes. Overlaps 2 to 8 do well."
         )
     ladder = sorted({whole_number("Each size of a ladder", size) for size in given})
     if len(ladder) < FEWEST_SIZES:
         raise InputError(
-            f"A ladder needs at least {FEWEST_SIZES} sizes, and this one has {len(ladder)}. Overlaps 2 to 8 do well."
+            f"A ladder needs at least {FEWEST_SIZES} sizes, and this one has {len(ladder)}. "
+            "Overlaps 2 to 8 do well."
         )
     return ladder
 
 
-def _fits(
-    y: np.ndarray, leading: list[np.ndarray], x: np.ndarray, power: int
-) -> list[tuple[int, float]]:
-    """(order, first coefficient) of y = Σ leading + Σ a_p x^−(power + p), over the top windows of the ladder."""
-    fits = []
-    for order in (0, 1, 2, 3):
-        columns = np.stack([*leading, *(x ** -(power + p) for p in range(order))], 1)
-        scale = np.abs(columns).max(0)
-        for extra in (0, 1):
-            for end in (len(y), len(y) - 1):
-                if (begin := end - columns.shape[1] - extra) >= 0:
-                    solution = np.linalg.lstsq(
-                        columns[begin:end] / scale, y[begin:end], rcond=None
-                    )[0]
-                    fits.append((order, float(solution[0] / scale[0])))
-    return fits
+def _require_room(options: dict[str, Any], levels: int) -> None:
+    shape = Shape.of(options.get("overlap"), options.get("width"), options.get("stride"), levels)
+    require_least(shape, resolve_device(options.get("device")))
 
 
-def _estimate(fits: list[tuple[int, float]]) -> Estimate:
-    """The median of the two highest orders, and the spread of the three highest."""
-    top = max(order for order, _ in fits)
-    value = float(np.median([fit for order, fit in fits if order >= max(1, top - 1)]))
-    return value, max(abs(fit - value) for order, fit in fits if order >= top - 2)
-
-
-def _geometric_limit(energies: np.ndarray) -> Estimate:
-    """The limit of a series that converges exponentially, with the whole extrapolation, at least, as its error."""
-    steps, rounding = np.diff(energies), 1e-13 * np.abs(energies).max()
-    if (
-        len(steps) < 2
-        or abs(steps[-1]) < 10 * rounding
-        or not 0 < steps[-1] / (steps[-2] or np.inf) < 1
-    ):
-        return float(energies[-1]), float(abs(steps[-1]) + rounding)
-    rest = steps[-1] ** 2 / (steps[-2] - steps[-1])
-    return float(energies[-1] + rest), float(abs(rest) + rounding)
-
-
-def _smooth_ladders(sizes: np.ndarray, lengths: np.ndarray) -> list[slice]:
-    """The whole ladder, or its two halves if even and odd sizes zigzag, as in antiferromagnets. The first ends at the top."""
-    growth = np.diff(lengths) / np.diff(sizes)
-    bends = np.diff(growth)[-4:]
-    if (bends[1:] * bends[:-1] < 0).all() and (np.abs(bends) > 1e-3 * np.abs(growth[-1])).all():
-        return [slice((len(sizes) - 1) % 2, None, 2), slice(len(sizes) % 2, None, 2)]
-    return [slice(None)]
-
-
-def _phase(sizes: np.ndarray, lengths: np.ndarray, entropies: np.ndarray) -> str:
-    """At a critical point ξ grows in a straight line with n. With a gap it bends down, and the entropy settles."""
-    if abs(entropies[-1] - entropies[-2]) < 1e-5 or lengths[-1] == 0:
-        return "gapped"
-    if len(sizes) < 3 or not np.isfinite(lengths).all() or not lengths.all():
-        return "unresolved"
-    growth, middle = (np.diff(lengths) / np.diff(sizes))[-2:], (sizes[1:] + sizes[:-1])[-2:]
-    if (growth <= 0).any():
-        return "unresolved"
-    bend = np.log(growth[1] / growth[0]) / np.log(middle[1] / middle[0])
-    return (
-        "gapped"
-        if bend < GAPPED_BEND
-        else "critical"
-        if abs(bend) <= CRITICAL_BEND
-        else "unresolved"
-    )
+def _measure_rung(
+    hamiltonian: Operator, options: dict[str, Any]
+) -> tuple[float, float, float, bool]:
+    """The energy, the entropy and the correlation length, and whether the search converged."""
+    found = ground_state(hamiltonian, **options)
+    state = found.state.requires_grad_(False)
+    return found.energy, state.entropy().item(), state.correlation_length().item(), found.converged
 
 
 def fit_ladder(
@@ -135,88 +152,122 @@ def fit_ladder(
     lengths: Sequence[float],
     converged: bool,
 ) -> Scaling:
-    n, energy, entropy, length = (
-        np.array(values, dtype=float) for values in (sizes, energies, entropies, lengths)
-    )
+    """Tell the phase from the growth of the correlation length, and extrapolate accordingly."""
+    n = np.array(sizes, dtype=float)
+    energy = np.array(energies, dtype=float)
+    entropy = np.array(entropies, dtype=float)
+    length = np.array(lengths, dtype=float)
+    ones = np.ones_like(n)
+
     with np.errstate(invalid="ignore"):
-        ladders = _smooth_ladders(n, length)
-    phase, one = _phase(n[ladders[0]], length[ladders[0]], entropy[ladders[0]]), np.ones_like(n)
+        parts = _smooth_parts(n, length)
+    top = parts[0]
+    phase = _phase(n[top], length[top], entropy[top])
 
-    def over_ladders(
-        y: np.ndarray, leading: list[np.ndarray], x: np.ndarray, power: int
-    ) -> Estimate:
-        return _estimate(
-            [
-                fit
-                for part in ladders
-                for fit in _fits(y[part], [c[part] for c in leading], x[part], power)
-            ]
-        )
+    if phase == "gapped":
+        limit = _geometric_limit(energy[top])
+    else:
+        limit = _extrapolate(parts, energy, [ones], n, power=2)
+    energy_error = limit.error
+    if phase == "unresolved":
+        # The power law may not hold, so the bar reaches back to the best variational energy.
+        energy_error = max(energy_error, abs(limit.value - float(energy[-1])))
 
-    limit = (
-        _geometric_limit(energy[ladders[0]])
-        if phase == "gapped"
-        else over_ladders(energy, [one], n, 2)
-    )
-    charge: tuple[float | None, float | None] = (None, None)
-    kappa = charge
+    charge = kappa = None
     if phase == "critical":
-        charge = over_ladders(6 * entropy, [np.log(length), one], length, 1)
-        kappa = over_ladders(np.log(length), [np.log(n), one], n, 1)
-    elif (
-        phase == "unresolved"
-    ):  # the power law may not hold, so the bar reaches back to the best variational energy
-        limit = limit[0], max(limit[1], abs(limit[0] - float(energy[-1])))
+        charge = _extrapolate(parts, 6 * entropy, [np.log(length), ones], length, power=1)
+        kappa = _extrapolate(parts, np.log(length), [np.log(n), ones], n, power=1)
+
     return Scaling(
-        phase,
-        *limit,
-        *charge,
-        *kappa,
-        converged,
-        list(sizes),
-        list(energies),
-        list(entropies),
-        list(lengths),
+        phase=phase,
+        energy=limit.value,
+        energy_error=energy_error,
+        central_charge=charge.value if charge else None,
+        central_charge_error=charge.error if charge else None,
+        kappa=kappa.value if kappa else None,
+        kappa_error=kappa.error if kappa else None,
+        converged=converged,
+        sizes=list(sizes),
+        energies=list(energies),
+        entropies=list(entropies),
+        correlation_lengths=list(lengths),
     )
 
 
-def scaling(
-    hamiltonian: Operator | str, overlaps: Any = None, *, widths: Any = None, **options: Any
-) -> Scaling:
-    """Find the ground states at a ladder of `overlaps`, or of `widths` at one stride, and extrapolate them.
+def _smooth_parts(sizes: np.ndarray, lengths: np.ndarray) -> list[slice]:
+    """The whole ladder, or its two halves if even and odd sizes zigzag, as in antiferromagnets.
 
-    `options` go to `ground_state`.
+    The first part ends at the largest size.
     """
-    if (overlaps is None) == (widths is None):
-        raise InputError(
-            "scaling needs one ladder: either overlaps=range(2, 9) or widths=range(4, 13)."
-        )
-    name, ladder = (
-        ("width", read_ladder(widths)) if overlaps is None else ("overlap", read_ladder(overlaps))
-    )
-    hamiltonian, rungs = as_hamiltonian(hamiltonian), []
-    for size in reversed(ladder):  # a ladder needs every rung
-        rung = options | {name: size}
-        shape = Shape.of(
-            rung.get("overlap"), rung.get("width"), rung.get("stride"), hamiltonian.levels
-        )
-        require_least(shape, resolve_device(options.get("device")))
-    for size in reversed(
-        ladder
-    ):  # a size that cannot fit is refused before the others take their time
-        options[name] = size
-        found = ground_state(hamiltonian, **options)
-        state = found.state.requires_grad_(False)
-        rungs.append(
-            (
-                found.energy,
-                state.entropy().item(),
-                state.correlation_length().item(),
-                found.converged,
-            )
-        )
-    energies, entropies, lengths, converged = zip(*reversed(rungs), strict=True)
-    fit = fit_ladder(ladder, energies, entropies, lengths, all(converged))
-    if fit.phase == "unresolved":
-        warnings.warn(UNRESOLVED_LADDER, RuntimeWarning, stacklevel=2)
-    return fit
+    growth = np.diff(lengths) / np.diff(sizes)
+    bends = np.diff(growth)[-4:]
+    alternate = (bends[1:] * bends[:-1] < 0).all()
+    are_marked = (np.abs(bends) > 1e-3 * np.abs(growth[-1])).all()
+    if alternate and are_marked:
+        top_parity = (len(sizes) - 1) % 2
+        return [slice(top_parity, None, 2), slice(1 - top_parity, None, 2)]
+    return [slice(None)]
+
+
+def _phase(sizes: np.ndarray, lengths: np.ndarray, entropies: np.ndarray) -> str:
+    """At a critical point ξ grows linearly with n. With a gap it bends down, and S settles."""
+    if abs(entropies[-1] - entropies[-2]) < 1e-5 or lengths[-1] == 0:
+        return "gapped"
+    if len(sizes) < 3 or not np.isfinite(lengths).all() or not lengths.all():
+        return "unresolved"
+    growth = (np.diff(lengths) / np.diff(sizes))[-2:]
+    midpoints = (sizes[1:] + sizes[:-1])[-2:] / 2
+    if (growth <= 0).any():
+        return "unresolved"
+    bend = np.log(growth[1] / growth[0]) / np.log(midpoints[1] / midpoints[0])
+    if bend < GAPPED_BEND:
+        return "gapped"
+    return "critical" if abs(bend) <= CRITICAL_BEND else "unresolved"
+
+
+def _geometric_limit(energies: np.ndarray) -> _Estimate:
+    """The limit of a series that converges exponentially. Its error is the whole extrapolation."""
+    steps = np.diff(energies)
+    rounding = 1e-13 * np.abs(energies).max()
+    last = steps[-1]
+    previous = steps[-2] if len(steps) >= 2 else 0
+    is_geometric = previous != 0 and 0 < last / previous < 1
+    if abs(last) < 10 * rounding or not is_geometric:
+        return _Estimate(float(energies[-1]), float(abs(last) + rounding))
+    rest = last**2 / (previous - last)
+    return _Estimate(float(energies[-1] + rest), float(abs(rest) + rounding))
+
+
+def _extrapolate(
+    parts: list[slice], y: np.ndarray, leading: list[np.ndarray], x: np.ndarray, power: int
+) -> _Estimate:
+    """The coefficient of the first leading term in y = Σ leading + Σ_p a_p x^−(power + p).
+
+    It is the median over the fits of the two highest orders, and its error is the spread of the
+    three highest.
+    """
+    fits = []
+    for part in parts:
+        fits += _fits(y[part], [term[part] for term in leading], x[part], power)
+    highest = max(fit.order for fit in fits)
+    best = [fit.coefficient for fit in fits if fit.order >= max(1, highest - 1)]
+    value = float(np.median(best))
+    error = max(abs(fit.coefficient - value) for fit in fits if fit.order >= highest - 2)
+    return _Estimate(value, error)
+
+
+def _fits(y: np.ndarray, leading: list[np.ndarray], x: np.ndarray, power: int) -> list[_Fit]:
+    """Least squares at each order, over short windows at the top of the ladder."""
+    fits = []
+    for order in range(MOST_CORRECTIONS + 1):
+        corrections = [x ** -(power + p) for p in range(order)]
+        columns = np.stack([*leading, *corrections], axis=1)
+        scale = np.abs(columns).max(axis=0)
+        unknowns = columns.shape[1]
+        for window, end in itertools.product((unknowns, unknowns + 1), (len(y), len(y) - 1)):
+            if window > end:
+                continue
+            rows = slice(end - window, end)
+            solution, *_ = np.linalg.lstsq(columns[rows] / scale, y[rows], rcond=None)
+            fits.append(_Fit(order, float(solution[0] / scale[0])))
+    return fits

@@ -10,8 +10,8 @@ import argparse
 from torchcps.cli import printing
 from torchcps.cli.parsing import add_options, settings_of
 from torchcps.cli.printing import Result
-from torchcps.runs.dispatch import run_settings
-from torchcps.runs.options import options_of
+from torchcps.runs.commands import run_command
+from torchcps.runs.settings.options import options_of
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -19,36 +19,25 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def execute(arguments: argparse.Namespace) -> Result:
-    return run_settings(settings_of(arguments))
+    return run_command(settings_of(arguments))
 
 
 def summary(result: Result) -> str:
     rows = [["method", "energy", "gradient norm", "evaluations", "seconds", "status"]]
     for name, method in result["methods"].items():
-        reached = (
-            ["-", "-"]
-            if method["energy"] is None
-            else [f"{method['energy']:.13g}", f"{method['gradient_norm']:.1e}"]
-        )
-        rows.append(
-            [name, *reached, method["evaluations"], f"{method['time']:.3f}", method["status"]]
-        )
-    exact = (
-        [] if result["exact_energy"] is None else [f"Exact energy: {result['exact_energy']:.13g}"]
-    )
-    return "\n".join(
-        [
-            f"Minimisers at {printing.layout(result)}",
-            printing.table(rows),
-            *exact,
-            printing.files(result),
-        ]
-    )
+        energy = gradient_norm = "-"
+        if method["energy"] is not None:
+            energy = f"{method['energy']:.13g}"
+            gradient_norm = f"{method['gradient_norm']:.1e}"
+        seconds = f"{method['time']:.3f}"
+        rows.append([name, energy, gradient_norm, method["evaluations"], seconds, method["status"]])
+    lines = [f"Minimisers at {printing.layout(result)}", printing.table(rows)]
+    if result["exact_energy"] is not None:
+        lines.append(f"Exact energy: {result['exact_energy']:.13g}")
+    lines.append(printing.files(result))
+    return "\n".join(lines)
 
 
 def cautions(result: Result) -> list[str]:
-    return [
-        f"{name}: {method['error']}"
-        for name, method in result["methods"].items()
-        if method["error"]
-    ]
+    methods = result["methods"]
+    return [f"{name}: {method['error']}" for name, method in methods.items() if method["error"]]

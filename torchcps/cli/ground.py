@@ -8,8 +8,10 @@ import argparse
 from torchcps.cli import printing
 from torchcps.cli.parsing import add_options, settings_of
 from torchcps.cli.printing import Result
-from torchcps.runs.dispatch import run_settings
-from torchcps.runs.options import options_of
+from torchcps.runs.commands import run_command
+from torchcps.runs.settings.options import options_of
+
+MAX_ENERGIES = 4
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -17,7 +19,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def execute(arguments: argparse.Namespace) -> Result:
-    return run_settings(settings_of(arguments))
+    return run_command(settings_of(arguments))
 
 
 def summary(result: Result) -> str:
@@ -28,17 +30,21 @@ def summary(result: Result) -> str:
     rows.append(["converged", f"{printing.number(result['converged'])}  ({work})"])
     if result["variance"] is not None:
         rows.append(["energy variance", f"{result['variance']:.2e}  (0 for an eigenstate)"])
-    rows += [
-        ["entropy", result["entropy"]],
-        ["correlation length", printing.number(result["correlation_length"], 6)],
-    ]
-    rows += [[f"<{name}>", value] for name, value in result["observables"].items()]
-    if len(starts := result["starts"]) > 1:
-        ends = sorted({f"{start['energy']:.10g}" for start in starts}, key=float)
-        rows.append(
-            [f"{len(starts)} starts ended at", ", ".join(ends[:4]) + (", ..." if ends[4:] else "")]
-        )
-    return f"Ground state at {printing.layout(result)}\n{printing.table(rows)}\n{printing.files(result)}"
+    rows.append(["entropy", result["entropy"]])
+    rows.append(["correlation length", printing.number(result["correlation_length"], 6)])
+    rows += printing.observables(result)
+    starts = result["starts"]
+    if len(starts) > 1:
+        rows.append([f"{len(starts)} starts ended at", _lowest_energies(starts)])
+    title = f"Ground state at {printing.layout(result)}"
+    return "\n".join([title, printing.table(rows), printing.files(result)])
+
+
+def _lowest_energies(starts: list[Result]) -> str:
+    distinct = sorted({f"{start['energy']:.10g}" for start in starts}, key=float)
+    if len(distinct) > MAX_ENERGIES:
+        distinct = [*distinct[:MAX_ENERGIES], "..."]
+    return ", ".join(distinct)
 
 
 def cautions(result: Result) -> list[str]:

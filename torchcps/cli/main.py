@@ -13,16 +13,34 @@ from typing import Any
 from torchcps import __version__
 from torchcps.cli import compare, ground, measure, plot, quench, resume, run, scaling, scan
 from torchcps.cli.parsing import Parser, join_dashed_values
+from torchcps.cli.printing import Result
 from torchcps.errors import ConvergenceError, InputError, StorageError
-from torchcps.runs import limits
+from torchcps.runs.settings import limits
 from torchcps.runs.signals import Interrupted
 
-COMMANDS = (ground, quench, resume, measure, compare, scan, scaling, plot, run)
+# Each module has add_arguments and execute. Its docstring is its help. One whose name can stand
+# under "command" in a result also has summary and cautions.
+COMMANDS = {
+    "ground": ground,
+    "quench": quench,
+    "resume": resume,
+    "measure": measure,
+    "compare": compare,
+    "scan": scan,
+    "scaling": scaling,
+    "plot": plot,
+    "run": run,
+}
 
-EPILOG = """Operators are text, summed over all sites: "-ZZ + 0.5*X", "SxSx + SySy + Sz**2", "Z*Z[3]", "cos(3*t)*X".
-Named models: ising(h), xy(gamma, h), heisenberg(), xxz(delta), j1j2(J2), bilinear_biquadratic(theta),
-power_law_ising(h, alpha, range), rydberg(omega, delta, range).
-Exit codes: 0 done, 1 a solver, the disk or a cluster failed, 2 bad input, 128 + n stopped by signal n."""
+EPILOG = (
+    "Operators are text, summed over all sites: "
+    '"-ZZ + 0.5*X", "SxSx + SySy + Sz**2", "Z*Z[3]", "cos(3*t)*X".\n'
+    "Named models: ising(h), xy(gamma, h), heisenberg(), xxz(delta), j1j2(J2), "
+    "bilinear_biquadratic(theta),\n"
+    "power_law_ising(h, alpha, range), rydberg(omega, delta, range).\n"
+    "Exit codes: 0 done, 1 a solver, the disk or a cluster failed, 2 bad input, "
+    "128 + n stopped by signal n."
+)
 
 
 def build_parser() -> Parser:
@@ -35,18 +53,16 @@ def build_parser() -> Parser:
     )
     parser.add_argument("--version", action="version", version=f"torchcps {__version__}")
     commands = parser.add_subparsers(dest="command", metavar="COMMAND", required=True)
-    for module in COMMANDS:
-        name, description = module.__name__.rpartition(".")[2], module.__doc__ or ""
-        command = commands.add_parser(
-            name, help=description.partition("\n")[0], description=description, **layout
-        )
+    for name, module in COMMANDS.items():
+        description = module.__doc__ or ""
+        first_line = description.partition("\n")[0]
+        command = commands.add_parser(name, help=first_line, description=description, **layout)
         module.add_arguments(command)
         command.add_argument(
             "--json",
             action="store_true",
             help="print one JSON object, and nothing else, on standard output",
         )
-        command.set_defaults(module=module)
     return parser
 
 
@@ -58,23 +74,27 @@ def _parse(words: Sequence[str]) -> argparse.Namespace:
     return options
 
 
+def _execute(options: argparse.Namespace) -> Result:
+    """Standard output is kept for the result alone."""
+    with contextlib.redirect_stdout(sys.stderr), warnings.catch_warnings():
+        warnings.showwarning = lambda message, *_: print(f"warning: {message}", file=sys.stderr)
+        return COMMANDS[options.command].execute(options)
+
+
+def _report(result: Result, as_json: bool) -> None:
+    module = COMMANDS[result["command"]]  # `resume` and `run` give the result of another command
+    print(json.dumps(result, allow_nan=False) if as_json else module.summary(result))
+    for caution in module.cautions(result):
+        print(f"warning: {caution}", file=sys.stderr if as_json else sys.stdout)
+
+
 def main(arguments: Sequence[str] | None = None) -> int:
-    if isinstance(
-        sys.stdout, io.TextIOWrapper
-    ):  # a summary repeats the user's text, which the terminal may not have
+    # A summary repeats the user's text, whose characters the terminal may not have.
+    if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")
     try:
         options = _parse(sys.argv[1:] if arguments is None else arguments)
-        with contextlib.redirect_stdout(sys.stderr), warnings.catch_warnings():
-            warnings.showwarning = lambda message, *_: print(f"warning: {message}", file=sys.stderr)
-            result = options.module.execute(options)
-        reporter = next(
-            (module for module in COMMANDS if module.__name__.endswith(f".{result['command']}")),
-            options.module,
-        )
-        print(json.dumps(result, allow_nan=False) if options.json else reporter.summary(result))
-        for caution in reporter.cautions(result):
-            print(f"warning: {caution}", file=sys.stderr if options.json else sys.stdout)
+        _report(_execute(options), as_json=options.json)
     except InputError as error:
         return _fail(f"error: {error}", 2)
     except (ConvergenceError, StorageError, MemoryError) as error:

@@ -7,13 +7,16 @@ torchcps measure logs/my-run --string-order "Sz,exp(1j*pi*Sz)" --samples 5 --sit
 import argparse
 import math
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from torchcps.cli import printing
 from torchcps.cli.parsing import add_options
 from torchcps.cli.printing import Result
 from torchcps.errors import InputError
-from torchcps.runs import values
+from torchcps.runs.settings import values
+
+if TYPE_CHECKING:
+    from torchcps.states.cps import CPS
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -48,66 +51,78 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def _pair(value: str) -> list[str]:
-    if len(pair := values.items(value)) != 2:
+    pair = values.items(value)
+    if len(pair) != 2:
         raise InputError(f"expected two operators with a comma between them, not '{value}'")
     return pair
+
+
+def _site_list(value: str) -> list[int]:
+    return values.grid(value, values.count)
 
 
 def _read(arguments: argparse.Namespace, name: str, parse: values.Parser) -> Any:
     try:
         return parse(getattr(arguments, name))
     except InputError as error:
-        raise InputError(f"--{name.replace('_', '-')}: {str(error).rstrip('.')}.") from None
+        flag = "--" + name.replace("_", "-")
+        raise InputError(f"{flag}: {str(error).rstrip('.')}.") from None
 
 
 def _parts(tensor: Any) -> dict[str, Any]:
-    return {"values": tensor.real} | ({"imaginary": tensor.imag} if tensor.is_complex() else {})
+    """JSON has no complex numbers."""
+    if tensor.is_complex():
+        return {"values": tensor.real, "imaginary": tensor.imag}
+    return {"values": tensor}
 
 
 def execute(arguments: argparse.Namespace) -> Result:
-    from torchcps.algorithms.observables import Observables
-    from torchcps.runs.folder import plain
-    from torchcps.runs.jobs import layout_of
+    # These import torch.
+    from torchcps.formats.results import plain
+    from torchcps.runs.results import layout_of, measure_state
     from torchcps.states.cps import CPS
 
     state = CPS.load(arguments.state, device=arguments.device).requires_grad_(False)
-    names = _read(arguments, "observe", values.texts) if arguments.observe else []
-    asked = Observables(
-        [*names, "entropy", "correlation_length"], state._shape.levels, evolving=False
-    )
-    measured, distance = asked.measure(state._gauged()), _read(arguments, "distance", values.size)
-    result: Result = {"command": "measure"} | layout_of(state)
-    result |= {name: measured[name] for name in ("entropy", "correlation_length")}
-    result |= {
+    observe = _read(arguments, "observe", values.texts) if arguments.observe else []
+    measured = measure_state(state, observe)
+    result = {
+        "command": "measure",
+        **layout_of(state),
+        "entropy": measured["entropy"],
+        "correlation_length": measured["correlation_length"],
         "schmidt_values": state.schmidt_values(),
-        "observables": {name: measured[name] for name in asked.columns},
+        "observables": measured["observables"],
     }
+    return plain(result | _measure_on_request(state, arguments))
+
+
+def _measure_on_request(state: "CPS", arguments: argparse.Namespace) -> Result:
+    result: Result = {}
+    distance = _read(arguments, "distance", values.size)
     if arguments.model:
-        result |= {
-            "energy": state.energy(arguments.model),
-            "variance": state.variance(arguments.model).clamp_min(0),
-        }
+        result["energy"] = state.energy(arguments.model)
+        result["variance"] = state.variance(arguments.model).clamp_min(0)
     if arguments.correlation:
         first, second = _read(arguments, "correlation", _pair)
-        function = state.correlation(first, second, distance, connected=arguments.connected)
-        result["correlation"] = {"distances": list(range(distance + 1))} | _parts(function)
+        correlation = state.correlation(first, second, distance, connected=arguments.connected)
+        result["correlation"] = {"distances": list(range(distance + 1))} | _parts(correlation)
     if arguments.string_order:
         ends, middle = _read(arguments, "string_order", _pair)
-        result["string_order"] = {"distances": list(range(1, distance + 1))} | _parts(
-            state.string_order(ends, middle, distance)
-        )
+        order = state.string_order(ends, middle, distance)
+        result["string_order"] = {"distances": list(range(1, distance + 1))} | _parts(order)
     if arguments.structure_factor:
         momenta = _read(arguments, "momenta", values.grid)
-        result["structure_factor"] = {"momenta": momenta} | _parts(
-            state.structure_factor(arguments.structure_factor, momenta)
-        )
+        factor = state.structure_factor(arguments.structure_factor, momenta)
+        result["structure_factor"] = {"momenta": momenta} | _parts(factor)
     if arguments.density_matrix:
-        sites = _read(arguments, "density_matrix", lambda text: values.grid(text, values.count))
+        sites = _read(arguments, "density_matrix", _site_list)
         result["density_matrix"] = {"sites": sites} | _parts(state.density_matrix(sites))
     if arguments.samples:
-        count, sites = (_read(arguments, name, values.size) for name in ("samples", "sites"))
-        result["samples"] = state.sample(count, sites, seed=_read(arguments, "seed", values.count))
-    return plain(result)
+        count = _read(arguments, "samples", values.size)
+        length = _read(arguments, "sites", values.size)
+        seed = _read(arguments, "seed", values.count)
+        result["samples"] = state.sample(count, length, seed=seed)
+    return result
 
 
 def summary(result: Result) -> str:
@@ -116,19 +131,18 @@ def summary(result: Result) -> str:
         for name in ("energy", "variance", "entropy", "correlation_length")
         if name in result
     ]
-    rows += [[f"<{name}>", value] for name, value in result["observables"].items()]
+    rows += printing.observables(result)
     lines = [f"State at {printing.layout(result)}", printing.table(rows)]
     for name in ("correlation", "string_order", "structure_factor"):
         if columns := result.get(name):
-            lines += [
-                name.replace("_", " ").capitalize(),
-                printing.table([list(columns), *zip(*columns.values(), strict=True)]),
-            ]
+            lines.append(name.replace("_", " ").capitalize())
+            lines.append(printing.table([list(columns), *zip(*columns.values(), strict=True)]))
     if matrix := result.get("density_matrix"):
         lines += ["Density matrix, real part", printing.table(matrix["values"], 5)]
         lines += ["Imaginary part", printing.table(matrix["imaginary"], 5)]
     if "samples" in result:
-        lines += ["Samples", *("  " + " ".join(map(str, sample)) for sample in result["samples"])]
+        lines.append("Samples")
+        lines += ["  " + " ".join(map(str, sample)) for sample in result["samples"]]
     return "\n".join(lines)
 
 

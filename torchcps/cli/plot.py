@@ -7,7 +7,6 @@ import argparse
 from pathlib import Path
 
 from torchcps.cli.printing import Result
-from torchcps.runs.dispatch import draw_folder
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -18,7 +17,10 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def execute(arguments: argparse.Namespace) -> Result:
-    return {"command": "plot", "picture": str(draw_folder(arguments.folder, arguments.out))}
+    from torchcps.runs.draw import draw_folder  # it imports torch
+
+    picture = draw_folder(arguments.folder, arguments.out)
+    return {"command": "plot", "picture": str(picture)}
 
 
 def summary(result: Result) -> str:

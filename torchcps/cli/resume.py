@@ -9,7 +9,6 @@ from pathlib import Path
 
 from torchcps.cli.parsing import add_options, given
 from torchcps.cli.printing import Result
-from torchcps.runs.dispatch import resume_folder
 
 CHANGES = ("time", "max_steps", "device", "threads", "checkpoint_every", "workers", "scheduler")
 
@@ -20,4 +19,6 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def execute(arguments: argparse.Namespace) -> Result:
+    from torchcps.runs.resume import resume_folder  # it imports torch
+
     return resume_folder(arguments.folder, given(arguments, CHANGES))

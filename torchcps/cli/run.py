@@ -1,6 +1,7 @@
 """Run a settings file, whose keys are the names of the flags.
 
-The file also names the command, as in "command: quench". A run folder's settings.yaml reproduces that run.
+The file also names the command, as in "command: quench". A run folder's settings.yaml reproduces
+that run.
 
   torchcps run quench.yaml
 """
@@ -10,9 +11,10 @@ from pathlib import Path
 
 from torchcps.cli.parsing import add_options, given
 from torchcps.cli.printing import Result
-from torchcps.runs.dispatch import run_settings
-from torchcps.runs.options import PLACEMENT
-from torchcps.runs.settings import changed, read_settings
+from torchcps.runs.commands import run_command
+from torchcps.runs.settings.checks import with_changes
+from torchcps.runs.settings.file import read_settings
+from torchcps.runs.settings.options import PLACEMENT
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -21,4 +23,5 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def execute(arguments: argparse.Namespace) -> Result:
-    return run_settings(changed(read_settings(arguments.file), given(arguments, PLACEMENT)))
+    settings = read_settings(arguments.file)
+    return run_command(with_changes(settings, given(arguments, PLACEMENT)))

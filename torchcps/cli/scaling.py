@@ -5,12 +5,12 @@ torchcps scaling --model "ising(h=1)" --overlaps 2:8
 
 import argparse
 
+from torchcps.cautions import UNRESOLVED_LADDER
 from torchcps.cli import printing, scan
 from torchcps.cli.parsing import add_options, settings_of
 from torchcps.cli.printing import Result
-from torchcps.runs.dispatch import run_settings
-from torchcps.runs.options import options_of
-from torchcps.runs.verdicts import UNRESOLVED_LADDER
+from torchcps.runs.commands import run_command
+from torchcps.runs.settings.options import options_of
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -18,15 +18,23 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def execute(arguments: argparse.Namespace) -> Result:
-    return run_settings(settings_of(arguments))
+    return run_command(settings_of(arguments))
 
 
 def summary(result: Result) -> str:
+    lines = ["Ladder", _ladder_table(result), "Extrapolation", _fit_table(result)]
+    return "\n".join([*lines, printing.files(result)])
+
+
+def _ladder_table(result: Result) -> str:
     columns = [result[name] for name in ("sizes", "energies", "entropies", "correlation_lengths")]
-    ladder = [[result["varied"][0], "energy", "entropy", "correlation length"]]
-    ladder += [
-        [size, f"{energy:.12f}", *rest] for size, energy, *rest in zip(*columns, strict=True)
-    ]
+    rows = [[result["varied"][0], "energy", "entropy", "correlation length"]]
+    for size, energy, entropy, length in zip(*columns, strict=True):
+        rows.append([size, f"{energy:.12f}", entropy, length])
+    return printing.table(rows, digits=6)
+
+
+def _fit_table(result: Result) -> str:
     rows = [
         ["phase", result["phase"]],
         ["energy", f"{result['energy']:.10f} +- {result['energy_error']:.1e}"],
@@ -34,20 +42,14 @@ def summary(result: Result) -> str:
     if result["exact_energy"] is not None:
         rows.append(["exact energy", f"{result['exact_energy']:.10f}"])
     for name in ("central_charge", "kappa"):
-        if result[name] is not None:
-            rows.append(
-                [name.replace("_", " "), f"{result[name]:.4f} +- {result[name + '_error']:.4f}"]
-            )
-    return "\n".join(
-        [
-            "Ladder",
-            printing.table(ladder, 6),
-            "Extrapolation",
-            printing.table(rows),
-            printing.files(result),
-        ]
-    )
+        value, error = result[name], result[f"{name}_error"]
+        if value is not None:
+            rows.append([name.replace("_", " "), f"{value:.4f} +- {error:.4f}"])
+    return printing.table(rows)
 
 
 def cautions(result: Result) -> list[str]:
-    return scan.cautions(result) + ([UNRESOLVED_LADDER] if result["phase"] == "unresolved" else [])
+    found = scan.cautions(result)
+    if result["phase"] == "unresolved":
+        found.append(UNRESOLVED_LADDER)
+    return found

@@ -7,12 +7,15 @@ Finished points are kept: a rerun with the same --out does only the rest.
 
 import argparse
 
+from torchcps.cautions import is_unconverged
 from torchcps.cli import printing
 from torchcps.cli.parsing import add_options, settings_of
 from torchcps.cli.printing import Result
-from torchcps.runs import verdicts
-from torchcps.runs.dispatch import run_settings
-from torchcps.runs.options import options_of
+from torchcps.runs.commands import run_command
+from torchcps.runs.scans.doubts import doubts, place_of
+from torchcps.runs.settings.options import options_of
+
+MAX_FULL_TABLE = 60  # lines, beyond which only a few are shown
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -20,42 +23,40 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def execute(arguments: argparse.Namespace) -> Result:
-    return run_settings(settings_of(arguments))
+    return run_command(settings_of(arguments))
 
 
 def summary(result: Result) -> str:
     points = [point for point in result["points"] if not point["error"]]
     evolving = "times" in points[0]
-    names = (
-        ["rate", "entropy"]
-        if evolving
-        else ["energy", "converged", "entropy", "correlation_length"]
-    )
-    rows = [[*result["varied"], *names, *points[0]["observables"]]]
+    if evolving:
+        title = f"{len(points)} quenches, at their last time"
+        names = ["rate", "entropy"]
+    else:
+        title = f"{len(points)} ground states"
+        names = ["energy", "converged", "entropy", "correlation_length"]
+
+    rows = []
     for point in points:
-        cells = [*(point[name] for name in names), *point["observables"].values()]
-        rows.append(
-            [
-                *(point[name] for name in result["varied"]),
-                *(cell[-1] if evolving else cell for cell in cells),
-            ]
-        )
-    title = (
-        f"{len(points)} quenches, at their last time"
-        if evolving
-        else f"{len(points)} ground states"
-    )
-    shown = rows if len(rows) <= 60 else [rows[0], *printing.thinned(rows[1:])]
-    return f"{title} (all in table.csv)\n{printing.table(shown)}\n{printing.files(result)}"
+        varied = [point[name] for name in result["varied"]]
+        cells = [point[name] for name in names] + list(point["observables"].values())
+        if evolving:
+            cells = [series[-1] for series in cells]
+        rows.append(varied + cells)
+    if len(rows) >= MAX_FULL_TABLE:
+        rows = printing.thinned(rows)
+    header = [*result["varied"], *names, *points[0]["observables"]]
+    table = printing.table([header, *rows])
+    return "\n".join([f"{title} (all in table.csv)", table, printing.files(result)])
 
 
 def cautions(result: Result) -> list[str]:
     found = []
     for point in result["points"]:
-        place = verdicts.place_of(point, result["varied"])
+        place = place_of(point, result["varied"])
         if point["error"]:
             found.append(f"{place} failed, and a rerun tries it again: {point['error']}")
-        elif verdicts.is_unconverged(point) and not point.get("warnings"):
+        elif is_unconverged(point) and not point.get("warnings"):
             found.append(f"{place} did not converge.")
-        found += verdicts.doubts(point, result["varied"])
+        found += doubts(point, result["varied"])
     return found

@@ -1,42 +1,51 @@
-"""A run folder and its files."""
+"""A run folder: the names of its files, and claiming one for a run."""
 
 import csv
 import io
 import itertools
-import json
-import math
 import time
 from collections.abc import Iterable, Sequence
+from contextlib import AbstractContextManager
 from pathlib import Path
 from typing import Any
 
 from torchcps.errors import InputError
-from torchcps.formats.files import CHECKPOINT_NAME, write_text
-from torchcps.runs.locks import locked as locked
+from torchcps.formats.files import CHECKPOINT_NAME
+from torchcps.formats.results import POINTS_NAME, RESULT_NAME
+from torchcps.runs.locks import locked
+from torchcps.runs.settings.options import Settings
 
-SETTINGS, RESULT, PICTURE, EVENTS, INITIAL = (
-    "settings.yaml",
-    "result.json",
-    "plot.png",
-    "tensorboard",
-    "initial.pt",
-)
-POINTS, USED = "points", ".settings-used.yaml"
-RESULT_VERSION = 1
-_OWN = (
+SETTINGS = "settings.yaml"
+USED = ".settings-used.yaml"
+INITIAL = "initial.pt"
+CHECKPOINT = CHECKPOINT_NAME
+RESULT = RESULT_NAME
+POINTS = POINTS_NAME
+PICTURE = "plot.png"
+EVENTS = "tensorboard"
+HISTORY = "history.csv"
+PREPARATION = "preparation.csv"
+TABLE = "table.csv"
+
+_SIGNS_OF_A_RUN = (
     SETTINGS,
-    CHECKPOINT_NAME,
+    CHECKPOINT,
     RESULT,
     PICTURE,
     EVENTS,
-    "history.csv",
-    "preparation.csv",
-    "table.csv",
+    HISTORY,
+    PREPARATION,
+    TABLE,
     POINTS,
 )
 
 
-def new_path(command: str) -> Path:
+def claim(settings: Settings) -> AbstractContextManager[Path]:
+    """Hold the folder that the settings name, or else a new one."""
+    return locked(Path(settings.out or _new_path(settings.command)))
+
+
+def _new_path(command: str) -> Path:
     """A folder under logs/ that no other run has, even one that starts in the same second."""
     stem = f"{command}-{time.strftime('%Y%m%d-%H%M%S')}"
     for n in itertools.count(1):
@@ -54,42 +63,31 @@ def new_path(command: str) -> Path:
     return path
 
 
+def named_by(path: Path) -> Path:
+    """A user may name a folder's checkpoint in place of the folder."""
+    return path.parent if path.name == CHECKPOINT and path.is_file() else path
+
+
 def require_unused(path: Path) -> None:
-    for name in _OWN:
+    for name in _SIGNS_OF_A_RUN:
         if (path / name).exists():
             raise InputError(
-                f"{path} already holds a run ({name}). Continue it with 'torchcps resume {path}', or give another --out."
+                f"{path} already holds a run ({name}). "
+                f"Continue it with 'torchcps resume {path}', or give another --out."
             )
 
 
-def plain(value: Any) -> Any:
-    """Lists and numbers that strict JSON can hold. Infinity becomes null."""
-    value = value.tolist() if hasattr(value, "tolist") else value
-    if isinstance(value, dict):
-        return {key: plain(entry) for key, entry in value.items()}
-    if isinstance(value, list | tuple):
-        return [plain(entry) for entry in value]
-    return None if isinstance(value, float) and not math.isfinite(value) else value
-
-
-def save_result(path: Path, command: str, result: dict[str, Any]) -> dict[str, Any]:
-    result = plain({"version": RESULT_VERSION, "command": command} | result | {"folder": str(path)})
-    write_text(path / RESULT, json.dumps(result, indent=1, allow_nan=False) + "\n")
-    return result
-
-
 def csv_text(rows: Iterable[Sequence[Any]]) -> str:
-    """Floats keep all their digits. Text that a spreadsheet would take for a formula gets a leading apostrophe."""
-
-    def cell(value: Any) -> Any:
-        return (
-            "'" + value
-            if isinstance(value, str) and value.lstrip().startswith(tuple("=+-@"))
-            else value
-        )
-
+    """Floats keep all their digits."""
     buffer = io.StringIO()
-    csv.writer(buffer, lineterminator="\n").writerows(
-        [cell(value) for value in row] for row in rows
-    )
+    writer = csv.writer(buffer, lineterminator="\n")
+    for row in rows:
+        writer.writerow([_cell(value) for value in row])
     return buffer.getvalue()
+
+
+def _cell(value: Any) -> Any:
+    """Text that a spreadsheet would take for a formula gets a leading apostrophe."""
+    if isinstance(value, str) and value.lstrip().startswith(("=", "+", "-", "@")):
+        return "'" + value
+    return value

@@ -5,13 +5,12 @@ import errno
 import os
 import socket
 import sys
-import warnings
 from collections.abc import Iterator
 from pathlib import Path
 
 import psutil
 
-from torchcps.errors import InputError
+from torchcps.errors import InputError, warn
 
 LOCK = ".lock"
 MARKER = ".writer"
@@ -82,11 +81,10 @@ def _take_marker(path: Path, held: contextlib.ExitStack) -> None:
         _, pid, since, host = marker.name.split("-", 3)
         if host != here:
             # A requeued job lands on another node, so this must not block it.
-            warnings.warn(
+            warn(
                 f"{path} is on a file system without locks, and process {pid} on {host} did not "
-                "release it. That process is taken to be dead: if it still runs, stop one of the two.",
-                RuntimeWarning,
-                stacklevel=2,
+                "release it. That process is taken to be dead: "
+                "if it still runs, stop one of the two."
             )
         elif _is_running(int(pid), int(since)):
             raise _busy(path)

@@ -17,17 +17,18 @@ class Interrupted(BaseException):
 
     def __init__(self, number: int, folder: Path) -> None:
         super().__init__(
-            f"Stopped by {signal.Signals(number).name}. The work so far is saved. Continue with:\n"
-            f"  torchcps resume {shlex.quote(str(folder))}"
+            f"Stopped by {signal.Signals(number).name}. The work so far is saved. "
+            f"Continue with:\n  torchcps resume {shlex.quote(str(folder))}"
         )
         self.exit_code = 128 + number
 
 
 class StopRequest:
-    """While it is entered, a signal sets `number`. With `at_once`, it raises `Interrupted` instead."""
+    """While it is entered, a signal is noted. With `at_once`, it raises `Interrupted`."""
 
     def __init__(self, folder: Path, at_once: bool = False) -> None:
-        self.folder, self.at_once = folder, at_once
+        self.folder = folder
+        self.at_once = at_once
         self.number: int | None = None
 
     def __enter__(self) -> Self:
@@ -38,7 +39,12 @@ class StopRequest:
         for number, handler in self.previous.items():
             signal.signal(number, handler)
 
+    @property
+    def requested(self) -> bool:
+        return self.number is not None
+
     def listen(self) -> dict[int, Any]:
+        """Take over the signals, and give their earlier handlers. Only the main thread can."""
         if threading.current_thread() is not threading.main_thread():
             return {}
         return {number: signal.signal(number, self._handle) for number in SIGNALS}

@@ -1,4 +1,4 @@
-"""A search or a quench as a run sees it: a stepper with named tables, scalars to log, and a checkpoint record."""
+"""The work of one run as a single stepper, with its tables and its checkpoint."""
 
 import math
 from collections.abc import Callable
@@ -14,17 +14,15 @@ from torchcps.errors import InputError
 from torchcps.formats import files as storage
 from torchcps.states.cps import CPS
 
-Scalars = dict[str, float]
-
-FLOOR = 1e-17  # shown in place of an exact zero on a log scale
-
-
-def _log10(value: float) -> float:
-    return math.log10(max(abs(value), FLOOR))
-
 
 class Task:
-    """A search alone, a quench from a given state, or a search whose result a quench then starts from."""
+    """A search alone, a quench from a given state, or a search and then a quench from its result.
+
+    Args:
+        search: the first stage, if there is one.
+        plan: makes the quench for the frame of its initial state.
+        state: the initial state of a quench that has no search.
+    """
 
     def __init__(
         self,
@@ -32,12 +30,12 @@ class Task:
         plan: Callable[[Any], Quench] | None = None,
         state: CPS | None = None,
     ) -> None:
-        self.search, self.plan = search, plan
-        self.exact = exact_energy(search.frozen) if search else None
-        # Planning the quench now refuses bad input before the search takes its time.
-        self.quench = (
-            plan(state._frame if state is not None else search and search.frame) if plan else None
-        )
+        self.search = search
+        self.plan = plan
+        self.exact_energy = exact_energy(search.frozen) if search else None
+        self.quench: Quench | None = None
+        if plan:  # planning the quench now refuses bad input before the search takes its time
+            self.quench = plan(state._frame if state is not None else search and search.frame)
         self.evolving = False
         self.settings: dict[str, Any] | None = None  # of the command that runs it, if one does
         if state is not None:
@@ -66,54 +64,47 @@ class Task:
         else:
             self.stepper.step()
 
+    def latest_state(self) -> CPS:
+        """A copy of the state that the current stage has reached."""
+        return CPS._from_record(self.stepper.record()).to(self.stepper.device)
+
     @property
     def tables(self) -> dict[str, History]:
         """The main table is "history". The search before a quench has its own."""
-        tables = (
-            {"preparation" if self.quench else "history": self.search.history}
-            if self.search
-            else {}
-        )
-        return tables | ({"history": self.quench.history} if self.quench else {})
+        tables = {}
+        if self.search:
+            tables["preparation" if self.quench else "history"] = self.search.history
+        if self.quench:
+            tables["history"] = self.quench.history
+        return tables
 
-    def scalars(self, table: str, index: int) -> tuple[int, Scalars]:
-        """The step and the values to log for one row. Loggers keep float32, so small differences go in as logarithms."""
-        history = self.tables[table]
-        row, before = history.row(index), history.row(max(index - 1, 0))
-        scalars = {
-            "solver_iterations": row["solver_iterations"]
-            - (before["solver_iterations"] if index else 0)
-        }
-        if row["gram_residual"]:
-            scalars["log10_gram_residual"] = _log10(row["gram_residual"])
-        if self.quench and history is self.quench.history:
-            scalars["log10_energy_drift"] = _log10(row["energy"] - history.columns["energy"][0])
-            scalars |= {
-                name: value
-                for name, value in row.items()
-                if name not in (*scalars, "gram_residual", "steps", "evaluations")
-            }
-            return round(row["time"] * self.quench.ticks), {
-                f"quench/{name}": value for name, value in scalars.items()
-            }
-        scalars |= {
-            name: row[name]
-            for name in ("energy", "step_size", *(("entropy",) if "entropy" in row else ()))
-        }
-        scalars |= {
-            name: value
-            for name, value in row.items()
-            if self.search and name in self.search.observables.columns
-        }
-        scalars["log10_gradient_norm"] = _log10(row["gradient_norm"])
-        if index and before["start"] == row["start"]:
-            scalars["log10_energy_change"] = _log10(row["energy"] - before["energy"])
-        if self.exact is not None:
-            scalars["log10_energy_error"] = _log10(row["energy"] - self.exact)
-        return index + 1, {f"ground/{name}": value for name, value in scalars.items()}
+    @property
+    def time(self) -> float:
+        """How far the quench has come."""
+        assert self.quench is not None
+        return self.quench.flow.time
+
+    @property
+    def end_time(self) -> float:
+        assert self.quench is not None
+        return self.quench.times[-1]
+
+    @property
+    def is_driven(self) -> bool:
+        """Whether there is a quench whose Hamiltonian depends on time."""
+        return self.quench is not None and self.quench.field.timed
+
+    @property
+    def is_between_reports(self) -> bool:
+        """Whether a quench is under way, and short of the next time at which it reports."""
+        if self.quench is None or not self.evolving:
+            return False
+        times = self.quench.times
+        upcoming = min(len(self.quench.history), len(times) - 1)
+        return self.time < times[upcoming]
 
     def state_dict(self) -> dict[str, Any]:
-        """All that a resume needs, in types that load with weights_only=True. `state` is the latest state."""
+        """All that a resume needs, and the latest state, in types that load with weights_only."""
         stages = {
             "settings": self.settings,
             "search": self.search.state_dict() if self.search else None,
@@ -145,14 +136,16 @@ class Task:
             for a, b in zip(mine, theirs, strict=True)
         ):
             raise InputError(
-                "The checkpoint belongs to another run: its kind, shape, spin or Hamiltonian differs."
+                "The checkpoint belongs to another run: "
+                "its kind, shape, spin or Hamiltonian differs."
             )
         if self.search:
             self.search.load_state_dict(record["search"])
         self.evolving = record["quench"] is not None
         if self.evolving and self.search and not self.search.done:
             raise InputError(
-                "The quench has begun, so its initial state cannot take more steps. Start a new run."
+                "The quench has begun, so its initial state cannot take more steps. "
+                "Start a new run."
             )
         if self.plan and self.evolving:
             initial = CPS._from_record(record["quench"]["initial"])

@@ -1,40 +1,27 @@
-"""Lightning's outlets, made safe for long runs: atomic checkpoints, and TensorBoard events without a thread."""
+"""TensorBoard's event files, written without a thread or a buffer, so that a kill loses nothing."""
 
 import time
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
-import torch
 from lightning.pytorch.loggers import Logger
-from lightning.pytorch.plugins.io import TorchCheckpointIO
 from tensorboard.compat.proto.event_pb2 import Event, SessionLog
 from tensorboard.compat.proto.summary_pb2 import Summary
 from tensorboard.summary.writer.record_writer import RecordWriter
 
-from torchcps.formats.files import moved, write_atomically, writing
+from torchcps.formats.files import writing
 
-PREFIX, SUFFIX = "events.out.tfevents.", ".torchcps"
-
-
-class AtomicCheckpointIO(TorchCheckpointIO):
-    """A Trainer plugin. A checkpoint is on the disk whole or not at all, and loads on a machine without a GPU."""
-
-    def save_checkpoint(
-        self, checkpoint: dict[str, Any], path: Any, storage_options: Any = None
-    ) -> None:
-        if "torchcps" in checkpoint:
-            checkpoint = checkpoint | {"torchcps": moved(checkpoint["torchcps"], "cpu")}
-        with writing(path):
-            Path(path).parent.mkdir(parents=True, exist_ok=True)
-        write_atomically(path, lambda file: torch.save(checkpoint, file))
+PREFIX = "events.out.tfevents."
+SUFFIX = ".torchcps"
 
 
 class EventLogger(Logger):
     """Writes one new event file in place of the folder's old ones.
 
-    A resumed run logs its whole history again, so no point is doubled or lost wherever the last process died.
-    The old files are emptied and not deleted: TensorBoard's Python loader never gets past one that has vanished.
+    A resumed run logs its whole history again, so no point is doubled or lost wherever the last
+    process died. The old files are emptied and not deleted: TensorBoard's Python loader never gets
+    past one that has vanished.
     """
 
     def __init__(self, folder: Path) -> None:
@@ -48,7 +35,7 @@ class EventLogger(Logger):
             folder.mkdir(parents=True, exist_ok=True)
             for old in old_files:
                 old.write_bytes(b"")
-            self.records = RecordWriter(open(self.path, "wb", buffering=0))  # noqa: SIM115  (closed by finalize)
+            self.records = RecordWriter(self.path.open("wb", buffering=0))  # closed by finalize
         self._write(file_version="brain.Event:2")
         # This tells a TensorBoard that is already watching to drop what it read before.
         self._write(step=0, session_log=SessionLog(status=SessionLog.START))
@@ -62,16 +49,13 @@ class EventLogger(Logger):
         return 0
 
     def _write(self, **fields: Any) -> None:
+        event = Event(wall_time=time.time(), **fields)
         with writing(self.path):
-            self.records.write(Event(wall_time=time.time(), **fields).SerializeToString())
+            self.records.write(event.SerializeToString())
 
     def log_metrics(self, metrics: Mapping[str, float], step: int | None = None) -> None:
-        self._write(
-            step=step,
-            summary=Summary(
-                value=[Summary.Value(tag=tag, simple_value=v) for tag, v in metrics.items()]
-            ),
-        )
+        values = [Summary.Value(tag=tag, simple_value=value) for tag, value in metrics.items()]
+        self._write(step=step, summary=Summary(value=values))
 
     def log_hyperparams(self, params: Any, *args: Any, **kwargs: Any) -> None:
         """The settings have a file of their own."""

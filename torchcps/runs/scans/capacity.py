@@ -1,5 +1,6 @@
-"""Whether the points of a grid fit in memory, alone and side by side, before any of them runs."""
+"""Whether the points of a grid fit in memory, alone and side by side, before any runs."""
 
+import itertools
 import warnings
 from collections.abc import Iterable
 
@@ -11,22 +12,13 @@ from torchcps.kernels import memory
 from torchcps.kernels.memory import GIB, TooLarge
 from torchcps.kernels.shape import Shape
 from torchcps.linalg.devices import resolve_device, shared_memory
-from torchcps.runs import jobs
-from torchcps.runs.settings import Settings
+from torchcps.runs.inputs import shape_of
+from torchcps.runs.settings.options import Settings
+from torchcps.runs.stages import make_task
 from torchcps.states.cps import CPS
 
 WORKER_BYTES = 0.2 * GIB  # a process that has imported torch
 TRIES = 5  # points of one shape to try, since some may fail for reasons of their own
-
-
-def shape_of(point: Settings, saved: CPS | None, levels: int) -> Shape:
-    sizes = [point[name] for name in ("overlap", "width", "stride")]
-    if saved is not None and not any(sizes):
-        return saved._shape
-    overlap, width, stride = sizes
-    if saved is not None and overlap is None:
-        width, stride = width or saved.width, stride or saved.stride
-    return Shape.of(overlap, width, stride, levels)
 
 
 def require_room(
@@ -35,9 +27,10 @@ def require_room(
     by_shape: dict[Shape, list[Settings]] = {}
     for point in points:
         try:
-            by_shape.setdefault(shape_of(point, saved, levels), []).append(point)
+            shape = shape_of(point, saved, levels)
         except InputError:
             continue  # it fails at once when its turn comes, and the table says why
+        by_shape.setdefault(shape, []).append(point)
 
     # The largest points may all run at the same moment.
     needs: list[float] = []
@@ -47,7 +40,7 @@ def require_room(
         if len(needs) >= (workers or 1):
             break
     if workers and len(needs) > 1:
-        _require_together(needs[:workers], resolve_device(members[0]["device"]))
+        _require_together(needs[:workers], resolve_device(members[0].device))
 
 
 def _need(shape: Shape, members: list[Settings], saved: CPS | None) -> float:
@@ -55,12 +48,13 @@ def _need(shape: Shape, members: list[Settings], saved: CPS | None) -> float:
     measuring = memory.estimate(shape, "tangent", measuring=True)
     if memory.estimate(shape, "evolve-dop853", measuring=True) < memory.NEGLIGIBLE:
         return measuring
+    spacing = max(1, len(members) // TRIES)
     with memory.requests() as asked, warnings.catch_warnings():
         warnings.simplefilter("ignore")  # the point gives them again when it runs
-        for point in members[:: max(1, len(members) // TRIES)]:
+        for point in members[::spacing]:
             try:
-                memory.require_least(shape, resolve_device(point["device"]))
-                jobs.make_task(point, saved, watch=False)
+                memory.require_least(shape, resolve_device(point.device))
+                make_task(point, saved, watch=False)
             except TooLarge:
                 raise
             except InputError:
@@ -82,7 +76,7 @@ def _require_together(needs: list[float], device: torch.device) -> None:
 def _require_sum(needs: list[float], free: float, device: torch.device) -> None:
     if sum(needs) <= free:
         return
-    fitting = max(count for count in range(len(needs)) if count == 0 or sum(needs[:count]) <= free)
+    fitting = sum(1 for total in itertools.accumulate(needs) if total <= free)
     advice = f"Use --workers {fitting}" if fitting > 1 else "Leave --workers out"
     raise TooLarge(
         f"{len(needs)} workers need about {sum(needs) / GIB:.3g} GiB of memory together, and "

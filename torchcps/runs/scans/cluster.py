@@ -1,7 +1,7 @@
 """Running the points of a scan on a Dask cluster.
 
 The scheduler unpickles each task. So a task holds only bytes and a function that travels by value,
-and the scheduler needs neither torchcps nor torch.
+an outcome comes back as bytes too, and the scheduler needs neither torchcps nor torch.
 """
 
 import asyncio
@@ -9,16 +9,17 @@ import contextlib
 import logging
 import pickle
 import time
-import warnings
 from collections.abc import Callable, Generator, Iterator
 from typing import Any
 
 import torch
 
 from torchcps import __version__
-from torchcps.errors import InputError
-from torchcps.runs.settings import Settings
-from torchcps.runs.workers import Outcome, Record
+from torchcps.errors import InputError, warn
+from torchcps.runs.inputs import StateRecord
+from torchcps.runs.scans.points import Failure
+from torchcps.runs.scans.workers import Outcomes
+from torchcps.runs.settings.options import Settings
 
 CONNECT_SECONDS = 15
 ANSWER_SECONDS = 60  # a scheduler that is silent for this long counts as lost
@@ -42,18 +43,16 @@ def _remote_function() -> Callable[[str, bytes], Reply]:
                 return {"host": host, "unfit": f"has torchcps {torchcps.__version__}"}
             import torch
 
-            from torchcps.runs.workers import run_point
+            from torchcps.runs.scans.points import run_point
         except ImportError as error:
             return {"host": host, "unfit": f"cannot import torchcps ({error})"}
-        outcome = run_point(*pickle.loads(payload))
+        outcome = pickle.dumps(run_point(*pickle.loads(payload)))
         return {"host": host, "torch": str(torch.__version__), "outcome": outcome}
 
     return torchcps_point
 
 
-def on_cluster(
-    points: dict[int, Settings], record: Record, address: str
-) -> Generator[Outcome, None, None]:
+def on_cluster(points: dict[int, Settings], record: StateRecord | None, address: str) -> Outcomes:
     try:
         from distributed import Client
     except ImportError:
@@ -68,26 +67,28 @@ def on_cluster(
     releases = {_release(torch.__version__)}
     with _quiet_cancellation(), client:
         for index, reply in _replies(client, address, points, record):
+            if isinstance(reply, Failure):
+                yield index, reply
+                continue
             # Every reply is checked, since workers may join at any time.
             if "unfit" in reply:
                 raise InputError(
                     f"A Dask worker on {reply['host']} {reply['unfit']}. "
                     f"Install torchcps {__version__} on every worker, and restart them."
                 )
-            if "torch" in reply and _release(reply["torch"]) not in releases:
+            if _release(reply["torch"]) not in releases:
                 releases.add(_release(reply["torch"]))
-                warnings.warn(
-                    f"A Dask worker on {reply['host']} has torch {reply['torch']}, and this process has "
-                    f"{torch.__version__}. Its results may differ in their last digits.",
-                    RuntimeWarning,
-                    stacklevel=2,
+                warn(
+                    f"A Dask worker on {reply['host']} has torch {reply['torch']}, "
+                    f"and this process has {torch.__version__}. "
+                    "Its results may differ in their last digits."
                 )
-            yield index, reply["outcome"]
+            yield index, pickle.loads(reply["outcome"])
 
 
 @contextlib.contextmanager
 def _quiet_cancellation() -> Iterator[None]:
-    """Closing a client that is trying to reconnect makes Dask log a traceback, which would bury our message."""
+    """Closing a client that is trying to reconnect logs a traceback, which buries our message."""
 
     def is_news(record: logging.LogRecord) -> bool:
         return not (record.exc_info and isinstance(record.exc_info[1], asyncio.CancelledError))
@@ -105,11 +106,12 @@ def _release(version: str) -> str:
 
 
 def _replies(
-    client: Any, address: str, points: dict[int, Settings], record: Record
-) -> Generator[tuple[int, Reply], None, None]:
+    client: Any, address: str, points: dict[int, Settings], record: StateRecord | None
+) -> Generator[tuple[int, Reply | Failure], None, None]:
     from distributed import as_completed
 
-    function, futures = _remote_function(), {}
+    function = _remote_function()
+    futures = {}
     try:
         for index, settings in points.items():
             payload = pickle.dumps((settings, record))
@@ -118,7 +120,8 @@ def _replies(
         while futures:
             _wait_for_one(client, address, finished)
             future = next(finished)
-            if (reply := _fetch(future)) is None:
+            reply = _fetch(future)
+            if reply is None:
                 finished.add(future)
             else:
                 yield futures.pop(future), reply
@@ -134,23 +137,23 @@ def _replies(
 
 def _wait_for_one(client: Any, address: str, finished: Any) -> None:
     """Workers may sit in a queue for hours, so their absence is a warning and not an error."""
-    asked_at, warned = time.monotonic(), False
+    asked_at = time.monotonic()
+    warned = False
     while not finished.has_ready():
         time.sleep(POLL_SECONDS)
         if time.monotonic() - asked_at < QUIET_SECONDS:
             continue
         has_workers = bool(client.nthreads(callback_timeout=ANSWER_SECONDS))
         if not has_workers and not warned:
-            warnings.warn(
+            warn(
                 f"The Dask scheduler at {address} has no workers, and the scan waits for some. "
-                f"Start one with: dask worker {address}",
-                RuntimeWarning,
-                stacklevel=2,
+                f"Start one with: dask worker {address}"
             )
-        asked_at, warned = time.monotonic(), not has_workers
+        asked_at = time.monotonic()
+        warned = not has_workers
 
 
-def _fetch(future: Any) -> Reply | None:
+def _fetch(future: Any) -> Reply | Failure | None:
     """None if the result went down with its worker, and is being computed again."""
     if future.status == "cancelled":
         raise ConnectionError("The scheduler has dropped its tasks.")
@@ -161,7 +164,7 @@ def _fetch(future: Any) -> Reply | None:
         return future.result(timeout=ANSWER_SECONDS)
     except Exception as error:
         if future.status == "error":  # the scheduler has already tried other workers
-            return {"outcome": {"error": f"{type(error).__name__}: {error}"}}
+            return Failure.of(error)
         if isinstance(error, TimeoutError):
             return None
         raise ConnectionError("A result could not be fetched.") from error

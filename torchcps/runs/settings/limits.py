@@ -1,11 +1,12 @@
-"""Bounds on the size of options, checked before any is parsed. This file imports nothing slow."""
+"""Bounds on the size of options, checked before any is parsed."""
 
 import math
 from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
 from torchcps.errors import InputError
-from torchcps.runs import values
+from torchcps.runs.settings import values
+from torchcps.runs.settings.options import LADDERS
 
 MAX_WORDS = 4_000  # argparse takes a time quadratic in the number of flags
 MAX_NAMES = 200  # of settings in a file
@@ -21,8 +22,7 @@ _NUMBERS = Limit(entries=values.MAX_POINTS + MAX_NAMES, characters=2**22)
 _LADDER = Limit(entries=200, characters=10_000)
 _LIMITS = {
     "observe": Limit(entries=1_000, characters=100_000),
-    "overlaps": _LADDER,
-    "widths": _LADDER,
+    **dict.fromkeys(LADDERS, _LADDER),
     "vary": _NUMBERS,
     "set": _NUMBERS,
     "momenta": _NUMBERS,
@@ -32,7 +32,8 @@ _LIMITS = {
 def require_few_words(words: Sequence[str]) -> None:
     if len(words) > MAX_WORDS:
         raise InputError(
-            f"The command has {len(words)} words, and the limit is {MAX_WORDS}. Join the values of a repeated flag with commas."
+            f"The command has {len(words)} words, and the limit is {MAX_WORDS}. "
+            "Join the values of a repeated flag with commas."
         )
 
 
@@ -48,7 +49,8 @@ def require_within(name: str, entries: int, characters: int = 0) -> None:
 
 def require_modest(name: str, value: Any) -> None:
     """Refuse an option that is too large, at a cost that its limit bounds."""
-    entries, characters, waiting = 0, 0, [value]
+    entries = characters = 0
+    waiting = [value]
     while waiting:
         item = waiting.pop()
         if isinstance(item, Mapping):
@@ -59,7 +61,7 @@ def require_modest(name: str, value: Any) -> None:
             require_within(name, entries + len(item))
             waiting += item
         elif isinstance(item, range):
-            entries += max(0, -((item.start - item.stop) // item.step))  # len() can overflow
+            entries += _length(item)
         elif isinstance(item, str):
             characters += len(item)
             require_within(name, entries, characters)
@@ -69,19 +71,25 @@ def require_modest(name: str, value: Any) -> None:
         require_within(name, entries, characters)
 
 
+def _length(numbers: range) -> int:
+    """len() overflows for a very long range."""
+    return numbers.index(numbers[-1]) + 1 if numbers else 0
+
+
 def require_small_grid(vary: Any) -> None:
-    """A few characters can ask for many long ranges, each of which takes a second to write out."""
-    lengths = [_range_length(given) for given in values.assignments(vary).values()]
+    """A few characters can ask for many long ranges, and each takes a second to write out."""
+    lengths = [_written_length(given) for given in values.assignments(vary).values()]
     if math.prod(lengths) > values.MAX_POINTS:
         raise InputError(f"the grid has more than the limit of {values.MAX_POINTS} points")
 
 
-def _range_length(given: Any) -> int:
+def _written_length(given: Any) -> int:
     """The count of "first:last:count" or "first:last". Anything else is left to its parser."""
     parts = given.split(":") if isinstance(given, str) else []
     try:
         if len(parts) == 2:
-            return max(1, int(values.number(parts[1]) - values.number(parts[0])) + 1)
+            span = values.number(parts[1]) - values.number(parts[0])
+            return max(1, int(span) + 1)
         return values.size(parts[2]) if len(parts) == 3 else 1
     except (InputError, OverflowError):
         return 1

@@ -1,41 +1,44 @@
-"""A run folder's settings.yaml, which its user may have edited: noticing that, and losing none of it."""
+"""A run folder's settings.yaml, which its user may edit: noticing that, and losing none of it."""
 
 import itertools
 import re
 import shlex
-import warnings
 from collections.abc import Collection
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-import yaml
-
-from torchcps.errors import InputError
+from torchcps.errors import InputError, warn
 from torchcps.formats.files import write_atomically, write_text
-from torchcps.runs.folder import INITIAL, POINTS, RESULT, SETTINGS, USED
-from torchcps.runs.options import PLACEMENT
-from torchcps.runs.settings import Settings, parse_settings, read_settings, settings_text
-
-GRIDS = ("vary", "overlaps", "widths")
+from torchcps.formats.results import point_files
+from torchcps.runs import folder
+from torchcps.runs.settings.file import parse_settings, read_settings, settings_text, yaml_text
+from torchcps.runs.settings.options import LADDERS, PLACEMENT, Settings
 
 # What may change without making the work that a folder already holds wrong.
 FREE_IN_ONE_RUN = ("time", "max_steps", *PLACEMENT)
-FREE_IN_A_GRID = (*GRIDS, "max_steps", *PLACEMENT)
+FREE_IN_A_GRID = ("vary", *LADDERS, "max_steps", *PLACEMENT)
 
 
 def portable(path: Path, settings: Settings) -> Settings:
     """The settings as the folder stores them, so that it can be moved."""
-    if settings.get("state") == str((path / INITIAL).resolve()):
-        settings = settings | {"state": INITIAL}
-    return settings | {"out": None}
+    if settings.state == str((path / folder.INITIAL).resolve()):
+        settings = replace(settings, state=folder.INITIAL)
+    return replace(settings, out=None)
 
 
-def _differences(written: Settings, settings: Settings) -> list[str]:
+def differences(first: Settings, second: Settings) -> list[str]:
+    """The names of the options that differ, or "command" alone if that does."""
+    if first.command != second.command:
+        return ["command"]
+    others = second.by_name()
+    return [name for name, value in first.by_name().items() if value != others[name]]
+
+
+def _departures(written: Settings, settings: Settings) -> list[str]:
     """The names in which a file departs from what writing `settings` would give."""
     expected = parse_settings(settings_text(settings).encode())  # reading tidies some characters
-    if written["command"] != expected["command"]:
-        return ["command"]
-    return [name for name in expected if name != "out" and written[name] != expected[name]]
+    return [name for name in differences(written, expected) if name != "out"]
 
 
 def _brief(value: Any) -> str:
@@ -48,7 +51,7 @@ def with_edits(path: Path, used: Settings, free: Collection[str]) -> Settings:
 
     A kill after settings.yaml is written leaves it ahead in free names only, which is as harmless.
     """
-    file = path / SETTINGS
+    file = path / folder.SETTINGS
     if not file.exists():
         return used
     try:
@@ -57,33 +60,34 @@ def with_edits(path: Path, used: Settings, free: Collection[str]) -> Settings:
         raise InputError(
             f"{error} Mend the file, or move it away to go on as the run began."
         ) from None
-    edited = _differences(written, portable(path, used))
+    edited = _departures(written, portable(path, used))
+    now, before = written.as_dict(), used.as_dict()
     if fixed := [name for name in edited if name not in free]:
         listed = "; ".join(
-            f"{name} is {_brief(written[name])} and was {_brief(used[name])}" for name in fixed
+            f"{name} is {_brief(now[name])} and was {_brief(before[name])}" for name in fixed
         )
         raise InputError(
-            f"{file} was edited after the run began: {listed}. To continue the run, undo that or move "
-            f"the file away. To run the edited settings in a new folder: torchcps run {shlex.quote(str(file))}"
+            f"{file} was edited after the run began: {listed}. "
+            "To continue the run, undo that or move the file away. "
+            f"To run the edited settings in a new folder: torchcps run {shlex.quote(str(file))}"
         )
-    return used | {name: written[name] for name in edited}
+    return used.with_values({name: now[name] for name in edited})
 
 
 def record_used(path: Path, settings: Settings) -> None:
     """A run without a checkpoint has no other way to know what its results were made with."""
-    write_text(
-        path / USED, "# torchcps compares settings.yaml with this copy.\n" + settings_text(settings)
-    )
+    heading = "# torchcps compares settings.yaml with this copy.\n"
+    write_text(path / folder.USED, heading + settings_text(settings))
 
 
 def recorded(path: Path) -> Settings | None:
     """The settings behind the points or the comparison that a folder holds, if it holds any."""
-    if not (path / USED).exists():
+    if not (path / folder.USED).exists():
         return None
-    used = read_settings(path / USED)
-    if used["command"] == "compare":
-        return used if (path / RESULT).exists() else None
-    return used if any((path / POINTS).glob("*.json")) else None
+    used = read_settings(path / folder.USED)
+    if used.command == "compare":
+        return used if (path / folder.RESULT).exists() else None
+    return used if point_files(path) else None
 
 
 def save_settings(path: Path, settings: Settings, used: Settings | None = None) -> None:
@@ -91,44 +95,50 @@ def save_settings(path: Path, settings: Settings, used: Settings | None = None) 
 
     `used` is what the folder ran with so far, which tells an edit from a value of our own.
     """
-    file, settings = path / SETTINGS, portable(path, settings)
+    file = path / folder.SETTINGS
+    settings = portable(path, settings)
     if not file.exists():
         write_text(file, settings_text(settings))
         return
     written = portable(path, read_settings(file))
-    if not (names := _differences(written, settings)):
+    outdated = _departures(written, settings)
+    if not outdated:
         return
     raw = file.read_bytes()
-    edited = [] if used is None else _differences(written, portable(path, used))
-    patched = _patched(path, raw, settings, names)
-    if patched is None or set(names) & set(edited):
-        copies = (path / f"{SETTINGS}.{n}" for n in itertools.count(1))
-        copy = next(copy for copy in copies if not copy.exists())
-        write_atomically(copy, lambda stream: stream.write(raw))
-        message = f"{file} gets a new {', '.join(names)}. Your edited file is kept as {copy}."
-        warnings.warn(message, RuntimeWarning, stacklevel=2)
+    edited = [] if used is None else _departures(written, portable(path, used))
+    patched = _patched(path, raw, settings, outdated)
+    if patched is None or any(name in edited for name in outdated):
+        copy = _keep_copy(file, raw)
+        warn(f"{file} gets a new {', '.join(outdated)}. Your edited file is kept as {copy}.")
     write_text(file, patched or settings_text(settings))
+
+
+def _keep_copy(file: Path, raw: bytes) -> Path:
+    numbered = (file.with_name(f"{file.name}.{n}") for n in itertools.count(1))
+    copy = next(candidate for candidate in numbered if not candidate.exists())
+    write_atomically(copy, lambda stream: stream.write(raw))
+    return copy
 
 
 def _patched(path: Path, raw: bytes, settings: Settings, names: list[str]) -> str | None:
     """The text with new entries for `names`, or None if its layout or encoding defeats that."""
+    entries = settings.as_dict()
     try:
         text = raw.decode().replace("\r\n", "\n").rstrip("\n") + "\n"
         for name in names:
-            text = _with_entry(text, name, settings[name])
+            text = _with_entry(text, name, entries[name])
         reread = portable(path, parse_settings(text.encode()))
     except (UnicodeDecodeError, InputError):
         return None
-    return None if _differences(reread, settings) else text
+    return None if _departures(reread, settings) else text
 
 
 def _with_entry(text: str, name: str, value: Any) -> str:
     """Replace a top-level entry and the lines that continue it. Its comments move above it."""
-    entry = (
-        "" if value is None else yaml.safe_dump({name: value}, sort_keys=False, allow_unicode=True)
-    )
+    entry = "" if value is None else yaml_text({name: value})
     key = name.replace("_", "[-_]")
-    old = re.search(rf"^{key} *:.*\n(?:(?:[ \t]|- ).*\n)*", text, re.MULTILINE)
+    continuation = r"(?:[ \t]|- ).*\n"
+    old = re.search(rf"^{key} *:.*\n(?:{continuation})*", text, re.MULTILINE)
     if old is None:
         return text + entry
     comments = re.findall(r"\s(#.*\n)", old[0].replace("\n", "\n "))

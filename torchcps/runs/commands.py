@@ -1,0 +1,27 @@
+"""Which function runs each command. Torch is imported only once there is work for it."""
+
+from typing import Any
+
+from torchcps.runs.settings.options import CHECKPOINTED, Settings
+
+
+def run_command(settings: Settings, again: bool = False) -> dict[str, Any]:
+    """Run a command in a run folder, and give its result.
+
+    With `again`, the folder holds an unfinished run of these settings that has no checkpoint.
+    """
+    if settings.command in CHECKPOINTED:
+        from torchcps.runs.start import start_run
+
+        return start_run(settings)
+    if settings.command == "compare":
+        from torchcps.runs.compare import run_comparison
+
+        return run_comparison(settings, again)
+    if settings.command == "scan":
+        from torchcps.runs.scans.scan import run_scan
+
+        return run_scan(settings)
+    from torchcps.runs.scans.ladder import run_ladder
+
+    return run_ladder(settings)

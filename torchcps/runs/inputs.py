@@ -1,0 +1,134 @@
+"""The Hamiltonians and the initial state that a run's settings name."""
+
+import math
+from dataclasses import replace
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import torch
+
+from torchcps.errors import InputError
+from torchcps.kernels.shape import Shape
+from torchcps.models.frame import Frame
+from torchcps.models.operator import Hamiltonian, read, require_used
+from torchcps.models.spins import levels_of
+from torchcps.runs import folder
+from torchcps.runs.settings import edits
+from torchcps.runs.settings.options import Settings, Target
+from torchcps.states.construction import DIRECTIONS, read_pattern
+from torchcps.states.cps import CPS, state_record
+
+StateRecord = dict[str, Any]
+
+
+class Hamiltonians(NamedTuple):
+    model: Hamiltonian
+    before: Hamiltonian | None  # a quench begins in its ground state
+
+
+def hamiltonians(settings: Settings, saved: CPS | None = None) -> Hamiltonians:
+    """Those of --model and --from. Each parameter must be used by one of them."""
+    spin = settings.spin or (0.5 if saved is None else saved.spin)
+    if saved is not None and spin != saved.spin:
+        raise InputError(f"The saved state has spin {saved.spin:g}, not {spin:g}.")
+    parameters = settings.set or {}
+    used: set[str] = set()
+
+    def build(text: str) -> Hamiltonian:
+        reader = read(text, levels_of(spin), parameters)
+        used.update(reader.used)
+        return Hamiltonian(Hamiltonian.from_terms(reader.terms, reader.levels, reader.summands))
+
+    model = build(settings.model)
+    before = build(settings.from_) if settings.from_ else None
+    require_used(parameters, used)
+    return Hamiltonians(model, before)
+
+
+def aligning_field(state: str) -> str | None:
+    """The Hamiltonian whose ground state has all spins along a named direction, such as "+x"."""
+    name = state.lower()
+    direction = DIRECTIONS.get(name) or DIRECTIONS.get("+" + name)
+    if direction is None:
+        return None
+    polar, azimuth = direction
+    components = {
+        "X": math.sin(polar) * math.cos(azimuth),
+        "Y": math.sin(polar) * math.sin(azimuth),
+        "Z": math.cos(polar),
+    }
+    axis = max(components, key=lambda axis: abs(components[axis]))
+    return f"-{axis}" if components[axis] > 0 else axis
+
+
+def saved_state(settings: Settings) -> CPS | None:
+    """The state that --state names, if that is a file or a run folder and not a product state."""
+    name = settings.state
+    if not name:
+        return None
+    try:
+        read_pattern(name, levels=3)  # spin 1 has every named state, "0" included
+    except InputError as error:
+        if Path(name).exists():
+            return CPS.load(name)
+        looks_like_path = "/" in name or "." in name
+        hint = "" if looks_like_path else f" {error}"
+        raise InputError(f"There is no file or folder '{name}'.{hint}") from None
+    return None
+
+
+def initial_state(settings: Settings, saved: CPS | None, spin: float) -> CPS | None:
+    """The state of --state in the shape that is asked for, or None if a search has to find one."""
+    sizes = settings.arguments(Target.SHAPE)
+    basis = settings.basis
+    if saved is not None:
+        if basis is not None and not _has_basis(saved, basis):
+            raise InputError(f"The saved state fixes the basis, {saved.basis}. Leave --basis out.")
+        return saved.widen(**sizes) if sizes else saved
+    if not settings.state:
+        return None
+    if basis == "auto":
+        raise InputError(
+            "--basis auto searches with random starts, so it does not go with --state."
+        )
+    return CPS.product(settings.state, **sizes, spin=spin, basis=basis or "z")
+
+
+def store_inputs(
+    path: Path, settings: Settings, saved: CPS | None, used: Settings | None = None
+) -> Settings:
+    """Write the settings into a run folder, and give them as they are stored.
+
+    A saved state is copied, so that the folder reproduces the run when the original has changed.
+    """
+    if saved is not None:
+        saved.save(path / folder.INITIAL)
+        settings = replace(settings, state=folder.INITIAL)
+    settings = replace(settings, out=None)
+    edits.save_settings(path, settings, used)
+    return settings
+
+
+def shape_of(settings: Settings, saved: CPS | None, levels: int) -> Shape:
+    """The shape that a run will have, found without making a state of that size."""
+    width, stride = settings.width, settings.stride
+    if saved is not None and settings.overlap is None:
+        width = width or saved.width
+        stride = stride or saved.stride
+    return Shape.of(settings.overlap, width, stride, levels)
+
+
+def _has_basis(state: CPS, basis: str | float) -> bool:
+    return basis != "auto" and Frame(basis=basis).direction == state._frame.direction
+
+
+def is_same_state(first: CPS, second: CPS) -> bool:
+    return first._frame == second._frame and torch.equal(first.correlator, second.correlator)
+
+
+def pack_state(state: CPS) -> StateRecord:
+    return state_record(state.correlator, state._shape, state._frame)
+
+
+def unpack_state(record: StateRecord) -> CPS:
+    return CPS._from_record(record)

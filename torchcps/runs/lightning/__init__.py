@@ -1,0 +1,1 @@
+"""All that needs Lightning, which takes seconds to import."""

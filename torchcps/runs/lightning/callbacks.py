@@ -1,0 +1,135 @@
+"""What the commands do between steps: keep the run folder, show progress, and watch the clock."""
+
+import time
+from pathlib import Path
+from typing import Any
+
+from lightning.pytorch import Callback, LightningModule, Trainer
+from tqdm import tqdm
+
+from torchcps.errors import ConvergenceError, InputError
+from torchcps.formats.files import write_text, writing
+from torchcps.runs import folder
+from torchcps.runs.settings.options import Settings
+from torchcps.runs.signals import StopRequest
+from torchcps.runs.task import Task
+
+_QUENCH_BAR = "quench {percentage:3.0f}%|{bar}| t = {n:.3f} of {total:g} [{elapsed}<{remaining}]"
+
+
+class FolderKeeper(Callback):
+    """Appends to the CSV tables. Saves checkpoints by wall time, at the end, and on a signal."""
+
+    def __init__(self, task: Task, path: Path, settings: Settings, stop: StopRequest) -> None:
+        self.task = task
+        self.path = path
+        self.interval = settings.checkpoint_every
+        self.stop = stop
+        self.rows_written: dict[str, int] = {}
+        self.saved_at = 0.0
+        task.settings = settings.as_dict()
+
+    def on_train_start(self, trainer: Trainer, module: LightningModule) -> None:
+        self.stop.listen()  # Lightning has just put its own handlers in place
+        self._save(trainer)
+        # A process that was killed may have left rows past the checkpoint, so tables start afresh.
+        for table, history in self.task.tables.items():
+            write_text(self._file_of(table), folder.csv_text([list(history.columns)]))
+            self.rows_written[table] = 0
+
+    def on_train_batch_end(self, trainer: Trainer, *arguments: Any) -> None:
+        is_ending = self.task.done or self.stop.requested
+        is_due = time.monotonic() - self.saved_at >= self.interval
+        if is_ending or is_due:
+            self._save(trainer)
+        self._append_rows()
+        trainer.should_stop = is_ending
+
+    def on_exception(self, trainer: Trainer, module: LightningModule, error: BaseException) -> None:
+        """An integrator that gives up still holds its last accepted step, which is worth saving."""
+        if isinstance(error, ConvergenceError | InputError) and self.task.is_between_reports:
+            self._save(trainer)
+
+    def _file_of(self, table: str) -> Path:
+        return self.path / f"{table}.csv"
+
+    def _append_rows(self) -> None:
+        for table, history in self.task.tables.items():
+            rows = [history.row(n) for n in range(self.rows_written[table], len(history))]
+            if not rows:
+                continue
+            cells = [[row.get(name, "") for name in history.columns] for row in rows]
+            path = self._file_of(table)
+            with writing(path), open(path, "a", encoding="utf-8", newline="") as file:
+                file.write(folder.csv_text(cells))
+            self.rows_written[table] = len(history)
+
+    def _save(self, trainer: Trainer) -> None:
+        trainer.save_checkpoint(self.path / folder.CHECKPOINT, weights_only=False)
+        self.saved_at = time.monotonic()
+
+
+class Progress(Callback):
+    """A bar for each stage on standard error, if that is a terminal."""
+
+    def __init__(self, task: Task) -> None:
+        self.task = task
+        self.bar: tqdm[Any] | None = None
+        self.stage: object = None
+
+    def on_train_batch_end(self, *arguments: Any) -> None:
+        task = self.task
+        if self.bar is None or self.stage is not task.stepper:
+            self.teardown()
+            self.stage = task.stepper
+            self.bar = self._new_bar()
+        if self.bar.disable:
+            return
+        if task.evolving:
+            reached = min(task.time, task.end_time)
+        else:
+            reached = len(task.stepper.history)
+            row = task.stepper.history.row(-1)
+            status = f"energy {row['energy']:.10f}, gradient {row['gradient_norm']:.1e}"
+            self.bar.set_postfix_str(status, refresh=False)
+        self.bar.update(reached - self.bar.n)
+
+    def _new_bar(self) -> "tqdm[Any]":
+        if not self.task.evolving:
+            return tqdm(desc="ground state", unit=" steps", disable=None, leave=False)
+        return tqdm(
+            total=self.task.end_time,
+            initial=self.task.time,
+            bar_format=_QUENCH_BAR,
+            disable=None,
+            leave=False,
+        )
+
+    def teardown(self, *arguments: Any, **named: Any) -> None:
+        if self.bar is not None:
+            self.bar.close()
+
+    on_exception = teardown
+
+
+class Stopwatch(Callback):
+    """Counts the time spent in steps alone, and stops the run at a limit or on a signal."""
+
+    def __init__(self, limit: float, stop: StopRequest) -> None:
+        self.limit = limit
+        self.stop = stop
+        self.elapsed = 0.0
+        self.seconds: list[float] = []  # the time elapsed after each step
+        self.step_began = 0.0
+
+    def on_train_start(self, *arguments: Any) -> None:
+        self.stop.listen()  # Lightning has just put its own handlers in place
+
+    def on_train_batch_start(self, *arguments: Any) -> None:
+        self.step_began = time.perf_counter()
+
+    def on_train_batch_end(self, trainer: Trainer, *arguments: Any) -> None:
+        self.elapsed += time.perf_counter() - self.step_began
+        self.seconds.append(self.elapsed)
+        if self.elapsed > self.limit or self.stop.requested:
+            trainer.should_stop = True

@@ -1,0 +1,41 @@
+"""The command `scaling`: a grid over one size, and the extrapolation of its points."""
+
+import math
+from dataclasses import asdict
+
+from torchcps.analysis.exact import exact_energy
+from torchcps.analysis.scaling import fit_ladder, read_ladder
+from torchcps.formats.results import Point, Result
+from torchcps.runs.inputs import hamiltonians
+from torchcps.runs.scans.grid import FinishedGrid
+from torchcps.runs.scans.in_folder import run_in_folder
+from torchcps.runs.settings.options import Settings
+
+
+def run_ladder(settings: Settings) -> Result:
+    name, given = settings.ladders().popitem()
+    sizes = read_ladder(given)
+
+    def extrapolate(grid: FinishedGrid) -> Result:
+        if grid.failures:
+            first = min(grid.failures)
+            failure = grid.failures[first]
+            raise failure.as_error(
+                f"The ladder failed at {name} {sizes[first]}, "
+                f"and its other points are kept: {failure}"
+            )
+        fit = fit_ladder(
+            sizes,
+            energies=_column(grid.points, "energy"),
+            entropies=_column(grid.points, "entropy"),
+            lengths=_column(grid.points, "correlation_length"),
+            converged=all(point["converged"] for point in grid.points),
+        )
+        return asdict(fit) | {"exact_energy": exact_energy(hamiltonians(settings).model)}
+
+    return run_in_folder(settings, {name: sizes}, extrapolate)
+
+
+def _column(points: list[Point], key: str) -> list[float]:
+    """JSON holds null for infinity."""
+    return [math.inf if point[key] is None else point[key] for point in points]

@@ -1,0 +1,67 @@
+"""The one table that a grid of ground states or quenches gives."""
+
+from typing import Any
+
+from torchcps.formats.results import Point
+
+_GROUND_COLUMNS = (
+    "energy",
+    "converged",
+    "entropy",
+    "correlation_length",
+    "variance",
+    "gradient_norm",
+    "basis",
+)
+_QUENCH_COLUMNS = (
+    "rate",
+    "rate_noise",
+    "energy",
+    "entropy",
+    "projection_error",
+    "projection_error_integral",
+)
+_OTHER_KEYS = (
+    "error",
+    "times",
+    "time",
+    "observables",
+    "status",
+    "steps",
+    "starts",
+    "spin",
+    "doubtful_from",
+    "warnings",
+)
+
+# A varied parameter of such a name would hide a result. A varied basis is the result's own.
+RESERVED_NAMES = {*_GROUND_COLUMNS, *_QUENCH_COLUMNS, *_OTHER_KEYS} - {"basis"}
+
+
+def table_rows(points: list[Point], axes: list[str]) -> list[list[Any]]:
+    """A header, then one row for each ground state, or for each time of each quench."""
+    example = next((point for point in points if not point["error"]), {})
+    evolving = "times" in example
+    reported = _QUENCH_COLUMNS if evolving else _GROUND_COLUMNS
+    columns = [name for name in reported if name not in axes]
+    observables = [name for name in example.get("observables", ()) if name not in _QUENCH_COLUMNS]
+    headings = ["time"] if evolving else []
+    headings += columns + observables
+
+    rows: list[list[Any]] = [[*axes, *headings, "error"]]
+    for point in points:
+        varied = [point[name] for name in axes]
+        if point["error"]:
+            blanks = [""] * len(headings)
+            rows.append([*varied, *blanks, point["error"]])
+            continue
+        results = [point[name] for name in columns]
+        results += [point["observables"][name] for name in observables]
+        if not evolving:
+            rows.append([*varied, *results, ""])
+            continue
+        for n, time in enumerate(point["times"]):
+            # With --trust-every 0 the projection error has no series.
+            cells = [None if series is None else series[n] for series in results]
+            rows.append([*varied, time, *cells, ""])
+    return rows

@@ -1,0 +1,72 @@
+"""From a user's input to `Settings`: each option is parsed, and then they are checked together."""
+
+from collections.abc import Mapping
+from typing import Any
+
+from torchcps.errors import InputError, one_of, suggestion
+from torchcps.runs.settings import limits
+from torchcps.runs.settings.options import COMMANDS, OPTIONS, Settings, options_of
+
+_REQUIRED = {"quench": ("time",), "scan": ("vary",)}  # besides the model
+
+
+def make_settings(command: str, given: Mapping[str, Any]) -> Settings:
+    """`given` holds options by name, as text or as Python values. None leaves the default."""
+    own = options_of(one_of("command", command, COMMANDS))
+    parsed = {}
+    for name, value in given.items():
+        if name not in own:
+            raise InputError(f"'{name}' is not a setting of {command}.{_hint(name, command)}")
+        if value is not None:
+            parsed[name] = _parse(name, value)
+    settings = Settings(command).with_values(parsed)
+    _check_together(settings)
+    return settings
+
+
+def with_changes(settings: Settings, changes: Mapping[str, Any]) -> Settings:
+    """Local workers take the place of a cluster, and the other way round."""
+    kept = settings.by_name()
+    if "workers" in changes or "scheduler" in changes:
+        kept.pop("workers", None)
+        kept.pop("scheduler", None)
+    return make_settings(settings.command, kept | dict(changes))
+
+
+def _hint(name: str, command: str) -> str:
+    if name in OPTIONS:
+        return f" It belongs to {', '.join(OPTIONS[name].commands)}."
+    return suggestion(name, options_of(command))
+
+
+def _parse(name: str, value: Any) -> Any:
+    limits.require_modest(name, value)
+    try:
+        if name == "vary":
+            limits.require_small_grid(value)
+        return OPTIONS[name].parse(value)
+    except InputError as error:
+        cause = str(error)
+        sentence = cause if cause.endswith("?") else cause.rstrip(".") + "."
+        raise InputError(f"{name}: {sentence}") from None
+
+
+def _check_together(settings: Settings) -> None:
+    command = settings.command
+    for name in ("model", *_REQUIRED.get(command, ())):
+        option = OPTIONS[name]
+        if not getattr(settings, option.attribute):
+            raise InputError(f"{command} needs {option.flag} {option.metavar}: {option.help}.")
+    if settings.time and bool(settings.from_) == bool(settings.state):
+        raise InputError(
+            'A quench begins in one state: give either --from "ising(h=1.5)" or --state +x.'
+        )
+    if settings.from_ and not settings.time:
+        raise InputError("--from begins a quench, which needs --time.")
+    if command == "scaling" and len(settings.ladders()) != 1:
+        raise InputError("scaling needs one ladder: either --overlaps 2:8 or --widths 4:12.")
+    if settings.workers and settings.scheduler:
+        raise InputError("Give either --workers or --scheduler, not both.")
+    for name in settings.vary or ():
+        if name in (settings.set or ()):
+            raise InputError(f"'{name}' is both set and varied.")

@@ -1,0 +1,333 @@
+"""Every option of the commands, declared once, as a field of `Settings`.
+
+Flags, settings files, the axes of scans and the library's arguments all follow from this table.
+"""
+
+# ruff: noqa: RUF009  (`option` gives a dataclass field, and no shared default)
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field, fields, replace
+from enum import Flag, auto
+from typing import Any, Self
+
+from torchcps.runs.settings import values
+
+COMMANDS = ("ground", "quench", "compare", "scan", "scaling")
+_SHAPED = ("ground", "quench", "compare", "scan")
+_SEARCHING = ("ground", "quench", "scan", "scaling")
+_EVOLVING = ("quench", "scan")
+_GRIDDED = ("scan", "scaling")
+
+# The commands that step one task, and save checkpoints of it.
+CHECKPOINTED = ("ground", "quench")
+
+
+class Target(Flag):
+    """The parts of the library that take an option as a keyword of the same name."""
+
+    NONE = 0
+    SHAPE = auto()  # whatever makes or widens a state
+    SEARCH = auto()
+    QUENCH = auto()
+
+
+@dataclass(frozen=True)
+class Option:
+    """How one field of `Settings` is read, and where it goes.
+
+    Attributes:
+        name: its key in a settings file.
+        attribute: its name in `Settings`, which differs where Python reserves the word.
+        default: its value when it is not given.
+        parse: reads a value from a flag, a file or Python. It must accept its own output.
+        metavar: stands for the value in `--help`.
+        help: its line in `--help`.
+        commands: those that have it.
+        repeats: whether its flag may be given several times.
+        passed_to: see `Settings.arguments`.
+        varies: whether a scan can take it as an axis.
+        ladder_of: the option whose values it lists for `scaling`.
+    """
+
+    name: str
+    attribute: str
+    default: Any
+    parse: values.Parser
+    metavar: str
+    help: str
+    commands: tuple[str, ...] = COMMANDS
+    repeats: bool = False
+    passed_to: Target = Target.NONE
+    varies: bool = False
+    ladder_of: str | None = None
+
+    @property
+    def flag(self) -> str:
+        return "--" + self.name.replace("_", "-")
+
+
+def option(
+    parse: values.Parser, metavar: str, help: str, *, default: Any = None, **details: Any
+) -> Any:
+    """A field of `Settings`. The arguments are the attributes of `Option`."""
+    declared = {"parse": parse, "metavar": metavar, "help": help, **details}
+    return field(default=default, metadata=declared)
+
+
+def read_axes(value: Any) -> dict[str, list[Any]]:
+    """The grid of each varied name. A name that is not in `AXES` is a parameter of the model."""
+    axes = {}
+    for name, given in values.assignments(value).items():
+        parse = OPTIONS[name].parse if name in AXES else values.number
+        axes[name] = values.grid(given, parse)
+    return axes
+
+
+@dataclass(frozen=True)
+class Settings:
+    """What a run is asked to do. An option that its command lacks stays at its default.
+
+    `checks.make_settings` builds one from a user's input.
+    """
+
+    command: str
+
+    model: str = option(
+        values.text, "TEXT", 'the Hamiltonian, such as "ising(h=1)" or "-ZZ + 0.5*X"'
+    )
+    from_: str | None = option(
+        values.text, "TEXT", "begin in the ground state of this Hamiltonian", commands=_EVOLVING
+    )
+    state: str | None = option(
+        values.text,
+        "STATE",
+        "begin in up, +x, neel, up,down, ..., a saved state or a run folder",
+        commands=_SHAPED,
+    )
+    set: dict[str, values.Parameter] | None = option(
+        values.parameters,
+        "NAME=VALUE",
+        "a parameter: a number, a [list] or a Pulse([times], [values])",
+        repeats=True,
+    )
+    spin: float | None = option(values.positive, "S", "1/2 (the default), 1, 3/2, ...")
+
+    overlap: int | None = option(
+        values.size,
+        "N",
+        "the paper's shape: width 2N and stride N",
+        commands=_SHAPED,
+        passed_to=Target.SHAPE,
+        varies=True,
+    )
+    width: int | None = option(
+        values.size,
+        "N",
+        "the sites in a plaquette, in place of --overlap",
+        commands=_SHAPED,
+        passed_to=Target.SHAPE,
+        varies=True,
+    )
+    stride: int | None = option(
+        values.size,
+        "N",
+        "the sites from one plaquette to the next (default: 1)",
+        passed_to=Target.SHAPE,
+        varies=True,
+    )
+    overlaps: list[int] | None = option(
+        values.sizes,
+        "FIRST:LAST",
+        "a ladder of overlaps",
+        commands=("scaling",),
+        ladder_of="overlap",
+    )
+    widths: list[int] | None = option(
+        values.sizes,
+        "FIRST:LAST",
+        "a ladder of widths at one stride",
+        commands=("scaling",),
+        ladder_of="width",
+    )
+    basis: str | float | None = option(
+        values.basis,
+        "AXIS",
+        "z (the default), x, y, an angle from z to x (0.3 or 10deg), or auto",
+        varies=True,
+    )
+    vary: dict[str, list[Any]] | None = option(
+        read_axes,
+        "NAME=GRID",
+        "a parameter, basis, seed, overlap, width or stride, over FIRST:LAST:COUNT or A,B,C",
+        commands=("scan",),
+        repeats=True,
+    )
+
+    time: float | None = option(values.positive, "T", "evolve up to this time", commands=_EVOLVING)
+    every: float = option(
+        values.positive, "DT", "report at multiples of this time", default=0.1, commands=_EVOLVING
+    )
+    observe: list[str] | None = option(
+        values.texts,
+        "X,ZZ",
+        "operators to measure; Z@0 is Z on site 0",
+        commands=("ground", *_EVOLVING),
+        repeats=True,
+    )
+
+    method: str | None = option(
+        values.choice("lbfgs", "tdvp", "natural-gradient", "adam"),
+        "NAME",
+        "lbfgs (the default), tdvp, natural-gradient or adam",
+        commands=_SEARCHING,
+        passed_to=Target.SEARCH,
+    )
+    gram: str = option(
+        values.choice("closed-form", "bicgstab"),
+        "NAME",
+        "closed-form, or bicgstab for the paper's route",
+        default="closed-form",
+        commands=_SEARCHING,
+        passed_to=Target.SEARCH | Target.QUENCH,
+    )
+    precondition: bool = option(
+        values.switch,
+        "",
+        "use the paper's preconditioner on its route",
+        default=True,
+        passed_to=Target.SEARCH | Target.QUENCH,
+    )
+    starts: int | None = option(
+        values.size,
+        "N",
+        "random starts, of which the lowest wins (default: 1 to 4, by the model)",
+        commands=_SEARCHING,
+        passed_to=Target.SEARCH,
+    )
+    seed: int = option(
+        values.count,
+        "N",
+        "the seed of the random starts",
+        default=0,
+        passed_to=Target.SEARCH,
+        varies=True,
+    )
+    tol: float | None = option(
+        values.positive,
+        "TOL",
+        "the gradient norm of a search, or the error of a time step (default: about 1e-8)",
+        passed_to=Target.SEARCH | Target.QUENCH,
+    )
+    ground_tol: float | None = option(
+        values.positive, "TOL", "the gradient norm of the search for --from", commands=_EVOLVING
+    )
+    max_steps: int = option(
+        values.count,
+        "N",
+        "the most steps for each start of a search",
+        default=5000,
+        passed_to=Target.SEARCH,
+    )
+    integrator: str | None = option(
+        values.choice("dop853", "dopri5", "rkf45"),
+        "NAME",
+        "dop853, dopri5 or rkf45 (default: by --tol and --every)",
+        commands=_EVOLVING,
+        passed_to=Target.QUENCH,
+    )
+    max_step: float | None = option(
+        values.positive,
+        "DT",
+        "the longest time step; a drive is surveyed at half of it or finer",
+        commands=_EVOLVING,
+        passed_to=Target.QUENCH,
+    )
+    trust_every: int | None = option(
+        values.count,
+        "N",
+        "steps between samples of the projection error; 0 for none",
+        commands=_EVOLVING,
+        passed_to=Target.QUENCH,
+    )
+    variance: bool = option(
+        values.switch,
+        "",
+        "report the energy variance of a ground state",
+        default=True,
+        commands=("ground", *_GRIDDED),
+    )
+    time_limit: float = option(
+        values.positive,
+        "SECONDS",
+        "the most time for each method",
+        default=30.0,
+        commands=("compare",),
+    )
+
+    workers: int | None = option(
+        values.size, "N", "run the points on this many local processes", commands=_GRIDDED
+    )
+    scheduler: str | None = option(
+        values.text, "ADDRESS", "run the points on this Dask scheduler", commands=_GRIDDED
+    )
+    device: str = option(values.text, "DEVICE", "auto, cpu, cuda or cuda:N", default="auto")
+    threads: int | None = option(
+        values.size, "N", "CPU threads (default: PyTorch's choice, and 1 for each point of a scan)"
+    )
+    checkpoint_every: float = option(
+        values.positive,
+        "SECONDS",
+        "wall time between checkpoints",
+        default=60.0,
+        commands=CHECKPOINTED,
+    )
+    out: str | None = option(values.text, "DIR", "the run folder (default: a new one under logs/)")
+
+    def by_name(self) -> dict[str, Any]:
+        """The command's own options, under the names that files and messages use."""
+        own = options_of(self.command)
+        return {name: getattr(self, option.attribute) for name, option in own.items()}
+
+    def as_dict(self) -> dict[str, Any]:
+        """The command, and then its options."""
+        return {"command": self.command} | self.by_name()
+
+    def with_values(self, parsed: Mapping[str, Any]) -> Self:
+        """A copy with other values for the named options. Nothing is parsed or checked."""
+        changes = {OPTIONS[name].attribute: value for name, value in parsed.items()}
+        return replace(self, **changes)
+
+    def arguments(self, target: Target) -> dict[str, Any]:
+        """The keywords for one part of the library. What is not set is left to its defaults."""
+        passed = [option for option in OPTIONS.values() if target in option.passed_to]
+        keywords = {option.name: getattr(self, option.attribute) for option in passed}
+        return {name: value for name, value in keywords.items() if value is not None}
+
+    def ladders(self) -> dict[str, list[int]]:
+        """The sizes of each ladder that is given, under the name of the option that it varies."""
+        return {
+            option.ladder_of: sizes
+            for option in OPTIONS.values()
+            if option.ladder_of and (sizes := getattr(self, option.attribute))
+        }
+
+
+def _read_table() -> dict[str, Option]:
+    table = {}
+    for declared in fields(Settings):
+        if declared.metadata:
+            name = declared.name.removesuffix("_")
+            table[name] = Option(name, declared.name, declared.default, **declared.metadata)
+    return table
+
+
+OPTIONS = _read_table()
+AXES = tuple(name for name, option in OPTIONS.items() if option.varies)
+LADDERS = tuple(name for name, option in OPTIONS.items() if option.ladder_of)
+
+# These say where and how a run executes, and not what it computes, so a resume may set them anew.
+PLACEMENT = ("device", "threads", "checkpoint_every", "workers", "scheduler", "out")
+
+
+def options_of(command: str) -> dict[str, Option]:
+    return {name: option for name, option in OPTIONS.items() if command in option.commands}

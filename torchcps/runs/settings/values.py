@@ -1,0 +1,216 @@
+"""Reading the value of one option, from a flag, a settings file or Python."""
+
+import math
+import re
+from collections.abc import Callable, Mapping
+from fractions import Fraction
+from typing import Any
+
+from torchcps.errors import InputError, one_of
+from torchcps.models.tokens import is_pulse_text, tidy
+
+Parser = Callable[[Any], Any]
+Parameter = float | list[float] | str  # a number, a list over a unit cell, or the text of a pulse
+
+MAX_POINTS = 100_000
+
+_TRUE = ("true", "yes", "on", "1")
+_FALSE = ("false", "no", "off", "0")
+
+
+def text(value: Any) -> str:
+    if isinstance(value, list | tuple | Mapping) or not str(value).strip():
+        raise InputError(f"expected text, not {value!r}. In a settings file, put quotes around it")
+    return str(value).strip()
+
+
+def number(value: Any) -> float:
+    written = tidy(text(value))
+    is_fraction = re.fullmatch("[-+]?[0-9]+/[0-9]+", written)
+    try:
+        result = float(Fraction(written) if is_fraction else written)
+    except (ValueError, ZeroDivisionError, OverflowError):
+        hint = ""
+        if re.search("[0-9][, '][0-9]", written):
+            hint = ". Write decimals with a point, and no thousands separators"
+        raise InputError(f"expected a number, not '{written}'{hint}") from None
+    if not math.isfinite(result):
+        raise InputError(f"expected a finite number, not '{written}'")
+    return result
+
+
+def positive(value: Any) -> float:
+    result = number(value)
+    if result <= 0:
+        raise InputError(f"expected a number above 0, not {value}")
+    return result
+
+
+def count(value: Any) -> int:
+    """A whole number from 0 on."""
+    result = number(value)
+    if result < 0 or not result.is_integer():
+        raise InputError(f"expected a whole number, 0 or more, not {value}")
+    if str(value).isdecimal():  # a float would drop the last digits of a long seed
+        return int(str(value))
+    return int(result)
+
+
+def size(value: Any) -> int:
+    """A whole number from 1 on."""
+    result = count(value)
+    if result == 0:
+        raise InputError("expected a whole number, 1 or more, not 0")
+    return result
+
+
+def switch(value: Any) -> bool:
+    word = text(value).lower()
+    if word not in (*_TRUE, *_FALSE):
+        raise InputError(f"expected true or false, not '{value}'")
+    return word in _TRUE
+
+
+def choice(*choices: str) -> Parser:
+    return lambda value: one_of("it", text(value).lower().replace("_", "-"), choices)
+
+
+def basis(value: Any) -> str | float:
+    word = text(value).lower()
+    if word in ("z", "x", "y", "auto"):
+        return word
+    if degrees := re.fullmatch(r"(.+?)\s*(deg|°)", word):
+        return math.radians(number(degrees[1]))
+    if not re.search("[0-9]", word):
+        raise InputError(f"expected z, x, y, auto, or an angle such as 0.3 or 10deg, not '{value}'")
+    return number(word)
+
+
+def items(value: Any) -> list[Any]:
+    """A list, or text cut at the commas outside brackets."""
+    if isinstance(value, str):
+        return _split_at_commas(value)
+    if hasattr(value, "tolist"):
+        value = value.tolist()
+    return list(value) if isinstance(value, list | tuple | range) else [value]
+
+
+def _split_at_commas(written: str) -> list[str]:
+    parts = [""]
+    depth = 0
+    for character in written:
+        if character in "([":
+            depth += 1
+        elif character in ")]":
+            depth -= 1
+        if character == "," and depth == 0:
+            parts.append("")
+        else:
+            parts[-1] += character
+    return [part.strip() for part in parts if part.strip()]
+
+
+def texts(value: Any) -> list[str]:
+    """Each text once, from a list whose entries may hold commas themselves."""
+    parts = [part for item in items(value) for part in items(text(item))]
+    return list(dict.fromkeys(parts))
+
+
+def grid(value: Any, parse: Parser = number) -> list[Any]:
+    """A list, "first:last:count", or "first:last" for whole numbers. Both ends are included."""
+    if isinstance(value, str) and ":" in value:
+        value = _evenly_spaced(value, parse)
+    distinct = list(dict.fromkeys(parse(item) for item in items(value)))
+    if not distinct:
+        raise InputError("expected at least one value")
+    return distinct
+
+
+def sizes(value: Any) -> list[int]:
+    return grid(value, size)
+
+
+def _evenly_spaced(written: str, parse: Parser) -> list[float]:
+    parts = written.split(":")
+    if len(parts) not in (2, 3):
+        raise InputError(f"expected first:last:count, not '{written}'")
+    first = number(parse(parts[0]))
+    last = number(parse(parts[1]))
+    if len(parts) == 3:
+        total = size(parts[2])
+    elif first.is_integer() and last.is_integer() and first <= last:
+        total = int(last - first) + 1
+    else:
+        raise InputError(
+            f"expected first:last:count, or first:last with rising whole numbers, not '{written}'"
+        )
+    if total > MAX_POINTS:
+        raise InputError(f"'{written}' has {total} values, and the limit is {MAX_POINTS}")
+    # Exact fractions, so that 0.5:1.5:21 holds 0.85 and not 0.8500000000000001.
+    start = Fraction(repr(first))
+    spacing = (Fraction(repr(last)) - start) / max(total - 1, 1)
+    return [float(start + n * spacing) for n in range(total)]
+
+
+def assignments(value: Any) -> dict[str, Any]:
+    """A mapping, "name=value", or a list of these."""
+    entries = value if isinstance(value, list | tuple) else [value]
+    result: dict[str, Any] = {}
+    for entry in entries:
+        pairs = entry.items() if isinstance(entry, Mapping) else _written_pairs(text(entry))
+        for key, given in pairs:
+            name = text(key)
+            if name in result:
+                raise InputError(f"'{name}' is given twice")
+            if not name.isidentifier():
+                raise InputError(f"'{name}' cannot be a name")
+            result[name] = given
+    return result
+
+
+def _written_pairs(written: str) -> list[tuple[str, str]]:
+    pairs = []
+    for part in _split_assignments(written):
+        name, equals, given = part.partition("=")
+        if not equals:
+            raise InputError(f"expected name=value, not '{part}'")
+        pairs.append((name, given.strip()))
+    return pairs
+
+
+def _split_assignments(written: str) -> list[str]:
+    """Cut at each comma outside brackets that a new name= follows."""
+    parts: list[str] = []
+    for part in items(written):
+        if parts and not re.match(r"\w+\s*=", part):
+            parts[-1] += "," + part
+        else:
+            parts.append(part)
+    return parts or [written]
+
+
+def parameters(value: Any) -> dict[str, Parameter]:
+    return {name: _parameter(given) for name, given in assignments(value).items()}
+
+
+def _parameter(given: Any) -> Parameter:
+    if isinstance(given, Mapping):
+        return _pulse(given)
+    if is_pulse_text(str(given)):
+        return text(given)
+    if isinstance(given, str) and given.startswith("[") and given.endswith("]"):
+        given = items(given[1:-1])
+    if isinstance(given, list | tuple):
+        return [number(entry) for entry in given]
+    return number(given)
+
+
+def _pulse(given: Mapping[str, Any]) -> str:
+    """The text of a pulse that a settings file gives as times, values and kind."""
+    if set(given) - {"kind"} != {"times", "values"}:
+        keys = ", ".join(map(str, given))
+        raise InputError(f"a pulse has the keys times, values and kind, not {keys}")
+    times = [number(entry) for entry in items(given["times"])]
+    heights = [number(entry) for entry in items(given["values"])]
+    kind = choice("steps", "linear", "cubic")(given.get("kind", "linear"))
+    return f"Pulse({times}, {heights}, kind={kind})"
