@@ -141,7 +141,7 @@ def test_a_finished_quench_extends_to_a_direct_run(result, command):
     longer = result("resume", "run", "--time", 2)
     assert result("resume", "run") == longer and rows("run") == 21
     assert result("run", "run/settings.yaml") | {"folder": direct["folder"]} == direct
-    # The first run took one more sample of the projection error at its end, which shifts the later ones.
+    # The first run sampled the projection error once more at its end, which shifts later samples.
     sampled = ("projection_error", "projection_error_integral")
     assert {name for name in direct if longer[name] != direct[name]} <= {"folder", *sampled}
     assert all(longer[name][:10] == direct[name][:10] for name in sampled)
@@ -153,8 +153,8 @@ def test_a_finished_quench_extends_to_a_direct_run(result, command):
     assert (
         code == 2
         and "already reached t = 2" in err
-        and json.loads(open("run/result.json").read()) == longer
-    )  # noqa: SIM115
+        and json.loads(open("run/result.json").read()) == longer  # noqa: SIM115
+    )
 
 
 def test_a_run_that_died_before_its_first_checkpoint_starts_over(result, tmp_path):
