@@ -49,7 +49,7 @@ def test_an_edited_time_is_followed_and_comments_stay(result):
     assert result("resume", "run")["times"][-1] == 0.3 and FILE.read_text() == text
     assert result("resume", "run", "--time", 0.4, "--threads", 1)["times"][-1] == 0.4
     assert "# for figure 3\n# was too short\ntime: 0.4\n" in FILE.read_text()
-    assert read_settings(FILE)["threads"] == 1 and not list(Path("run").glob("settings.yaml.*"))
+    assert read_settings(FILE).threads == 1 and not list(Path("run").glob("settings.yaml.*"))
 
 
 @pytest.mark.parametrize(("encoding", "time"), [("utf-8", 0.3), ("utf-16", 0.2)])
@@ -59,7 +59,7 @@ def test_an_edit_that_must_give_way_is_copied(encoding, time, result, command):
     before = FILE.read_bytes()
     code, _, err = command("resume", "run", "--time", 0.4)
     assert code == 0 and "kept as run/settings.yaml.1" in err
-    assert Path("run/settings.yaml.1").read_bytes() == before and read_settings(FILE)["time"] == 0.4
+    assert Path("run/settings.yaml.1").read_bytes() == before and read_settings(FILE).time == 0.4
 
 
 def test_a_kill_between_the_settings_and_the_checkpoint_blocks_nothing(
@@ -81,7 +81,7 @@ def test_a_scan_follows_an_edited_grid_and_keeps_comments(result):
     assert [point["seed"] for point in result("resume", "run")["points"]] == [0, 1, 2]
     assert FILE.read_text() == text
     result("scan", *MODEL, "--vary", "seed=0:3")
-    assert "# the odd one" in FILE.read_text() and read_settings(FILE)["vary"] == {
+    assert "# the odd one" in FILE.read_text() and read_settings(FILE).vary == {
         "seed": [0, 1, 2, 3]
     }
 
