@@ -12,21 +12,18 @@ import warnings
 
 import torchcps as tc
 from experiments.timing import report
-from torchcps.algorithms.search import Search
-from torchcps.kernels.memory import GIB, estimate
-from torchcps.kernels.shape import Shape
+from torchcps.algorithms.ground.options import SearchOptions
+from torchcps.algorithms.ground.search import Search
+from torchcps.engines.memory import GIB, estimate
+from torchcps.models.layout import Layout
 
 CRITICAL = "ising(h=1)"
 
 
 def search(model, measuring=True, **options):
     def run(size):
-        stepper = Search(
-            model, **size, **options, observe=["entropy"] if measuring else []
-        )  # as the command does
-        while not stepper.done:
-            stepper.step()
-        found = tc.GroundState(stepper)
+        observe = ["entropy"] if measuring else []  # as the command does
+        found = tc.GroundState(Search(model, SearchOptions(**size, **options), observe).run())
         results = {"converged": found.converged, "error": found.energy - tc.exact_energy(model)}
         if measuring:
             results |= {
@@ -87,7 +84,7 @@ def measure(name):
     work({"overlap": 2})
     before, start = peak(), time.perf_counter()
     results = work({"width": width, "stride": stride}) or {}
-    expected = estimate(Shape(width, stride), *task) / GIB
+    expected = estimate(Layout(width, stride), *task) / GIB
     times = {"seconds": time.perf_counter() - start}
     return (
         {

@@ -16,9 +16,9 @@ from lightning.pytorch import Callback
 import torchcps as tc
 from experiments.timing import OUT, paired, report, seconds
 from torchcps.analysis import plots
-from torchcps.kernels.shape import Shape
-from torchcps.kernels.tangent import make_kernel
+from torchcps.engines.einsum.kernels import make_kernel
 from torchcps.models.flips import per_stride
+from torchcps.models.layout import Layout
 from torchcps.runs import folder
 from torchcps.runs.lightning.callbacks import FolderKeeper
 from torchcps.runs.lightning.trainer import fit
@@ -165,10 +165,10 @@ class StepClock(Callback):
     """
 
     def __init__(self, task):
-        self.inside, self.marks, self.field, self.process = (
+        self.inside, self.marks, self.quench, self.process = (
             0.0,
             [],
-            task.quench.field,
+            task.quench,
             psutil.Process(),
         )
         step = task.step
@@ -186,8 +186,8 @@ class StepClock(Callback):
             (
                 time.perf_counter(),
                 self.inside,
-                self.field.evaluations,
-                self.field.iterations,
+                self.quench.flow.point.solver.evaluations,
+                self.quench.flow.point.solver.iterations,
                 memory,
             )
         )
@@ -222,8 +222,8 @@ def kernels():
         "sweep": range(2, 12),
         "stacked": range(2, 9),
     }
-    shapes = {name: [Shape(2 * n, n) for n in sizes] for name, sizes in ladders.items()}
-    shapes["sweep, stride 1"] = [Shape(width, 1) for width in range(5, 20, 2)]
+    shapes = {name: [Layout(2 * n, n) for n in sizes] for name, sizes in ladders.items()}
+    shapes["sweep, stride 1"] = [Layout(width, 1) for width in range(5, 20, 2)]
     figure, (ax,) = plots.panels(1)
     figure.set_size_inches(7, 4.5)
     results = {}
@@ -231,12 +231,12 @@ def kernels():
         for shape in ladder:
             state = tc.CPS.random(width=shape.width, stride=shape.stride, seed=0)
             chain, flips = (
-                state._gauged().chain,
-                per_stride(CRITICAL.terms, state._frame, shape.stride),
+                state.environment(),
+                per_stride(CRITICAL.terms, state.layout.frame, shape.stride),
             )
             with torch.inference_mode():
                 kernel = make_kernel(flips, shape, chain.correlator, name.partition(",")[0])
-                value = seconds(lambda k=kernel, c=chain: k(c.correlator, c.stationary), 0.2, 2)
+                value = seconds(lambda k=kernel, c=chain: k(c.correlator, c.density), 0.2, 2)
             results.setdefault(name, {})[shape.memories] = value
     results["one complex D×D product"] = {
         2**n: seconds(matrix_product(n), 0.2, 1) for n in range(4, 13)

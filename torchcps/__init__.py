@@ -6,30 +6,31 @@ from typing import TYPE_CHECKING, Any
 __version__ = "0.2.0"
 
 if TYPE_CHECKING:
-    from torchcps.algorithms.ground import GroundState, ground_state
+    from torchcps.algorithms.evolution.evolve import evolve
+    from torchcps.algorithms.evolution.trajectory import Trajectory
+    from torchcps.algorithms.ground.ground_state import ground_state
+    from torchcps.algorithms.ground.result import GroundState
     from torchcps.algorithms.natural_gradient import NaturalGradient
-    from torchcps.algorithms.quench import evolve
     from torchcps.algorithms.tangent import tangent
-    from torchcps.algorithms.trajectory import Trajectory
     from torchcps.algorithms.uniform_mps import mps_evolve, mps_ground_state
     from torchcps.analysis.exact import exact_energy, exact_rate
     from torchcps.analysis.scaling import Scaling, scaling
     from torchcps.errors import ConvergenceError, InputError, StorageError
     from torchcps.models.operator import Hamiltonian, Operator
     from torchcps.models.pulse import Pulse
-    from torchcps.mps.convert import to_tenpy
-    from torchcps.mps.uniform import UniformMPS
     from torchcps.runs.lightning.checkpoint_io import AtomicCheckpointIO
     from torchcps.runs.lightning.modules import GroundStateModule, QuenchModule
     from torchcps.runs.scans.scan import scan
     from torchcps.states.cps import CPS
+    from torchcps.states.tenpy import to_tenpy
+    from torchcps.states.uniform_mps import UniformMPS
 
-# Names load on first use, so that `--help` needs no torch and the plain functions need no Lightning.
+# Names load on first use, so that `--help` needs no torch, and plain functions no Lightning.
 _HOMES = {
     "AtomicCheckpointIO": "runs.lightning.checkpoint_io",
     "CPS": "states.cps",
     "ConvergenceError": "errors",
-    "GroundState": "algorithms.ground",
+    "GroundState": "algorithms.ground.result",
     "GroundStateModule": "runs.lightning.modules",
     "Hamiltonian": "models.operator",
     "InputError": "errors",
@@ -39,18 +40,18 @@ _HOMES = {
     "QuenchModule": "runs.lightning.modules",
     "Scaling": "analysis.scaling",
     "StorageError": "errors",
-    "Trajectory": "algorithms.trajectory",
-    "UniformMPS": "mps.uniform",
-    "evolve": "algorithms.quench",
+    "Trajectory": "algorithms.evolution.trajectory",
+    "UniformMPS": "states.uniform_mps",
+    "evolve": "algorithms.evolution.evolve",
     "exact_energy": "analysis.exact",
     "exact_rate": "analysis.exact",
-    "ground_state": "algorithms.ground",
+    "ground_state": "algorithms.ground.ground_state",
     "mps_evolve": "algorithms.uniform_mps",
     "mps_ground_state": "algorithms.uniform_mps",
     "scaling": "analysis.scaling",
     "scan": "runs.scans.scan",
     "tangent": "algorithms.tangent",
-    "to_tenpy": "mps.convert",
+    "to_tenpy": "states.tenpy",
 }
 
 __all__ = [

@@ -4,6 +4,11 @@ from collections.abc import Iterable, Mapping
 from typing import Any
 
 NOISY_RATE = 1e-3
+
+SUPERPOSITION = (
+    "The state is a superposition of ordered patterns. "
+    "A stride that is a multiple of their period picks one."
+)
 UNRESOLVED_LADDER = "The ladder cannot tell a critical chain from a gapped one. Make it longer."
 
 
@@ -13,16 +18,20 @@ def is_unconverged(result: Mapping[str, Any]) -> bool:
 
 
 def unconverged_caution(status: str, gradient_norm: float) -> str:
-    advice = "Raise max_steps: a run folder goes on with 'torchcps resume DIR --max-steps N'"
-    if status != "max-steps":
-        advice = "Raise tol, or try other starts"
-    return f"The search did not converge ({status}, at the gradient norm {gradient_norm:.1e}). {advice}."
+    advice = (
+        "Raise max_steps (--max-steps)"
+        if status == "max-steps"
+        else "Raise tol, or try other starts"
+    )
+    return (
+        f"The search did not converge ({status}, at the gradient norm {gradient_norm:.1e}). "
+        f"{advice}."
+    )
 
 
-def superposition_caution(correlation_length: float, width: int) -> str | None:
-    if correlation_length <= 50 * width:
-        return None
-    return "The state is a superposition of ordered patterns. A stride that is a multiple of their period picks one."
+def is_superposition(correlation_length: float, width: int, bond: int) -> bool:
+    """A single state of this size holds no correlations that are nearly so long."""
+    return correlation_length > 50 * width * bond**2
 
 
 def doubtful_caution(time: float | None) -> str | None:
@@ -30,7 +39,8 @@ def doubtful_caution(time: float | None) -> str | None:
         return None
     return (
         f"The quench is doubtful from t = {time:.3g} on: the state cannot follow the Hamiltonian. "
-        "Choose the basis (--basis) along the strongest coupling, or a larger overlap or width."
+        "Give a larger bond (--bond) or width, or choose the basis (--basis) along the strongest "
+        "coupling."
     )
 
 
@@ -39,6 +49,7 @@ def rate_caution(times: Iterable[float], noise: Iterable[float]) -> str | None:
     if not noisy:
         return None
     return (
-        f"The rate is unreliable first at t = {noisy[0]:g}, and last at t = {noisy[-1]:g}: there it rests on "
-        "configurations so rare that TDVP does not follow them. Local observables are not affected."
+        f"The rate is unreliable first at t = {noisy[0]:g}, and last at t = {noisy[-1]:g}: there "
+        "it rests on configurations so rare that TDVP does not follow them. Local observables are "
+        "not affected."
     )

@@ -7,8 +7,8 @@ import numpy as np
 
 import torchcps as tc
 from torchcps.analysis.plots import panels
-from torchcps.kernels.dense import DenseKernel
-from torchcps.kernels.eigenbasis import MAX_ITERATIONS, left_gauge_tangent
+from torchcps.engines.einsum.dense import DenseKernel
+from torchcps.engines.paper.eigenbasis import MAX_ITERATIONS, left_gauge_tangent
 from torchcps.models.flips import per_stride
 
 
@@ -62,7 +62,7 @@ def preconditioner(quick):
         ).state
         correlator = state.correlator.detach()
         kernel = DenseKernel(
-            per_stride(model.terms, state._frame, overlap), state._shape, correlator
+            per_stride(model.terms, state.layout.frame, overlap), state.layout, correlator
         )
         for rows, precondition in zip(numbers.values(), (True, False), strict=True):
             solution = left_gauge_tangent(kernel, correlator, precondition)[1]

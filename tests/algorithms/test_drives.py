@@ -163,3 +163,11 @@ def test_python_warns_of_a_doubtful_quench():
     with pytest.warns(RuntimeWarning, match="doubtful from t = 0.") as caught:
         path = tc.evolve(tc.CPS.product("neel", 2), "heisenberg()", [1], ["Z@0"])
     assert path.warnings == [str(caught[0].message)]
+
+
+def test_a_pulse_inside_a_function_keeps_its_knots():
+    pulse = tc.Pulse([1, 1 + 2**-20], [2**20], kind="steps")
+    assert angle(lambda t: 2 * pulse(t), 3) == pytest.approx(2, abs=1e-6)
+    path = tc.evolve(tc.CPS.product("+x", 1), lambda t: tc.Hamiltonian("h*Z/2", h=pulse), [3], "Y")
+    assert path["Y"][0] == pytest.approx(np.sin(1), abs=1e-6)
+    assert pulse(np.array([0, 1, 2])).tolist() == [0, 2**20, 0]

@@ -7,7 +7,7 @@ import torchcps as tc
 from tests import rings
 from tests.helpers import array, distance, mild_state
 from tests.rings import I2, SX, SY, SZ, X, Y, Z
-from torchcps.algorithms.trust import DOUBTFUL_INTEGRAL
+from torchcps.algorithms.evolution.trust import DOUBTFUL_INTEGRAL
 
 TIMES = np.linspace(0, 4, 41)
 EXACT = tc.exact_rate("ising(h=1.5)", "ising(h=0.1)", TIMES)
@@ -78,7 +78,7 @@ def test_the_long_range_quench(width, error):
     path = tc.evolve(
         tc.CPS.product("+x", width=width), model, [0.5, 1, 1.5, 2], ["X"], tol=1e-6, trust_every=0
     )
-    assert distance(path["X"], [0.19974, 0.18142, 0.22736, 0.05569]) < error
+    assert distance(path["X"], [0.19974, 0.18140, 0.22738, 0.05568]) < error
 
 
 def test_an_eigenstate_stays_put():

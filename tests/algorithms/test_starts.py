@@ -153,3 +153,21 @@ def test_the_callers_inference_mode_does_not_matter(method):
     assert (
         inside == tc.ground_state("ising(h=1)", initial=tc.CPS.product("up", 1), **options).energy
     )
+
+
+@pytest.mark.parametrize(
+    ("text", "spin", "overlap", "energy"),
+    [
+        ("-Z*Z[2] + 0.3*(XX + YY) - 0.5*X", 0.5, 6, -1.092414),  # a ring of 14
+        ("-Sz*Sz[2] + 0.5*(SxSx + SySy) - 0.5*Sx", 1, 2, -1.102239),  # the best of many starts
+    ],
+)
+def test_fluctuations_split_two_product_states_of_one_energy(text, spin, overlap, energy):
+    found = tc.ground_state(tc.Hamiltonian(text, spin=spin), overlap)
+    assert found.energy == pytest.approx(energy, abs=1e-5)
+
+
+@pytest.mark.parametrize("shape", [{"overlap": 1}, {"overlap": 2}, {"width": 4}])
+@pytest.mark.parametrize("model", ["-ZXZ + 1.5*X", "rydberg(omega=1, delta=0, range=2, V=10)"])
+def test_a_uniform_phase_gets_no_warning_of_a_period(model, shape):
+    assert not tc.ground_state(model, **shape).warnings

@@ -4,7 +4,7 @@ import pytest
 import torchcps as tc
 from tests import rings
 from tests.helpers import distance, mild_state
-from torchcps.mps import contractions
+from torchcps.linalg.thresholds import Thresholds, using
 
 pytestmark = pytest.mark.filterwarnings("ignore:::tenpy")
 
@@ -65,11 +65,11 @@ def test_the_mps_ground_state_equals_tenpys_vumps(method):
     assert found.state.entropy() == pytest.approx(psi.entanglement_entropy()[0], abs=1e-5)
 
 
-def test_the_mps_at_the_critical_point_and_with_iterative_solves(monkeypatch):
+def test_the_mps_at_the_critical_point_and_with_iterative_solves():
     dense = tc.mps_ground_state("ising(h=1)", 4).energy
-    monkeypatch.setattr(contractions, "DENSE_BOND", 0)
     assert dense + 4 / np.pi == pytest.approx(4.7e-5, abs=1e-6)
-    assert tc.mps_ground_state("ising(h=1)", 4).energy == pytest.approx(dense, abs=1e-12)
+    with using(Thresholds(dense_solve=0)):
+        assert tc.mps_ground_state("ising(h=1)", 4).energy == pytest.approx(dense, abs=1e-12)
 
 
 def test_the_mps_quench_equals_tenpys_tebd_and_the_exact_rate():

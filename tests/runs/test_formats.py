@@ -10,8 +10,7 @@ import pytest
 
 import torchcps as tc
 from tests.helpers import distance
-from torchcps.formats import files as storage
-from torchcps.formats import results, settings
+from torchcps.formats import results, settings, versions
 from torchcps.runs.scans import workers
 
 DATA = Path(__file__).parents[1] / "data"
@@ -23,7 +22,7 @@ def copy(tmp_path):
 
 
 def test_each_format_version_has_its_files():
-    for version in {*storage.VERSIONS.values(), settings.VERSION, results.VERSION}:
+    for version in {*versions.VERSIONS.values(), settings.VERSION, results.VERSION}:
         assert (DATA / f"v{version}").is_dir()
 
 

@@ -11,8 +11,8 @@ import pytest
 import torch
 
 import torchcps as tc
-from torchcps.algorithms.search import Search
-from torchcps.kernels.memory import GIB
+from torchcps.algorithms.ground.search import Search
+from torchcps.engines.memory import GIB
 from torchcps.linalg import devices
 from torchcps.runs.scans import capacity, workers
 from torchcps.runs.settings.file import _Loader, parse_settings

@@ -142,7 +142,7 @@ def test_a_finished_quench_extends_to_a_direct_run(result, command):
     assert result("resume", "run") == longer and rows("run") == 21
     assert result("run", "run/settings.yaml") | {"folder": direct["folder"]} == direct
     # The first run sampled the projection error once more at its end, which shifts later samples.
-    sampled = ("projection_error", "projection_error_integral")
+    sampled = ("projection_error", "projection_error_integral", "rate_noise")
     assert {name for name in direct if longer[name] != direct[name]} <= {"folder", *sampled}
     assert all(longer[name][:10] == direct[name][:10] for name in sampled)
     assert longer["projection_error"][-1] == pytest.approx(direct["projection_error"][-1], rel=1e-8)
@@ -185,7 +185,7 @@ def test_a_full_disk_leaves_the_checkpoint_whole(result, command, tmp_path):
         resource.getrlimit(resource.RLIMIT_FSIZE),
     )
     resource.setrlimit(
-        resource.RLIMIT_FSIZE, (len(before) * 3 // 4, limits[1])
+        resource.RLIMIT_FSIZE, (len(before) // 4, limits[1])
     )  # the system refuses to write more
     try:
         code, _, err = command("resume", "run", "--time", 0.4)

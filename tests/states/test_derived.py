@@ -127,7 +127,7 @@ def test_measurements_go_into_numpy_and_matplotlib():
         and f"{length:.3f}" == f"{length.item():.3f}"
     )
     assert (
-        np.mean(function) == values.mean()
+        np.median(function) == np.median(values)
         and np.allclose(function, values)
         and np.isfinite(function).all()
     )
@@ -144,3 +144,33 @@ def test_gradients_flow_through_numpy_arithmetic():
     mixed = ((data - state.correlation("Z", "Z", 3)) * data).sum() + np.log(state.entropy())
     plain = (-state.correlation("Z", "Z", 3) * torch.tensor(data)).sum() + state.entropy().log()
     assert distance(gradient(mixed, state.correlator), gradient(plain, state.correlator)) < 1e-14
+
+
+@pytest.mark.parametrize("function", [np.sum, np.mean, np.std, lambda x: np.real(x)[1]])
+def test_numpy_keeps_a_gradient_or_raises(function):
+    def value(h):
+        found = tc.ground_state(tc.Hamiltonian("-ZZ + h*X", h=h), overlap=2, tol=1e-11)
+        return found, found.measure(lambda s: function(s.correlation("Z", "Z", 5)) + s.expect("X"))
+
+    found, total = value(h := coupling(1.4))
+    slope = float(value(1.4 + 1e-5)[1] - value(1.4 - 1e-5)[1]) / 2e-5
+    assert gradient(total, h).item() == pytest.approx(slope, abs=1e-5)
+    with pytest.raises(tc.InputError, match="drop the gradient"):
+        found.measure(lambda s: np.median(s.profile("X")) + s.expect("X"))
+
+
+def test_a_copy_parts_from_a_state_that_is_changed_through_its_data():
+    state = mild_state(4, 2)
+    reference = state.canonical()
+    state.correlator.data += mild_state(4, 2, seed=1).correlator.detach() / 3
+    expected = gradient(state.rate(copy.deepcopy(reference)), state.correlator)
+    assert gradient(state.rate(reference), state.correlator).equal(expected)
+    state.correlator.data.zero_()
+    assert reference.expect("X").isfinite()
+
+
+def test_a_state_from_inference_mode_can_be_copied():
+    with torch.inference_mode():
+        state = mild_state(4, 2)
+        value = state.expect("X").item()
+    assert state.widen(4).expect("X").item() == pytest.approx(value, abs=1e-13)

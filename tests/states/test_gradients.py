@@ -7,7 +7,7 @@ from torch.autograd import gradcheck, gradgradcheck
 import torchcps as tc
 from tests import rings
 from tests.helpers import complex_noise, distance, mild_state, with_tensor
-from torchcps.kernels import chain
+from torchcps.linalg.thresholds import Thresholds, using
 
 MEASURES = {
     "energy": lambda s: s.energy(rings.COMPLEX_TEXT),
@@ -36,8 +36,8 @@ def test_gradcheck_in_the_correlator(name, shape):
 
 
 @pytest.mark.parametrize("name", ["energy", "entropy", "rate"])
-def test_gradcheck_with_iterative_solves(name, monkeypatch):
-    monkeypatch.setattr(chain, "DENSE_MEMORIES", 0)
+@using(Thresholds(dense_solve=0))
+def test_gradcheck_with_iterative_solves(name):
     state = mild_state(8, 1, spread=0.2)
     torch.manual_seed(0)
     assert gradcheck(
@@ -93,8 +93,8 @@ def test_gradients_stay_finite_at_zero_and_degenerate_schmidt_values(make, name)
     assert state.correlator.grad.isfinite().all()
 
 
-def test_the_saved_tensors_do_not_grow_with_the_iterations(monkeypatch):
-    monkeypatch.setattr(chain, "DENSE_MEMORIES", 0)
+@using(Thresholds(dense_solve=0))
+def test_the_saved_tensors_do_not_grow_with_the_iterations():
     counts = []
     for spread in (1e-3, 2.0):
         state, saved = mild_state(8, 1, spread=spread), []
@@ -102,7 +102,7 @@ def test_the_saved_tensors_do_not_grow_with_the_iterations(monkeypatch):
             lambda t, s=saved: s.append(t.numel()) or t, lambda t: t
         ):
             state.expect("Sp")
-        counts.append((state._gauged().chain.iterations, sum(saved)))
+        counts.append((state.environment().solver.iterations, sum(saved)))
     assert counts[0][0] < counts[1][0] and counts[0][1] == counts[1][1]
 
 

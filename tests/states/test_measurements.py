@@ -1,3 +1,5 @@
+from dataclasses import replace
+
 import numpy as np
 import pytest
 import scipy.linalg
@@ -8,21 +10,21 @@ from tests import rings
 from tests.helpers import array, complex_noise, distance, mild_state
 from tests.rings import I2, SZ, X, Y, Z
 from torchcps.models.frame import Frame
+from torchcps.models.layout import Layout
 
 RING_ERROR = 2e-6
 
 
 def twisted(twist):
     state = mild_state(2, 1, spread=0.06)
-    return tc.CPS._of(state.correlator, state._shape, Frame(2, 0.4, twist))
+    return tc.CPS.of(replace(state.layout, frame=Frame(2, 0.4, twist)), state.correlator)
 
 
 def with_ring(width, stride, spread, sites=18, levels=2, basis="z", twist=None):
     """A state and its ring, each built from the same raw numbers."""
     block = levels**stride
     correlator = 1 + spread * complex_noise((block, levels**width // block**2, block), 0)
-    shape = tc.CPS(correlator, spin=(levels - 1) / 2)._shape
-    state = tc.CPS._of(correlator, shape, Frame(levels, basis, twist))
+    state = tc.CPS.of(Layout(width, stride, 1, Frame(levels, basis, twist)), correlator)
     return state, rings.state(array(correlator), width, stride, sites, levels, basis, twist)
 
 

@@ -3,16 +3,17 @@
 import math
 from array import array
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 import torch
+from torch import Tensor
 
 Row = dict[str, float]
+Table = dict[str, Tensor]
 
 
 class History:
-    """Named columns of equal length. A value that was not measured is absent from its row, and NaN in its column."""
+    """Named columns of equal length. What was not measured is absent from its row, or else NaN."""
 
     def __init__(self, names: Sequence[str]) -> None:
         self.columns = {name: array("d") for name in names}
@@ -20,22 +21,20 @@ class History:
     def __len__(self) -> int:
         return len(next(iter(self.columns.values())))
 
+    def __getitem__(self, name: str) -> np.ndarray:
+        return np.array(self.columns[name])
+
     def append(self, row: Row) -> None:
         for name, column in self.columns.items():
             column.append(row.get(name, math.nan))
 
     def row(self, index: int) -> Row:
-        return {
-            name: column[index]
-            for name, column in self.columns.items()
-            if not math.isnan(column[index])
-        }
+        cells = ((name, column[index]) for name, column in self.columns.items())
+        return {name: value for name, value in cells if not math.isnan(value)}
 
-    def __getitem__(self, name: str) -> np.ndarray:
-        return np.array(self.columns[name])
-
-    def state_dict(self) -> dict[str, Any]:
+    def table(self) -> Table:
+        """A copy for a checkpoint."""
         return {name: torch.from_numpy(self[name]) for name in self.columns}
 
-    def load_state_dict(self, state: dict[str, Any]) -> None:
-        self.columns = {name: array("d", column.tolist()) for name, column in state.items()}
+    def restore(self, table: Table) -> None:
+        self.columns = {name: array("d", column.tolist()) for name, column in table.items()}

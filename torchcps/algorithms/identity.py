@@ -1,14 +1,29 @@
 """Noticing a checkpoint that belongs to some other run."""
 
 import math
-from typing import Any, NoReturn
+from typing import NoReturn
 
 import torch
 
+from torchcps.engines.schedule import Schedule
 from torchcps.errors import InputError
+from torchcps.formats.checkpoint import Identity
+from torchcps.formats.state import StateRecord
+from torchcps.models.layout import Layout
+from torchcps.models.terms import fingerprint
 from torchcps.states.cps import CPS
 
 SAME_STATE = 1e-11  # the return rate between two searches for one ground state is far smaller
+
+
+def identity_of(layout: Layout, schedule: Schedule, time: float | None) -> Identity:
+    """A large constant would hide a change in the other terms, so they also count alone."""
+    return {
+        "shape": str(layout),
+        "spin": layout.levels,
+        "Hamiltonian or its constant": fingerprint(schedule.whole_terms(time)).real,
+        "Hamiltonian": fingerprint(schedule.terms(time)).real,
+    }
 
 
 def refuse(what: str) -> NoReturn:
@@ -18,23 +33,21 @@ def refuse(what: str) -> NoReturn:
     )
 
 
-def require_same(mine: dict[str, Any], stored: dict[str, Any]) -> None:
+def require_same(mine: Identity, stored: Identity) -> None:
     """Numbers may differ by rounding, as between machines. Older checkpoints hold fewer keys."""
     for name, value in stored.items():
-        numbers = isinstance(value, float) and isinstance(mine.get(name), float)
-        if not (
-            math.isclose(mine[name], value, rel_tol=1e-10) if numbers else mine.get(name) == value
-        ):
+        if isinstance(value, float) and isinstance(mine.get(name), float):
+            is_same = math.isclose(mine[name], value, rel_tol=1e-10)
+        else:
+            is_same = mine.get(name) == value
+        if not is_same:
             refuse(name)
 
 
 @torch.no_grad()
-def require_same_state(mine: CPS, stored: CPS) -> None:
-    stored = stored.to(mine.device)
-    frames = [(state._frame.direction, state._frame.twist) for state in (mine, stored)]
-    if frames[0] != frames[1]:
+def require_same_state(mine: StateRecord, stored: StateRecord) -> None:
+    if not mine.layout.frame.is_like(stored.layout.frame):
         refuse("initial state or basis")
-    if not (
-        torch.equal(mine.correlator, stored.correlator) or mine.rate(stored).item() < SAME_STATE
-    ):
+    first, second = (CPS.from_record(state).cpu() for state in (mine, stored))
+    if not (torch.equal(first.correlator, second.correlator) or first.rate(second) < SAME_STATE):
         refuse("initial state")

@@ -1,36 +1,18 @@
 """The TDVP vector of a state, as users ask for it."""
 
-from typing import Literal, overload
+from typing import Any
 
 import torch
-from torch import Tensor
 
-from torchcps.kernels.field import CPSField
-from torchcps.kernels.memory import require_memory
+from torchcps.algorithms.options import by_name
+from torchcps.engines.engine import SolverState
+from torchcps.engines.memory import require_memory
+from torchcps.engines.route import Route
+from torchcps.engines.schedule import Schedule
 from torchcps.models.operator import Operator, as_hamiltonian
-from torchcps.states.cps import CPS, require_no_graph, require_state
+from torchcps.states.cps import CPS, require_no_graph
 
 
-@overload
-def tangent(
-    state: CPS,
-    hamiltonian: Operator | str,
-    *,
-    gram: str = ...,
-    precondition: bool = ...,
-    kernel: str = ...,
-    info: Literal[False] = ...,
-) -> Tensor: ...
-@overload
-def tangent(
-    state: CPS,
-    hamiltonian: Operator | str,
-    *,
-    gram: str = ...,
-    precondition: bool = ...,
-    kernel: str = ...,
-    info: Literal[True],
-) -> tuple[Tensor, dict[str, float]]: ...
 def tangent(
     state: CPS,
     hamiltonian: Operator | str,
@@ -39,21 +21,32 @@ def tangent(
     precondition: bool = True,
     kernel: str = "auto",
     info: bool = False,
-) -> Tensor | tuple[Tensor, dict[str, float]]:
-    """T at the canonical form of `state`, in the right tangent gauge: dC/dt = −iT, and dC/dτ = −T.
+) -> Any:
+    """The TDVP vector T, with which dC/dt = −iT in real time and dC/dτ = −T in imaginary time.
 
-    gram="bicgstab" takes the paper's route. With `info`, also return the solver's "iterations" and the "residual" of
-    the Gram solve (0 in closed form).
+    Args:
+        state: T belongs to its canonical form, and is in the right tangent gauge.
+        hamiltonian: constant and Hermitian.
+        gram: "bicgstab" takes the paper's route, whose preconditioner `precondition` switches.
+        kernel: "dense", "grouped", "sweep" or "stacked", to compare them.
+        info: also return the solver's "iterations", and the "residual" of the Gram solve.
+
+    Returns:
+        A tensor of the correlator's shape, with no gradient. With `info`, that and a dictionary.
+
+    Example:
+        >>> eigenstate = tc.CPS.product("+x", overlap=2)
+        >>> tc.tangent(eigenstate, "X").abs().max().item() < 1e-14
+        True
     """
-    shape = require_no_graph(require_state("state", state), "tangent")._shape
-    hamiltonian = as_hamiltonian(hamiltonian, shape.levels)
-    hamiltonian.terms_at()
-    require_memory(shape, "autograd" if gram == "bicgstab" else "tangent", state.device)
+    route = by_name(Route, locals())
+    layout = require_no_graph(state, "tangent").layout
+    hamiltonian = as_hamiltonian(hamiltonian, layout.levels)
+    hamiltonian.terms_at()  # refuses a drive
+    require_memory(layout, "autograd" if route.is_papers else "tangent", state.device)
     with torch.no_grad():
-        field = CPSField(
-            hamiltonian, shape, state._frame, state.correlator, gram, precondition, kernel
-        )
-        vector = field.on_chain(state._gauged().chain).tangent
-    return (
-        (vector, {"iterations": field.iterations, "residual": field.residual}) if info else vector
-    )
+        schedule = Schedule(hamiltonian, layout.frame, layout.stride)
+        engine = route.engine(schedule, layout, state.correlator)
+        point = engine.at(state.environment(), None, SolverState())
+    work = {"iterations": point.solver.iterations, "residual": point.solver.residual}
+    return (point.tangent, work) if info else point.tangent

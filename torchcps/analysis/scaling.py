@@ -7,12 +7,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from torchcps.algorithms.ground import ground_state
+from torchcps.algorithms.ground.ground_state import ground_state
 from torchcps.cautions import UNRESOLVED_LADDER
+from torchcps.engines.memory import require_least
 from torchcps.errors import InputError, warn, whole_number
-from torchcps.kernels.memory import require_least
-from torchcps.kernels.shape import Shape
 from torchcps.linalg.devices import resolve_device
+from torchcps.models.frame import Frame
+from torchcps.models.layout import Layout
 from torchcps.models.operator import Operator, as_hamiltonian
 from torchcps.states.arguments import as_list
 
@@ -132,8 +133,9 @@ def read_ladder(sizes: Any) -> list[int]:
 
 
 def _require_room(options: dict[str, Any], levels: int) -> None:
-    shape = Shape.of(options.get("overlap"), options.get("width"), options.get("stride"), levels)
-    require_least(shape, resolve_device(options.get("device")))
+    overlap, width, stride, bond = map(options.get, ("overlap", "width", "stride", "bond"))
+    layout = Layout.read(overlap, width, stride, bond, Frame(levels))
+    require_least(layout, resolve_device(options.get("device")))
 
 
 def _measure_rung(

@@ -45,6 +45,8 @@ def observables(result: Result) -> list[list[Any]]:
 def layout(result: Result) -> str:
     width, stride = result["width"], result["stride"]
     shape = f"overlap {stride}" if width == 2 * stride else f"width {width}, stride {stride}"
+    if result.get("bond", 1) > 1:
+        shape += f", bond {result['bond']}"
     return f"{shape}, basis {number(result['basis'], 5)}"
 
 

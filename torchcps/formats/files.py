@@ -1,4 +1,4 @@
-"""Reading and writing files: atomic writes, and the versioned formats of states and checkpoints."""
+"""Reading and writing files, so that none is ever left in part."""
 
 import contextlib
 import errno
@@ -14,14 +14,22 @@ from typing import IO, Any
 import torch
 
 from torchcps.errors import InputError, StorageError
+from torchcps.formats.versions import check_stamp
 from torchcps.linalg.devices import is_out_of_memory
 
 PathLike = str | os.PathLike[str]
 
-STATE_FORMAT = "torchcps-state"
-CHECKPOINT_FORMAT = "torchcps-checkpoint"
-VERSIONS = {STATE_FORMAT: 1, CHECKPOINT_FORMAT: 2}
 CHECKPOINT_NAME = "last.ckpt"
+
+_ARCHIVE_ERRORS = (
+    zipfile.BadZipFile,
+    zlib.error,
+    struct.error,
+    ValueError,
+    EOFError,
+    OverflowError,
+    RuntimeError,
+)
 
 
 @contextlib.contextmanager
@@ -41,7 +49,7 @@ def writing(path: PathLike) -> Iterator[None]:
 
 
 def write_atomically(path: PathLike, write: Callable[[IO[bytes]], Any]) -> None:
-    """Write a sibling file, sync it, and rename it: a reader finds the old file or the new one, never a part."""
+    """Write a sibling file, sync it, and rename it. A reader finds the old file or the new."""
     path = Path(path)
     partial = path.with_name(f".{path.name}.partial")
     try:
@@ -60,73 +68,45 @@ def write_text(path: PathLike, text: str) -> None:
     write_atomically(path, lambda file: file.write(text.encode()))
 
 
-def stamp(kind: str) -> dict[str, Any]:
-    return {"format": kind, "version": VERSIONS[kind]}
-
-
-def check_stamp(record: Any, source: PathLike, advice: str = "") -> dict[str, Any]:
-    if (
-        not isinstance(record, dict)
-        or str(record.get("format")) not in VERSIONS
-        or not isinstance(record.get("version"), int)
-    ):
-        raise InputError(
-            f"{source} is a foreign file: it is not a torchcps state or checkpoint. {advice}".strip()
-        )
-    if record["version"] > (known := VERSIONS[record["format"]]):
-        raise InputError(
-            f"{source} comes from a newer torchcps: its format version is {record['version']}, and this release "
-            f"reads up to {known}. Upgrade torchcps."
-        )
-    return record
-
-
 def way_out(path: Path) -> str:
     """What the owner of a file that cannot be used can do."""
     if path.name != CHECKPOINT_NAME or not path.with_name("settings.yaml").exists():
         return "Restore it from a copy, or run again what made it."
     return (
-        "Restore it from a copy. Or delete it, and start over from the folder's settings.yaml with: "
-        f"torchcps resume {shlex.quote(str(path.parent))}"
+        "Restore it from a copy. Or delete it, and start over from the folder's "
+        f"settings.yaml with: torchcps resume {shlex.quote(str(path.parent))}"
     )
 
 
 def read_record(path: PathLike) -> dict[str, Any]:
-    """The record in a saved state, a checkpoint, or a run folder's checkpoint. No code in the file can run."""
+    """The record in a saved state, a checkpoint or a run folder. No code in the file can run."""
     path = Path(path, CHECKPOINT_NAME) if Path(path).is_dir() else Path(path)
+    content = None
+    if _is_sound_archive(path):
+        try:
+            content = torch.load(path, map_location="cpu", weights_only=True)
+        except Exception as error:  # a foreign archive can fail in any way
+            if is_out_of_memory(error):  # then the file may be sound, and must not be deleted
+                raise
+    record = content.get("torchcps", content) if isinstance(content, dict) else None
+    return check_stamp(record, path, way_out(path) if path.name == CHECKPOINT_NAME else "")
+
+
+def _is_sound_archive(path: Path) -> bool:
+    """False for another kind of file. torch.load does not look at the checksums, so we do."""
     damaged = InputError(f"{path} is truncated or damaged. {way_out(path)}")
     try:
         with open(path, "rb") as file:
             is_archive = b"PK\x03\x04".startswith(file.read(4))
-            if (
-                is_archive and zipfile.ZipFile(file).testzip() is not None
-            ):  # torch.load does not look at the checksums
-                raise zipfile.BadZipFile
+            if is_archive and zipfile.ZipFile(file).testzip() is not None:
+                raise damaged
     except OSError as error:
-        if error.errno in (
-            errno.EINVAL,
-            None,
-        ):  # a seek to a spoilt offset, or a spoilt compression method
+        if error.errno in (errno.EINVAL, None):  # a spoilt offset or compression method
             raise damaged from None
         raise InputError(f"Cannot read {path}: {error.strerror}.") from None
-    except (
-        zipfile.BadZipFile,
-        zlib.error,
-        struct.error,
-        ValueError,
-        EOFError,
-        OverflowError,
-        RuntimeError,
-    ):
+    except _ARCHIVE_ERRORS:
         raise damaged from None
-    try:
-        content = torch.load(path, map_location="cpu", weights_only=True) if is_archive else None
-    except Exception as error:  # a foreign archive can fail in any way
-        if is_out_of_memory(error):  # the file may be sound, and nobody should be told to delete it
-            raise
-        content = None
-    record = content.get("torchcps", content) if isinstance(content, dict) else None
-    return check_stamp(record, path, way_out(path) if path.name == CHECKPOINT_NAME else "")
+    return is_archive
 
 
 def moved(tree: Any, device: torch.device | str) -> Any:

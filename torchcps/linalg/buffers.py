@@ -4,8 +4,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-LARGE = 2**19  # entries
-STRIP_ENTRIES = 2**18  # a piece of a tensor that stays in the cache
+from torchcps.linalg.thresholds import THRESHOLDS
+
 _TYPES = {torch.float32: np.float32, torch.float64: np.float64, torch.complex128: np.complex128}
 
 
@@ -15,7 +15,7 @@ def empty(shape: tuple[int, ...], dtype: torch.dtype, device: torch.device) -> T
     Touching fresh memory costs more than computing on it. NumPy asks Linux for huge pages, and
     torch does not.
     """
-    if device.type == "cpu" and torch.Size(shape).numel() >= LARGE:
+    if device.type == "cpu" and torch.Size(shape).numel() >= THRESHOLDS.large_tensor:
         return torch.from_numpy(np.empty(shape, _TYPES[dtype]))
     return torch.empty(shape, dtype=dtype, device=device)
 
@@ -29,7 +29,7 @@ def room_for(tensor: Tensor, *operands: Tensor) -> Tensor | None:
 
     None leaves the allocation to torch.
     """
-    if tensor.numel() < LARGE or tensor.dtype not in _TYPES:
+    if tensor.numel() < THRESHOLDS.large_tensor or tensor.dtype not in _TYPES:
         return None
     if torch.is_grad_enabled() and any(each.requires_grad for each in (tensor, *operands)):
         return None  # autograd cannot follow `out=`

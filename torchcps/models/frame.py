@@ -63,6 +63,15 @@ class Frame:
         """The number of sites after which the frame repeats."""
         return 1 if self.twist is None else 2
 
+    def has_basis(self, basis: Basis) -> bool:
+        """Whether a name or an angle stands for this frame's axis."""
+        return basis != "auto" and Frame(basis=basis).direction == self.direction
+
+    def is_like(self, other: "Frame") -> bool:
+        """Whether both have the same working levels, however their axes were named."""
+        same_site = self.levels == other.levels and self.twist == other.twist
+        return same_site and self.direction == other.direction
+
     def half_turn(self, site: int) -> np.ndarray:
         """The twist of one site, a permutation of its levels with phases."""
         if self.twist is None or site % 2 == 0:

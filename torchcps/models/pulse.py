@@ -1,6 +1,8 @@
 """A coupling that is given at a few times, and so knows where it jumps or bends."""
 
 import bisect
+from collections.abc import Callable, Iterable
+from contextvars import ContextVar
 from functools import cached_property
 from typing import Any
 
@@ -11,6 +13,22 @@ from torch import Tensor
 from torchcps.errors import InputError, one_of
 
 KINDS = ("steps", "linear", "cubic")
+
+_calls: ContextVar[list[tuple["Pulse", float]] | None] = ContextVar("calls", default=None)
+
+
+def knots_read_by(function: Callable[[float], Any], times: Iterable[float]) -> set[float]:
+    """The knots of each pulse that `function` calls with its own argument, however deep inside."""
+    pulses: set[Pulse] = set()
+    for time in times:
+        calls: list[tuple[Pulse, float]] = []
+        token = _calls.set(calls)
+        try:
+            function(time)
+        finally:
+            _calls.reset(token)
+        pulses.update(pulse for pulse, argument in calls if argument == time)
+    return {knot for pulse in pulses for knot in pulse.times}
 
 
 class Pulse:
@@ -53,11 +71,11 @@ class Pulse:
             needed = "as many values, or one fewer" if kind == "steps" else "as many values"
             raise InputError(f"A pulse with {len(knots)} times needs {needed}, not {len(numbers)}.")
 
-    def __call__(self, time: float) -> Any:
+    def __call__(self, time: Any) -> Any:
         """The value at one time.
 
         Args:
-            time: any time, within the knots or outside them.
+            time: any time, within the knots or outside them, or an array of times.
 
         Returns:
             A number, or a tensor if the values are one.
@@ -66,6 +84,11 @@ class Pulse:
             >>> tc.Pulse([0, 2], [0, 1])(0.5)
             0.25
         """
+        if np.ndim(time):
+            values = [self(one) for one in time]
+            return torch.stack(values) if isinstance(self.values, Tensor) else np.array(values)
+        if (calls := _calls.get()) is not None:
+            calls.append((self, float(time)))
         value = self._value(float(time))
         return value if isinstance(value, Tensor) else value.item()
 

@@ -2,7 +2,7 @@
 
 import cmath
 import numbers
-from collections.abc import Callable, Iterable
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -12,7 +12,6 @@ from torch import Tensor
 
 from torchcps.errors import InputError
 from torchcps.models import terms as algebra
-from torchcps.models.pulse import Pulse
 from torchcps.models.spins import site_basis, snap
 from torchcps.models.terms import EMPTY_STRING, IDENTITY, Coupling, Couplings, Key, Terms
 
@@ -43,9 +42,7 @@ def _checked(name: str, value: Any) -> Any:
     return value
 
 
-def _coupling(
-    name: str, value: Callable[[Any], Any], timed: bool, knots: Iterable[float] = ()
-) -> Terms:
+def _coupling(name: str, value: Callable[[Any], Any], timed: bool) -> Terms:
     """The identity times value(time), which is read and checked anew at each use."""
 
     def read(time: float | None) -> Any:
@@ -55,7 +52,7 @@ def _coupling(
 
     if not timed:
         read(None)  # to report a bad value where it is given
-    coupling = Coupling(read, timed, frozenset(knots))
+    coupling = Coupling(read, timed)
     return {Key((coupling,), EMPTY_STRING): np.ones(1, dtype=complex)}
 
 
@@ -84,8 +81,7 @@ def scalar(name: str, value: Any, levels: int) -> Terms:
     if isinstance(value, Tensor):
         return _coupling(name, lambda _: value, timed=False)
     if callable(value):
-        knots = value.times if isinstance(value, Pulse) else ()
-        return _coupling(name, value, timed=True, knots=knots)
+        return _coupling(name, value, timed=True)
     return algebra.constant(_checked(name, value))
 
 
@@ -126,8 +122,7 @@ def _map_on_site(
     if not any(map(algebra.has_couplings, arguments)):
         return algebra.constant(_checked(name, value(None)))
     timed = any(map(algebra.is_timed, arguments))
-    knots = frozenset().union(*map(algebra.knots_of, arguments))
-    return _coupling(name, value, timed, knots)
+    return _coupling(name, value, timed)
 
 
 def apply_function(name: str, argument: Terms, levels: int) -> Terms:

@@ -28,13 +28,11 @@ FACTORS_PER_UNIT_OF_WORK = 8  # against the limits, a long term counts as severa
 class Coupling:
     """A factor that is read when it is needed: a function of time, or a tensor.
 
-    An optimiser may change a tensor between two readings. `knots` are the times at which the
-    coupling is known to jump or bend.
+    An optimiser may change a tensor between two readings.
     """
 
     value: Callable[[float | None], Any]
     timed: bool = False
-    knots: frozenset[float] = frozenset()
 
 
 Couplings = tuple[Coupling, ...]  # their product
@@ -238,12 +236,6 @@ def cell_of(terms: Terms) -> int:
 
 def is_timed(terms: Terms) -> bool:
     return any(coupling.timed for couplings, _ in terms for coupling in couplings)
-
-
-def knots_of(terms: Terms) -> frozenset[float]:
-    """The times at which any coupling jumps or bends."""
-    knots = {coupling.knots for couplings, _ in terms for coupling in couplings}
-    return frozenset().union(*knots)
 
 
 def without_constant(terms: Terms) -> Terms:

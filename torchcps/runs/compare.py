@@ -3,8 +3,7 @@
 from pathlib import Path
 from typing import Any
 
-from torchcps.algorithms.ground import GroundState
-from torchcps.algorithms.search import Search
+from torchcps.algorithms.ground.search import Search
 from torchcps.analysis.exact import exact_energy
 from torchcps.errors import ConvergenceError
 from torchcps.formats.files import write_text
@@ -29,6 +28,7 @@ METHODS: dict[str, dict[str, Any]] = {
     "natural-gradient": {"method": "natural-gradient"},
     "lbfgs": {"method": "lbfgs"},
     "adam": {"method": "adam"},
+    "vumps": {"method": "vumps"},
 }
 
 
@@ -43,7 +43,8 @@ def run_comparison(settings: Settings, again: bool = False) -> Result:
             folder.require_unused(path)
         stored = inputs.store_inputs(path, settings, saved)
         edits.record_used(path, stored)
-        methods = {name: _run_method(name, model, state, settings, path, stop) for name in METHODS}
+        names = [name for name in METHODS if name != "vumps" or state.bond > 1]
+        methods = {name: _run_method(name, model, state, settings, path, stop) for name in names}
         write_text(path / folder.HISTORY, folder.csv_text(_history_rows(methods)))
         content = {"methods": methods, "exact_energy": exact_energy(model), **layout_of(state)}
         result = write_result(path, settings.command, content)
@@ -64,9 +65,7 @@ def _common_start(settings: Settings, model: Hamiltonian, saved: CPS | None) -> 
         precondition=True,
         device=settings.device,
     )
-    while not search.done:
-        search.step()
-    return GroundState(search).state
+    return CPS.from_record(search.run().latest()).to(search.device)
 
 
 def _run_method(
@@ -77,8 +76,8 @@ def _run_method(
     stopwatch = Stopwatch(settings.time_limit, stop)
     search = None
     error = None
-    if is_papers_route and state.width != 2 * state.stride:
-        error = "The paper's route needs the paper's shape, an overlap."
+    if is_papers_route and not state.layout.is_papers_shape:
+        error = "The paper's route needs the paper's shape, an overlap with no bond."
     else:
         precondition = settings.precondition or not is_papers_route
         try:
@@ -107,7 +106,7 @@ def _run_method(
 def _status(search: Search | None, error: str | None) -> str:
     if error or search is None:
         return "failed"
-    return search.finished[0].status if search.done else "time-limit"
+    return search.progress.finished[0].status if search.done else "time-limit"
 
 
 def _history_rows(methods: dict[str, Result]) -> list[list[Any]]:

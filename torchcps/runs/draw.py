@@ -44,7 +44,7 @@ def draw_task(picture: Path, settings: Settings, task: Task) -> None:
     """Draw the stage that a search or a quench has reached."""
     from torchcps.analysis import plots
 
-    title = f"{settings.model}, {task.stepper.shape}"
+    title = f"{settings.model}, {task.stepper.layout}"
     if task.quench and task.evolving:
         title = f"{settings.from_ or settings.state} → {title}"
         exact_times = np.linspace(0, task.time, EXACT_CURVE_POINTS)

@@ -3,22 +3,20 @@
 import math
 from dataclasses import replace
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import torch
 
 from torchcps.errors import InputError
-from torchcps.kernels.shape import Shape
 from torchcps.models.frame import Frame
+from torchcps.models.layout import Layout
 from torchcps.models.operator import Hamiltonian, read, require_used
 from torchcps.models.spins import levels_of
 from torchcps.runs import folder
 from torchcps.runs.settings import edits
 from torchcps.runs.settings.options import Settings, Target
 from torchcps.states.construction import DIRECTIONS, read_pattern
-from torchcps.states.cps import CPS, state_record
-
-StateRecord = dict[str, Any]
+from torchcps.states.cps import CPS
 
 
 class Hamiltonians(NamedTuple):
@@ -82,7 +80,7 @@ def initial_state(settings: Settings, saved: CPS | None, spin: float) -> CPS | N
     sizes = settings.arguments(Target.SHAPE)
     basis = settings.basis
     if saved is not None:
-        if basis is not None and not _has_basis(saved, basis):
+        if basis is not None and not saved.layout.frame.has_basis(basis):
             raise InputError(f"The saved state fixes the basis, {saved.basis}. Leave --basis out.")
         return saved.widen(**sizes) if sizes else saved
     if not settings.state:
@@ -109,26 +107,13 @@ def store_inputs(
     return settings
 
 
-def shape_of(settings: Settings, saved: CPS | None, levels: int) -> Shape:
-    """The shape that a run will have, found without making a state of that size."""
-    width, stride = settings.width, settings.stride
-    if saved is not None and settings.overlap is None:
-        width = width or saved.width
-        stride = stride or saved.stride
-    return Shape.of(settings.overlap, width, stride, levels)
-
-
-def _has_basis(state: CPS, basis: str | float) -> bool:
-    return basis != "auto" and Frame(basis=basis).direction == state._frame.direction
+def layout_for(settings: Settings, saved: CPS | None, levels: int) -> Layout:
+    """The sizes that a run will reach, found without making a state that large."""
+    sizes = settings.overlap, settings.width, settings.stride, settings.bond
+    if saved is not None:
+        return saved.layout.changed(*sizes)
+    return Layout.read(*sizes, Frame(levels))
 
 
 def is_same_state(first: CPS, second: CPS) -> bool:
-    return first._frame == second._frame and torch.equal(first.correlator, second.correlator)
-
-
-def pack_state(state: CPS) -> StateRecord:
-    return state_record(state.correlator, state._shape, state._frame)
-
-
-def unpack_state(record: StateRecord) -> CPS:
-    return CPS._from_record(record)
+    return first.layout == second.layout and torch.equal(first.correlator, second.correlator)

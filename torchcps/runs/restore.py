@@ -6,9 +6,10 @@ from pathlib import Path
 from typing import Any
 
 from torchcps.errors import InputError
+from torchcps.formats.checkpoint import initial_state, stored_settings
 from torchcps.formats.files import read_record, way_out
 from torchcps.runs import folder
-from torchcps.runs.inputs import saved_state, unpack_state
+from torchcps.runs.inputs import saved_state
 from torchcps.runs.settings.checks import make_settings
 from torchcps.runs.settings.file import read_settings
 from torchcps.runs.settings.options import Settings
@@ -28,12 +29,12 @@ def read_folder(path: Path) -> tuple[Settings, Checkpoint | None]:
             )
         return read_settings(path / folder.SETTINGS), None
     checkpoint = read_record(path)
-    if not checkpoint.get("settings"):
+    if not (stored := stored_settings(checkpoint)):
         raise InputError(
             f"{path / folder.CHECKPOINT} was not written by a torchcps command. "
             "Resume it from Python."
         )
-    given = dict(checkpoint["settings"])
+    given = dict(stored)
     command = given.pop("command")
     return make_settings(command, given), checkpoint
 
@@ -45,8 +46,7 @@ def restore_task(path: Path, settings: Settings, checkpoint: Checkpoint | None) 
     saved: CPS | None
     if settings.state == folder.INITIAL:
         with _reporting_gaps(path / folder.CHECKPOINT):
-            stage = checkpoint["quench"] or checkpoint["search"]
-            saved = unpack_state(stage["initial"])
+            saved = CPS.from_record(initial_state(checkpoint))
     else:
         saved = saved_state(settings)
     task = make_task(settings, saved)

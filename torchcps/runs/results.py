@@ -7,11 +7,10 @@ from typing import Any
 import numpy as np
 import torch
 
-from torchcps.algorithms.ground import GroundState
-from torchcps.algorithms.observables import Observables
-from torchcps.algorithms.quench import TRUST
+from torchcps.algorithms.evolution.trust import TRUST
+from torchcps.algorithms.ground.result import GroundState
 from torchcps.analysis.exact import exact_rate
-from torchcps.cautions import superposition_caution
+from torchcps.cautions import SUPERPOSITION, is_superposition
 from torchcps.formats.results import Result
 from torchcps.models.operator import Hamiltonian
 from torchcps.models.spins import levels_of
@@ -19,6 +18,7 @@ from torchcps.runs.inputs import aligning_field
 from torchcps.runs.settings.options import Settings
 from torchcps.runs.task import Task
 from torchcps.states.cps import CPS
+from torchcps.states.measure.observables import Observables
 
 
 @torch.no_grad()
@@ -33,8 +33,8 @@ def _ground_result(settings: Settings, task: Task) -> Result:
     found = GroundState(task.search)
     measured = measure_state(found.state, settings.observe or [])
     warnings = list(found.warnings)
-    if caution := superposition_caution(measured["correlation_length"], found.state.width):
-        warnings.append(caution)
+    if is_superposition(measured["correlation_length"], found.state.width, found.state.bond):
+        warnings.append(SUPERPOSITION)
     return {
         "energy": found.energy,
         "converged": found.converged,
@@ -81,7 +81,7 @@ def measure_state(state: CPS, observe: Sequence[str]) -> Result:
     """What is reported of any single state: its entropy, correlation length and observables."""
     names = [*observe, "entropy", "correlation_length"]
     asked = Observables(names, levels_of(state.spin), evolving=False)
-    measured = asked.measure(state._gauged())
+    measured = asked.measure(state.environment())
     return {
         "entropy": measured["entropy"],
         "correlation_length": measured["correlation_length"],
@@ -90,14 +90,14 @@ def measure_state(state: CPS, observe: Sequence[str]) -> Result:
 
 
 def layout_of(state: CPS) -> Result:
-    return {"width": state.width, "stride": state.stride, "spin": state.spin, "basis": state.basis}
+    return {name: getattr(state, name) for name in ("width", "stride", "bond", "spin", "basis")}
 
 
 def exact_rates(settings: Settings, task: Task, times: Any) -> np.ndarray | None:
     """The exact return rate of a task's quench, if free fermions give it."""
     assert task.quench is not None
-    before = task.search.frozen if task.search else aligning_field(settings.state or "")
-    after = task.quench.hamiltonian
+    before = task.search.problem.frozen if task.search else aligning_field(settings.state or "")
+    after = task.quench.problem.schedule.hamiltonian
     if before is None or not isinstance(after, Hamiltonian):
         return None
     return exact_rate(before, after, times)

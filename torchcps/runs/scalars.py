@@ -46,7 +46,7 @@ def _search_scalars(task: Task, history: History, index: int) -> Scalars:
     assert task.search is not None
     row = history.row(index)
     scalars = _solver_scalars(history, index)
-    for name in ("energy", "step_size", "entropy", *task.search.observables.columns):
+    for name in ("energy", "step_size", "entropy", "bond", *task.search.observables.columns):
         if name in row:  # observables are measured only every few steps
             scalars[name] = row[name]
     scalars["log10_gradient_norm"] = _log10(row["gradient_norm"])

@@ -10,19 +10,20 @@ from typing import Any
 
 import torch
 
-from torchcps.algorithms.observables import QUANTITIES, Observables, Observe
-from torchcps.algorithms.quench import Quench
-from torchcps.algorithms.search import Search
+from torchcps.algorithms.evolution.options import QuenchOptions
+from torchcps.algorithms.evolution.quench import Quench
+from torchcps.algorithms.ground.options import SearchOptions
+from torchcps.algorithms.ground.search import Search
+from torchcps.engines.schedule import Drive
 from torchcps.errors import InputError
-from torchcps.kernels.field import Drive
-from torchcps.kernels.shape import Shape
 from torchcps.linalg.devices import resolve_device
-from torchcps.models.frame import Frame
+from torchcps.models.layout import Layout
 from torchcps.models.operator import Operator
 from torchcps.runs import inputs
 from torchcps.runs.settings.options import Settings, Target
 from torchcps.runs.task import Task
 from torchcps.states.cps import CPS
+from torchcps.states.measure.observables import QUANTITIES, Observables, Observe
 
 MAX_TIMES = 1_000_000
 
@@ -51,31 +52,33 @@ def make_task(settings: Settings, saved: CPS | None = None, watch: bool = True) 
         assert before is not None
         Observables(asked, model.levels)
         search = make_search(settings, before, None, device=device, tol=settings.ground_tol)
-        shape = inputs.shape_of(settings, None, model.levels)
-    else:
-        shape = state._shape
     times = report_times(settings.time, settings.every)
     observe = list(dict.fromkeys(["rate", "entropy", *asked]))
-    plan = _plan_quench(shape, device, model, times, observe, settings.arguments(Target.QUENCH))
+    plan = _plan_quench(device, model, times, observe, settings.arguments(Target.QUENCH))
     return Task(search, plan, state)
 
 
 def make_search(
-    settings: Settings, hamiltonian: Operator, initial: CPS | None, **overrides: Any
+    settings: Settings,
+    hamiltonian: Operator,
+    initial: CPS | None,
+    observe: Observe = (),
+    **overrides: Any,
 ) -> Search:
     """A search with the settings' options. An `initial` state brings its own shape and basis."""
     options = settings.arguments(Target.SEARCH)
     if initial is None:
         options |= settings.arguments(Target.SHAPE)
         options["basis"] = settings.basis
-    return Search(hamiltonian, initial=initial, **(options | overrides))
+    return Search(hamiltonian, SearchOptions(initial=initial, **(options | overrides)), observe)
 
 
 def search_task(
     device: torch.device, hamiltonian: Operator | str, options: Mapping[str, Any]
 ) -> Task:
     """A search alone, from the arguments of `ground_state`."""
-    return Task(Search(hamiltonian, device=device, **options))
+    chosen = {name: value for name, value in options.items() if name != "observe"}
+    return Task(Search(hamiltonian, SearchOptions(device=device, **chosen), options["observe"]))
 
 
 def quench_task(
@@ -87,22 +90,21 @@ def quench_task(
     options: Mapping[str, Any],
 ) -> Task:
     """A quench alone, from the arguments of `evolve`."""
-    plan = _plan_quench(state._shape, device, hamiltonian, times, observe, options)
+    plan = _plan_quench(device, hamiltonian, times, observe, options)
     return Task(None, plan, state)
 
 
 def _plan_quench(
-    shape: Shape,
     device: torch.device,
     hamiltonian: Operator | str | Drive,
     times: Any,
     observe: Observe,
     options: Mapping[str, Any],
-) -> Callable[[Frame], Quench]:
-    """The frame stays open, since a search for the initial state may choose it."""
+) -> Callable[[Layout], Quench]:
+    """The layout stays open, since a search for the initial state may choose its frame."""
 
-    def plan(frame: Frame) -> Quench:
-        return Quench(shape, frame, device, hamiltonian, times, observe, **options)
+    def plan(layout: Layout) -> Quench:
+        return Quench(layout, device, hamiltonian, times, observe, QuenchOptions(**options))
 
     return plan
 

@@ -1,17 +1,17 @@
 """The work of one run as a single stepper, with its tables and its checkpoint."""
 
-import math
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any
 
-from torchcps.algorithms.ground import GroundState
+from torchcps.algorithms.evolution.quench import Quench
+from torchcps.algorithms.ground.search import Search
 from torchcps.algorithms.history import History
-from torchcps.algorithms.identity import require_same_state
-from torchcps.algorithms.quench import Quench
-from torchcps.algorithms.search import Search
+from torchcps.algorithms.identity import refuse, require_same, require_same_state
 from torchcps.analysis.exact import exact_energy
 from torchcps.errors import InputError
-from torchcps.formats import files as storage
+from torchcps.formats.checkpoint import Checkpoint, read_checkpoint, write_checkpoint
+from torchcps.models.layout import Layout
 from torchcps.states.cps import CPS
 
 
@@ -20,32 +20,37 @@ class Task:
 
     Args:
         search: the first stage, if there is one.
-        plan: makes the quench for the frame of its initial state.
+        plan: makes the quench for the layout of its initial state.
         state: the initial state of a quench that has no search.
     """
 
     def __init__(
         self,
         search: Search | None,
-        plan: Callable[[Any], Quench] | None = None,
+        plan: Callable[[Layout], Quench] | None = None,
         state: CPS | None = None,
     ) -> None:
         self.search = search
         self.plan = plan
-        self.exact_energy = exact_energy(search.frozen) if search else None
+        self.exact_energy = exact_energy(search.problem.frozen) if search else None
         self.quench: Quench | None = None
-        if plan:  # planning the quench now refuses bad input before the search takes its time
-            self.quench = plan(state._frame if state is not None else search and search.frame)
+        first = search or state
+        if plan and first:  # planning now refuses bad input before the search takes its time
+            self.quench = plan(first.layout)
         self.evolving = False
         self.settings: dict[str, Any] | None = None  # of the command that runs it, if one does
         if state is not None:
             self._begin(state)
 
-    def _begin(self, state: CPS) -> None:
+    def _quench_from(self, layout: Layout) -> Quench:
+        """A search for the best basis may end in another frame than was planned for."""
         assert self.plan is not None and self.quench is not None
-        if self.quench.frame != state._frame:
-            self.quench = self.plan(state._frame)
-        self.quench.begin(state)
+        if self.quench.layout.frame != layout.frame:
+            self.quench = self.plan(replace(self.quench.problem.layout, frame=layout.frame))
+        return self.quench
+
+    def _begin(self, state: CPS) -> None:
+        self._quench_from(state.layout).begin(state)
         self.evolving = True
 
     @property
@@ -60,13 +65,13 @@ class Task:
 
     def step(self) -> None:
         if self.search and self.search.done and not self.evolving:
-            self._begin(GroundState(self.search).state)
+            self._begin(self.latest_state())
         else:
             self.stepper.step()
 
     def latest_state(self) -> CPS:
         """A copy of the state that the current stage has reached."""
-        return CPS._from_record(self.stepper.record()).to(self.stepper.device)
+        return CPS.from_record(self.stepper.latest()).to(self.stepper.device)
 
     @property
     def tables(self) -> dict[str, History]:
@@ -92,7 +97,7 @@ class Task:
     @property
     def is_driven(self) -> bool:
         """Whether there is a quench whose Hamiltonian depends on time."""
-        return self.quench is not None and self.quench.field.timed
+        return self.quench is not None and self.quench.problem.schedule.is_timed
 
     @property
     def is_between_reports(self) -> bool:
@@ -103,57 +108,40 @@ class Task:
         upcoming = min(len(self.quench.history), len(times) - 1)
         return self.time < times[upcoming]
 
+    @property
+    def _stages(self) -> dict[str, Search | Quench]:
+        stages = {"search": self.search, "quench": self.quench}
+        return {name: stage for name, stage in stages.items() if stage}
+
     def state_dict(self) -> dict[str, Any]:
         """All that a resume needs, and the latest state, in types that load with weights_only."""
-        stages = {
-            "settings": self.settings,
-            "search": self.search.state_dict() if self.search else None,
-            "quench": self.quench.state_dict() if self.quench and self.evolving else None,
+        identities = {name: stage.identity() for name, stage in self._stages.items()}
+        snapshots = {
+            name: stage.snapshot()
+            for name, stage in self._stages.items()
+            if stage is self.search or self.evolving
         }
-        return (
-            storage.stamp(storage.CHECKPOINT_FORMAT)
-            | {"state": self.stepper.record(), "problem": self._problem()}
-            | stages
-        )
-
-    def _problem(self) -> list[Any]:
-        """Enough to notice a checkpoint of some other run."""
-        stages = [stage for stage in (self.search, self.quench) if stage]
-        return [
-            [
-                type(stage).__name__.lower(),
-                str(stage.shape),
-                stage.shape.levels,
-                stage.fingerprint(),
-            ]
-            for stage in stages
-        ]
+        checkpoint = Checkpoint(self.settings, self.stepper.latest(), identities, snapshots)
+        return write_checkpoint(checkpoint)
 
     def load_state_dict(self, record: dict[str, Any]) -> None:
-        mine, theirs = self._problem(), record.get("problem", [])
-        if len(mine) != len(theirs) or not all(
-            a[:3] == b[:3] and math.isclose(a[3], b[3], rel_tol=1e-10)
-            for a, b in zip(mine, theirs, strict=True)
-        ):
-            raise InputError(
-                "The checkpoint belongs to another run: "
-                "its kind, shape, spin or Hamiltonian differs."
-            )
+        constant = self.search.problem.constant if self.search else 0.0
+        checkpoint = read_checkpoint(record, self.stepper.device, constant)
+        if checkpoint.identities.keys() != self._stages.keys():
+            refuse("kind")
+        for name, stage in self._stages.items():
+            require_same(stage.identity(), checkpoint.identities[name])
         if self.search:
-            self.search.load_state_dict(record["search"])
-        self.evolving = record["quench"] is not None
-        if self.evolving and self.search and not self.search.done:
+            self.search.restore(checkpoint.snapshots["search"])
+        if (snapshot := checkpoint.snapshots.get("quench")) is None:
+            return
+        if self.search is None:
+            assert self.quench is not None
+            require_same_state(self.quench.initial, snapshot.initial)
+        elif not self.search.done:
             raise InputError(
                 "The quench has begun, so its initial state cannot take more steps. "
                 "Start a new run."
             )
-        if self.plan and self.evolving:
-            initial = CPS._from_record(record["quench"]["initial"])
-            assert self.quench is not None
-            if self.search is None:
-                require_same_state(
-                    CPS._of(self.quench.initial, self.quench.shape, self.quench.frame), initial
-                )
-            if self.quench.frame != initial._frame:
-                self.quench = self.plan(initial._frame)
-            self.quench.load_state_dict(record["quench"])
+        self._quench_from(snapshot.initial.layout).restore(snapshot)
+        self.evolving = True

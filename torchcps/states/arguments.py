@@ -2,6 +2,7 @@
 
 import math
 import numbers
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -9,39 +10,56 @@ import torch
 from torch import Tensor
 
 from torchcps.errors import InputError, finite_number, whole_number
-from torchcps.kernels.shape import Shape
+from torchcps.formats.state import StateRecord
+from torchcps.models.frame import Frame
+from torchcps.models.layout import Layout, read_bond
 
 MAX_DISTANCE = 1_000_000
 
 
-def read_correlator(values: Any, levels: int, stride: int | None) -> tuple[Tensor, Shape]:
-    """A user's tensor as complex128 of shape (d, D/d, d), with its plaquette."""
-    try:
-        tensor = (
-            values
-            if isinstance(values, Tensor)
-            else torch.tensor(np.asarray(values, dtype=complex), device="cpu")
-        )
-    except (TypeError, ValueError):
-        raise InputError("A correlator must be a tensor or an array of numbers.") from None
-    width = round(math.log(max(tensor.numel(), 1), levels))
-    fits = tensor.ndim >= 2 and levels**width == tensor.numel()
+def read_correlator(values: Any, frame: Frame, stride: int | None, bond: int | None) -> StateRecord:
+    """A user's tensor, as a complex128 copy with the axes of its layout."""
+    if isinstance(values, Tensor):
+        tensor = values.detach().as_subclass(Tensor)
+    else:
+        try:
+            tensor = torch.tensor(np.asarray(values, dtype=complex), device="cpu")
+        except (TypeError, ValueError):
+            raise InputError("A correlator must be a tensor or an array of numbers.") from None
+    return checked_state(StateRecord(_layout_of(tensor.shape, frame, stride, bond), tensor))
+
+
+def _layout_of(axes: Sequence[int], frame: Frame, stride: int | None, bond: int | None) -> Layout:
+    """With a bond, the last two axes are those of the matrices."""
+    levels, plaquette = frame.levels, tuple(axes)
+    fits = len(axes) >= 2
+    if bond is not None:
+        plaquette = plaquette[:-2]
+        fits = bool(plaquette) and tuple(axes[-2:]) == (read_bond(bond),) * 2
+    width = round(math.log(max(math.prod(plaquette), 1), levels))
+    fits = fits and width > 0 and levels**width == math.prod(plaquette)
     if fits and stride is None:
-        stride = round(math.log(tensor.shape[0], levels))
-        fits = stride > 0 and tensor.shape[0] == tensor.shape[-1]
+        stride = round(math.log(plaquette[-1], levels))
+        fits = stride > 0 and (bond is not None or plaquette[0] == plaquette[-1])
     if not fits:
         raise InputError(
-            f"A correlator has the shape (d, d), (d, D/d, d) or one axis for each site, with d and D powers of {levels}. "
-            f"This one has the shape {tuple(tensor.shape)}. For another local dimension, give spin=."
+            "A correlator has the shape (d, d), (d, D/d, d) or one axis for each site, with d and "
+            f"D powers of {levels}. With bond=χ it has the shape (D, d, χ, χ). This one has the "
+            f"shape {tuple(axes)}. For another local dimension, give spin=."
         )
-    shape = Shape.of(None, width, stride, levels)
+    return Layout.read(None, width, stride, bond, frame)
+
+
+def checked_state(state: StateRecord) -> StateRecord:
+    layout, tensor = state.layout, state.correlator
+    if tensor.numel() != layout.size:
+        raise InputError(f"A correlator of the shape {tuple(tensor.shape)} does not fit {layout}.")
     if not tensor.isfinite().all():
         raise InputError("The correlator holds NaN or infinity.")
     if not tensor.any():
         raise InputError("The correlator is zero.")
-    return tensor.detach().as_subclass(Tensor).to(torch.complex128).resolve_conj().reshape(
-        shape.dimensions
-    ).contiguous().clone(), shape
+    tensor = tensor.to(torch.complex128).resolve_conj().reshape(layout.dimensions)
+    return StateRecord(layout, tensor.clone(memory_format=torch.contiguous_format))
 
 
 def as_list(name: str, values: Any) -> list[Any]:

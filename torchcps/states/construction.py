@@ -1,4 +1,4 @@
-"""Correlators of product states and random states, and changes of shape."""
+"""Correlators of product states and of random states."""
 
 import math
 import re
@@ -11,16 +11,18 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchcps.engines.environment import normalise
 from torchcps.errors import InputError, suggestion, whole_number
-from torchcps.kernels.shape import Shape
-from torchcps.kernels.transfer import normalize_rows
-from torchcps.models.frame import TWISTS, Frame
+from torchcps.formats.state import StateRecord
+from torchcps.models.frame import TWISTS
+from torchcps.models.layout import Layout
 from torchcps.models.spins import coherent_states, snap
 from torchcps.models.tokens import tidy
+from torchcps.states.enlarge import enlarge
 from torchcps.states.origin import is_followed
 
 _HALF = math.pi / 2
-DIRECTIONS = {
+DIRECTIONS = {  # polar angle and azimuth
     "up": (0.0, 0.0),
     "down": (math.pi, 0.0),
     "+z": (0.0, 0.0),
@@ -31,41 +33,55 @@ DIRECTIONS = {
     "-y": (_HALF, -_HALF),
 }
 TILT = 1e-8
+KICK = 1e-3
 
 Pattern = str | Sequence[Any]
 
 
 def make_generator(seed: int | None) -> torch.Generator | None:
-    """Random numbers are drawn on the CPU, so that a seed means the same on every device. None is torch's own."""
-    return (
-        None if seed is None else torch.Generator("cpu").manual_seed(whole_number("seed", seed, 0))
-    )
+    """On the CPU, so that a seed means the same on every device. None is torch's own."""
+    if seed is None:
+        return None
+    return torch.Generator("cpu").manual_seed(whole_number("seed", seed, 0))
 
 
-def noise(shape: Shape, generator: torch.Generator | None, real: bool = False) -> Tensor:
+def noise(layout: Layout, generator: torch.Generator | None, real: bool = False) -> Tensor:
     dtype = torch.float64 if real else torch.complex128
-    return torch.randn(shape.dimensions, dtype=dtype, generator=generator, device="cpu")
+    return torch.randn(layout.dimensions, dtype=dtype, generator=generator, device="cpu")
+
+
+def kick(tensor: Tensor, layout: Layout, generator: torch.Generator, size: float = KICK) -> Tensor:
+    """Add noise of this length to each row. An eigenstate would otherwise pass for converged."""
+    per_entry = size / math.sqrt(layout.block * layout.bond)
+    noisy = torch.add(tensor, noise(layout, generator).to(tensor.device), alpha=per_entry)
+    return normalise(layout, noisy)
+
+
+def _named_spinor(name: str, levels: int) -> np.ndarray:
+    if (signed := "+" + name if name in ("x", "y", "z") else name) in DIRECTIONS:
+        return snap(coherent_states(levels, *map(np.array, DIRECTIONS[signed])))
+    if name == "0" and levels % 2:
+        return np.eye(levels, dtype=complex)[levels // 2]
+    known = [*DIRECTIONS, "neel"]
+    raise InputError(
+        f"Unknown state '{name}'. Use {', '.join(known)} or a pattern such as up,down."
+        + suggestion(name, known)
+    )
 
 
 def _spinor(entry: Any, levels: int) -> np.ndarray:
     if isinstance(entry, str):
-        name = "+" + entry if entry in ("x", "y", "z") else entry
-        if name in DIRECTIONS:
-            return snap(coherent_states(levels, *map(np.array, DIRECTIONS[name])))
-        if name == "0" and levels % 2:
-            return np.eye(levels, dtype=complex)[levels // 2]
-        known = [*DIRECTIONS, "neel"]
-        raise InputError(
-            f"Unknown state '{entry}'. Use {', '.join(known)} or a pattern such as up,down.{suggestion(entry, known)}"
-        )
+        return _named_spinor(entry, levels)
     if any(map(is_followed, entry if isinstance(entry, list | tuple) else [entry])):
         raise InputError(
-            "CPS.product has no gradient in its amplitudes. Detach them, or build the tensor for CPS(tensor)."
+            "CPS.product has no gradient in its amplitudes. Detach them, or build the tensor for "
+            "CPS(tensor)."
         )
     vector = np.asarray(entry, dtype=complex)
     if vector.shape != (levels,) or not 0 < np.linalg.norm(vector) < math.inf:
         raise InputError(
-            f"The state of a site must be a name, or {levels} finite amplitudes that are not all zero."
+            f"The state of a site must be a name, or {levels} finite amplitudes that are not all "
+            "zero."
         )
     return vector / np.linalg.norm(vector)
 
@@ -73,66 +89,46 @@ def _spinor(entry: Any, levels: int) -> np.ndarray:
 def read_pattern(pattern: Pattern, levels: int) -> list[np.ndarray]:
     """The state of each site of a unit cell, in the user's frame."""
     if isinstance(pattern, str):
-        pattern = re.split(
-            r"\s*[,\s]\s*", re.sub("n[eé]el", "up,down", tidy(pattern).strip().lower())
-        )
+        written = re.sub("n[eé]el", "up,down", tidy(pattern).strip().lower())
+        pattern = re.split(r"\s*[,\s]\s*", written)
     if len(pattern) == 0:
         raise InputError("A product state needs at least one site.")
     return [_spinor(entry, levels) for entry in pattern]
 
 
-def product_correlator(spinors: Sequence[np.ndarray], shape: Shape) -> Tensor:
-    """The product state that repeats `spinors`, given in the working frame. All its rows are the same."""
-    row = reduce(np.multiply.outer, [spinors[site % len(spinors)] for site in range(shape.stride)])
-    return torch.tensor(row.reshape(-1), device="cpu").expand(shape.dimensions).contiguous()
+def product_correlator(spinors: Sequence[np.ndarray], layout: Layout) -> Tensor:
+    """The product state that repeats `spinors`, which are in the working frame."""
+    block = [spinors[site % len(spinors)] for site in range(layout.stride)]
+    row = torch.tensor(reduce(np.multiply.outer, block).reshape(-1), device="cpu")
+    unbonded = replace(layout, bond=1)
+    return enlarge(row.repeat(layout.memories).view(unbonded.dimensions), unbonded, layout)
 
 
-def fit_pattern(spinors: list[np.ndarray], shape: Shape, frame: Frame) -> tuple[Tensor, Frame]:
-    """The correlator of a pattern, with a twist if the pattern alternates and the stride is odd."""
-    stride = shape.stride
+def fit_pattern(spinors: list[np.ndarray], layout: Layout) -> StateRecord:
+    """The state of a pattern, with a twist if the pattern alternates and the stride is odd."""
+    cell, stride = len(spinors), layout.stride
+    period = math.lcm(cell, stride, 2)
     for twist in (None, *TWISTS) if stride % 2 else (None,):
-        turned = replace(frame, twist=twist)
-        period = math.lcm(len(spinors), stride, 2)
-        sites = [
-            snap(turned.unitary(n).conj().T @ spinors[n % len(spinors)]) for n in range(period)
-        ]
+        frame = replace(layout.frame, twist=twist)
+        sites = [snap(frame.unitary(n).conj().T @ spinors[n % cell]) for n in range(period)]
         if all(abs(np.vdot(sites[n], sites[n % stride])) > 1 - 1e-14 for n in range(period)):
-            return product_correlator(sites, shape), turned
-    cell = len(spinors)
+            return StateRecord(replace(layout, frame=frame), product_correlator(sites, layout))
     raise InputError(
         f"The pattern repeats every {cell} sites, which a stride of {stride} does not fit. "
-        f"Use a stride or an overlap of {-(-stride // cell) * cell}."
+        f"Use a stride or an overlap of {math.ceil(stride / cell) * cell}."
     )
 
 
-def tilt(correlator: Tensor, shape: Shape) -> Tensor:
-    """Turn each spin a little if the correlator holds zeros. There π has zeros too, and TDVP is singular."""
-    if correlator.abs().min() > 0:
+def tilt(correlator: Tensor, layout: Layout) -> Tensor:
+    """Turn each spin a little if C has zeros. There π has zeros too, and TDVP is singular."""
+    # Only the first bond state is sure to be in use.
+    first_rows = correlator.reshape(layout.entries, layout.bond, layout.bond)[:, 0]
+    if layout.blocks == 1 or first_rows.abs().amax(1).min() > 0:
         return correlator
-    # The rarest memory has the weight ε^(2 · sites), which must not underflow.
-    angle = max(TILT, 10 ** (-125 / shape.width))
-    turn = torch.full(
-        (shape.levels,) * 2, angle, dtype=correlator.dtype, device=correlator.device
-    ).fill_diagonal_(1)
-    for site in range(shape.width - shape.stride, shape.width):
-        correlator = torch.einsum(
-            "ab,nbm->nam", turn, correlator.reshape(shape.levels**site, shape.levels, -1)
-        )
-    return normalize_rows(correlator.reshape(shape.dimensions))
-
-
-def widen(correlator: Tensor, old: Shape, new: Shape) -> Tensor:
-    """The same state with a longer memory, or with a multiple of its stride. A canonical correlator stays so."""
-    extra = (new.width - new.stride) - (old.width - old.stride)
-    if new.stride % old.stride or extra < 0:
-        raise InputError(
-            f"A state at {old} does not fit in {new}: the new stride must be a multiple of the old one, "
-            "and width − stride must not shrink."
-        )
-    factors = (
-        correlator.reshape(1, -1, 1).expand(
-            old.levels**first, -1, new.entries // old.entries // old.levels**first
-        )
-        for first in range(extra, extra + new.stride, old.stride)
-    )
-    return reduce(torch.mul, (factor.reshape(new.dimensions) for factor in factors))
+    # The rarest memory has the weight angle^(2 · sites), which must not underflow.
+    angle = max(TILT, 10 ** (-125 / layout.width))
+    levels = layout.levels
+    turn = correlator.new_full((levels, levels), angle).fill_diagonal_(1)
+    for site in range(layout.width - layout.stride, layout.width):
+        correlator = torch.einsum("ab,nbm->nam", turn, correlator.reshape(levels**site, levels, -1))
+    return normalise(layout, correlator.reshape(layout.dimensions))

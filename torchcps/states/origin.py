@@ -5,43 +5,69 @@ optimiser can take. Until either of the two is changed, the new state is also a 
 tensor, and a gradient that ignored this would silently lack a part.
 """
 
-from collections.abc import Callable
+from dataclasses import dataclass, field, replace
 
 import torch
 from torch import Tensor
 
-from torchcps.errors import warn
+from torchcps.engines.environment import environment_of
+from torchcps.errors import ConvergenceError, InputError, warn
+from torchcps.models.layout import Layout
+from torchcps.states.enlarge import enlarge
 
-
-class Origin:
-    """`parameter` has the value recipe(source)."""
-
-    def __init__(
-        self, parameter: Tensor, source: Tensor, recipe: Callable[[Tensor], Tensor]
-    ) -> None:
-        self.parameter, self.source, self.recipe = parameter, source, recipe
-        self._versions = (parameter._version, source._version)
-        # Backward frees the graph behind a computed tensor, and a second pass would raise.
-        self._passes = passes = list[None]()
-        if not source.is_leaf:
-            source.register_hook(lambda _: passes.append(None))
-
-    def holds_for(self, tensor: Tensor) -> bool:
-        unchanged = self._versions == (self.parameter._version, self.source._version)
-        return tensor is self.parameter and unchanged and tensor.device == self.source.device
-
-    def attach(self) -> Tensor:
-        """The parameter, with gradients that reach the source too."""
-        if self._passes:
-            warn(
-                "This state was made from a computed tensor that a backward pass has already used, so gradients now "
-                "reach state.correlator only. Make the state anew, or from tensor.detach()."
-            )
-            return self.parameter
-        made = self.recipe(self.source)
-        return self.parameter + (made - made.detach())
+UNCHANGED = 1e-13
 
 
 def is_followed(tensor: object) -> bool:
     """Whether autograd is tracking this tensor now."""
-    return isinstance(tensor, Tensor) and tensor.requires_grad and torch.is_grad_enabled()
+    if not isinstance(tensor, Tensor) or tensor.is_inference():
+        return False
+    return tensor.requires_grad and torch.is_grad_enabled()
+
+
+def canonical_in(tensor: Tensor, old: Layout, new: Layout) -> Tensor:
+    """From a correlator in any gauge to the canonical one in a layout that is at least as large."""
+    return enlarge(environment_of(old, tensor).traced.correlator, old, new)
+
+
+@dataclass(frozen=True)
+class Origin:
+    """A state is `source` in its own `layout`, or the canonical form of that in `target`."""
+
+    source: Tensor
+    layout: Layout
+    target: Layout | None = None
+    passes: list[None] = field(default_factory=list)  # of backward through a computed source
+
+    @staticmethod
+    def of(source: Tensor, layout: Layout) -> "Origin":
+        origin = Origin(source, layout)
+        passes = origin.passes
+        if not source.is_leaf:
+            source.register_hook(lambda _: passes.append(None))
+        return origin
+
+    def leading_to(self, target: Layout) -> "Origin":
+        """It skips the state in between, so that a loop builds no chain of states."""
+        return replace(self, target=target)
+
+    def attach(self, parameter: Tensor) -> Tensor | None:
+        """The parameter with gradients that reach the source too, or None if they have parted."""
+        made = self.source.as_subclass(Tensor).reshape(self.layout.dimensions).to(parameter)
+        try:
+            made = canonical_in(made, self.layout, self.target) if self.target else made
+        except (InputError, ConvergenceError):  # the source has been spoilt since
+            return None
+        # Only the values can tell, since a change through `.data` leaves no other trace.
+        if not torch.allclose(
+            made, parameter, rtol=UNCHANGED, atol=UNCHANGED if self.target else 0
+        ):
+            return None
+        if self.passes:
+            warn(
+                "This state was made from a computed tensor that a backward pass has already used, "
+                "so gradients now reach state.correlator only. Make the state anew, or from "
+                "tensor.detach()."
+            )
+            return None
+        return parameter + (made - made.detach())

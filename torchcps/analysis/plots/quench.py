@@ -6,8 +6,8 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from torchcps.algorithms.trajectory import Trajectory
-from torchcps.algorithms.trust import DOUBTFUL_INTEGRAL
+from torchcps.algorithms.evolution.trajectory import Trajectory
+from torchcps.algorithms.evolution.trust import DOUBTFUL_INTEGRAL
 from torchcps.analysis.plots.figures import panels
 
 MAX_DOTS = 150  # from this many times on, a curve is a bare line

@@ -8,19 +8,19 @@ import torch
 from lightning.pytorch import Callback, LightningModule
 from lightning.pytorch.strategies import SingleDeviceStrategy
 
-from torchcps.algorithms.ground import GroundState
+from torchcps.algorithms.evolution.trajectory import Trajectory
+from torchcps.algorithms.ground.result import GroundState
 from torchcps.algorithms.history import History
-from torchcps.algorithms.observables import Observe
-from torchcps.algorithms.trajectory import Trajectory
+from torchcps.engines.schedule import Drive
 from torchcps.errors import InputError, warn
-from torchcps.formats.files import check_stamp
-from torchcps.kernels.field import Drive
+from torchcps.formats.versions import check_stamp
 from torchcps.linalg.devices import resolve_device
 from torchcps.models.operator import Operator
 from torchcps.runs.scalars import scalars_of
 from torchcps.runs.stages import quench_task, search_task
 from torchcps.runs.task import Task
 from torchcps.states.cps import CPS, require_state
+from torchcps.states.measure.observables import Observe
 
 
 class _EmptyBatches:

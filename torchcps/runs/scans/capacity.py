@@ -7,53 +7,53 @@ from collections.abc import Iterable
 import psutil
 import torch
 
+from torchcps.engines import memory
+from torchcps.engines.memory import GIB, TooLarge
 from torchcps.errors import InputError
-from torchcps.kernels import memory
-from torchcps.kernels.memory import GIB, TooLarge
-from torchcps.kernels.shape import Shape
 from torchcps.linalg.devices import resolve_device, shared_memory
-from torchcps.runs.inputs import shape_of
+from torchcps.models.layout import Layout
+from torchcps.runs.inputs import layout_for
 from torchcps.runs.settings.options import Settings
 from torchcps.runs.stages import make_task
 from torchcps.states.cps import CPS
 
 WORKER_BYTES = 0.2 * GIB  # a process that has imported torch
-TRIES = 5  # points of one shape to try, since some may fail for reasons of their own
+TRIES = 5  # points of one layout to try, since some may fail for reasons of their own
 
 
 def require_room(
     points: Iterable[Settings], saved: CPS | None, levels: int, workers: int | None
 ) -> None:
-    by_shape: dict[Shape, list[Settings]] = {}
+    by_layout: dict[Layout, list[Settings]] = {}
     for point in points:
         try:
-            shape = shape_of(point, saved, levels)
+            layout = layout_for(point, saved, levels)
         except InputError:
             continue  # it fails at once when its turn comes, and the table says why
-        by_shape.setdefault(shape, []).append(point)
+        by_layout.setdefault(layout, []).append(point)
 
     # The largest points may all run at the same moment.
     needs: list[float] = []
-    for shape in sorted(by_shape, key=lambda shape: shape.entries, reverse=True):
-        members = by_shape[shape]
-        needs += [_need(shape, members, saved)] * len(members)
+    for layout in sorted(by_layout, key=lambda layout: layout.size, reverse=True):
+        members = by_layout[layout]
+        needs += [_need(layout, members, saved)] * len(members)
         if len(needs) >= (workers or 1):
             break
     if workers and len(needs) > 1:
         _require_together(needs[:workers], resolve_device(members[0].device))
 
 
-def _need(shape: Shape, members: list[Settings], saved: CPS | None) -> float:
+def _need(layout: Layout, members: list[Settings], saved: CPS | None) -> float:
     """The bytes that a point asks for as it is set up, which raises if they are too many."""
-    measuring = memory.estimate(shape, "tangent", measuring=True)
-    if memory.estimate(shape, "evolve-dop853", measuring=True) < memory.NEGLIGIBLE:
+    measuring = memory.estimate(layout, "tangent", measuring=True)
+    if memory.estimate(layout, "evolve-dop853", measuring=True) < memory.NEGLIGIBLE:
         return measuring
     spacing = max(1, len(members) // TRIES)
     with memory.requests() as asked, warnings.catch_warnings():
         warnings.simplefilter("ignore")  # the point gives them again when it runs
         for point in members[::spacing]:
             try:
-                memory.require_least(shape, resolve_device(point.device))
+                memory.require_least(layout, resolve_device(point.device))
                 make_task(point, saved, watch=False)
             except TooLarge:
                 raise

@@ -16,7 +16,7 @@ import torch
 
 from torchcps import __version__
 from torchcps.errors import InputError, warn
-from torchcps.runs.inputs import StateRecord
+from torchcps.formats.state import StateRecord
 from torchcps.runs.scans.points import Failure
 from torchcps.runs.scans.workers import Outcomes
 from torchcps.runs.settings.options import Settings

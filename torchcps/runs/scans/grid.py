@@ -7,7 +7,6 @@ from pathlib import Path
 
 from tqdm import tqdm
 
-from torchcps.algorithms.observables import Observables
 from torchcps.errors import InputError
 from torchcps.formats.files import writing
 from torchcps.formats.results import Point, point_file, read_point, write_point
@@ -17,6 +16,7 @@ from torchcps.runs.scans.points import Axes, Failure, Outcome, Varied, combinati
 from torchcps.runs.settings.options import Settings
 from torchcps.runs.settings.values import MAX_POINTS
 from torchcps.states.cps import CPS
+from torchcps.states.measure.observables import Observables
 
 SAMPLED_POINTS = 50  # about this many are read before a fault counts as that of the whole grid
 
@@ -52,7 +52,7 @@ def check_grid(settings: Settings, axes: Axes) -> CPS | None:
     levels = _require_one_sound(points, saved)
     if settings.command == "scaling":  # a ladder needs every rung
         for point in points:
-            inputs.shape_of(point, saved, levels)
+            inputs.layout_for(point, saved, levels)
     if settings.out:  # finished points may come from a larger machine
         finished = _finished_points(Path(settings.out), grid)
         points = [point for index, point in enumerate(points) if index not in finished]
@@ -70,7 +70,7 @@ def _require_one_sound(points: list[Settings], saved: CPS | None) -> int:
             levels = inputs.hamiltonians(point, saved).model.levels
             Observables(point.observe or (), levels)
             if saved is None:
-                inputs.shape_of(point, None, levels)
+                inputs.layout_for(point, None, levels)
         except InputError as error:
             errors.append(error)
         else:
@@ -121,7 +121,7 @@ def _finished_points(path: Path, grid: list[Varied]) -> dict[int, Point]:
 def _distribute(
     settings: Settings, points: dict[int, Settings], saved: CPS | None
 ) -> workers.Outcomes:
-    record = None if saved is None else inputs.pack_state(saved)
+    record = None if saved is None else saved.record()
     if settings.scheduler and points:
         return cluster.on_cluster(points, record, settings.scheduler)
     if settings.workers:

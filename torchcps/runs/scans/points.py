@@ -12,10 +12,11 @@ import torch
 
 from torchcps.errors import ConvergenceError, InputError
 from torchcps.formats.results import Result, plain
-from torchcps.runs.inputs import StateRecord, unpack_state
+from torchcps.formats.state import StateRecord
 from torchcps.runs.results import result_of
-from torchcps.runs.settings.options import AXES, Settings
+from torchcps.runs.settings.options import Settings
 from torchcps.runs.stages import make_task
+from torchcps.states.cps import CPS
 
 Axes = Mapping[str, list[Any]]
 Varied = dict[str, Any]  # one value from each axis
@@ -54,8 +55,10 @@ def combinations(axes: Axes) -> list[Varied]:
 
 
 def point_settings(settings: Settings, varied: Varied) -> Settings:
-    options = {name: value for name, value in varied.items() if name in AXES}
-    parameters = {name: value for name, value in varied.items() if name not in AXES}
+    options = {name: value for name, value in varied.items() if name in settings.varied_options}
+    parameters = {
+        name: value for name, value in varied.items() if name not in settings.varied_options
+    }
     return replace(settings.with_values(options), set=(settings.set or {}) | parameters)
 
 
@@ -64,7 +67,7 @@ def run_point(settings: Settings, record: StateRecord | None) -> Outcome:
     threads = torch.get_num_threads()
     torch.set_num_threads(settings.threads or 1)  # the same everywhere: rounding depends on it
     try:
-        saved = None if record is None else unpack_state(record)
+        saved = None if record is None else CPS.from_record(record)
         task = make_task(settings, saved, watch=False)
         while not task.done:
             task.step()

@@ -8,7 +8,7 @@ from collections.abc import Generator
 from concurrent.futures import FIRST_COMPLETED, Future, ProcessPoolExecutor, wait
 from concurrent.futures.process import BrokenProcessPool
 
-from torchcps.runs.inputs import StateRecord
+from torchcps.formats.state import StateRecord
 from torchcps.runs.scans.points import Failure, Outcome, run_point
 from torchcps.runs.settings.options import Settings
 

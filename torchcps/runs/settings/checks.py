@@ -5,7 +5,7 @@ from typing import Any
 
 from torchcps.errors import InputError, one_of, suggestion
 from torchcps.runs.settings import limits
-from torchcps.runs.settings.options import COMMANDS, OPTIONS, Settings, options_of
+from torchcps.runs.settings.options import COMMANDS, OPTIONS, YIELDING_AXES, Settings, options_of
 
 _REQUIRED = {"quench": ("time",), "scan": ("vary",)}  # besides the model
 
@@ -21,6 +21,10 @@ def make_settings(command: str, given: Mapping[str, Any]) -> Settings:
             parsed[name] = _parse(name, value)
     settings = Settings(command).with_values(parsed)
     _check_together(settings)
+    for name in set(YIELDING_AXES) & set(settings.varied_options) & set(settings.vary or ()):
+        axes = dict(settings.vary or {})
+        axes[name] = [_parse(name, value) for value in axes[name]]
+        settings = settings.with_values({"vary": axes})
     return settings
 
 

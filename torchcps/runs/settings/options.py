@@ -5,6 +5,7 @@ Flags, settings files, the axes of scans and the library's arguments all follow 
 
 # ruff: noqa: RUF009  (`option` gives a dataclass field, and no shared default)
 
+import re
 from collections.abc import Mapping
 from dataclasses import dataclass, field, fields, replace
 from enum import Flag, auto
@@ -78,7 +79,7 @@ def read_axes(value: Any) -> dict[str, list[Any]]:
     """The grid of each varied name. A name that is not in `AXES` is a parameter of the model."""
     axes = {}
     for name, given in values.assignments(value).items():
-        parse = OPTIONS[name].parse if name in AXES else values.number
+        parse = OPTIONS[name].parse if name in AXES and name not in YIELDING_AXES else values.number
         axes[name] = values.grid(given, parse)
     return axes
 
@@ -135,6 +136,13 @@ class Settings:
         passed_to=Target.SHAPE,
         varies=True,
     )
+    bond: int | None = option(
+        values.size,
+        "N",
+        "the size of the matrix in each entry (default: 1); in a quench it grows up to this",
+        passed_to=Target.SEARCH | Target.QUENCH,
+        varies=True,
+    )
     overlaps: list[int] | None = option(
         values.sizes,
         "FIRST:LAST",
@@ -158,7 +166,7 @@ class Settings:
     vary: dict[str, list[Any]] | None = option(
         read_axes,
         "NAME=GRID",
-        "a parameter, basis, seed, overlap, width or stride, over FIRST:LAST:COUNT or A,B,C",
+        "a parameter, basis, seed, overlap, width, stride or bond, over A:B:COUNT or A,B,C",
         commands=("scan",),
         repeats=True,
     )
@@ -176,9 +184,9 @@ class Settings:
     )
 
     method: str | None = option(
-        values.choice("lbfgs", "tdvp", "natural-gradient", "adam"),
+        values.choice("lbfgs", "vumps", "tdvp", "natural-gradient", "adam"),
         "NAME",
-        "lbfgs (the default), tdvp, natural-gradient or adam",
+        "lbfgs (the default), vumps (the default with a bond), tdvp, natural-gradient or adam",
         commands=_SEARCHING,
         passed_to=Target.SEARCH,
     )
@@ -303,6 +311,15 @@ class Settings:
         keywords = {option.name: getattr(self, option.attribute) for option in passed}
         return {name: value for name, value in keywords.items() if value is not None}
 
+    @property
+    def varied_options(self) -> list[str]:
+        """The axes of a scan that are options. The others are parameters of the model."""
+        words = re.findall(r"[^\W\d]\w*", f"{self.model} {self.from_}")
+        taken = [name for name in YIELDING_AXES if name in words]
+        return [name for name in self.vary or () if name in AXES and name not in taken] + list(
+            self.ladders()
+        )
+
     def ladders(self) -> dict[str, list[int]]:
         """The sizes of each ladder that is given, under the name of the option that it varies."""
         return {
@@ -323,6 +340,8 @@ def _read_table() -> dict[str, Option]:
 
 OPTIONS = _read_table()
 AXES = tuple(name for name, option in OPTIONS.items() if option.varies)
+# A model whose parameter has one of these names keeps it, as before the option was there.
+YIELDING_AXES = ("bond",)
 LADDERS = tuple(name for name, option in OPTIONS.items() if option.ladder_of)
 
 # These say where and how a run executes, and not what it computes, so a resume may set them anew.

@@ -1,0 +1,1 @@
+"""Quenches: the integrator, and what is recorded along the way."""

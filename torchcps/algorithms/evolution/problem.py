@@ -1,0 +1,92 @@
+"""What a quench is to follow: its options, checked, and the integrator that follows from them."""
+
+import math
+from dataclasses import replace
+from typing import Any
+
+import torch
+
+from torchcps.algorithms.evolution.drive import Sampler, Survey
+from torchcps.algorithms.evolution.growth import GrowingFlow
+from torchcps.algorithms.evolution.options import QuenchOptions
+from torchcps.algorithms.evolution.real_time import Leg, RealTime, choose_integrator
+from torchcps.algorithms.evolution.trajectory import read_times
+from torchcps.algorithms.options import by_name
+from torchcps.engines.memory import require_memory
+from torchcps.engines.route import Engines, Route
+from torchcps.engines.schedule import Drive, Schedule
+from torchcps.errors import InputError, finite_number, positive_number
+from torchcps.linalg.runge_kutta import TABLEAUX
+from torchcps.models.layout import Layout, read_bond
+from torchcps.models.operator import Operator, as_hamiltonian
+
+
+class Problem:
+    """`layout` is that of the initial state, and `largest` the one that it may grow to."""
+
+    def __init__(
+        self,
+        layout: Layout,
+        device: torch.device,
+        hamiltonian: Operator | str | Drive,
+        times: Any,
+        options: QuenchOptions,
+        measuring: bool,
+    ) -> None:
+        self.layout, self.start = layout, finite_number("start", options.start)
+        self.times = read_times(times, self.start)
+        self.tol = positive_number("tol", options.tol)
+        self.max_step = options.max_step
+        if self.max_step is not None:
+            self.max_step = positive_number("max_step", self.max_step)
+        self.largest = (
+            layout if options.bond is None else replace(layout, bond=read_bond(options.bond))
+        )
+        if self.largest.bond < layout.bond:
+            raise InputError(
+                f"The state already has the bond {layout.bond}, and a bond cannot shrink to "
+                f"{self.largest.bond}. Leave bond out, or give a larger one."
+            )
+        route = by_name(Route, vars(options))
+        route.require_fit(self.largest)
+        if not callable(hamiltonian):
+            hamiltonian = as_hamiltonian(hamiltonian, layout.levels)
+        require_memory(self.largest, "evolve", device, measuring=measuring)
+        self.schedule = Schedule(hamiltonian, layout.frame, layout.stride)
+
+        self.survey = self._survey() if self.schedule.is_timed else None
+        self.scale = self._scale()
+        name = choose_integrator(
+            options.integrator, self.tol, [self.start, *self.times], self.scale
+        )
+        if name == "dop853":
+            require_memory(self.largest, "evolve-dop853", device, measuring=measuring)
+        like = torch.empty(0, dtype=torch.complex128, device=device)
+        method = RealTime(TABLEAUX[name], self.tol, self.scale)
+        self.flow = GrowingFlow(method, Engines(route, self.schedule, like), self.largest.bond)
+
+    def _survey(self) -> Survey:
+        coarsest = math.inf if self.max_step is None else self.max_step / 2
+        return Survey(Sampler(self.schedule), self.start, self.times[-1], self.tol, coarsest)
+
+    def _scale(self) -> float:
+        """The size of H. If it is zero, the length of the run is the only unit."""
+        if self.survey:
+            return self.survey.scale
+        return (
+            self.schedule.scale if self.schedule.terms() else 1 / (self.times[-1] - self.start or 1)
+        )
+
+    def longest_step(self, scale: float) -> float:
+        """A state at rest has no error estimate, so its steps would grow to amplify rounding."""
+        if self.max_step is not None:
+            return self.max_step
+        sites = max(self.layout.width, 2 * self.layout.stride)
+        return self.flow.method.tableau.reach / (scale * sites) if scale else math.inf
+
+    def leg(self, time: float, report: float) -> Leg:
+        """From `time` towards the next report, but not past the next cut of a drive."""
+        if self.survey is None:
+            return Leg(report, report, self.longest_step(self.scale))
+        piece = self.survey.piece_after(time)
+        return Leg(min(report, piece.end), min(report, piece.last), self.longest_step(piece.scale))

@@ -1,0 +1,230 @@
+"""A whole quench as a stepper: it records the times asked for, and can be saved between steps."""
+
+import itertools
+import math
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchcps.algorithms.evolution.options import QuenchOptions
+from torchcps.algorithms.evolution.problem import Problem
+from torchcps.algorithms.evolution.real_time import Flow
+from torchcps.algorithms.evolution.return_rate import Halves, Rate, ReturnRate
+from torchcps.algorithms.evolution.trajectory import Trajectory
+from torchcps.algorithms.evolution.trust import TRUST, Trust, default_spacing
+from torchcps.algorithms.history import History, Row, Table
+from torchcps.algorithms.identity import identity_of, refuse
+from torchcps.cautions import doubtful_caution, rate_caution
+from torchcps.engines.schedule import Drive
+from torchcps.errors import ConvergenceError, InputError, whole_number
+from torchcps.formats.checkpoint import Identity
+from torchcps.formats.records import stored
+from torchcps.formats.state import StateRecord
+from torchcps.linalg.devices import without_autograd
+from torchcps.models.layout import Layout
+from torchcps.models.operator import Operator
+from torchcps.states.cps import CPS
+from torchcps.states.measure.observables import Observables, Observe
+
+DIAGNOSTICS = ("steps", "step_size", "evaluations", "solver_iterations", "gram_residual")
+RATE_NOISE = "rate_noise"
+
+
+@stored("quench")
+@dataclass(frozen=True)
+class QuenchSnapshot:
+    """`drive` holds samples of a time-dependent H, by which the snapshot knows it."""
+
+    initial: StateRecord
+    flow: Flow
+    halves: Halves
+    history: Table
+    trust: Table
+    drive: Tensor | None
+
+
+class Quench:
+    """All arguments are checked here. `begin` gives the state, which may take long to find."""
+
+    flow: Flow
+    initial: StateRecord
+
+    def __init__(
+        self,
+        layout: Layout,
+        device: torch.device,
+        hamiltonian: Operator | str | Drive,
+        times: Any,
+        observe: Observe,
+        options: QuenchOptions,
+    ) -> None:
+        has_bond = not layout.is_plain or options.bond not in (None, 1)
+        diagnostics = [*DIAGNOSTICS, *(["bond"] if has_bond else [])]
+        self.observables = Observables(observe, layout.levels, ("time", RATE_NOISE, *diagnostics))
+        asked = self.observables.quantities
+        measuring = options.trust_every != 0 or "entropy" in asked
+        self.problem = problem = Problem(layout, device, hamiltonian, times, options, measuring)
+        self.layout, self.device, self.times = problem.largest, device, problem.times
+
+        engine, every = problem.flow.engines.of(layout), options.trust_every
+        if every is None:
+            every = default_spacing(engine, problem.start, len(problem.flow.method.tableau.weights))
+        self.trust = Trust(whole_number("trust_every", every, 0))
+        if not every and set(TRUST) & set(asked):
+            raise InputError("The projection error cannot be observed with trust_every=0.")
+
+        rate, noise = (["rate"], [RATE_NOISE]) if "rate" in asked else ([], [])
+        measured = [*rate, *self.observables.of_a_state, *self.observables.columns, *noise]
+        self.history = History(
+            ["time", "energy", *measured, *(TRUST if every else ()), *diagnostics]
+        )
+        self.halves: Halves = ()
+
+    def _hold(self, initial: StateRecord) -> None:
+        self.initial = StateRecord(initial.layout, initial.correlator.to(self.device, copy=True))
+        self.rates = None
+        if "rate" in self.observables.quantities:
+            self.rates = ReturnRate(self.initial, self.problem.start, self.problem.flow)
+
+    @torch.no_grad()
+    def begin(self, state: CPS) -> None:
+        self._hold(StateRecord(state.layout, state.environment().correlator))
+        self.flow = self.problem.flow.begin(self.initial, self.problem.start)
+        self._arrive()
+
+    @property
+    def done(self) -> bool:
+        return len(self.history) == len(self.times)
+
+    def step(self) -> None:
+        """One step of a flow, and a row of the history once all have reached the next report."""
+        problem, report = self.problem, self.times[len(self.history)]
+        with without_autograd(self.device):
+            if self.flow.time < report:
+                self.flow = problem.flow.step(self.flow, problem.leg(self.flow.time, report))
+            elif self.rates and self.rates.are_behind(self.halves, report):
+                longest = problem.longest_step(problem.scale)
+                self.halves = self.rates.step(self.halves, report, longest)
+            self._arrive()
+
+    def _arrive(self) -> None:
+        flow, rate = self.flow, None
+        if flow.time < self.times[len(self.history)]:
+            self._sample_trust(self.trust.is_due(flow, reported=False))
+            return
+        if self.rates:
+            if self.rates.are_behind(self.halves, flow.time):
+                return
+            direct = self.rates.direct(flow)
+            if direct.delicate and not self.halves:
+                self.halves = self.rates.first_halves()
+                if self.rates.are_behind(self.halves, flow.time):
+                    return
+            rate = self.rates.best(direct, self.halves)
+        self.history.append(self._measure() | self._judge(rate) | self._diagnostics())
+
+    def _sample_trust(self, is_due: bool) -> Row:
+        if not (is_due and self.trust.every):
+            return {}
+        return self.trust.add(self.flow, self.problem.flow.projection_error(self.flow))
+
+    def _measure(self) -> Row:
+        point, time = self.flow.point, self.flow.time
+        row = {"time": time, "energy": point.energy.item() + self.problem.schedule.constant(time)}
+        if self.observables.needs_state:
+            row |= self.observables.measure(point.environment.refined(), time)
+        if any(map(math.isnan, row.values())):
+            raise ConvergenceError(f"A measurement at t = {time:g} is not a number.")
+        return row
+
+    def _judge(self, rate: Rate | None) -> Row:
+        """The projection error if it is due, and the rate with the noise that follows from it."""
+        flow = self.flow
+        is_needed = rate is not None and rate.delicate and rate.reached == flow.time
+        is_last = flow.time == self.times[-1]
+        row = self._sample_trust(is_needed or is_last or self.trust.is_due(flow, reported=True))
+        if rate is not None:
+            noise = rate.noise(self.problem.tol, self.trust.integral(rate.reached))
+            row |= {"rate": rate.value, RATE_NOISE: noise}
+        return row
+
+    def _diagnostics(self) -> Row:
+        flow, solver = self.flow, self.flow.point.solver
+        return {
+            "steps": flow.steps,
+            "step_size": flow.step_size,
+            "evaluations": solver.evaluations,
+            "solver_iterations": solver.iterations,
+            "gram_residual": solver.residual,
+            "bond": flow.point.layout.bond,
+        }
+
+    @cached_property
+    def ticks(self) -> float:
+        """Logging steps in a unit of time: 1000, unless reports lie very close or far apart."""
+        gaps = (later - earlier for earlier, later in itertools.pairwise(self.times))
+        least = math.ceil(-math.log10(min(gaps, default=1.0)) - 1e-9)
+        return 10 ** min(max(3, least), least + 6)
+
+    def latest(self) -> StateRecord:
+        return StateRecord(self.flow.point.layout, self.flow.point.correlator)
+
+    def result(self) -> Trajectory[CPS]:
+        history, times, survey = self.history, self.history["time"], self.problem.survey
+        values = {name: history[name] for name in history.columns if name not in ("time", *TRUST)}
+        for name in self.observables.complex_names:
+            values[name] = values[name] + 1j * values.pop(f"Im {name}")
+        doubtful_from = self.trust.doubtful_from()
+        cautions = [doubtful_caution(doubtful_from)]
+        if self.rates:
+            cautions.append(rate_caution(times, values[RATE_NOISE]))
+        return Trajectory(
+            times=times,
+            state=CPS.from_record(self.latest()),
+            values=values | self.trust.at(times),
+            steps=self.flow.steps,
+            evaluations=self.flow.point.solver.evaluations,
+            doubtful_from=doubtful_from,
+            drive_resolution=survey.resolution if survey else None,
+            warnings=[caution for caution in cautions if caution],
+        )
+
+    def identity(self) -> Identity:
+        """What a checkpoint must share with the quench that takes it up."""
+        start, schedule = self.problem.start, self.problem.schedule
+        own = {"start": start, "dependence on time": schedule.is_timed}
+        return identity_of(self.layout, schedule, start) | own | self.observables.identity(start)
+
+    def snapshot(self) -> QuenchSnapshot:
+        survey = self.problem.survey
+        drive = torch.from_numpy(survey.past(self.flow.time)) if survey else None
+        tables = self.history.table(), self.trust.samples.table()
+        return QuenchSnapshot(self.initial, self.flow, self.halves, *tables, drive)
+
+    @torch.no_grad()
+    def restore(self, snapshot: QuenchSnapshot) -> None:
+        """The times may go on past those of the saved run. Those that it has reported stand."""
+        survey, now = self.problem.survey, snapshot.flow.time
+        if (
+            survey
+            and snapshot.drive is not None
+            and not survey.had_past(snapshot.drive.cpu().numpy())
+        ):
+            refuse("drive")
+        if list(snapshot.history) != list(self.history.columns):
+            names = ", ".join(snapshot.history)
+            raise InputError(f"The checkpoint records other observables: {names}.")
+        if self.times[-1] < now:
+            raise InputError(
+                f"The run has already reached t = {now:g}, past the end at {self.times[-1]:g}."
+            )
+        self._hold(snapshot.initial)
+        self.flow, self.halves = snapshot.flow, snapshot.halves
+        self.history.restore(snapshot.history)
+        self.trust.samples.restore(snapshot.trust)
+        reported = self.history["time"].tolist()
+        ahead = [time for time in self.times if time >= now and time not in reported[-1:]]
+        self.times = reported + ahead

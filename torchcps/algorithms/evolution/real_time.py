@@ -1,0 +1,114 @@
+"""Real-time TDVP, dC/dt = −iT, with an adaptive embedded Runge-Kutta pair."""
+
+import itertools
+import math
+from dataclasses import dataclass, replace
+
+from torch import Tensor
+
+from torchcps.engines.engine import Engine, Point, SolverState
+from torchcps.engines.environment.solver import ACCURACY
+from torchcps.errors import ConvergenceError, InputError, one_of
+from torchcps.formats.records import stored
+from torchcps.linalg.runge_kutta import TABLEAUX, Tableau, error_estimate, step_factor
+from torchcps.models.layout import Layout
+
+SMALLEST_TOLERANCE = 1e-15
+MAX_REJECTIONS = 60
+CRAWL = 1e-7  # a step this short, in units of the inverse coupling, gets nowhere
+MAX_CRAWLING_STEPS = 2000
+
+
+def choose_integrator(name: str | None, tol: float, times: list[float], scale: float) -> str:
+    """The eighth-order pair, unless a loose tolerance or close reports leave it no room."""
+    if name is not None:
+        return one_of("integrator", name, TABLEAUX)
+    widest = max(later - earlier for earlier, later in itertools.pairwise(times))
+    return "dop853" if tol <= 1e-7 and widest * scale >= 0.06 else "dopri5"
+
+
+@stored("flow")
+@dataclass(frozen=True)
+class Flow:
+    """A state at one time, with the step to try next.
+
+    `crawling` counts the latest steps that were too short to get anywhere. `projection_error` is
+    that of the point, if growth has needed it.
+    """
+
+    point: Point
+    time: float
+    step_size: float
+    steps: int = 0
+    crawling: int = 0
+    projection_error: float | None = None
+
+
+@dataclass(frozen=True)
+class Leg:
+    """Where steps are bound. The last of them lands on `target` exactly.
+
+    H is not read after the time `latest`, where it may jump. No step is longer than `max_step`.
+    """
+
+    target: float
+    latest: float
+    max_step: float
+
+
+@dataclass(frozen=True)
+class RealTime:
+    """`tol` bounds the error of each step in the state's metric, per √site.
+
+    `scale` is the size of H. With `sign` −1 the state follows −H, and so runs backwards in time.
+    """
+
+    tableau: Tableau
+    tol: float
+    scale: float
+    sign: int = 1
+
+    def __post_init__(self) -> None:
+        if self.tol < SMALLEST_TOLERANCE:
+            raise InputError(
+                f"tol must be at least {SMALLEST_TOLERANCE:g}, where rounding takes over, "
+                f"not {self.tol:g}."
+            )
+
+    def accuracy(self, layout: Layout) -> float:
+        """Of the solves. With a bond it also sets the smallest weight that TDVP follows."""
+        share, roughest = (1e-2, 1e-6) if layout.is_plain else (1e-4, 1e-9)
+        return min(roughest, max(ACCURACY, share * self.tol))
+
+    def begin(self, engine: Engine, tensor: Tensor, time: float) -> Flow:
+        accuracy = self.accuracy(engine.layout)
+        first = SolverState() if engine.layout.is_plain else SolverState(accuracy=accuracy)
+        point = engine.evaluate(tensor, time, first)
+        step_size = 0.2 * self.tol ** (1 / self.tableau.order) / self.scale
+        return Flow(point.with_solver(replace(point.solver, accuracy=accuracy)), time, step_size)
+
+    def step(self, engine: Engine, flow: Flow, leg: Leg) -> Flow:
+        """One accepted step. If H jumps at its end, the point has the H from before the jump."""
+        point, remaining = flow.point, leg.target - flow.time
+        step_size = min(flow.step_size, leg.max_step)
+        for _ in range(MAX_REJECTIONS):
+            pieces = max(1, math.ceil(remaining / step_size - 1e-9))  # equal, with no sliver
+            length = remaining / pieces
+            reached, errors = engine.runge_kutta_step(
+                self.tableau, point, flow.time, length, -1j * self.sign, leg.latest
+            )
+            ratio = error_estimate(*errors) / self.tol
+            factor = step_factor(self.tableau, ratio)
+            # A step that was cut short by a target says little about how long the next may be.
+            step_size = min(max(length * factor, step_size if factor >= 5 else 0), leg.max_step)
+            if ratio <= 1:
+                crawling = flow.crawling + 1 if step_size * self.scale < CRAWL else 0
+                if crawling >= MAX_CRAWLING_STEPS:
+                    break
+                time = leg.target if pieces == 1 else flow.time + length
+                return Flow(reached.aligned(), time, step_size, flow.steps + 1, crawling)
+            point = point.with_solver(reached.solver)
+        raise ConvergenceError(
+            f"The step shrank to {step_size:.1e} at t = {flow.time:.6g}: the state is at a "
+            "singular point of TDVP. Try another basis or shape, or a larger tol."
+        )

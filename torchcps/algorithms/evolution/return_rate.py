@@ -1,0 +1,95 @@
+"""The return rate along a quench, by the route that TDVP's errors disturb least.
+
+TDVP controls each row of C by its weight, but ⟨ψ(0)|ψ(t)⟩ can rest on rows that have become very
+rare. For a constant H it equals ⟨ψ(−t/2)|ψ(t/2)⟩, whose states have had half the time to stray.
+"""
+
+from dataclasses import dataclass, replace
+
+from torchcps.algorithms.evolution.growth import GrowingFlow
+from torchcps.algorithms.evolution.real_time import Flow, Leg
+from torchcps.engines.environment import Environment, environment_of
+from torchcps.formats.state import StateRecord
+from torchcps.models.flips import is_real
+from torchcps.states.measure.spectrum import rate_and_sensitivity
+
+SENSITIVE = 30  # from this sensitivity on, the direct rate is worth a second route
+RARE = 3  # and from this rarity on, since rare rows stray more than the projection error shows
+HALF_TIME_GAIN = 4  # the integral of the projection error grows at least as t²
+
+# Against wider states, the rate is off by 1 to 20 times this share of sensitivity × that integral.
+ERROR_SHARE = 0.01
+DELICATE_ERROR_SHARE = 0.05
+UNKNOWN_INTEGRAL = 0.005  # assumed where the projection error is switched off
+
+Halves = tuple[Flow, ...]  # ψ(t/2), and ψ(−t/2) unless that is its conjugate
+
+
+@dataclass(frozen=True)
+class Rate:
+    """`reached` is the time up to which its states were evolved.
+
+    `rarity` is 1 / Σ √(π π'), which grows as the two states cease to visit the same memories.
+    """
+
+    value: float
+    sensitivity: float
+    rarity: float
+    reached: float
+
+    @staticmethod
+    def between(bra: Environment, ket: Environment, reached: float) -> "Rate":
+        value, sensitivity = rate_and_sensitivity(StateRecord(bra.layout, bra.correlator), ket)
+        # A branch that the ket has all but lost cannot show in the eigenvectors.
+        rarity = 1 / (bra.weights.sqrt() @ ket.weights.sqrt()).item()
+        return Rate(value, max(sensitivity, rarity), rarity, reached)
+
+    @property
+    def delicate(self) -> bool:
+        return self.sensitivity > SENSITIVE or self.rarity > RARE
+
+    def noise(self, tol: float, integral: float | None) -> float:
+        share = DELICATE_ERROR_SHARE if self.delicate else ERROR_SHARE
+        strayed = tol + share * (UNKNOWN_INTEGRAL if integral is None else integral)
+        return max(0.0, self.sensitivity - 1) * strayed
+
+
+class ReturnRate:
+    """The rates of one quench, which `forwards` takes from `initial` at the time `start`."""
+
+    def __init__(self, initial: StateRecord, start: float, forwards: GrowingFlow) -> None:
+        self.initial, self.start = initial, start
+        self.bra = environment_of(initial.layout, initial.correlator).bare()
+        schedule = forwards.engines.schedule
+        self.directions = [] if schedule.is_timed else [forwards]
+        if self.directions and (initial.correlator.imag.any() or not is_real(schedule.flips())):
+            self.directions.append(replace(forwards, method=replace(forwards.method, sign=-1)))
+
+    def direct(self, flow: Flow) -> Rate:
+        return Rate.between(self.bra, flow.point.environment, flow.time)
+
+    def first_halves(self) -> Halves:
+        """There are none for a drive."""
+        return tuple(direction.begin(self.initial, self.start) for direction in self.directions)
+
+    def are_behind(self, halves: Halves, time: float) -> bool:
+        return any(flow.time < (self.start + time) / 2 for flow in halves)
+
+    def step(self, halves: Halves, time: float, max_step: float) -> Halves:
+        """One step of a flow that has not reached half of `time`."""
+        half = (self.start + time) / 2
+        n = next(n for n, flow in enumerate(halves) if flow.time < half)
+        moved = self.directions[n].step(halves[n], Leg(half, half, max_step))
+        return (*halves[:n], moved, *halves[n + 1 :])
+
+    def best(self, direct: Rate, halves: Halves) -> Rate:
+        if not halves:
+            return direct
+        later, half = halves[0].point.environment, halves[0].time
+        if len(halves) == 1:
+            both = Rate.between(replace(later, correlator=later.correlator.conj()), later, half)
+        else:
+            earlier = halves[1].point.environment
+            rates = Rate.between(earlier, later, half), Rate.between(later, earlier, half)
+            both = max(rates, key=lambda rate: rate.sensitivity)
+        return both if both.sensitivity < HALF_TIME_GAIN * direct.sensitivity else direct

@@ -1,0 +1,71 @@
+"""The projection error along a quench, and the time from which it makes the quench doubtful."""
+
+import math
+
+import numpy as np
+
+from torchcps.algorithms.evolution.real_time import Flow
+from torchcps.algorithms.history import History, Row
+from torchcps.engines.engine import Engine
+
+DOUBTFUL_INTEGRAL = 0.05
+ROUNDING_FLOOR = 1e-8
+
+ERROR, INTEGRAL = "projection_error", "projection_error_integral"
+TRUST = (ERROR, INTEGRAL)
+
+
+def default_spacing(engine: Engine, time: float, stages: int) -> int:
+    """The steps between samples with which they take about a tenth of the run."""
+    evaluations_per_sample = max(3, len(engine.variance(time).bra.edges) / 3)
+    return math.ceil(10 * evaluations_per_sample / stages)
+
+
+class Trust:
+    """Samples of ε(t), the norm per √site of the part of H|ψ⟩ that TDVP drops, and its integral.
+
+    One is due at a reported time once `every` steps have passed, and at any time after twice as
+    many. With `every` 0 there are none.
+    """
+
+    def __init__(self, every: int) -> None:
+        self.every = every
+        self.samples = History(("time", "steps", ERROR, INTEGRAL))
+
+    def is_due(self, flow: Flow, reported: bool) -> bool:
+        if not len(self.samples):
+            return True
+        last = self.samples.columns["steps"][-1]
+        if not reported:
+            return flow.steps - last >= 2 * self.every
+        # The error often starts from zero and rises fast, so the first samples come sooner.
+        return flow.steps - last >= self.every or flow.steps >= 2 * last
+
+    def add(self, flow: Flow, error: float) -> Row:
+        integral = 0.0
+        if len(self.samples):
+            last = self.samples.row(-1)
+            integral = last[INTEGRAL] + (flow.time - last["time"]) * (error + last[ERROR]) / 2
+        values = {ERROR: error, INTEGRAL: integral}
+        self.samples.append({"time": flow.time, "steps": flow.steps} | values)
+        return values
+
+    def integral(self, time: float) -> float | None:
+        """As far as it has been sampled."""
+        if not len(self.samples):
+            return None
+        times, integrals = self.samples.columns["time"], self.samples.columns[INTEGRAL]
+        if time >= times[-1]:
+            return integrals[-1]
+        # It grows as a high power at first, so a straight line would lie far above it.
+        return math.exp(np.interp(time, times, np.log(np.maximum(integrals, ROUNDING_FLOOR))))
+
+    def at(self, times: np.ndarray) -> dict[str, np.ndarray]:
+        names = TRUST if self.every and len(self.samples) else ()
+        return {name: np.interp(times, self.samples["time"], self.samples[name]) for name in names}
+
+    def doubtful_from(self) -> float | None:
+        integrals = self.samples[INTEGRAL]
+        if not len(integrals) or integrals[-1] <= DOUBTFUL_INTEGRAL:
+            return None
+        return float(np.interp(DOUBTFUL_INTEGRAL, integrals, self.samples["time"]))

@@ -1,0 +1,69 @@
+"""A larger bond for the same state, with new states along the part of H|ψ⟩ that it misses."""
+
+import torch
+from torch import Tensor
+
+from torchcps.engines.einsum.sweep import Vectors, accumulate, sweep_from_left, sweep_from_right
+from torchcps.engines.environment import Environment, matrices
+from torchcps.engines.environment.bonded import BondedEnvironment
+from torchcps.engines.environment.matrices import hermitian_power, times_source, times_target
+from torchcps.engines.environment.transfer import MatrixBra
+from torchcps.engines.graph import END, START, Graph, build_graph, shift_sites
+from torchcps.formats.state import StateRecord
+from torchcps.models.flips import Flips
+from torchcps.states.enlarge import add_states
+
+# A term that skips a plaquette has no part on two neighbouring ones. It counts with this weight.
+DISTANT_WEIGHT = 1e-7
+SMALLEST_WEIGHT = 1e-12
+
+
+def expand_bond(environment: Environment, flips: Flips, scale: float, bond: int) -> StateRecord:
+    """`scale` is the size of H, and `bond` is at most d times the present one."""
+    bonded = BondedEnvironment.like(environment.refined())
+    graph = build_graph(flips, bonded.layout, bonded.correlator.device)
+    wanted = _wanted_rows(graph, bonded, scale) if graph.nodes > 2 else None
+    correlator, layout = add_states(bonded.correlator, bonded.layout, bond, wanted)
+    return StateRecord(layout, correlator)
+
+
+def _halves(graph: Graph, environment: BondedEnvironment) -> tuple[Vectors, Vectors]:
+    """For each inner node, l K on the plaquette before it and K r on the one after it."""
+    correlator, bra = environment.correlator, MatrixBra(environment.correlator)
+    left = sweep_from_left(graph, bra, correlator, environment.density)
+    right = sweep_from_right(graph, bra, correlator) | {END: environment.identity}
+    before: Vectors = {}
+    after: Vectors = {}
+    for edge in graph.edges:
+        ket = edge.apply(correlator, graph.layout.levels)
+        if edge.target != END:
+            l_ket = times_source(environment.unflatten(left[edge.source]), ket)
+            accumulate(before, edge.target, l_ket)
+        if edge.source != START:
+            ket_r = times_target(ket, environment.unflatten(right[edge.target]).mT)
+            accumulate(after, edge.source, ket_r)
+    return before, after
+
+
+def _wanted_rows(graph: Graph, environment: BondedEnvironment, scale: float) -> Tensor:
+    """H|ψ⟩ on two plaquettes, as a matrix between their outer indices for each shared memory.
+
+    Its left index is orthonormal, and leaves out what a change of the second plaquette can give.
+    """
+    before, after = _halves(graph, environment)
+    weights, relative = environment.weights.view(-1, 1, 1), environment.relative_metric
+    root = hermitian_power(relative, 0.5) * weights.sqrt()
+    inverse_root = hermitian_power(relative, -0.5, SMALLEST_WEIGHT) / weights.sqrt()
+
+    lefts = torch.cat([matrices.columns(times_source(inverse_root, before[n])) for n in after], 2)
+    left_canonical = matrices.columns(times_source(root, environment.correlator)) @ inverse_root
+    lefts = lefts - left_canonical @ (left_canonical.mH @ lefts)
+    rights = {node: matrices.rows(half) for node, half in after.items()}
+    # Only the triangle of the left half matters, and it is smaller where d is large.
+    neighbours = torch.linalg.qr(lefts, mode="r").R @ torch.cat(list(rights.values()), 1) / scale
+
+    distant = []
+    for node, rows in rights.items():
+        weighted = shift_sites(root, graph.carried_shifts[node], graph.layout.levels) @ rows
+        distant.append(DISTANT_WEIGHT * weighted / weighted.norm().clamp_min(1e-300))
+    return torch.cat([neighbours, *distant], 1)

@@ -1,0 +1,1 @@
+"""Ground states: a method, wrapped in growth, wrapped in several starts."""

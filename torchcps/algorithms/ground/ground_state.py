@@ -1,0 +1,60 @@
+"""Ground states as users ask for them."""
+
+from torchcps.algorithms.ground.options import SearchOptions
+from torchcps.algorithms.ground.result import GroundState
+from torchcps.algorithms.ground.search import Search
+from torchcps.algorithms.options import by_name
+from torchcps.errors import warn
+from torchcps.linalg.devices import Device
+from torchcps.models.frame import Basis
+from torchcps.models.operator import Operator
+from torchcps.states.cps import CPS
+
+
+def ground_state(
+    hamiltonian: Operator | str,
+    overlap: int | None = None,
+    *,
+    width: int | None = None,
+    stride: int | None = None,
+    bond: int | None = None,
+    basis: Basis | None = None,
+    method: str | None = None,
+    gram: str = "closed-form",
+    precondition: bool = True,
+    starts: int | None = None,
+    seed: int | None = 0,
+    tol: float | None = None,
+    max_steps: int = 5000,
+    initial: CPS | None = None,
+    device: Device = None,
+) -> GroundState:
+    """Minimise the energy per site over the states of one shape.
+
+    Args:
+        hamiltonian: constant and Hermitian.
+        overlap: n for the width 2n and the stride n. Or give `width`, with a `stride`.
+        bond: the size of the matrix in each entry, 1 by default. With width=1 the state is an MPS.
+        basis: "z" (the default), "x", "y", an angle from z towards x, or "auto" for the angle of
+            the lowest energy.
+        method: "lbfgs" (the default at bond 1), "vumps" (the default above it), "tdvp" (the
+            default with gram="bicgstab"), "natural-gradient" or "adam".
+        gram: "bicgstab" takes the paper's route, whose preconditioner `precondition` switches.
+        starts: by default up to 4 for small states whose signs must be found, else 1, and one more
+            for each close rival of the best product state. The lowest energy wins.
+        seed: of the noise in the starts. None draws one from torch.
+        tol: on the norm of the TDVP vector per √site. By default 1e-8 times the largest coupling.
+        max_steps: for each start, and for each shape that it grows through.
+        initial: a state to start from, which grows to the shape if one is given.
+        device: "auto", "cpu" or "cuda:N". By default that of `initial`, or torch's own.
+
+    Returns:
+        A `GroundState`. Each of its `warnings` is also raised as a RuntimeWarning.
+
+    Example:
+        >>> f"{tc.ground_state('-ZZ + 0.5*X', width=3, bond=2).energy:.7f}"
+        '-1.0635444'
+    """
+    found = GroundState(Search(hamiltonian, by_name(SearchOptions, locals())).run())
+    warn(*found.warnings)
+    return found

@@ -1,0 +1,113 @@
+"""Growth: a method solves a small layout first, and each result starts the next larger one."""
+
+import math
+from dataclasses import dataclass, replace
+
+import torch
+
+from torchcps.algorithms.expansion import expand_bond
+from torchcps.algorithms.ground.methods.descent import Descent, Method
+from torchcps.algorithms.ground.methods.lbfgs import LBFGS
+from torchcps.algorithms.ground.problem import Problem
+from torchcps.engines.engine import SolverState
+from torchcps.engines.environment import normalise
+from torchcps.formats.state import StateRecord
+from torchcps.models.layout import Layout
+from torchcps.states.construction import make_generator, noise
+from torchcps.states.enlarge import enlarge
+
+FIRST_MEMORIES = 64  # below this D, a step costs the same at every width
+STAGE_TOLERANCE = 1e-4  # in units of the largest coupling
+STAGE_STEPS = 40  # with a bond
+FIRST_TIME_STEP = 0.1  # that fills new bond states, in units of the inverse coupling
+NOISE = 0.02  # beside that step, so that no symmetry of the smaller state is inherited
+
+
+@dataclass(frozen=True)
+class Growth:
+    """The width grows by one stride at a time, and then the bond doubles."""
+
+    problem: Problem
+
+    def smallest(self, layout: Layout) -> Layout:
+        """Where a fresh start begins. A narrow state could not be trusted to find unknown signs."""
+        layout = replace(layout, bond=1)
+        if self.problem.in_frame(layout.frame).signs is not None:
+            while layout.blocks > 2 and layout.memories > FIRST_MEMORIES:
+                layout = replace(layout, width=layout.width - layout.stride)
+        return layout
+
+    def _is_final(self, layout: Layout) -> bool:
+        return (layout.width, layout.bond) == (self.problem.layout.width, self.problem.layout.bond)
+
+    def _method(self, layout: Layout) -> Method:
+        """VUMPS needs no exact ρ, which helps with a bond and only slows a plain state."""
+        method = self.problem.method
+        return (
+            LBFGS()
+            if method.name == "vumps" and layout.bond < min(2, self.problem.layout.bond)
+            else method
+        )
+
+    def begin(self, state: StateRecord, work: SolverState) -> Descent:
+        problem, layout = self.problem, state.layout
+        objective = problem.objective(layout)
+        tensor = state.correlator.to(objective.engine.like)
+        descent = self._method(layout).begin(objective, tensor, problem.tol, work)
+        if self._is_final(layout):
+            return descent
+        # This state is only a start for the next one, which moves its rows anyway.
+        rough = min(STAGE_TOLERANCE * problem.scale, descent.gradient_norm / 30)
+        return replace(descent, tol=max(problem.tol, rough))
+
+    def _stage_status(self, descent: Descent) -> str | None:
+        layout, most = descent.point.layout, self.problem.max_steps
+        is_passing = layout.bond > 1 and not self._is_final(layout)
+        return descent.status(min(most, STAGE_STEPS) if is_passing else most)
+
+    def status(self, descent: Descent) -> str | None:
+        """None until the final layout has ended."""
+        return self._stage_status(descent) if self._is_final(descent.point.layout) else None
+
+    def step(self, descent: Descent) -> Descent:
+        if self._stage_status(descent) is None:
+            layout = descent.point.layout
+            descent = self._method(layout).step(self.problem.objective(layout), descent)
+        if self._stage_status(descent) is not None:
+            descent = replace(descent, memory=None)  # freed before the next stage takes its own
+        return descent
+
+    def grown(self, descent: Descent, seed: int) -> Descent:
+        """The start of the next stage if this one has ended, or else the descent as it is."""
+        point, layout = descent.point, descent.point.layout
+        if self._is_final(layout) or self._stage_status(descent) is None:
+            return descent
+        if layout.width < self.problem.layout.width:
+            wider = replace(layout, width=layout.width + layout.stride)
+            larger = StateRecord(wider, enlarge(point.correlator, layout, wider))
+        else:
+            larger = self._with_larger_bond(descent, seed)
+        steps = descent.earlier_steps + descent.steps
+        return replace(self.begin(larger, point.solver), earlier_steps=steps)
+
+    def _with_larger_bond(self, descent: Descent, seed: int) -> StateRecord:
+        """New bond states, filled by a short step of imaginary time."""
+        problem, old = self.problem, descent.point.layout
+        # Halving down from the final bond makes the last stage, which costs most, a full doubling.
+        bond = problem.layout.bond
+        while bond > 2 * old.bond:
+            bond = math.ceil(bond / 2)
+        flips = problem.in_frame(old.frame).schedule.flips()
+        expanded = expand_bond(descent.point.environment, flips, problem.scale, bond)
+        layout = expanded.layout
+        engine = problem.objective(layout).engine
+        point = engine.evaluate(expanded.correlator, None, SolverState(accuracy=1e-12))
+
+        move = point.tangent * (-FIRST_TIME_STEP / problem.scale)
+        move[..., : old.bond] = 0
+        size = max(NOISE * point.environment.norm_per_site(move), 1e-7) / math.sqrt(
+            layout.block * bond
+        )
+        random = noise(layout, make_generator(seed), real=not move.is_complex()).to(move.device)
+        move = point.environment.limit(torch.add(move, random, alpha=size))
+        return StateRecord(layout, normalise(layout, point.correlator + move))

@@ -1,0 +1,135 @@
+"""What a search is to solve: its options, checked, and what follows from them in each frame."""
+
+from dataclasses import replace
+from functools import cached_property
+
+import torch
+
+from torchcps.algorithms.ground.mean_field import Minimum, product_minima
+from torchcps.algorithms.ground.methods.descent import Method, Objective
+from torchcps.algorithms.ground.methods.imaginary_time import ImaginaryTime
+from torchcps.algorithms.ground.methods.lbfgs import LBFGS
+from torchcps.algorithms.ground.methods.vumps import VUMPS
+from torchcps.algorithms.ground.options import SearchOptions
+from torchcps.algorithms.ground.signs import Signs, choose_twist, positive_signs
+from torchcps.algorithms.options import by_name
+from torchcps.engines.memory import require_memory
+from torchcps.engines.route import Route
+from torchcps.engines.schedule import Schedule
+from torchcps.errors import InputError, one_of, positive_number, whole_number
+from torchcps.formats.state import StateRecord
+from torchcps.linalg.devices import resolve_device
+from torchcps.models.frame import Basis, Frame
+from torchcps.models.layout import Layout
+from torchcps.models.operator import Hamiltonian, Operator, as_hamiltonian
+from torchcps.states.cps import CPS, require_state
+from torchcps.states.enlarge import require_larger
+
+METHODS = ("lbfgs", "vumps", "tdvp", "natural-gradient", "adam")
+RELATIVE_TOLERANCE = 1e-8
+
+
+def _choose_method(name: str | None, route: Route, layout: Layout) -> Method:
+    if name is None:
+        name = "tdvp" if route.is_papers else "vumps" if layout.bond > 1 else "lbfgs"
+    one_of("method", name, METHODS)
+    if route.is_papers and name not in ("lbfgs", "tdvp"):
+        raise InputError(f"gram='bicgstab' goes with the methods tdvp and lbfgs, not with {name}.")
+    if name in ("natural-gradient", "adam"):  # torch's optimisers are slow to import
+        from torchcps.algorithms.ground.methods.autograd import Adam, NaturalDescent
+
+        return Adam() if name == "adam" else NaturalDescent()
+    return {"lbfgs": LBFGS(), "vumps": VUMPS(), "tdvp": ImaginaryTime()}[name]
+
+
+class InFrame:
+    """H in one frame, and what a search reads from it there."""
+
+    def __init__(self, hamiltonian: Hamiltonian, layout: Layout) -> None:
+        self.layout = layout
+        self.schedule = Schedule(hamiltonian, layout.frame, layout.stride)
+
+    @cached_property
+    def signs(self) -> Signs | None:
+        return positive_signs(self.schedule.flips(), self.layout)
+
+    @cached_property
+    def minima(self) -> list[Minimum]:
+        return product_minima(self.schedule.terms(), self.layout.frame, self.layout.stride)
+
+    @cached_property
+    def fitting_minima(self) -> list[Minimum]:
+        return [minimum for minimum in self.minima if self.layout.stride % minimum.period == 0]
+
+
+class Problem:
+    """`layout` is the one to end in. `frozen` is H with its couplings as they are now.
+
+    A search leaves the `constant` of H out of all its energies.
+    """
+
+    def __init__(self, hamiltonian: Operator | str, options: SearchOptions) -> None:
+        initial = None if options.initial is None else require_state("initial", options.initial)
+        self.hamiltonian = as_hamiltonian(hamiltonian, initial.layout.levels if initial else None)
+        terms, levels = self.hamiltonian.terms_at(), self.hamiltonian.levels
+        self.frozen = Hamiltonian(Operator.from_terms(terms, levels))
+        self.route = by_name(Route, vars(options))
+        self.searches_basis = options.basis == "auto"
+        self.max_steps = whole_number("max_steps", options.max_steps, 0)
+        follows_initial = initial is not None and options.device is None
+        self.device = (
+            initial.device if initial and follows_initial else resolve_device(options.device)
+        )
+
+        self.layout = self._read_layout(options, initial)
+        self.route.require_fit(self.layout)
+        self.method = _choose_method(options.method, self.route, self.layout)
+        self._in_frame = InFrame(self.frozen, self.layout)
+        self._objective: Objective | None = None
+        self.schedule = self._in_frame.schedule
+        self.scale, self.constant = self.schedule.scale, self.schedule.constant()
+        self.tol = RELATIVE_TOLERANCE * self.scale
+        if options.tol is not None:
+            self.tol = positive_number("tol", options.tol)
+
+        # If the signs of the best state are known, a search in real numbers misses nothing.
+        needs_complex = self.method.uses_autograd or self.route.is_papers or self.searches_basis
+        self.is_real = not needs_complex and initial is None and self._in_frame.signs is not None
+        self.initial: StateRecord | None = None
+        if initial is not None:
+            require_memory(self.layout, self.method.memory_task, self.device)
+            with torch.no_grad():  # the bond grows later, along the directions that H asks for
+                self.initial = initial.in_layout(replace(self.layout, bond=initial.bond)).record()
+
+    def _read_layout(self, options: SearchOptions, initial: CPS | None) -> Layout:
+        sizes = options.overlap, options.width, options.stride, options.bond
+        if initial is None:
+            layout = Layout.read(*sizes, Frame(self.hamiltonian.levels))
+            basis = "z" if options.basis is None or self.searches_basis else options.basis
+            return replace(layout, frame=self.frame_at(basis, layout.stride))
+        if options.basis is not None and not initial.layout.frame.has_basis(options.basis):
+            raise InputError(
+                f"The initial state fixes the basis, {initial.basis}. Leave basis out."
+            )
+        layout = initial.layout.changed(*sizes)
+        require_larger(initial.layout, layout)
+        return layout
+
+    def frame_at(self, basis: Basis, stride: int) -> Frame:
+        return choose_twist(self.frozen.terms, Frame(self.hamiltonian.levels, basis), stride)
+
+    def in_frame(self, frame: Frame) -> InFrame:
+        """Only the latest is kept, since a search of the basis never comes back to one."""
+        if self._in_frame.layout.frame != frame:
+            self._in_frame = InFrame(self.frozen, replace(self.layout, frame=frame))
+        return self._in_frame
+
+    def objective(self, layout: Layout) -> Objective:
+        """Only the latest is kept, since its kernels are large."""
+        if self._objective is None or self._objective.layout != layout:
+            self._objective = None
+            dtype = torch.float64 if self.is_real else torch.complex128
+            like = torch.empty(0, dtype=dtype, device=self.device)
+            schedule = self.in_frame(layout.frame).schedule
+            self._objective = Objective(self.route.engine(schedule, layout, like))
+        return self._objective

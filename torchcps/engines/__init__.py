@@ -1,0 +1,1 @@
+"""What evaluates the TDVP vector: the graph of H, environments, and kernels."""

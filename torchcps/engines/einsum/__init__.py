@@ -1,0 +1,1 @@
+"""The engine in torch: it runs on any device, and under autograd."""

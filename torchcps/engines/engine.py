@@ -1,0 +1,128 @@
+"""What an engine does: one whole evaluation of the TDVP vector, for one H and one layout."""
+
+import math
+from abc import ABC, abstractmethod
+from dataclasses import dataclass, replace
+
+from torch import Tensor
+
+from torchcps.engines.einsum.variance import Variance
+from torchcps.engines.environment import Environment, environment_type
+from torchcps.engines.environment.bonded import BondedEnvironment
+from torchcps.engines.environment.matrices import change_basis
+from torchcps.engines.environment.solver import ACCURACY
+from torchcps.engines.schedule import Schedule
+from torchcps.errors import ConvergenceError
+from torchcps.formats.records import stored
+from torchcps.linalg.runge_kutta import Tableau, embedded_step
+from torchcps.models.layout import Layout
+
+
+@stored("solver")
+@dataclass(frozen=True)
+class SolverState:
+    """What passes from one evaluation to the next: warm starts, the accuracy, and the work so far.
+
+    `h_right` is u, the sum of all terms to the right. `residual` is that of the last Gram solve.
+    """
+
+    density: Tensor | None = None
+    h_right: Tensor | None = None
+    accuracy: float = ACCURACY
+    evaluations: int = 0
+    iterations: int = 0
+    residual: float = 0.0
+
+    def cold(self, accuracy: float) -> "SolverState":
+        """For another state, to which only the count of the work carries over."""
+        return SolverState(None, None, accuracy, self.evaluations, self.iterations)
+
+
+@stored("point")
+@dataclass(frozen=True)
+class Point:
+    """A canonical state with its TDVP vector T, and its energy per site without H's constant."""
+
+    environment: Environment
+    tangent: Tensor
+    energy: Tensor
+    solver: SolverState
+
+    @property
+    def correlator(self) -> Tensor:
+        return self.environment.correlator
+
+    @property
+    def layout(self) -> Layout:
+        return self.environment.layout
+
+    def with_solver(self, solver: SolverState) -> "Point":
+        return replace(self, solver=solver)
+
+    def aligned(self) -> "Point":
+        """The same point with the states of its bond in the order of their weights."""
+        if not isinstance(self.environment, BondedEnvironment):
+            return self
+        environment, turn = self.environment.diagonalised()
+        solver = replace(self.solver, density=environment.density, h_right=None)
+        if self.solver.h_right is not None:
+            h_right = turn.mT @ environment.unflatten(self.solver.h_right) @ turn.conj()
+            solver = replace(solver, h_right=h_right.view(-1))
+        return Point(environment, change_basis(self.tangent, turn), self.energy, solver)
+
+
+class Engine(ABC):
+    """It holds what can be prepared once, and nothing that an evaluation changes.
+
+    `like` gives the type and the device of its correlators.
+    """
+
+    def __init__(self, schedule: Schedule, layout: Layout, like: Tensor) -> None:
+        self.schedule, self.layout, self.like = schedule, layout, like.new_empty(0)
+        self._variance: Variance | None = None
+
+    def evaluate(self, tensor: Tensor, time: float | None, solver: SolverState) -> Point:
+        """Bring a tensor that is close to canonical back to that form, and find T there."""
+        kind = environment_type(self.layout)
+        correlator = kind.normalise(tensor)
+        environment = kind.solved(self.layout, correlator, solver.density, solver.accuracy)
+        return self.at(environment, time, solver)
+
+    @abstractmethod
+    def at(self, environment: Environment, time: float | None, solver: SolverState) -> Point:
+        """T for an environment that is already solved."""
+
+    def runge_kutta_step(
+        self,
+        tableau: Tableau,
+        point: Point,
+        time: float,
+        length: float,
+        factor: complex,
+        latest: float,
+    ) -> tuple[Point, list[float]]:
+        """A step of dC/dt = factor · T, with its errors' norms. H is not read after `latest`."""
+        reached = point
+
+        def slope(stage_time: float, tensor: Tensor) -> Tensor:
+            nonlocal reached
+            reached = self.evaluate(tensor, min(stage_time, latest), reached.solver)
+            return reached.tangent
+
+        _, errors = embedded_step(
+            tableau, slope, time, point.correlator, point.tangent, length, factor
+        )
+        return reached, [reached.environment.norm_per_site(error) for error in errors]
+
+    def variance(self, time: float | None) -> Variance:
+        if self._variance is None or self.schedule.is_timed:
+            self._variance = Variance(self.schedule.flips(time), self.layout, self.like)
+        return self._variance
+
+    def projection_error(self, point: Point, time: float | None) -> float:
+        """The norm, per √site, of the part of (H − e)|ψ⟩ that the state cannot follow."""
+        variance = self.variance(time)(point.environment.refined()).item() / self.layout.stride
+        missed = variance - point.environment.norm_per_site(point.tangent) ** 2
+        if not math.isfinite(missed):
+            raise ConvergenceError("The projection error is not finite.")
+        return math.sqrt(max(missed, 0.0))

@@ -1,0 +1,69 @@
+"""A Hamiltonian as an engine reads it: checked at each time, and without its constant."""
+
+from collections.abc import Callable
+from functools import cached_property
+
+from torchcps.models import terms as algebra
+from torchcps.models.flips import Flips, per_stride, require_fit
+from torchcps.models.frame import Frame
+from torchcps.models.operator import Hamiltonian, Operator, as_hamiltonian, size
+from torchcps.models.terms import Terms
+
+Drive = Callable[[float], Operator | str]
+
+
+class Schedule:
+    """H(t) in one frame, summed over one stride.
+
+    Unless it is a function that returns whole Hamiltonians, H(t) = Σ weight(t) × part, and an
+    engine can prepare each of the `parts` once.
+    """
+
+    def __init__(self, hamiltonian: Hamiltonian | Drive, frame: Frame, stride: int) -> None:
+        self.hamiltonian, self.frame, self.stride = hamiltonian, frame, stride
+        self.is_timed = not isinstance(hamiltonian, Hamiltonian) or hamiltonian.time_dependent
+        self._constant_terms: Terms = {}
+        self._split: dict[tuple[algebra.Coupling, ...], Terms] = {}
+        if isinstance(hamiltonian, Hamiltonian):
+            if not self.is_timed:
+                self._constant_terms = hamiltonian.terms_at()
+            terms = hamiltonian.terms if self.is_timed else self._constant_terms
+            require_fit(terms, frame, stride)
+            self._split = algebra.split(algebra.without_constant(terms))
+
+    def whole_terms(self, time: float | None = None) -> Terms:
+        """With the constant."""
+        if not self.is_timed:
+            return self._constant_terms
+        if isinstance(self.hamiltonian, Hamiltonian):
+            return self.hamiltonian.terms_at(time)
+        assert time is not None
+        terms = as_hamiltonian(self.hamiltonian(time), self.frame.levels).terms_at(time)
+        require_fit(terms, self.frame, self.stride)
+        return terms
+
+    def terms(self, time: float | None = None) -> Terms:
+        return algebra.without_constant(self.whole_terms(time))
+
+    def constant(self, time: float | None = None) -> float:
+        return algebra.constant_of(self.whole_terms(time)).real
+
+    def flips(self, time: float | None = None) -> Flips:
+        if not self.is_timed and self.parts:
+            return self.parts[0]
+        return per_stride(self.terms(time), self.frame, self.stride)
+
+    @cached_property
+    def scale(self) -> float:
+        """The largest coupling of a constant H."""
+        return size(self.terms())
+
+    @cached_property
+    def parts(self) -> list[Flips]:
+        return [per_stride(part, self.frame, self.stride) for part in self._split.values()]
+
+    def weights(self, time: float | None) -> list[complex]:
+        if not self.is_timed:
+            return [1]
+        self.whole_terms(time)  # a coefficient may turn complex or infinite at any time
+        return [algebra.as_number(algebra.weight(key, time)) if key else 1 for key in self._split]

@@ -1,0 +1,32 @@
+"""Every key in a checkpoint's solver states, by the kind of record that holds it.
+
+An entry is a stored key. It stands for the attribute of that name, or is written "key=attribute".
+So after a rename in the code, only the part after the = changes. To add, drop or reinterpret a key
+is a new format version, and needs a migration like that of `version1`.
+"""
+
+_ENVIRONMENT = ("layout", "correlator", "density", "accuracy")
+
+KEYS: dict[str, tuple[str, ...]] = {
+    # Engines
+    "plain environment": _ENVIRONMENT,
+    "bonded environment": _ENVIRONMENT,
+    "solver": ("density", "h_right", "accuracy", "evaluations", "iterations", "residual"),
+    "point": ("environment", "tangent", "energy", "solver"),
+    # Ground states. Their energies leave out the constant of H.
+    "search": ("seed", "history", "initial", "progress"),
+    "starts": ("finished", "best", "paused", "index", "planning", "descent", "solver"),
+    "start": ("energy", "converged", "status", "gradient_norm", "steps", "basis"),
+    "ending": ("index", "state", "steps"),
+    "descent": (
+        *("point", "energy", "gradient_norm", "tol", "step_size", "steps", "earlier_steps"),
+        *("stalled", "lowest_energy", "lowest_gradient", "idle", "memory"),
+    ),
+    "lbfgs": ("moves", "changes", "products", "order", "inverse_curvature"),
+    "imaginary time": ("proposal", "gradient"),
+    "adam": ("parameter", "gradient", "moments"),
+    "vumps": ("left", "bond", "h_left", "h_right"),
+    # Quenches
+    "quench": ("initial", "flow", "halves", "history", "trust", "drive"),
+    "flow": ("point", "time", "step_size", "steps", "crawling", "projection_error"),
+}

@@ -1,0 +1,61 @@
+"""The stored form of a state.
+
+Version 1 holds a plain correlator, whose size gives its width. Version 2 adds `width` and `bond`.
+A plain state is still written as version 1, so that earlier releases can read it.
+"""
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+from torch import Tensor
+
+from torchcps.formats.versions import CHECKPOINT_FORMAT, STATE_FORMAT, stamp
+from torchcps.models.frame import Frame
+from torchcps.models.layout import Layout
+
+
+@dataclass(frozen=True)
+class StateRecord:
+    """A correlator with its layout: a state without the machinery of a module."""
+
+    layout: Layout
+    correlator: Tensor
+
+
+def write_layout(layout: Layout) -> dict[str, Any]:
+    frame = layout.frame
+    sizes = {"width": layout.width, "stride": layout.stride, "bond": layout.bond}
+    return sizes | {"levels": frame.levels, "basis": frame.basis, "twist": frame.twist}
+
+
+def read_layout(record: dict[str, Any]) -> Layout:
+    """From a layout's own record, or from that of a state of any version."""
+    frame = Frame(record["levels"], record["basis"], record["twist"])
+    if record.get("version") == 1:
+        width = round(math.log(max(record["correlator"].numel(), 1), frame.levels))
+        return Layout.read(None, width, record["stride"], None, frame)
+    return Layout.read(None, record["width"], record["stride"], record["bond"], frame)
+
+
+def write_state(state: StateRecord) -> dict[str, Any]:
+    record = write_layout(state.layout) | {"correlator": state.correlator.detach().cpu()}
+    if state.layout.is_plain:
+        del record["width"], record["bond"]
+    return stamp(STATE_FORMAT, 1 if state.layout.is_plain else None) | record
+
+
+def read_state(record: dict[str, Any]) -> StateRecord:
+    """A checkpoint gives its latest state."""
+    if record["format"] == CHECKPOINT_FORMAT:
+        record = record["state"]
+    return StateRecord(read_layout(record), record["correlator"])
+
+
+def write_frame(frame: Frame) -> dict[str, Any]:
+    """What a module's `state_dict` holds beside the correlator."""
+    return {"basis": frame.basis, "twist": frame.twist}
+
+
+def read_frame(record: dict[str, Any], levels: int) -> Frame:
+    return Frame(levels, record["basis"], record["twist"])

@@ -1,1 +1,0 @@
-"""Contractions and Gram solves on plain tensors."""

@@ -1,0 +1,145 @@
+"""The layout of a state: its plaquette, its hidden bond, and the frame that it works in."""
+
+import math
+from dataclasses import dataclass, field
+
+from torchcps.errors import InputError, whole_number
+from torchcps.models.frame import Frame
+
+MAX_BITS = 200  # of a plaquette's configuration, beyond which not even the estimate is tried
+MAX_BOND = 10**9
+
+
+@dataclass(frozen=True)
+class Layout:
+    """A plaquette covers `width` sites, and the next one starts `stride` sites on.
+
+    Each entry of the correlator C is a `bond` × `bond` matrix. The entry for the configuration n
+    of a plaquette leads from the memory a = n // d to the memory b = n % D.
+    """
+
+    width: int
+    stride: int
+    bond: int = 1
+    frame: Frame = field(default_factory=Frame)
+
+    @staticmethod
+    def read(
+        overlap: int | None,
+        width: int | None,
+        stride: int | None,
+        bond: int | None,
+        frame: Frame,
+    ) -> "Layout":
+        """Check a user's choice. Overlap n is width 2n at stride n. A width alone has stride 1."""
+        if overlap is not None:
+            if width is not None or stride is not None:
+                raise InputError("Give either an overlap, or a width with a stride, not both.")
+            stride = whole_number("overlap", overlap)
+            width = 2 * stride
+        if width is None:
+            raise InputError(
+                "Give the size of the state: an overlap (4 is a quick start), or a width with a "
+                "stride."
+            )
+        width = whole_number("width", width)
+        stride = whole_number("stride", 1 if stride is None else stride)
+        if width % stride:
+            fitting = max(2, math.ceil(width / stride)) * stride
+            raise InputError(
+                f"The stride {stride} does not divide the width {width}. "
+                f"A width of {fitting} would fit."
+            )
+        if width == stride and bond is None:
+            raise InputError(
+                f"Plaquettes must overlap, or share a bond: with stride {stride}, give a width of "
+                f"at least {2 * stride}, or a bond such as 8."
+            )
+        if width * math.log2(frame.levels) > MAX_BITS:
+            exponent = width * math.log10(frame.levels) + math.log10(16 / 2**30)
+            raise InputError(
+                f"Width {width} needs about 10^{exponent:.0f} GiB of memory. "
+                "Use a smaller width or overlap."
+            )
+        return Layout(width, stride, read_bond(1 if bond is None else bond), frame)
+
+    def changed(
+        self, overlap: int | None, width: int | None, stride: int | None, bond: int | None
+    ) -> "Layout":
+        """With the sizes that a user gave. What is left out stays as it is."""
+        if overlap is None:
+            width = self.width if width is None else width
+            stride = self.stride if stride is None else stride
+        return Layout.read(overlap, width, stride, self.bond if bond is None else bond, self.frame)
+
+    @property
+    def levels(self) -> int:
+        """s: the states of one site."""
+        return self.frame.levels
+
+    @property
+    def blocks(self) -> int:
+        """k: the strides in a plaquette."""
+        return self.width // self.stride
+
+    @property
+    def block(self) -> int:
+        """d: the configurations of one stride."""
+        return self.levels**self.stride
+
+    @property
+    def memories(self) -> int:
+        """D: the configurations of the sites that two neighbouring plaquettes share."""
+        return self.levels ** (self.width - self.stride)
+
+    @property
+    def entries(self) -> int:
+        """dD: the configurations of a plaquette."""
+        return self.levels**self.width
+
+    @property
+    def size(self) -> int:
+        """The numbers in C."""
+        return self.entries * self.bond**2
+
+    @property
+    def memory_steps(self) -> int:
+        """The steps after which a memory shares no site with the first one."""
+        return max(1, self.blocks - 1)
+
+    @property
+    def is_plain(self) -> bool:
+        """Whether this is the paper's kind of state: numbers, on plaquettes that overlap."""
+        return self.bond == 1 and self.blocks > 1
+
+    @property
+    def is_papers_shape(self) -> bool:
+        """Whether C is a dense D×D matrix of numbers."""
+        return self.bond == 1 and self.blocks == 2
+
+    @property
+    def matrix_dimensions(self) -> tuple[int, int, int, int]:
+        """The axes (a, j, α, β): the memory, the new block, and the bond on each side."""
+        return self.memories, self.block, self.bond, self.bond
+
+    @property
+    def dimensions(self) -> tuple[int, ...]:
+        """The axes of C. A plain one has (i, m, j), for a = (i, m) and b = (m, j)."""
+        if self.is_plain:
+            return self.block, self.memories // self.block, self.block
+        return self.matrix_dimensions
+
+    @property
+    def period(self) -> int:
+        """The sites after which a state repeats."""
+        return math.lcm(self.stride, self.frame.period)
+
+    def __str__(self) -> str:
+        plaquette = f"width {self.width}, stride {self.stride}"
+        if self.blocks == 2:
+            plaquette = f"overlap {self.stride}"
+        return plaquette if self.is_plain else f"{plaquette}, bond {self.bond}"
+
+
+def read_bond(bond: int) -> int:
+    return whole_number("bond", bond, most=MAX_BOND)

@@ -1,1 +1,0 @@
-"""The uniform MPS that the paper compares with, and conversions."""

@@ -1,0 +1,1 @@
+"""Measurements, written once for every kind of environment."""

@@ -1,0 +1,80 @@
+"""Schmidt values and entropy at a cut between strides: the singular values of M = √ρ C^(k−1)."""
+
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+
+from torchcps.engines.environment import Environment
+from torchcps.errors import warn
+from torchcps.linalg.implicit import first_order_only
+from torchcps.linalg.thresholds import THRESHOLDS
+from torchcps.states.measure.expectation import in_real_arithmetic
+
+FULL_RANK = 64  # up to this Dχ, all Schmidt values are found
+FIRST_RANK = 16
+DISCARDED_WEIGHT = 1e-13
+BLOCK_ENTRIES = 2**25  # the most that a block of vectors may hold
+
+
+def _in_pieces(function: Callable[[Tensor], Tensor], rows: Tensor) -> Tensor:
+    """At a small stride a few vectors are as large as C, so only a few are moved at a time."""
+    count = max(1, THRESHOLDS.strip_entries // rows.shape[1])
+    return torch.cat([function(rows[n : n + count]) for n in range(0, len(rows), count)])
+
+
+def _schmidt_vectors(environment: Environment) -> Tensor:
+    """The leading right singular vectors of M as rows, from a sketch and without forming M.
+
+    The squared Schmidt values add up to 1, so the weight that a sketch misses is known exactly.
+    """
+    layout, layer = environment.layout, environment.single_layer()
+    size, steps = layer.size, layout.blocks - 1
+    rank = size if size <= FULL_RANK or steps == 0 else min(size, FIRST_RANK * layout.bond)
+    generator = torch.Generator("cpu").manual_seed(0)
+
+    def times_adjoint(sketch: Tensor) -> Tensor:
+        weighted = environment.times_root(sketch.to(layer.like)).conj()
+        return layer.act(weighted.resolve_conj(), steps, left=True).conj()
+
+    def times_matrix(rows: Tensor) -> Tensor:
+        return environment.times_root(layer.act(rows, steps))
+
+    while True:
+        sketch = torch.randn(rank, size, generator=generator, dtype=torch.float32, device="cpu")
+        space = torch.linalg.qr(_in_pieces(times_adjoint, sketch).T).Q.T
+        image = _in_pieces(times_matrix, space)
+        weights, rotation = torch.linalg.eigh((image @ image.mH).T)
+        del image
+        missed = 1 - weights.sum().item()
+        if rank == size or missed < DISCARDED_WEIGHT:
+            break
+        if 2 * rank * size > BLOCK_ENTRIES:
+            warn(f"The {rank} largest Schmidt values miss a weight of {missed:.1e}.")
+            break
+        rank = min(2 * rank, size)
+        del space
+    return rotation.flip(1).T @ space
+
+
+def schmidt_weights(environment: Environment) -> Tensor:
+    """The squared Schmidt values. With the vectors held fixed, first derivatives are exact."""
+    with torch.no_grad():
+        fixed = in_real_arithmetic(environment)
+        vectors = _schmidt_vectors(fixed)
+    traced = environment.traced if environment.is_differentiable else fixed
+    layer, steps = traced.single_layer(), traced.layout.blocks - 1
+
+    def weigh(rows: Tensor) -> Tensor:
+        return traced.squared_norms(layer.act(rows.to(layer.like.dtype), steps))
+
+    return first_order_only(_in_pieces(weigh, vectors), "The entanglement spectrum")
+
+
+def schmidt_values(environment: Environment) -> Tensor:
+    return schmidt_weights(environment).clamp_min(1e-300).sqrt().sort(descending=True).values
+
+
+def entropy(environment: Environment) -> Tensor:
+    weights = schmidt_weights(environment).clamp_min(1e-300)
+    return (-weights * weights.log()).sum().abs()

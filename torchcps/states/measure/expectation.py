@@ -1,0 +1,151 @@
+"""Expectation values of local operators, differentiable in the correlator and in couplings."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchcps.engines.einsum.kernels import closed_form, make_kernel
+from torchcps.engines.einsum.sweep import sweep_from_left, sweep_from_right
+from torchcps.engines.einsum.variance import Variance
+from torchcps.engines.environment import Environment
+from torchcps.engines.environment.plain import PlainEnvironment
+from torchcps.engines.graph import END, START, build_graph
+from torchcps.linalg.implicit import first_order_only
+from torchcps.models import terms as algebra
+from torchcps.models.flips import Flips, is_real, per_stride, place
+from torchcps.models.operator import size
+from torchcps.models.terms import Terms
+from torchcps.states.origin import is_followed
+
+Parts = list[tuple[Tensor, Terms]]
+
+
+def left_vector(environment: Environment, flips: Flips, run: range | None = None) -> Tensor:
+    """What a sum of words leaves on its right, with ρ on its left."""
+    traced = environment.traced
+    correlator = traced.correlator
+    if not is_real(flips):
+        correlator = correlator.to(torch.complex128)
+    graph = build_graph(flips, traced.layout, correlator.device, run)
+    return sweep_from_left(graph, traced.bra_type(correlator), correlator, traced.density)[END]
+
+
+def right_vector(environment: Environment, flips: Flips, run: range) -> Tensor:
+    correlator = environment.traced.correlator
+    graph = build_graph(flips, environment.layout, correlator.device, run)
+    return sweep_from_right(graph, environment.bra_type(correlator), correlator)[START]
+
+
+def total(environment: Environment, flips: Flips) -> Tensor:
+    """The expectation value of a sum of words."""
+    return environment.trace(left_vector(environment, flips))
+
+
+def is_hermitian(terms: Terms) -> bool:
+    patterns = algebra.freeze(terms).values()
+    return all(abs(pattern.imag).max() <= 1e-12 * abs(pattern).max() for pattern in patterns)
+
+
+def live_parts(terms: Terms) -> Parts:
+    """The real weights that want gradients, each with the Hermitian operator that it multiplies."""
+    parts = []
+    for couplings, part in algebra.split(terms).items():
+        weight = algebra.weight(couplings, None)
+        if not is_followed(weight):
+            continue
+        for phase in (1, 1j):
+            shares = ((key, (pattern / phase).real + 0j) for key, pattern in part.items())
+            if hermitian := algebra.collect(shares):
+                parts.append(((weight * phase).real, hermitian))
+    return parts
+
+
+def _by_couplings(terms: Terms, value: Callable[[Terms], Tensor]) -> Tensor:
+    """Σ coupling × value(constant operator), so that gradients reach the couplings."""
+    parts = algebra.split(terms)
+    weights = {couplings: algebra.weight(couplings, None) for couplings in parts}
+    live = [couplings for couplings in parts if is_followed(weights[couplings])]
+    fixed = {key: pattern for key, pattern in terms.items() if key[0] not in live}
+    result = value(algebra.freeze(fixed))
+    for couplings in live:
+        result = result + weights[couplings].to(result.device) * value(parts[couplings])
+    return result.real if is_hermitian(terms) else result.to(torch.complex128)
+
+
+def at_site(environment: Environment, terms: Terms, site: int) -> Tensor:
+    frame = environment.layout.frame
+    return _by_couplings(terms, lambda part: total(environment, place(part, frame, [site])))
+
+
+def average(environment: Environment, terms: Terms) -> Tensor:
+    """The expectation value per site. It is real if the operator's sum over sites is Hermitian."""
+    layout = environment.layout
+
+    def value(part: Terms) -> Tensor:
+        varying = algebra.without_constant(part)
+        flips = per_stride(varying, layout.frame, layout.stride)
+        if environment.is_differentiable and not flips:
+            flips = {(): 0j}  # the result is still a function of the state, with the gradient 0
+        if environment.is_differentiable and layout.is_plain and is_hermitian(varying):
+            summed = _HermitianSum.apply(environment.source, environment, flips)
+        else:
+            summed = total(environment, flips)
+        return summed / layout.stride + algebra.constant_of(part)
+
+    return _by_couplings(algebra.anchor(terms), value)
+
+
+class _HermitianSum(torch.autograd.Function):
+    """The expectation value per stride. Its gradient comes from the TDVP vector, with no graph."""
+
+    @staticmethod
+    def forward(ctx: Any, source: Tensor, environment: PlainEnvironment, flips: Flips) -> Tensor:
+        kernel = make_kernel(flips, environment.layout, environment.correlator)
+        ctx.environment, ctx.flips = environment, flips
+        ctx.gradient, ctx.h = kernel(environment.correlator, environment.density)
+        ctx.save_for_backward(source)
+        return environment.mean(ctx.h).real
+
+    @staticmethod
+    def backward(ctx: Any, output: Tensor) -> tuple[Tensor, None, None]:
+        (source,), environment = ctx.saved_tensors, ctx.environment
+        if torch.is_grad_enabled():  # a second derivative is wanted, which needs a graph
+            value = total(environment.traced_from(source), ctx.flips).real
+            return torch.autograd.grad(value, source, output, create_graph=True)[0], None, None
+        tangent, _, _ = closed_form(environment, ctx.gradient.clone(), ctx.h, None)
+        return environment.source_gradient(tangent).mul_(2 * output), None, None
+
+
+def in_real_arithmetic(environment: Environment) -> Environment:
+    """The same state in real numbers, which cost a quarter, if it is real and wants no gradient."""
+    correlator = environment.correlator
+    if correlator.requires_grad or not correlator.is_complex() or correlator.imag.any():
+        return environment
+    density = environment.density.real.contiguous()
+    return replace(environment, correlator=correlator.real.contiguous(), density=density)
+
+
+def variance(environment: Environment, terms: Terms) -> Tensor:
+    """The variance per site of a constant Hermitian sum that repeats with the stride."""
+    layout, traced = environment.layout, environment.traced
+    flips = per_stride(algebra.without_constant(terms), layout.frame, layout.stride)
+    if is_real(flips):
+        traced = in_real_arithmetic(traced)
+    return Variance(flips, layout, traced.correlator)(traced) / layout.stride
+
+
+def variance_with_couplings(environment: Environment, terms: Terms, parts: Parts) -> Tensor:
+    """The variance, with first derivatives in the weights of `parts` too."""
+    result = variance(environment, terms)
+    for weight, part in parts:
+        # The variance is quadratic in each weight, so a central difference of any size is exact.
+        step = size(terms) / size(part)
+        with torch.no_grad():
+            above = variance(environment, algebra.add(terms, algebra.scale(part, step)))
+            below = variance(environment, algebra.add(terms, algebra.scale(part, -step)))
+        change = (weight - weight.detach()).to(result.device) * (above - below) / (2 * step)
+        result = result + first_order_only(change, "The variance, in its couplings,")
+    return result

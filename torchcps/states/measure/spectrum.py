@@ -1,0 +1,112 @@
+"""What the leading eigenvalues of transfer matrices give: the correlation length and the rate."""
+
+import math
+from collections.abc import Callable
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+
+from torchcps.engines.environment import Environment
+from torchcps.engines.environment.transfer import MatrixBra, ScalarBra, mixed_transfer
+from torchcps.formats.state import StateRecord
+from torchcps.linalg.arnoldi import generic_vector, leading_eigenpair
+from torchcps.linalg.implicit import first_order_only
+
+UNCORRELATED = 1e-7
+UNRESOLVED = 1e-13
+ROUGH = 1e-3  # the residual of an eigenvector that only an estimate needs
+
+
+def _leading_modulus(
+    act: Callable[[Tensor, bool], Tensor],
+    start: Tensor,
+    differentiable: bool,
+    name: str,
+    rtol: float = 1e-12,
+) -> Tensor:
+    """|λ_max| of act(v, left). Its derivative is that of l·Er / l·r with l and r held fixed."""
+    with torch.no_grad():
+        value, right = leading_eigenpair(lambda v: act(v, False), start, rtol, atol=1e-300)
+        if not differentiable or value == 0:
+            return torch.tensor(abs(value), dtype=torch.float64, device=start.device)
+        # The shift singles out this eigenvalue among others of its modulus, such as its conjugate.
+        near = right.conj() + start / start.norm()
+        _, left = leading_eigenpair(lambda v: act(v, True) + value * v, near, rtol=1e-11)
+    quotient = left @ act(right, False) / (left @ right)
+    return first_order_only((value + (quotient - quotient.detach())).abs(), name)
+
+
+def correlation_length(environment: Environment, rtol: float = 1e-12) -> Tensor:
+    """−stride / ln|λ₂(E)|, without the modes that live on states of no weight."""
+    traced, layout = environment.traced, environment.layout
+    steps, density = layout.memory_steps, traced.density
+
+    def connected(vector: Tensor, left: bool) -> Tensor:
+        """E^(k−1) − |1)(ρ|. At stride 1, E itself has a crowd of eigenvalues of one modulus."""
+        if left:
+            vector = traced.on_support(vector, left)
+            return traced.transfer.act(vector, steps, left) - traced.trace(vector) * density
+        moved = traced.transfer.act(vector, steps) - traced.mean(vector) * traced.identity
+        return traced.on_support(moved, left)
+
+    start, zero = generic_vector(len(density), density.device), 0 * traced.trace(density).real
+    with torch.no_grad():
+        disturbed = density * start
+        if connected(disturbed / disturbed.norm(), True).abs().sum() < UNCORRELATED:
+            return zero
+    name = "The correlation length"
+    modulus = _leading_modulus(connected, start, density.requires_grad, name, rtol)
+    if modulus < UNRESOLVED:
+        return zero
+    return zero + math.inf if modulus > 1 - 1e-14 else -layout.stride * steps / modulus.log()
+
+
+def return_rate(bra: StateRecord, ket: StateRecord) -> Tensor:
+    """−ln|⟨bra|ket⟩|² per site, for canonical correlators on one plaquette. It may be infinite."""
+    mixed = mixed_transfer(bra.layout, bra.correlator, ket.layout, ket.correlator)
+    steps = ket.layout.memory_steps
+    start = generic_vector(mixed.size, mixed.like.device)
+    differentiable = bra.correlator.requires_grad or ket.correlator.requires_grad
+    modulus = _leading_modulus(
+        lambda v, left: mixed.act(v, steps, left),
+        start,
+        differentiable and torch.is_grad_enabled(),
+        "The rate",
+    )
+    rate = -2 / (ket.layout.stride * steps) * modulus.log()
+    return rate - rate.detach().clamp_max(0)  # rounding must not make it negative
+
+
+def rate_and_sensitivity(bra: StateRecord, ket: Environment) -> tuple[float, float]:
+    """The return rate, and by how much an error in the ket can move it.
+
+    The sensitivity is the length of the rate's gradient in the metric of the state. It is large if
+    the overlap comes from memories that the ket rarely visits, or from amplitudes that cancel.
+    """
+    layout, steps = ket.layout, ket.layout.memory_steps
+    mixed = mixed_transfer(bra.layout, bra.correlator, layout, ket.correlator)
+    start = generic_vector(mixed.size, mixed.like.device)
+    value, right = leading_eigenpair(lambda v: mixed.act(v, steps), start, atol=1e-300)
+    if value == 0:
+        return math.inf, 1.0
+    modulus = abs(value) ** (1 / steps)
+
+    # The left vector is found as l / √π, which keeps the rounding in rare memories small.
+    root = ket.weights.sqrt().repeat_interleave(mixed.size // layout.memories)
+
+    def shifted(scaled: Tensor) -> Tensor:
+        return mixed.act(scaled * root, steps, left=True) / root + value * scaled
+
+    left = leading_eigenpair(shifted, start, rtol=ROUGH)[1] * root
+    if layout.is_plain and bra.layout.is_plain:
+        gradient = ScalarBra(bra.correlator).between(left, right)
+    else:
+        gradient = MatrixBra(bra.correlator.reshape(bra.layout.matrix_dimensions)).between(
+            left, right
+        )
+    gradient = gradient.conj().resolve_conj().reshape(layout.dimensions)
+    natural = replace(ket, accuracy=10 * ROUGH**2).unweigh(gradient)
+    length = abs(torch.vdot(gradient.reshape(-1), natural.reshape(-1)).item()) ** 0.5
+    overlap = modulus * abs((left @ right).item())
+    return max(0.0, -2 * math.log(modulus) / layout.stride), length / max(overlap, 1e-300)

@@ -1,0 +1,344 @@
+"""What a user can measure on a state: the checks and the documentation of each call."""
+
+import math
+from abc import ABC, abstractmethod
+from dataclasses import replace
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchcps.engines.environment import Environment, environment_of
+from torchcps.engines.memory import require_memory
+from torchcps.errors import InputError, whole_number
+from torchcps.formats.state import StateRecord
+from torchcps.linalg.implicit import refuse_gradient
+from torchcps.models.flips import require_fit
+from torchcps.models.layout import Layout
+from torchcps.models.operator import Operator, as_hamiltonian, as_operator
+from torchcps.models.scalars import site_matrix
+from torchcps.models.terms import Terms
+from torchcps.states import arguments
+from torchcps.states.construction import make_generator
+from torchcps.states.measure import (
+    configurations,
+    correlations,
+    entanglement,
+    expectation,
+    spectrum,
+    strings,
+)
+from torchcps.states.measure.measured import measurement
+from torchcps.states.origin import canonical_in
+
+Observable = str | Operator
+
+
+class Measurements(ABC):
+    """The measuring half of `CPS`. Results are in the user's frame, and carry gradients."""
+
+    layout: Layout
+
+    @abstractmethod
+    def followed_correlator(self) -> Tensor:
+        """For the package's own use: the correlator as a function of all that it depends on."""
+
+    def environment(self) -> Environment:
+        """For the package's own use: what every measurement starts from."""
+        return environment_of(self.layout, self.followed_correlator())
+
+    def _terms(self, operator: Observable) -> Terms:
+        return as_operator(operator, self.layout.levels).terms
+
+    @measurement
+    def energy(self, hamiltonian: Observable) -> Tensor:
+        """The energy per site.
+
+        Args:
+            hamiltonian: constant and Hermitian. Gradients reach its tensor couplings.
+
+        Returns:
+            A real number.
+
+        Example:
+            >>> f"{tc.CPS.product('up', overlap=2).energy('-ZZ + 0.5*X'):.3f}"
+            '-1.000'
+        """
+        hamiltonian = as_hamiltonian(hamiltonian, self.layout.levels)
+        hamiltonian.terms_at()  # refuses a drive
+        return expectation.average(self.environment(), hamiltonian.terms).real
+
+    @measurement
+    def expect(self, operator: Observable, site: int | None = None) -> Tensor:
+        """The expectation value of a local operator.
+
+        Args:
+            operator: text such as "ZZ", or an `Operator`.
+            site: where it begins. By default it is averaged over all sites.
+
+        Returns:
+            A number, which is complex unless the operator is Hermitian.
+
+        Example:
+            >>> tc.CPS.product("neel", overlap=2).expect("Z", site=1).item()
+            -1.0
+        """
+        terms = self._terms(operator)
+        if site is None:
+            return expectation.average(self.environment(), terms)
+        return expectation.at_site(self.environment(), terms, arguments.read_site(site))
+
+    @measurement
+    def profile(self, operator: Observable) -> Tensor:
+        """The expectation value at each site of one period.
+
+        Args:
+            operator: a local operator.
+
+        Returns:
+            One number for each site.
+
+        Example:
+            >>> tc.CPS.product("up,up,down", overlap=3).profile("Z").tolist()
+            [1.0, 1.0, -1.0]
+        """
+        environment, operator = self.environment(), as_operator(operator, self.layout.levels)
+        sites = range(math.lcm(self.layout.period, operator.cell))
+        return torch.stack([expectation.at_site(environment, operator.terms, x) for x in sites])
+
+    @measurement
+    def variance(self, hamiltonian: Observable) -> Tensor:
+        """⟨H²⟩ − ⟨H⟩² per site.
+
+        Args:
+            hamiltonian: constant and Hermitian.
+
+        Returns:
+            A real number, which is 0 for an eigenstate.
+
+        Example:
+            >>> f"{tc.CPS.product('up', overlap=2).variance('-ZZ + 0.5*X'):.3f}"
+            '0.250'
+        """
+        hamiltonian = as_hamiltonian(hamiltonian, self.layout.levels)
+        terms, parts = hamiltonian.terms_at(), expectation.live_parts(hamiltonian.terms)
+        for part in (terms, *(part for _, part in parts)):
+            require_fit(part, self.layout.frame, self.layout.stride)
+        return expectation.variance_with_couplings(self.environment(), terms, parts)
+
+    @measurement
+    def schmidt_values(self) -> Tensor:
+        """The Schmidt values at a cut between strides.
+
+        Returns:
+            They fall. If there are over 64, a tail of total weight below 1e-13 may be left out.
+
+        Example:
+            >>> tc.CPS([[1, 1], [1, -1]]).schmidt_values().numpy().round(4)
+            array([0.7071, 0.7071])
+        """
+        return entanglement.schmidt_values(self.environment())
+
+    @measurement
+    def entropy(self) -> Tensor:
+        """The von Neumann entropy of half the chain, cut between strides.
+
+        Returns:
+            A real number, in natural logarithms.
+
+        Example:
+            >>> f"{tc.CPS([[1, 1], [1, -1]]).entropy():.4f}"
+            '0.6931'
+        """
+        return entanglement.entropy(self.environment())
+
+    @measurement
+    def correlation_length(self) -> Tensor:
+        """The longest decay length of any two-point function.
+
+        Returns:
+            A length in sites. It is 0 if no correlation outlasts a plaquette.
+
+        Example:
+            >>> f"{tc.CPS([[2, 1], [1, 2]]).correlation_length():.4f}"
+            '1.9576'
+        """
+        return spectrum.correlation_length(self.environment())
+
+    @measurement
+    def rate(self, other: "Measurements") -> Tensor:
+        """The return rate −ln|⟨other|self⟩|² per site.
+
+        Args:
+            other: a CPS with the same spin and basis. Its width, stride and bond may differ.
+
+        Returns:
+            A real number from 0 to infinity.
+
+        Example:
+            >>> f"{tc.CPS.product('up', overlap=1).rate(tc.CPS.product('+x', overlap=2)):.4f}"
+            '0.6931'
+        """
+        if not isinstance(other, Measurements):
+            raise InputError(f"The rate compares two CPS, not a CPS and {type(other).__name__}.")
+        layouts = other.layout, self.layout
+        tensors = other.followed_correlator(), self.followed_correlator()
+        if not layouts[0].frame.is_like(layouts[1].frame) or tensors[0].device != tensors[1].device:
+            raise InputError(
+                "The rate needs two states on one device with the same spin, basis and sublattice "
+                "pattern."
+            )
+        stride = math.lcm(*(layout.stride for layout in layouts))
+        shared = max(layout.width - layout.stride for layout in layouts)
+        width = stride * (1 + math.ceil(shared / stride))
+        records = []
+        for layout, tensor in zip(layouts, tensors, strict=True):
+            common = replace(layout, width=width, stride=stride)
+            require_memory(common, "state", tensor.device)
+            records.append(StateRecord(common, canonical_in(tensor, layout, common)))
+        return spectrum.return_rate(*records)
+
+    @measurement
+    def correlation(
+        self,
+        first: Observable,
+        second: Observable,
+        distances: Any,
+        *,
+        connected: bool = False,
+        site: int | None = None,
+    ) -> Tensor:
+        """The two-point function ⟨first_x second_(x+r)⟩.
+
+        Args:
+            first, second: local operators.
+            distances: a list of r, or a number n for 0 … n.
+            connected: subtract the product of the two means.
+            site: x. By default the result is averaged over x.
+
+        Returns:
+            One number for each distance.
+
+        Example:
+            >>> tc.CPS([[2, 1], [1, 2]]).correlation("Z", "Z", 2).numpy().round(4)
+            array([1.  , 0.6 , 0.36])
+        """
+        chosen = arguments.read_distances(distances, 0)
+        origin = None if site is None else arguments.read_site(site)
+        operators = self._terms(first), self._terms(second)
+        return correlations.correlation(self.environment(), *operators, chosen, connected, origin)
+
+    @measurement
+    def structure_factor(self, operator: Observable, momenta: Any) -> Tensor:
+        """Σ_r e^(iqr) ⟨A†_x A_(x+r)⟩ of the connected function, so without Bragg peaks.
+
+        Args:
+            operator: A.
+            momenta: q, per site.
+
+        Returns:
+            One real number for each momentum.
+
+        Example:
+            >>> tc.CPS([[2, 1], [1, 2]]).structure_factor("Z", [0, np.pi]).numpy().round(4)
+            array([4.  , 0.25])
+        """
+        chosen = arguments.read_numbers("momenta", momenta)
+        values = correlations.structure_factor(self.environment(), self._terms(operator), chosen)
+        message = "The structure factor has no gradient in the momenta."
+        return refuse_gradient(values, momenta, message)
+
+    @measurement
+    def string_order(
+        self, ends: Observable, middle: Observable, distances: Any, *, site: int | None = None
+    ) -> Tensor:
+        """⟨ends_x middle_(x+1) … middle_(x+r−1) ends_(x+r)⟩.
+
+        Args:
+            ends, middle: operators on one site.
+            distances: a list of r, or a number n for 1 … n.
+            site: x. By default the result is averaged over x.
+
+        Returns:
+            One number for each distance.
+
+        Example:
+            >>> tc.CPS([[1, 1], [1, -1]]).string_order("Z", "X", [2]).numpy().round(4)
+            array([1.])
+        """
+        name, levels = "Each operator of a string", self.layout.levels
+        _, end_matrix = site_matrix(self._terms(ends), levels, name)
+        _, middle_matrix = site_matrix(self._terms(middle), levels, name)
+        chosen = arguments.read_distances(distances, 1)
+        origin = None if site is None else arguments.read_site(site)
+        return strings.string_order(self.environment(), end_matrix, middle_matrix, chosen, origin)
+
+    @measurement
+    def density_matrix(self, sites: Any) -> Tensor:
+        """The reduced density matrix of some sites, in the z basis.
+
+        Args:
+            sites: a rising list, or a number n for 0 … n − 1. They may have up to 256 states.
+
+        Returns:
+            A complex matrix, in which the first site is the most significant digit.
+
+        Example:
+            >>> tc.CPS.product("+x", overlap=1).density_matrix(1).real.numpy().round(4).tolist()
+            [[0.5, 0.5], [0.5, 0.5]]
+        """
+        return strings.density_matrix(self.environment(), arguments.read_sites(sites))
+
+    @measurement
+    def sample(self, count: int, sites: int, *, seed: int | None = None) -> Tensor:
+        """Exact and independent configurations, with no burn-in.
+
+        Args:
+            count: how many.
+            sites: the length of each.
+            seed: by default torch's own generator is used.
+
+        Returns:
+            Levels, of the shape (count, sites). Level 0 is up along the basis axis.
+
+        Example:
+            >>> tc.CPS.product("neel", overlap=2).sample(1, 4).tolist()
+            [[0, 1, 0, 1]]
+        """
+        count, sites = whole_number("count", count), whole_number("sites", sites)
+        generator = make_generator(seed)
+        with torch.no_grad():
+            return configurations.sample(self.environment(), count, sites, generator)
+
+    @measurement
+    def amplitude(self, configuration: Any) -> Tensor:
+        """The unnormalised amplitude of a configuration on a ring.
+
+        Args:
+            configuration: a level along the basis axis for each site. Leading axes are a batch.
+
+        Returns:
+            The product of the correlator over the plaquettes, or with a bond its trace.
+
+        Example:
+            >>> tc.CPS([[2, 1], [1, 2]]).amplitude([0, 0, 1, 1]).item()
+            (4+0j)
+        """
+        return configurations.amplitude(self.followed_correlator(), self.layout, configuration)
+
+    @measurement
+    def ring(self, sites: int) -> Tensor:
+        """The state vector of a finite ring with the same correlator.
+
+        Args:
+            sites: a multiple of the state's period.
+
+        Returns:
+            A unit vector in the z basis, in which site 0 is the most significant digit.
+
+        Example:
+            >>> tc.CPS.product("neel", overlap=2).ring(2).abs().tolist()
+            [0.0, 1.0, 0.0, 0.0]
+        """
+        correlator = self.environment().traced.correlator
+        return configurations.ring_vector(correlator, self.layout, whole_number("sites", sites))

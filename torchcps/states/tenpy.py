@@ -1,0 +1,84 @@
+"""Conversion to TeNPy's infinite MPS."""
+
+import re
+from typing import Any
+
+import numpy as np
+
+from torchcps.errors import InputError
+from torchcps.states.cps import CPS
+from torchcps.states.uniform_mps import UniformMPS
+
+OLDEST_TENPY = (1, 1)  # the first whose MPS takes unit_cell_width
+SMALLEST_SCHMIDT_VALUE = 3e-8  # its square is at the rounding of the density matrix
+
+
+def _site_tensors(state: CPS) -> tuple[list[np.ndarray], list[np.ndarray]]:
+    """Right-canonical tensors for the sites of one block, with the Schmidt values left of each."""
+    environment, levels = state.environment(), state.layout.levels
+    weights, vectors = np.linalg.eigh(environment.density.view(state.bond, -1).cpu().numpy())
+    kept = np.flatnonzero(weights > SMALLEST_SCHMIDT_VALUE**2)[::-1]
+    schmidt, vectors = np.sqrt(weights[kept]), vectors[:, kept]
+    rest = (vectors.conj().T @ environment.correlator[0].cpu().numpy() @ vectors).transpose(1, 0, 2)
+
+    tensors: list[np.ndarray] = []
+    values: list[np.ndarray] = []
+    for _ in range(state.stride - 1):  # split off the last site
+        bond = rest.shape[-1]
+        weighted = (schmidt[:, None, None] * rest).reshape(-1, levels * bond)
+        _, singular, right = np.linalg.svd(weighted, full_matrices=False)
+        right = right[singular > SMALLEST_SCHMIDT_VALUE]
+        tensors.insert(0, right.reshape(-1, levels, bond))
+        values.insert(0, singular[: len(right)])
+        rest = rest.reshape(-1, levels * bond) @ right.conj().T
+        rest = rest.reshape(len(schmidt), -1, len(right))
+    return [rest, *tensors], [schmidt, *values]
+
+
+def _require_tenpy() -> None:
+    try:
+        import tenpy
+    except ImportError:
+        advice = "Install it with: pip install physics-tenpy"
+        raise InputError(f"to_tenpy needs TeNPy. {advice}") from None
+    release = tuple(int(number) for number in re.findall("[0-9]+", tenpy.__version__)[:2])
+    if release < OLDEST_TENPY:
+        raise InputError(
+            f"to_tenpy needs TeNPy 1.1 or later, and this is {tenpy.__version__}. "
+            "Upgrade it with: pip install --upgrade physics-tenpy"
+        )
+
+
+def to_tenpy(state: CPS | UniformMPS) -> Any:
+    """Convert a state for TeNPy, which the `tenpy` extra installs.
+
+    Args:
+        state: any state. The result holds d × (D × bond)² numbers.
+
+    Returns:
+        An infinite `tenpy.MPS` in the user's frame, without charges. Its unit cell is the state's
+        period, doubled if that is a single site.
+
+    Example:
+        >>> psi = tc.to_tenpy(tc.CPS.product("neel", overlap=2))
+        >>> psi.expectation_value("Sz").round(6)
+        array([ 0.5, -0.5])
+    """
+    _require_tenpy()
+    from tenpy.linalg.np_conserved import Array
+    from tenpy.networks.mps import MPS
+    from tenpy.networks.site import SpinHalfSite, SpinSite
+
+    mps = (state if isinstance(state, UniformMPS) else UniformMPS.from_cps(state)).as_cps()
+    tensors, values = _site_tensors(mps)
+    site = SpinHalfSite(conserve=None) if mps.spin == 0.5 else SpinSite(mps.spin, conserve=None)
+    our_levels = np.argsort(np.argsort(-np.diag(site.Sz.to_ndarray()).real))
+    cell, arrays = max(2, mps.period), []
+    for x in range(cell):
+        unitary = mps.layout.frame.unitary(x)[our_levels]
+        tensor = np.einsum("ij,ajb->aib", unitary, tensors[x % mps.stride])
+        array = Array.from_ndarray_trivial(tensor, dtype=complex, labels=["vL", "p", "vR"])
+        array.legs[1], array.legs[2] = site.leg, array.legs[2].conj()
+        arrays.append(array)
+    schmidt = [values[x % mps.stride] for x in range(cell + 1)]
+    return MPS([site] * cell, arrays, schmidt, bc="infinite", form="B", unit_cell_width=cell)

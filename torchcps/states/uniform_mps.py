@@ -1,0 +1,88 @@
+"""The uniform matrix product state: a CPS whose plaquettes share no site."""
+
+import torch
+from torch import Tensor
+
+from torchcps.engines.memory import require_bytes
+from torchcps.errors import InputError
+from torchcps.models.frame import Frame
+from torchcps.models.layout import Layout
+from torchcps.models.operator import Operator
+from torchcps.states.cps import CPS, require_no_graph
+
+
+class UniformMPS:
+    """An infinite MPS whose right-canonical `tensor` (bond, block of `sites` sites, bond) repeats.
+
+    Get one from `from_cps` or `mps_ground_state`. Its measurements are those of a CPS with
+    width = stride, as plain numbers.
+
+    Example:
+        >>> tc.UniformMPS.from_cps(tc.CPS.random(overlap=2))
+        UniformMPS(bond_dimension=4, sites=2)
+    """
+
+    def __init__(self, tensor: Tensor, sites: int, frame: Frame) -> None:
+        self.tensor, self.sites, self._frame = tensor, sites, frame
+
+    @staticmethod
+    def from_cps(state: CPS) -> "UniformMPS":
+        """The same state as an MPS, whose bond holds the shared sites and the hidden bond.
+
+        Args:
+            state: any CPS.
+
+        Returns:
+            An MPS of the bond dimension D × `state.bond`.
+
+        Example:
+            >>> tc.UniformMPS.from_cps(tc.CPS.random(width=3, bond=2)).bond_dimension
+            8
+        """
+        layout = require_no_graph(state, "A UniformMPS").layout
+        memories, d, bond, _ = layout.matrix_dimensions
+        size = memories * bond
+        require_bytes(5 * 16 * d * size**2, f"As an MPS, a state at {layout}", state.device)
+        with torch.no_grad():
+            entries = state.environment().correlator.reshape(-1, bond, bond)
+        # A^i[a, b] = C[a→b], where i is the block that leaves.
+        index = torch.arange(layout.entries, device=state.device)
+        tensor = entries.new_zeros(memories, d, memories, bond, bond)
+        tensor[index // d, index // memories, index % memories] = entries
+        tensor = tensor.permute(0, 3, 1, 2, 4).reshape(size, d, size)
+        return UniformMPS(tensor, layout.stride, layout.frame)
+
+    def as_cps(self) -> CPS:
+        """For the package's own use."""
+        layout = Layout(self.sites, self.sites, self.bond_dimension, self._frame)
+        return CPS.computed(layout, self.tensor.detach().transpose(0, 1).contiguous()[None])
+
+    @property
+    def bond_dimension(self) -> int:
+        """The size of its matrices."""
+        return len(self.tensor)
+
+    def expect(self, operator: Operator | str) -> float | complex:
+        """`CPS.expect`, averaged over the sites."""
+        return self.as_cps().expect(operator).item()
+
+    def energy(self, hamiltonian: Operator | str) -> float:
+        """`CPS.energy`."""
+        return self.as_cps().energy(hamiltonian).item()
+
+    def entropy(self) -> float:
+        """`CPS.entropy`."""
+        return self.as_cps().entropy().item()
+
+    def correlation_length(self) -> float:
+        """`CPS.correlation_length`."""
+        return self.as_cps().correlation_length().item()
+
+    def rate(self, other: "UniformMPS") -> float:
+        """`CPS.rate`, with another MPS."""
+        if (self.sites, self._frame) != (other.sites, other._frame):
+            raise InputError("The rate needs two MPS with the same block of sites, spin and basis.")
+        return self.as_cps().rate(other.as_cps()).item()
+
+    def __repr__(self) -> str:
+        return f"UniformMPS(bond_dimension={self.bond_dimension}, sites={self.sites})"
