@@ -46,7 +46,9 @@ class DemandDevice(TorchFunctionMode):
         return function(*arguments, **(options or {}))
 
 
-@pytest.mark.parametrize("shape", [{"overlap": 3}, {"overlap": 7}, {"width": 9}])
+@pytest.mark.parametrize(
+    "shape", [{"overlap": 3}, {"overlap": 7}, {"width": 9}, {"width": 3, "bond": 2}]
+)
 def test_every_new_tensor_names_its_device(shape):
     with DemandDevice() as mode:
         state = tc.ground_state("heisenberg() + 0.1*XY", **shape, starts=1, tol=0.1).state
@@ -176,3 +178,14 @@ def test_a_chosen_gpu_that_cannot_compute_gets_its_true_cause(
     gpus(fault)
     code, _, err = command("ground", "--model", "X", "--overlap", 1, "--device", "cuda")
     assert code == expected and cause in err and "missing" not in err
+
+
+@pytest.mark.filterwarnings("ignore:The search did not converge")
+def test_a_bond_runs_on_a_second_device(lazy):
+    def run(device):
+        found = tc.ground_state("ising(h=1)", width=2, bond=2, max_steps=1, device=device)
+        path = tc.evolve(found.state, "ising(h=2)", [0.001], ["X"], tol=1e-2, trust_every=0)
+        assert path.state.device.type == device
+        return [found.energy, path["X"][0]]
+
+    assert distance(run("cpu"), run(lazy)) < 1e-8

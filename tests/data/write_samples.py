@@ -10,6 +10,7 @@ import sys
 from pathlib import Path
 from unittest import mock
 
+import torchcps as tc
 from torchcps.cli.main import main
 from torchcps.runs.task import Task
 
@@ -21,6 +22,23 @@ RUNS = {
     f"ground-{name}": ([*GROUND, name], 3) for name in ("lbfgs", "tdvp", "natural-gradient", "adam")
 }
 RUNS["quench"] = ([*QUENCH, "--time", "0.5", "--ground-tol", "1e-4", "--observe", "X,Sp"], 14)
+RUNS["ground-vumps"] = (["ground", "--model", "ising(h=1)", "--width", "4", "--bond", "4"], 20)
+RUNS["quench-bond"] = (
+    [
+        "quench",
+        "--state",
+        "+x",
+        "--model",
+        "-ZZ - X",
+        "--width",
+        "2",
+        "--bond",
+        "4",
+        "--time",
+        "0.5",
+    ],
+    8,
+)
 
 
 def write(folder, words, steps):
@@ -40,5 +58,10 @@ def write(folder, words, steps):
 
 
 if __name__ == "__main__":
+    found = tc.ground_state(
+        tc.Hamiltonian("heisenberg() + heisenberg()**2/3", spin=1), width=1, bond=2
+    )
+    Path(sys.argv[1]).mkdir()
+    found.state.save(Path(sys.argv[1], "state.pt"))
     for name, run in RUNS.items():
         write(Path(sys.argv[1], name), *run)

@@ -70,3 +70,13 @@ def test_a_state_survives_saving(tmp_path):
     assert loaded.correlator.equal(state.correlator) and repr(loaded) == repr(state)
     with pytest.raises(tc.StorageError, match="Cannot write"):
         state.save(tmp_path / "missing" / "state.pt")
+
+
+def test_the_files_of_version_2_with_a_bond(copy, result):
+    state = tc.CPS.load(DATA / "v2/state.pt")
+    assert (state.width, state.bond, state.spin) == (1, 2, 1)
+    assert state.expect("SzSz").item() == pytest.approx(-4 / 9, abs=1e-7)
+    found = result("resume", copy("v2/ground-vumps"))
+    assert found["energy"] == pytest.approx(-1.2732363925, abs=1e-9)
+    path = result("resume", copy("v2/quench-bond"))
+    assert path["bond"] == 4 and distance(path["rate"], path["exact_rate"]) < 1e-5

@@ -53,6 +53,11 @@ def same(first, second):
         {"method": "adam", "overlap": 2, "max_steps": 12},
         {"gram": "bicgstab", "overlap": 2, "max_steps": 12},
         {"basis": "auto", "overlap": 1, "starts": 1, "tol": 1e-3},
+        {"width": 2, "bond": 4, "tol": 1e-3},
+        {"width": 1, "bond": 3, "method": "lbfgs", "model": "ising(h=1) + 0.2*XY", "tol": 1e-3},
+        {"state": "+x", "width": 1, "bond": 4, "time": 0.3, "tol": 1e-5},
+        {"state": "up", "width": 3, "bond": 2, "time": 0.6, "model": "-ZZ + 3*X", "tol": 1e-4},
+        {"from": "ising(h=2)", "width": 2, "bond": 2, "time": 0.2, "ground_tol": 1e-3, "tol": 1e-4},
         {"state": "up", "overlap": 2, "starts": 2, "tol": 1e-3},
         {
             "from": "heisenberg()",

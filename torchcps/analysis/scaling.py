@@ -22,6 +22,8 @@ MOST_SIZES = 200
 CRITICAL_BEND = 0.2  # the most that d ln(dξ/dn) / d ln n may differ from 0 in a critical chain
 GAPPED_BEND = -0.25
 MOST_CORRECTIONS = 3
+SETTLED_ENTROPY = 1e-3  # between the last two bonds
+SMALLEST_CHARGE = 0.3  # no unitary critical chain has c below 1/2
 
 
 @dataclass(frozen=True)
@@ -39,7 +41,7 @@ class Scaling:
         kappa: κ in ξ ∝ n^κ, for the size n. Only a critical chain has one.
         kappa_error: its error.
         converged: whether every search converged.
-        sizes: the overlaps or widths of the ladder, rising.
+        sizes: the overlaps, widths or bonds of the ladder, rising.
         energies: the energy per site at each size.
         entropies: the entanglement entropy S at each size.
         correlation_lengths: ξ at each size.
@@ -75,7 +77,12 @@ class _Fit(NamedTuple):
 
 
 def scaling(
-    hamiltonian: Operator | str, overlaps: Any = None, *, widths: Any = None, **options: Any
+    hamiltonian: Operator | str,
+    overlaps: Any = None,
+    *,
+    widths: Any = None,
+    bonds: Any = None,
+    **options: Any,
 ) -> Scaling:
     """Find the ground states at a ladder of sizes, and extrapolate them to infinite size.
 
@@ -83,6 +90,7 @@ def scaling(
         hamiltonian: an operator, or its text.
         overlaps: at least four overlaps. 2 to 8 do well.
         widths: at least four widths at one stride, in place of the overlaps.
+        bonds: at least four bonds, in place of either. The width is then 1 unless it is given.
         **options: those of `ground_state`.
 
     Returns:
@@ -93,12 +101,17 @@ def scaling(
         >>> round(fit.energy, 5), round(tc.exact_energy("ising(h=2)"), 5)
         (-2.12709, -2.12709)
     """
-    if (overlaps is None) == (widths is None):
+    ladders = {"overlap": overlaps, "width": widths, "bond": bonds}
+    given = [name for name, sizes in ladders.items() if sizes is not None]
+    if len(given) != 1:
         raise InputError(
-            "scaling needs one ladder: either overlaps=range(2, 9) or widths=range(4, 13)."
+            "scaling needs one ladder: overlaps=range(2, 9), widths=range(4, 13) or "
+            "bonds=[4, 6, 8, 12, 16]."
         )
-    name = "width" if overlaps is None else "overlap"
-    sizes = read_ladder(widths if overlaps is None else overlaps)
+    name = given[0]
+    sizes = read_ladder(ladders[name])
+    if name == "bond" and options.get("overlap") is None and options.get("width") is None:
+        options["width"] = options.get("stride") or 1
     hamiltonian = as_hamiltonian(hamiltonian)
 
     # The largest size comes first, so that one that cannot fit wastes no time on the others.
@@ -108,7 +121,9 @@ def scaling(
     measured = [_measure_rung(hamiltonian, rung) for rung in rungs]
 
     energies, entropies, lengths, converged = zip(*reversed(measured), strict=True)
-    fit = fit_ladder(sizes, energies, entropies, lengths, all(converged))
+    fit = (fit_bonds if name == "bond" else fit_ladder)(
+        sizes, energies, entropies, lengths, all(converged)
+    )
     if fit.phase == "unresolved":
         warn(UNRESOLVED_LADDER)
     return fit
@@ -194,6 +209,43 @@ def fit_ladder(
         entropies=list(entropies),
         correlation_lengths=list(lengths),
     )
+
+
+def fit_bonds(
+    sizes: Sequence[int],
+    energies: Sequence[float],
+    entropies: Sequence[float],
+    lengths: Sequence[float],
+    converged: bool,
+) -> Scaling:
+    """The same over the bond, where ξ grows in uneven jumps. So only straight lines are fitted."""
+    energy, entropy, length = (np.array(v, dtype=float) for v in (energies, entropies, lengths))
+    record = converged, list(sizes), list(energies), list(entropies), list(lengths)
+    last_gain = float(abs(energy[-1] - energy[-2]) + 1e-13 * np.abs(energy).max())
+    if abs(entropy[-1] - entropy[-2]) < SETTLED_ENTROPY:
+        return Scaling("gapped", float(energy[-1]), last_gain, None, None, None, None, *record)
+    unresolved = Scaling(
+        "unresolved", float(energy[-1]), last_gain, None, None, None, None, *record
+    )
+    if not (np.isfinite(length).all() and (length > 0).all() and np.ptp(length[-3:]) > 0):
+        return unresolved
+
+    charge = _line(np.log(length), 6 * entropy, coefficient=0)
+    if charge.value < SMALLEST_CHARGE or charge.error > charge.value / 4:
+        return unresolved
+    kappa = _line(np.log(sizes), np.log(length), coefficient=0)
+    limit = _line(length**-2, energy, coefficient=1)
+    # The line need not hold exactly, so the bar also covers half of the extrapolation.
+    error = limit.error + abs(limit.value - float(energy[-1])) / 2
+    return Scaling("critical", limit.value, error, *charge, *kappa, *record)
+
+
+def _line(x: np.ndarray, y: np.ndarray, coefficient: int) -> _Estimate:
+    """The slope (0) or the intercept (1), with its spread over windows at the top of the ladder."""
+    windows = [slice(first, end) for end in (len(x), len(x) - 1) for first in range(end - 2)]
+    fits = np.array([np.polyfit(x[window], y[window], 1)[coefficient] for window in windows])
+    value = float(np.median(fits[len(x) // 2 - 1 : len(x) - 2]))
+    return _Estimate(value, float(np.abs(fits - value).max()))
 
 
 def _smooth_parts(sizes: np.ndarray, lengths: np.ndarray) -> list[slice]:

@@ -7,9 +7,9 @@ import torch
 
 from torchcps.algorithms.ground.mean_field import Minimum, product_minima
 from torchcps.algorithms.ground.methods.descent import Method, Objective
+from torchcps.algorithms.ground.methods.fallback import GuardedVUMPS
 from torchcps.algorithms.ground.methods.imaginary_time import ImaginaryTime
 from torchcps.algorithms.ground.methods.lbfgs import LBFGS
-from torchcps.algorithms.ground.methods.vumps import VUMPS
 from torchcps.algorithms.ground.options import SearchOptions
 from torchcps.algorithms.ground.signs import Signs, choose_twist, positive_signs
 from torchcps.algorithms.options import by_name
@@ -39,7 +39,7 @@ def _choose_method(name: str | None, route: Route, layout: Layout) -> Method:
         from torchcps.algorithms.ground.methods.autograd import Adam, NaturalDescent
 
         return Adam() if name == "adam" else NaturalDescent()
-    return {"lbfgs": LBFGS(), "vumps": VUMPS(), "tdvp": ImaginaryTime()}[name]
+    return {"lbfgs": LBFGS(), "vumps": GuardedVUMPS(), "tdvp": ImaginaryTime()}[name]
 
 
 class InFrame:

@@ -61,11 +61,11 @@ class GroundState:
         self.history: dict[str, np.ndarray] = {
             name: search.history[name] for name in search.history.columns
         }
-        self.warnings: list[str] = (
-            lower_state_cautions(search, best.energy)
-            if best.converged
-            else [unconverged_caution(best.status, best.gradient_norm)]
-        )
+        self.warnings: list[str] = []
+        if not best.converged:
+            self.warnings.append(unconverged_caution(best.status, best.gradient_norm))
+        if best.status != "max-steps":  # a stall is often the sign of a period that does not fit
+            self.warnings += lower_state_cautions(search, best.energy)
         self._hamiltonian, self._frozen = problem.hamiltonian, problem.frozen
 
     @cached_property

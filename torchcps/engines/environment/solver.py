@@ -50,7 +50,7 @@ class TransferSolver:
         return solution.resolve_conj().T.reshape(rhs.shape)
 
     def _factorise(self) -> tuple[Tensor, Tensor]:
-        matrix = (self.right[:, None] * self.left).sub_(self.transfer.dense())
+        matrix = self.transfer.outer(self.right, self.left) - self.transfer.dense()
         matrix.diagonal().add_(1 + LEAK)
         return torch.linalg.lu_factor_ex(matrix.T)[:2]  # LAPACK reads by columns: no copy
 

@@ -38,6 +38,10 @@ class Transfer(ABC):
     def act_by_leaving_block(self, vectors: Tensor, classes: Tensor) -> Tensor:
         """v E for each v, and for the leaving block confined to each row of `classes`."""
 
+    def outer(self, right: Tensor, left: Tensor) -> Tensor:
+        """|right)(left|, or what broadcasts to it."""
+        return right[:, None] * left
+
     def preconditioner(self, left: bool, anchor: Tensor) -> LinearMap | None:
         """1 + E + … + E^(m−1), which turns 1 − E into 1 − E^m.
 
@@ -69,6 +73,9 @@ class ScalarTransfer(Transfer):
 
     def dense(self) -> Tensor:
         return sparse.to_dense(self.weights)
+
+    def outer(self, right: Tensor, left: Tensor) -> Tensor:
+        return left  # the right fixed point of a Markov chain is all ones
 
     def act_by_leaving_block(self, vectors: Tensor, classes: Tensor) -> Tensor:
         d, middle, _ = self.weights.shape
@@ -178,10 +185,7 @@ class MatrixBra:
     def __init__(self, tensor: Tensor) -> None:
         self.conjugate = conjugate(tensor.contiguous())
         self.memories, self.block, self.bond, _ = tensor.shape
-
-    @functools.cached_property
-    def _rows(self) -> Tensor:
-        return self.conjugate.transpose(1, 2).flatten(2)
+        self._rows = self.conjugate.transpose(1, 2).flatten(2)
 
     def left_by_leaving_block(self, left: Tensor, ket: Tensor) -> Tensor:
         """C† l[a] K, with an axis for the leaving block before the flat one."""

@@ -1,10 +1,10 @@
 """The command `scaling`: a grid over one size, and the extrapolation of its points."""
 
 import math
-from dataclasses import asdict
+from dataclasses import asdict, replace
 
 from torchcps.analysis.exact import exact_energy
-from torchcps.analysis.scaling import fit_ladder, read_ladder
+from torchcps.analysis.scaling import fit_bonds, fit_ladder, read_ladder
 from torchcps.formats.results import Point, Result
 from torchcps.runs.inputs import hamiltonians
 from torchcps.runs.scans.grid import FinishedGrid
@@ -15,6 +15,8 @@ from torchcps.runs.settings.options import Settings
 def run_ladder(settings: Settings) -> Result:
     name, given = settings.ladders().popitem()
     sizes = read_ladder(given)
+    if name == "bond" and not (settings.overlap or settings.width):
+        settings = replace(settings, width=settings.stride or 1)
 
     def extrapolate(grid: FinishedGrid) -> Result:
         if grid.failures:
@@ -24,7 +26,7 @@ def run_ladder(settings: Settings) -> Result:
                 f"The ladder failed at {name} {sizes[first]}, "
                 f"and its other points are kept: {failure}"
             )
-        fit = fit_ladder(
+        fit = (fit_bonds if name == "bond" else fit_ladder)(
             sizes,
             energies=_column(grid.points, "energy"),
             entropies=_column(grid.points, "entropy"),

@@ -68,7 +68,12 @@ def _check_together(settings: Settings) -> None:
     if settings.from_ and not settings.time:
         raise InputError("--from begins a quench, which needs --time.")
     if command == "scaling" and len(settings.ladders()) != 1:
-        raise InputError("scaling needs one ladder: either --overlaps 2:8 or --widths 4:12.")
+        raise InputError(
+            "scaling needs one ladder: --overlaps 2:8, --widths 4:12 or --bonds 4,6,8,12."
+        )
+    for name in settings.ladders():
+        if getattr(settings, name):
+            raise InputError(f"--{name}s already sets the {name}. Leave --{name} out.")
     if settings.workers and settings.scheduler:
         raise InputError("Give either --workers or --scheduler, not both.")
     for name in settings.vary or ():

@@ -117,7 +117,6 @@ class Settings:
         values.size,
         "N",
         "the paper's shape: width 2N and stride N",
-        commands=_SHAPED,
         passed_to=Target.SHAPE,
         varies=True,
     )
@@ -125,7 +124,6 @@ class Settings:
         values.size,
         "N",
         "the sites in a plaquette, in place of --overlap",
-        commands=_SHAPED,
         passed_to=Target.SHAPE,
         varies=True,
     )
@@ -156,6 +154,13 @@ class Settings:
         "a ladder of widths at one stride",
         commands=("scaling",),
         ladder_of="width",
+    )
+    bonds: list[int] | None = option(
+        values.sizes,
+        "A,B,C,D",
+        "a ladder of bonds, at width 1 unless another is given",
+        commands=("scaling",),
+        ladder_of="bond",
     )
     basis: str | float | None = option(
         values.basis,

@@ -1,0 +1,38 @@
+"""Two methods in a chain: the second takes over if the first stops making progress."""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+from torch import Tensor
+
+from torchcps.algorithms.ground.methods.descent import Descent, Method, Objective
+from torchcps.algorithms.ground.methods.lbfgs import LBFGS, Pairs
+from torchcps.algorithms.ground.methods.vumps import VUMPS
+from torchcps.engines.engine import Point, SolverState
+
+
+@dataclass(frozen=True)
+class GuardedVUMPS(Method):
+    """VUMPS need not lower the energy, and circles for ever if the state wants a longer period.
+
+    After `patience` steps without progress, L-BFGS goes on from where it stands.
+    """
+
+    patience: int = 25
+
+    name = VUMPS.name
+    memory_task = VUMPS.memory_task
+
+    def first(
+        self, objective: Objective, tensor: Tensor, solver: SolverState
+    ) -> tuple[Point, Any, float]:
+        return VUMPS().first(objective, tensor, solver)
+
+    def step(self, objective: Objective, descent: Descent) -> Descent:
+        if isinstance(descent.memory, Pairs):
+            return LBFGS().step(objective, descent)
+        if descent.idle < self.patience:
+            return VUMPS().step(objective, descent)
+        point = descent.point
+        fresh = LBFGS().begin(objective, point.correlator, descent.tol, point.solver)
+        return replace(fresh, steps=descent.steps + 1, earlier_steps=descent.earlier_steps)
