@@ -2,7 +2,7 @@
 
 import itertools
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -220,13 +220,23 @@ def fit_bonds(
 ) -> Scaling:
     """The same over the bond, where ξ grows in uneven jumps. So only straight lines are fitted."""
     energy, entropy, length = (np.array(v, dtype=float) for v in (energies, entropies, lengths))
-    record = converged, list(sizes), list(energies), list(entropies), list(lengths)
     last_gain = float(abs(energy[-1] - energy[-2]) + 1e-13 * np.abs(energy).max())
-    if abs(entropy[-1] - entropy[-2]) < SETTLED_ENTROPY:
-        return Scaling("gapped", float(energy[-1]), last_gain, None, None, None, None, *record)
     unresolved = Scaling(
-        "unresolved", float(energy[-1]), last_gain, None, None, None, None, *record
+        phase="unresolved",
+        energy=float(energy[-1]),
+        energy_error=last_gain,
+        central_charge=None,
+        central_charge_error=None,
+        kappa=None,
+        kappa_error=None,
+        converged=converged,
+        sizes=list(sizes),
+        energies=list(energies),
+        entropies=list(entropies),
+        correlation_lengths=list(lengths),
     )
+    if abs(entropy[-1] - entropy[-2]) < SETTLED_ENTROPY:
+        return replace(unresolved, phase="gapped")
     if not (np.isfinite(length).all() and (length > 0).all() and np.ptp(length[-3:]) > 0):
         return unresolved
 
@@ -237,7 +247,16 @@ def fit_bonds(
     limit = _line(length**-2, energy, coefficient=1)
     # The line need not hold exactly, so the bar also covers half of the extrapolation.
     error = limit.error + abs(limit.value - float(energy[-1])) / 2
-    return Scaling("critical", limit.value, error, *charge, *kappa, *record)
+    return replace(
+        unresolved,
+        phase="critical",
+        energy=limit.value,
+        energy_error=error,
+        central_charge=charge.value,
+        central_charge_error=charge.error,
+        kappa=kappa.value,
+        kappa_error=kappa.error,
+    )
 
 
 def _line(x: np.ndarray, y: np.ndarray, coefficient: int) -> _Estimate:
