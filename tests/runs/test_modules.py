@@ -153,3 +153,20 @@ assert "lightning" not in sys.modules and "matplotlib" not in sys.modules
 assert all(hasattr(tc, name) for name in tc.__all__)
 """
     assert subprocess.run([sys.executable, "-c", program], cwd=ROOT).returncode == 0
+
+
+@pytest.mark.parametrize(
+    "options", [{"overlap": 1, "basis": "auto", "max_steps": 3}, {"width": 8, "starts": 2}]
+)
+def test_a_search_of_several_starts_resumes_from_any_step(options, trainer, tmp_path):
+    def module():
+        return tc.GroundStateModule("-ZZ + X + 0.3*Z", **({"max_steps": 4} | options))
+
+    class SaveEachStep(lightning.Callback):
+        def on_train_batch_end(self, running, *_):
+            running.save_checkpoint(tmp_path / f"{running.global_step}.ckpt")
+
+    trainer(callbacks=[SaveEachStep()]).fit(whole := module())
+    for step in range(1, 15):
+        trainer().fit(resumed := module(), ckpt_path=tmp_path / f"{step}.ckpt")
+        assert resumed.result().energy == whole.result().energy

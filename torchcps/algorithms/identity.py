@@ -1,29 +1,34 @@
 """Noticing a checkpoint that belongs to some other run."""
 
 import math
-from typing import NoReturn
+from typing import Any, NoReturn
 
 import torch
 
 from torchcps.engines.schedule import Schedule
 from torchcps.errors import InputError
-from torchcps.formats.checkpoint import Identity
+from torchcps.formats.checkpoint import Identity, identity
 from torchcps.formats.state import StateRecord
 from torchcps.models.layout import Layout
 from torchcps.models.terms import fingerprint
 from torchcps.states.cps import CPS
+from torchcps.states.measure.observables import Observables
 
 SAME_STATE = 1e-11  # the return rate between two searches for one ground state is far smaller
 
 
-def identity_of(layout: Layout, schedule: Schedule, time: float | None) -> Identity:
+def identity_of(
+    layout: Layout, schedule: Schedule, observables: Observables, time: float | None, **own: Any
+) -> Identity:
     """A large constant would hide a change in the other terms, so they also count alone."""
-    return {
-        "shape": str(layout),
-        "spin": layout.levels,
-        "Hamiltonian or its constant": fingerprint(schedule.whole_terms(time)).real,
-        "Hamiltonian": fingerprint(schedule.terms(time)).real,
-    }
+    return identity(
+        observables.fingerprints(time),
+        shape=str(layout),
+        levels=layout.levels,
+        whole_hamiltonian=fingerprint(schedule.whole_terms(time)).real,
+        hamiltonian=fingerprint(schedule.terms(time)).real,
+        **own,
+    )
 
 
 def refuse(what: str) -> NoReturn:

@@ -61,15 +61,17 @@ def mps_evolve(
     *,
     tol: float = 1e-8,
     integrator: str | None = None,
+    trust_every: int | None = 0,
 ) -> Trajectory[UniformMPS]:
     """`evolve` for a `UniformMPS`, from t = 0 and at its own bond dimension.
 
     Args:
         state: it is left as it was.
         hamiltonian, times, observe, tol, integrator: as for `evolve`.
+        trust_every: None samples the projection error as `evolve` does, and warns if it is large.
 
     Returns:
-        A `Trajectory` whose `state` is a `UniformMPS`.
+        A `Trajectory` of the energy and the observables, whose `state` is a `UniformMPS`.
 
     Example:
         >>> start = tc.mps_ground_state("-X", 1).state
@@ -79,5 +81,8 @@ def mps_evolve(
     if not isinstance(state, UniformMPS):
         kind = type(state).__name__
         raise InputError(f"mps_evolve takes a UniformMPS, not {kind}. For a CPS, use evolve.")
-    path: Any = evolve(state.as_cps(), hamiltonian, times, observe, tol=tol, integrator=integrator)
-    return replace(path, state=UniformMPS.from_cps(path.state))
+    options: Any = {"tol": tol, "integrator": integrator, "trust_every": trust_every}
+    path: Any = evolve(state.as_cps(), hamiltonian, times, observe, **options)
+    asked = {"energy", *([observe] if isinstance(observe, str) else observe)}
+    values = {name: column for name, column in path.values.items() if name in asked}
+    return replace(path, state=UniformMPS.from_cps(path.state), values=values)

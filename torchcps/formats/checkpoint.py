@@ -6,6 +6,7 @@ from typing import Any
 import torch
 
 from torchcps.formats import version1
+from torchcps.formats.keys import IDENTITY_KEYS, OBSERVABLE_KEY
 from torchcps.formats.records import decode, encode
 from torchcps.formats.state import StateRecord, read_state, write_state
 from torchcps.formats.versions import CHECKPOINT_FORMAT, stamp
@@ -13,6 +14,12 @@ from torchcps.formats.versions import CHECKPOINT_FORMAT, stamp
 STAGES = ("search", "quench")
 
 Identity = dict[str, Any]
+
+
+def identity(observables: dict[str, float], **values: Any) -> Identity:
+    """By their stored keys."""
+    named = {IDENTITY_KEYS[name]: value for name, value in values.items()}
+    return named | {OBSERVABLE_KEY.format(name): value for name, value in observables.items()}
 
 
 @dataclass(frozen=True)

@@ -30,3 +30,18 @@ KEYS: dict[str, tuple[str, ...]] = {
     "quench": ("initial", "flow", "halves", "history", "trust", "drive"),
     "flow": ("point", "time", "step_size", "steps", "crawling", "projection_error"),
 }
+
+# What tells one run's problem from another's: the name in the code, and the stored key.
+IDENTITY_KEYS = {
+    "shape": "shape",
+    "levels": "spin",
+    "whole_hamiltonian": "Hamiltonian or its constant",
+    "hamiltonian": "Hamiltonian",
+    "method": "method",
+    "gram": "gram",
+    "basis": "basis",
+    "is_fresh": "kind of start",
+    "start": "start",
+    "is_timed": "dependence on time",
+}
+OBSERVABLE_KEY = "observable '{}'"

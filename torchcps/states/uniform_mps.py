@@ -14,8 +14,8 @@ from torchcps.states.cps import CPS, require_no_graph
 class UniformMPS:
     """An infinite MPS whose right-canonical `tensor` (bond, block of `sites` sites, bond) repeats.
 
-    Get one from `from_cps` or `mps_ground_state`. Its measurements are those of a CPS with
-    width = stride, as plain numbers.
+    Get one from `from_cps` or `mps_ground_state`, since the constructor is for the package's own
+    use. Its measurements are those of a CPS with width = stride, as plain numbers.
 
     Example:
         >>> tc.UniformMPS.from_cps(tc.CPS.random(overlap=2))
@@ -63,23 +63,77 @@ class UniformMPS:
         return len(self.tensor)
 
     def expect(self, operator: Operator | str) -> float | complex:
-        """`CPS.expect`, averaged over the sites."""
+        """An expectation value, averaged over the sites.
+
+        Args:
+            operator: as text or as an `Operator`.
+
+        Returns:
+            A real number if the operator is Hermitian.
+
+        Example:
+            >>> up = tc.UniformMPS.from_cps(tc.CPS.product("+z", overlap=1))
+            >>> round(up.expect("Z"), 6)
+            1.0
+        """
         return self.as_cps().expect(operator).item()
 
     def energy(self, hamiltonian: Operator | str) -> float:
-        """`CPS.energy`."""
+        """The energy per site.
+
+        Args:
+            hamiltonian: constant and Hermitian.
+
+        Returns:
+            A number.
+
+        Example:
+            >>> up = tc.UniformMPS.from_cps(tc.CPS.product("+z", overlap=1))
+            >>> round(up.energy("-ZZ"), 6)
+            -1.0
+        """
         return self.as_cps().energy(hamiltonian).item()
 
     def entropy(self) -> float:
-        """`CPS.entropy`."""
+        """The entanglement entropy of a cut between two blocks.
+
+        Returns:
+            A number, in natural units.
+
+        Example:
+            >>> up = tc.UniformMPS.from_cps(tc.CPS.product("+z", overlap=1))
+            >>> round(up.entropy(), 6)
+            0.0
+        """
         return self.as_cps().entropy().item()
 
     def correlation_length(self) -> float:
-        """`CPS.correlation_length`."""
+        """The longest length over which correlations decay.
+
+        Returns:
+            A number of sites.
+
+        Example:
+            >>> up = tc.UniformMPS.from_cps(tc.CPS.product("+z", overlap=1))
+            >>> up.correlation_length()
+            0.0
+        """
         return self.as_cps().correlation_length().item()
 
     def rate(self, other: "UniformMPS") -> float:
-        """`CPS.rate`, with another MPS."""
+        """−ln|⟨self|other⟩|² per site.
+
+        Args:
+            other: an MPS with the same block of sites, spin and basis.
+
+        Returns:
+            A number that is 0 for the same state.
+
+        Example:
+            >>> up = tc.UniformMPS.from_cps(tc.CPS.product("+z", overlap=1))
+            >>> round(up.rate(up), 6)
+            0.0
+        """
         if (self.sites, self._frame) != (other.sites, other._frame):
             raise InputError("The rate needs two MPS with the same block of sites, spin and basis.")
         return self.as_cps().rate(other.as_cps()).item()

@@ -195,8 +195,9 @@ class Quench:
     def identity(self) -> Identity:
         """What a checkpoint must share with the quench that takes it up."""
         start, schedule = self.problem.start, self.problem.schedule
-        own = {"start": start, "dependence on time": schedule.is_timed}
-        return identity_of(self.layout, schedule, start) | own | self.observables.identity(start)
+        return identity_of(
+            self.layout, schedule, self.observables, start, start=start, is_timed=schedule.is_timed
+        )
 
     def snapshot(self) -> QuenchSnapshot:
         survey = self.problem.survey

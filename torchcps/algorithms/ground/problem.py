@@ -124,6 +124,8 @@ class Problem:
             self._in_frame = InFrame(self.frozen, replace(self.layout, frame=frame))
         return self._in_frame
 
+    @torch.inference_mode(False)  # its buffers are written to outside that mode too
+    @torch.no_grad()
     def objective(self, layout: Layout) -> Objective:
         """Only the latest is kept, since its kernels are large."""
         if self._objective is None or self._objective.layout != layout:

@@ -123,14 +123,15 @@ class Search:
         """What a checkpoint must share with the search that takes it up."""
         problem = self.problem
         polar, azimuth = self.layout.frame.direction
-        own = {
-            "method": problem.method.name,
-            "gram": problem.route.gram,
-            "basis": "auto" if problem.searches_basis else polar + 10 * azimuth,
-            "kind of start": problem.initial is None,
-        }
-        return (
-            identity_of(self.layout, problem.schedule, None) | own | self.observables.identity(None)
+        return identity_of(
+            self.layout,
+            problem.schedule,
+            self.observables,
+            None,
+            method=problem.method.name,
+            gram=problem.route.gram,
+            basis="auto" if problem.searches_basis else polar + 10 * azimuth,
+            is_fresh=problem.initial is None,
         )
 
     def snapshot(self) -> SearchSnapshot:

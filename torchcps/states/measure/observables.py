@@ -77,12 +77,12 @@ class Observables:
             columns += [name, f"Im {name}"] if name in self.complex_names else [name]
         return columns
 
-    def identity(self, time: float | None) -> dict[str, float]:
+    def fingerprints(self, time: float | None) -> dict[str, float]:
         """A number for each operator, by which a checkpoint knows it."""
         numbers = {}
         for name, operator in self.operators.items():
             fingerprint = algebra.fingerprint(algebra.freeze(operator.terms, time))
-            numbers[f"observable '{name}'"] = fingerprint.real + math.pi * fingerprint.imag
+            numbers[name] = fingerprint.real + math.pi * fingerprint.imag
         return numbers
 
     def measure(self, environment: Environment, time: float | None = None) -> dict[str, float]:
