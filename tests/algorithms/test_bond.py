@@ -163,3 +163,23 @@ def test_the_x_basis_finds_the_cusps_once_it_has_a_bond():
     start = tc.ground_state("ising(h=1.5)", width=2, bond=4, basis="x").state
     path = tc.evolve(start, "ising(h=0.1)", times, bond=8, tol=1e-6)
     assert distance(path["rate"], tc.exact_rate("ising(h=1.5)", "ising(h=0.1)", times)) < 1e-3
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize(("field", "width", "bond"), [(0.5, 1, 8), (0.3, 2, 4), (5.0, 1, 8)])
+def test_a_bond_to_spare_does_not_spoil_a_susceptibility(field, width, bond):
+    h = torch.tensor(field, dtype=torch.float64, requires_grad=True)
+    found = tc.ground_state(tc.Hamiltonian("-ZZ + h*X", h=h), width=width, bond=bond)
+    k = (np.arange(2000) + 0.5) * np.pi / 2000
+    exact = -np.mean(np.sin(k) ** 2 / (1 + field**2 - 2 * field * np.cos(k)) ** 1.5)
+    assert torch.autograd.grad(found.expect("X"), h)[0].item() == pytest.approx(exact, rel=1e-5)
+
+
+def test_a_term_longer_than_the_width_grows_the_bond_of_a_state_on_the_axis():
+    path = tc.evolve(tc.CPS.product("up", width=3), "XIIX", [0.1], ["Z"], bond=8)
+    assert path["Z"][0] == pytest.approx(np.cos(0.2) ** 2, abs=2e-6)
+
+
+def test_a_bond_that_cuts_a_multiplet_converges():
+    found = tc.ground_state("heisenberg()", width=1, bond=8, max_steps=600)
+    assert found.converged and found.energy == pytest.approx(-1.7710494034734, abs=1e-10)

@@ -25,7 +25,7 @@ KEYS: dict[str, tuple[str, ...]] = {
     "lbfgs": ("moves", "changes", "products", "order", "inverse_curvature"),
     "imaginary time": ("proposal", "gradient"),
     "adam": ("parameter", "gradient", "moments"),
-    "vumps": ("left", "bond", "h_left", "h_right"),
+    "vumps": ("left", "bond", "h_left", "h_right", "mark", "halved_at"),
     # Quenches
     "quench": ("initial", "flow", "halves", "history", "trust", "drive"),
     "flow": ("point", "time", "step_size", "steps", "crawling", "projection_error"),

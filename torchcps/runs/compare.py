@@ -43,7 +43,8 @@ def run_comparison(settings: Settings, again: bool = False) -> Result:
             folder.require_unused(path)
         stored = inputs.store_inputs(path, settings, saved)
         edits.record_used(path, stored)
-        names = [name for name in METHODS if name != "vumps" or state.bond > 1]
+        unfit = "tdvp-bicgstab" if state.bond > 1 else "vumps"
+        names = [name for name in METHODS if name != unfit]
         methods = {name: _run_method(name, model, state, settings, path, stop) for name in names}
         write_text(path / folder.HISTORY, folder.csv_text(_history_rows(methods)))
         content = {"methods": methods, "exact_energy": exact_energy(model), **layout_of(state)}

@@ -131,4 +131,4 @@ def tilt(correlator: Tensor, layout: Layout) -> Tensor:
     turn = correlator.new_full((levels, levels), angle).fill_diagonal_(1)
     for site in range(layout.width - layout.stride, layout.width):
         correlator = torch.einsum("ab,nbm->nam", turn, correlator.reshape(levels**site, levels, -1))
-    return normalise(layout, correlator.reshape(layout.dimensions))
+    return normalise(layout, correlator.reshape(layout.dimensions).contiguous())

@@ -6,9 +6,11 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchcps.errors import ConvergenceError
+from torchcps.errors import ConvergenceError, warn
+from torchcps.linalg.bicgstab import LinearMap
 from torchcps.linalg.conjugate_gradient import conjugate_gradient, real_dot
 from torchcps.linalg.implicit import refuse_higher_order
+from torchcps.models.operator import size
 from torchcps.models.terms import Terms
 from torchcps.states.cps import CPS
 from torchcps.states.measure.expectation import Parts, average
@@ -17,7 +19,12 @@ RESIDUAL = 1e-8
 ACCEPTED_RESIDUAL = 1e-5  # along flat directions the Hessian is known only as well as the minimum
 NEGLIGIBLE = 1e-7
 MAX_ITERATIONS = 2000
-METRIC_ACCURACY = 1e-10  # with a bond, a search does not converge directions far rarer than this
+
+# With a bond, the curvature along its rarest states is smaller than the gradient that a search
+# leaves, and may have either sign. A shift of this many times that gradient holds them still.
+SHIFT = 30
+SMALLEST_SHIFT = 1e-11
+UNSETTLED = 1e-4  # the change of a response under ten times the shift, from which it is doubtful
 
 
 def responsive(state: CPS, frozen: Terms, parts: Parts) -> CPS:
@@ -52,23 +59,39 @@ class _Minimum(torch.autograd.Function):
                 for operator in ctx.operators
             ]
 
-        def hessian(vector: Tensor) -> Tensor:
-            return torch.autograd.grad(slope, tensor, vector, retain_graph=True)[0]
+        def slopes(shift: float) -> Tensor:
+            def hessian(vector: Tensor) -> Tensor:
+                return torch.autograd.grad(slope, tensor, vector, retain_graph=True)[0].add(
+                    vector, alpha=shift * size(ctx.frozen)
+                )
 
-        # The inverse Gram matrix is the preconditioner, and keeps out the gauge directions.
-        natural = replace(environment, accuracy=METRIC_ACCURACY).natural
-        solution = conjugate_gradient(
-            hessian, gradient, natural, rtol=RESIDUAL, max_iterations=MAX_ITERATIONS
+            # The inverse Gram matrix is the preconditioner, and keeps out the gauge directions.
+            move = _solve(hessian, gradient, replace(environment, accuracy=shift / 10).natural)
+            return -torch.stack([torch.vdot(f.reshape(-1), move.reshape(-1)).real for f in forces])
+
+        if environment.layout.is_plain:
+            found = slopes(0.0)
+        else:
+            shift = max(SHIFT * slope.norm().item() / size(ctx.frozen), SMALLEST_SHIFT)
+            found = slopes(shift)
+            change = (slopes(10 * shift) - found).abs().max().item()
+            if change > UNSETTLED * found.abs().max().item() + NEGLIGIBLE / size(ctx.frozen):
+                warn(
+                    f"A gradient through the ground state may be off by {change:.0e}: it rests on "
+                    "bond states that the search has not converged. Lower tol."
+                )
+        return None, None, None, *(x.to(d) for x, d in zip(found, ctx.devices, strict=True))
+
+
+def _solve(hessian: LinearMap, gradient: Tensor, natural: LinearMap) -> Tensor:
+    solution = conjugate_gradient(
+        hessian, gradient, natural, rtol=RESIDUAL, max_iterations=MAX_ITERATIONS
+    )
+    length = abs(real_dot(gradient, natural(gradient))) ** 0.5
+    if not (solution.residual < ACCEPTED_RESIDUAL or solution.residual * length < NEGLIGIBLE):
+        raise ConvergenceError(
+            f"The response of the ground state did not converge ({solution.status}, residual "
+            f"{solution.residual:.1e}). The minimum is flat or shallow here. Lower tol, or "
+            "move away from the transition."
         )
-        size = abs(real_dot(gradient, natural(gradient))) ** 0.5
-        if not (solution.residual < ACCEPTED_RESIDUAL or solution.residual * size < NEGLIGIBLE):
-            raise ConvergenceError(
-                f"The response of the ground state did not converge ({solution.status}, residual "
-                f"{solution.residual:.1e}). The minimum is flat or shallow here. Lower tol, or "
-                "move away from the transition."
-            )
-        slopes = [
-            -torch.vdot(force.reshape(-1), solution.x.reshape(-1)).real.to(device)
-            for force, device in zip(forces, ctx.devices, strict=True)
-        ]
-        return None, None, None, *slopes
+    return solution.x

@@ -15,10 +15,11 @@ from torchcps.engines.engine import Point, SolverState
 class GuardedVUMPS(Method):
     """VUMPS need not lower the energy, and circles for ever if the state wants a longer period.
 
-    After `patience` steps without progress, L-BFGS goes on from where it stands.
+    It also crawls where the bond cuts a multiplet. After `patience` steps that do not halve its
+    gradient, L-BFGS goes on from where it stands.
     """
 
-    patience: int = 25
+    patience: int = 40
 
     name = VUMPS.name
     memory_task = VUMPS.memory_task
@@ -31,7 +32,7 @@ class GuardedVUMPS(Method):
     def step(self, objective: Objective, descent: Descent) -> Descent:
         if isinstance(descent.memory, Pairs):
             return LBFGS().step(objective, descent)
-        if descent.idle < self.patience:
+        if descent.steps - descent.memory.halved_at < self.patience:
             return VUMPS().step(objective, descent)
         point = descent.point
         fresh = LBFGS().begin(objective, point.correlator, descent.tol, point.solver)

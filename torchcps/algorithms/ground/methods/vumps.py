@@ -4,6 +4,7 @@ The mixed gauge has A_C[a→b] = A_L[a→b] c[b] = c[a] A_R[a→b], where A_R is
 takes the lowest eigenvectors of the effective Hamiltonians of A_C and c, and divides by nothing.
 """
 
+import math
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -24,12 +25,17 @@ from torchcps.linalg.lanczos import lowest_eigenvector
 @stored("vumps")
 @dataclass(frozen=True)
 class MixedMemory:
-    """A_L and c, and the sums of the terms to the left and to the right of a plaquette."""
+    """A_L and c, and the sums of the terms to the left and to the right of a plaquette.
+
+    `halved_at` is the step at which the gradient last fell below half of `mark`, and became it.
+    """
 
     left: Tensor
     bond: Tensor
     h_left: Tensor
     h_right: Tensor
+    mark: float = math.inf
+    halved_at: int = 0
 
 
 @dataclass(frozen=True)
@@ -66,6 +72,10 @@ class VUMPS(Method):
         centre = lowest_eigenvector(effective.on_centre, near, target, depth)
         gauge = MixedGauge.nearest(centre, bond)
         point, memory, gradient_norm = _arrive(objective, gauge, memory, descent.point.solver)
+        mark, halved_at = descent.memory.mark, descent.memory.halved_at
+        if gradient_norm < mark / 2:
+            mark, halved_at = gradient_norm, descent.steps
+        memory = replace(memory, mark=mark, halved_at=halved_at)
         moved = descent.at(point, objective.scale, gradient_norm)
         return replace(moved, steps=descent.steps + 1, memory=memory)
 
