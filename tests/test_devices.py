@@ -96,8 +96,10 @@ def test_a_second_device_computes_the_same(shape, kernel, lazy):
 @pytest.mark.filterwarnings("ignore:The search did not converge")
 def test_the_steppers_run_on_a_second_device(lazy):
     def run(device):
-        found = tc.ground_state("ising(h=1)", 1, max_steps=2, device=device)
-        path = tc.evolve(found.state, "ising(h=2)", [0.01], ["rate", "X", "entropy"], tol=1e-3)
+        found = tc.ground_state("ising(h=1)", 1, max_steps=2, device=device, engine="torch")
+        path = tc.evolve(
+            found.state, "ising(h=2)", [0.01], ["rate", "X", "entropy"], tol=1e-3, engine="torch"
+        )
         assert path.state.device.type == device
         return [
             found.energy,

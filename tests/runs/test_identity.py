@@ -39,7 +39,7 @@ def search(**options):
         (search, {"basis": "x"}, "basis"),
         (search, {"initial": tc.CPS.product("up", 2)}, "kind of start"),
     ],
-    ids=str,
+    ids=lambda value: getattr(value, "__name__", str(value)),
 )
 def test_the_checkpoint_of_another_run_is_refused(make, change, cause, tmp_path):
     fit(make(), max_steps=3).save_checkpoint(tmp_path / "saved.ckpt")

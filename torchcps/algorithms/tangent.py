@@ -20,6 +20,7 @@ def tangent(
     gram: str = "closed-form",
     precondition: bool = True,
     kernel: str = "auto",
+    engine: str = "auto",
     info: bool = False,
 ) -> Any:
     """The TDVP vector T, with which dC/dt = −iT in real time and dC/dτ = −T in imaginary time.
@@ -29,6 +30,7 @@ def tangent(
         hamiltonian: constant and Hermitian.
         gram: "bicgstab" takes the paper's route, whose preconditioner `precondition` switches.
         kernel: "dense", "grouped", "sweep" or "stacked", to compare them.
+        engine: "compiled" or "torch". By default the faster one for the shape and the device.
         info: also return the solver's "iterations", and the "residual" of the Gram solve.
 
     Returns:
@@ -46,7 +48,7 @@ def tangent(
     require_memory(layout, "autograd" if route.is_papers else "tangent", state.device)
     with torch.no_grad():
         schedule = Schedule(hamiltonian, layout.frame, layout.stride)
-        engine = route.engine(schedule, layout, state.correlator)
-        point = engine.at(state.environment(), None, SolverState())
+        built = route.build(schedule, layout, state.correlator)
+        point = built.at(state.environment(), None, SolverState())
     work = {"iterations": point.solver.iterations, "residual": point.solver.residual}
     return (point.tangent, work) if info else point.tangent

@@ -3,6 +3,7 @@
 import math
 from abc import ABC, abstractmethod
 from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING
 
 from torch import Tensor
 
@@ -12,10 +13,14 @@ from torchcps.engines.environment.bonded import BondedEnvironment
 from torchcps.engines.environment.matrices import change_basis
 from torchcps.engines.environment.solver import ACCURACY
 from torchcps.engines.schedule import Schedule
+from torchcps.engines.space import TangentSpace
 from torchcps.errors import ConvergenceError
 from torchcps.formats.records import stored
 from torchcps.linalg.runge_kutta import Tableau, embedded_step
 from torchcps.models.layout import Layout
+
+if TYPE_CHECKING:  # numba is slow to import
+    from torchcps.engines.compiled.meter import Meter
 
 
 @stored("solver")
@@ -45,7 +50,7 @@ class Point:
 
     environment: Environment
     tangent: Tensor
-    energy: Tensor
+    energy: float
     solver: SolverState
 
     @property
@@ -119,9 +124,20 @@ class Engine(ABC):
             self._variance = Variance(self.schedule.flips(time), self.layout, self.like)
         return self._variance
 
+    def variance_per_site(self, point: Point, time: float | None) -> float:
+        return self.variance(time)(point.environment.refined()).item() / self.layout.stride
+
+    def space(self) -> TangentSpace:
+        return TangentSpace()
+
+    @property
+    def meter(self) -> "Meter | None":
+        """Faster measurements of its points, if it has any."""
+        return None
+
     def projection_error(self, point: Point, time: float | None) -> float:
         """The norm, per √site, of the part of (H − e)|ψ⟩ that the state cannot follow."""
-        variance = self.variance(time)(point.environment.refined()).item() / self.layout.stride
+        variance = self.variance_per_site(point, time)
         missed = variance - point.environment.norm_per_site(point.tangent) ** 2
         if not math.isfinite(missed):
             raise ConvergenceError("The projection error is not finite.")

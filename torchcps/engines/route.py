@@ -9,9 +9,11 @@ from torchcps.engines.engine import Engine
 from torchcps.engines.paper.engine import PaperEngine
 from torchcps.engines.schedule import Schedule
 from torchcps.errors import InputError, one_of
+from torchcps.linalg.thresholds import THRESHOLDS
 from torchcps.models.layout import Layout
 
 GRAMS = ("closed-form", "bicgstab")
+ENGINES = ("auto", "compiled", "torch")
 
 
 @dataclass(frozen=True)
@@ -21,9 +23,14 @@ class Route:
     gram: str = "closed-form"
     precondition: bool = True
     kernel: str = "auto"
+    engine: str = "auto"
 
     def __post_init__(self) -> None:
         one_of("gram", self.gram, GRAMS)
+        one_of("engine", self.engine, ENGINES)
+        if self.engine == "compiled" and (self.is_papers or self.kernel != "auto"):
+            asked = "gram='bicgstab'" if self.is_papers else f"kernel='{self.kernel}'"
+            raise InputError(f"{asked} runs in torch, and does not go with engine='compiled'.")
         if not (self.is_papers or self.precondition):
             raise InputError("The preconditioner can be switched off only with gram='bicgstab'.")
 
@@ -38,10 +45,22 @@ class Route:
                 f"bond, not {layout}."
             )
 
-    def engine(self, schedule: Schedule, layout: Layout, like: Tensor) -> Engine:
+    def is_compiled(self, layout: Layout, like: Tensor) -> bool:
+        if self.engine == "compiled" and not like.is_cpu:
+            raise InputError(f"The compiled engine runs on the CPU, and not on {like.device}.")
+        if self.engine != "auto":
+            return self.engine == "compiled"
+        is_free = like.is_cpu and self.kernel == "auto" and not self.is_papers
+        return is_free and layout.bond <= THRESHOLDS.compiled_bond
+
+    def build(self, schedule: Schedule, layout: Layout, like: Tensor) -> Engine:
         self.require_fit(layout)
         if self.is_papers:
             return PaperEngine(schedule, layout, like, self.precondition)
+        if self.is_compiled(layout, like):
+            from torchcps.engines.compiled.engine import CompiledEngine  # numba is slow to import
+
+            return CompiledEngine(schedule, layout, like)
         return EinsumEngine(schedule, layout, like, self.kernel)
 
 
@@ -54,5 +73,5 @@ class Engines:
 
     def of(self, layout: Layout) -> Engine:
         if layout not in self._by_layout:
-            self._by_layout[layout] = self.route.engine(self.schedule, layout, self.like)
+            self._by_layout[layout] = self.route.build(self.schedule, layout, self.like)
         return self._by_layout[layout]

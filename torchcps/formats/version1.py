@@ -48,7 +48,7 @@ def _point(old: Record, state: Record, solver: Record, constant: float) -> Recor
         density=old["metric"],
         accuracy=solver["accuracy"],
     )
-    energy = old["energy"] - constant
+    energy = float(old["energy"]) - constant
     return record(
         "point", environment=environment, tangent=old["tangent"], energy=energy, solver=solver
     )

@@ -17,12 +17,16 @@ class Thresholds:
     swapped_halves: int = 2**14  # entries from which swapping two halves beats torch.flip
     stacked_variance: int = 2**22  # entries over all edges, up to which they are gathered at once
     block_variance: int = 32  # the D from which four D×D products beat all pairs of terms
+    dense_entropy: int = 32  # the Dχ up to which the Schmidt matrix is formed
+    threaded_pass: int = 2**16  # multiplications in a pass over C, from which threads pay
+    released_space: int = 2**21  # doubles in C, from which work space is not kept between calls
+    compiled_bond: int = 64  # above this χ, BLAS beats the compiled products
 
 
 THRESHOLDS = Thresholds()
 
 # With these, a small state takes the paths that are meant for large ones.
-AS_IF_LARGE = Thresholds(0, 0, 0, 0, 64, 48, 8, 0, 0, 0)
+AS_IF_LARGE = Thresholds(0, 0, 0, 0, 64, 48, 8, 0, 0, 0, 0, 0, 0)
 
 
 @contextlib.contextmanager

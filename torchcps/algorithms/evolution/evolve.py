@@ -27,6 +27,7 @@ def evolve(
     max_step: float | None = None,
     gram: str = "closed-form",
     precondition: bool = True,
+    engine: str = "auto",
     trust_every: int | None = None,
     device: Device = None,
 ) -> Trajectory[CPS]:
@@ -44,6 +45,7 @@ def evolve(
         integrator: "dop853", "dopri5" or "rkf45". By default one of the first two.
         max_step: the longest step. A drive is surveyed at half of it, or more finely.
         gram: "bicgstab" takes the paper's route, whose preconditioner `precondition` switches.
+        engine: "compiled" or "torch". By default the faster one for the shape and the device.
         trust_every: the steps between samples of the projection error. 0 switches it off.
         device: by default that of the state.
 

@@ -14,4 +14,5 @@ class QuenchOptions:
     max_step: float | None = None
     gram: str = "closed-form"
     precondition: bool = True
+    engine: str = "auto"
     trust_every: int | None = None

@@ -133,9 +133,11 @@ class Quench:
 
     def _measure(self) -> Row:
         point, time = self.flow.point, self.flow.time
-        row = {"time": time, "energy": point.energy.item() + self.problem.schedule.constant(time)}
+        row = {"time": time, "energy": point.energy + self.problem.schedule.constant(time)}
         if self.observables.needs_state:
-            row |= self.observables.measure(point.environment.refined(), time)
+            meter = self.problem.flow.engines.of(point.layout).meter
+            refined = meter.refined(point.environment) if meter else point.environment.refined()
+            row |= self.observables.measure(refined, time, meter)
         if any(map(math.isnan, row.values())):
             raise ConvergenceError(f"A measurement at t = {time:g} is not a number.")
         return row

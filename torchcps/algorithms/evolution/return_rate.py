@@ -37,13 +37,6 @@ class Rate:
     rarity: float
     reached: float
 
-    @staticmethod
-    def between(bra: Environment, ket: Environment, reached: float) -> "Rate":
-        value, sensitivity = rate_and_sensitivity(StateRecord(bra.layout, bra.correlator), ket)
-        # A branch that the ket has all but lost cannot show in the eigenvectors.
-        rarity = 1 / (bra.weights.sqrt() @ ket.weights.sqrt()).item()
-        return Rate(value, max(sensitivity, rarity), rarity, reached)
-
     @property
     def delicate(self) -> bool:
         return self.sensitivity > SENSITIVE or self.rarity > RARE
@@ -58,15 +51,25 @@ class ReturnRate:
     """The rates of one quench, which `forwards` takes from `initial` at the time `start`."""
 
     def __init__(self, initial: StateRecord, start: float, forwards: GrowingFlow) -> None:
-        self.initial, self.start = initial, start
+        self.initial, self.start, self.engines = initial, start, forwards.engines
         self.bra = environment_of(initial.layout, initial.correlator).bare()
         schedule = forwards.engines.schedule
         self.directions = [] if schedule.is_timed else [forwards]
         if self.directions and (initial.correlator.imag.any() or not is_real(schedule.flips())):
             self.directions.append(replace(forwards, method=replace(forwards.method, sign=-1)))
 
+    def _between(self, bra: Environment, ket: Environment, reached: float) -> Rate:
+        meter = self.engines.of(ket.layout).meter if bra.layout == ket.layout else None
+        found = meter.rate_and_sensitivity(bra.correlator, ket) if meter else None
+        value, sensitivity = found or rate_and_sensitivity(
+            StateRecord(bra.layout, bra.correlator), ket
+        )
+        # A branch that the ket has all but lost cannot show in the eigenvectors.
+        rarity = 1 / (bra.weights.sqrt() @ ket.weights.sqrt()).item()
+        return Rate(value, max(sensitivity, rarity), rarity, reached)
+
     def direct(self, flow: Flow) -> Rate:
-        return Rate.between(self.bra, flow.point.environment, flow.time)
+        return self._between(self.bra, flow.point.environment, flow.time)
 
     def first_halves(self) -> Halves:
         """There are none for a drive."""
@@ -87,9 +90,9 @@ class ReturnRate:
             return direct
         later, half = halves[0].point.environment, halves[0].time
         if len(halves) == 1:
-            both = Rate.between(replace(later, correlator=later.correlator.conj()), later, half)
+            both = self._between(replace(later, correlator=later.correlator.conj()), later, half)
         else:
             earlier = halves[1].point.environment
-            rates = Rate.between(earlier, later, half), Rate.between(later, earlier, half)
+            rates = self._between(earlier, later, half), self._between(later, earlier, half)
             both = max(rates, key=lambda rate: rate.sensitivity)
         return both if both.sensitivity < HALF_TIME_GAIN * direct.sensitivity else direct

@@ -22,6 +22,7 @@ def ground_state(
     method: str | None = None,
     gram: str = "closed-form",
     precondition: bool = True,
+    engine: str = "auto",
     starts: int | None = None,
     seed: int | None = 0,
     tol: float | None = None,
@@ -40,6 +41,7 @@ def ground_state(
         method: "lbfgs" (the default at bond 1), "vumps" (the default above it), "tdvp" (the
             default with gram="bicgstab"), "natural-gradient" or "adam".
         gram: "bicgstab" takes the paper's route, whose preconditioner `precondition` switches.
+        engine: "compiled" or "torch". By default the faster one for the shape and the device.
         starts: by default up to 4 for small states whose signs must be found, else 1, and one more
             for each close rival of the best product state. The lowest energy wins.
         seed: of the noise in the starts. None draws one from torch.

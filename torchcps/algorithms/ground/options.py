@@ -19,6 +19,7 @@ class SearchOptions:
     method: str | None = None
     gram: str = "closed-form"
     precondition: bool = True
+    engine: str = "auto"
     starts: int | None = None
     seed: int | None = 0
     tol: float | None = None

@@ -133,5 +133,5 @@ class Problem:
             dtype = torch.float64 if self.is_real else torch.complex128
             like = torch.empty(0, dtype=dtype, device=self.device)
             schedule = self.in_frame(layout.frame).schedule
-            self._objective = Objective(self.route.engine(schedule, layout, like))
+            self._objective = Objective(self.route.build(schedule, layout, like))
         return self._objective

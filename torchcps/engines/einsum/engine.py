@@ -44,4 +44,4 @@ class EinsumEngine(Engine):
             evaluations=solver.evaluations + 1,
             iterations=solver.iterations + environment.solver.iterations,
         )
-        return Point(environment.bare(), tangent, energy / self.layout.stride, solver)
+        return Point(environment.bare(), tangent, energy.item() / self.layout.stride, solver)

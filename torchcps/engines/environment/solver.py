@@ -7,11 +7,16 @@ from torchcps.engines.environment.transfer import Transfer
 from torchcps.errors import ConvergenceError
 from torchcps.linalg.bicgstab import LinearMap, bicgstab
 from torchcps.linalg.thresholds import THRESHOLDS
+from torchcps.models.layout import Layout
 
 ACCURACY = 1e-14
 LEAK = 1e-15  # keeps the matrix regular when the chain falls into parts that never meet
 MAX_ITERATIONS = 300
 ITERATIONS_PER_BOND = 30  # a larger bond holds longer correlations
+
+
+def iteration_limit(layout: Layout) -> int:
+    return MAX_ITERATIONS + ITERATIONS_PER_BOND * (layout.bond - 1)
 
 
 class TransferSolver:
@@ -32,7 +37,8 @@ class TransferSolver:
         if not rhs.is_complex() or self.transfer.like.is_complex():
             return self._solve(rhs.to(self.transfer.like.dtype), guess, left)
         # A real matrix takes the real and the imaginary part as a batch of two.
-        guess = None if guess is None else torch.stack([guess.real, guess.imag])
+        if guess is not None:
+            guess = torch.view_as_real(guess.to(rhs.dtype)).movedim(-1, 0).contiguous()
         parts = self._solve(torch.stack([rhs.real, rhs.imag]), guess, left)
         return torch.complex(parts[0], parts[1])
 
@@ -63,8 +69,7 @@ class TransferSolver:
                 guess,
                 precondition,
                 rtol=self.accuracy,
-                max_iterations=MAX_ITERATIONS
-                + ITERATIONS_PER_BOND * (self.transfer.layout.bond - 1),
+                max_iterations=iteration_limit(self.transfer.layout),
                 matrix_norm=2 * self.transfer.layout.bond**0.5,
             )
             self.iterations += solution.iterations

@@ -20,6 +20,17 @@ from torchcps.models.layout import Layout
 PRIMES = (5, 7, 11, 13, 17, 19, 23, 29, 31)
 
 
+def preconditioner_terms(layout: Layout) -> int:
+    """The m of 1 + E + … + E^(m−1), which turns 1 − E into 1 − E^m.
+
+    E^m has few large eigenvalues once m outlasts the memory. A prime m keeps it regular on periodic
+    chains.
+    """
+    if layout.blocks <= 2:
+        return 1
+    return next(prime for prime in PRIMES if prime >= layout.memory_steps)
+
+
 class Transfer(ABC):
     """E = conj(bra) ⊗ ket. `like` has its type and its device, and `size` counts its rows."""
 
@@ -43,15 +54,8 @@ class Transfer(ABC):
         return right[:, None] * left
 
     def preconditioner(self, left: bool, anchor: Tensor) -> LinearMap | None:
-        """1 + E + … + E^(m−1), which turns 1 − E into 1 − E^m.
-
-        E^m has few large eigenvalues once m outlasts the memory. A prime m keeps it regular on
-        periodic chains.
-        """
-        if self.layout.blocks <= 2:
-            return None
-        terms = next(prime for prime in PRIMES if prime >= self.layout.memory_steps)
-        return self._geometric_sum(terms, left)
+        terms = preconditioner_terms(self.layout)
+        return self._geometric_sum(terms, left) if terms > 1 else None
 
     def _geometric_sum(self, terms: int, left: bool) -> LinearMap:
         return _horner(lambda vector: self.act(vector, left=left), terms)

@@ -38,4 +38,4 @@ class PaperEngine(Engine):
             residual=solution.residual,
         )
         tangent = environment.to_right_gauge(left_gauge)
-        return Point(environment.bare(), tangent, energy / self.layout.stride, solver)
+        return Point(environment.bare(), tangent, energy.item() / self.layout.stride, solver)

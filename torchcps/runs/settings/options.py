@@ -210,6 +210,14 @@ class Settings:
         default=True,
         passed_to=Target.SEARCH | Target.QUENCH,
     )
+    engine: str = option(
+        values.choice("auto", "compiled", "torch"),
+        "NAME",
+        "auto, compiled (for the CPU) or torch",
+        default="auto",
+        commands=_SEARCHING,
+        passed_to=Target.SEARCH | Target.QUENCH,
+    )
     starts: int | None = option(
         values.size,
         "N",

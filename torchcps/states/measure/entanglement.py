@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -75,6 +76,25 @@ def schmidt_values(environment: Environment) -> Tensor:
     return schmidt_weights(environment).clamp_min(1e-300).sqrt().sort(descending=True).values
 
 
+def _small_entropy(environment: Environment) -> float:
+    """With M as a dense matrix in NumPy, whose calls cost a tenth of torch's."""
+    layout = environment.layout
+    memories, d, bond, _ = layout.matrix_dimensions
+    correlator = environment.correlator.detach().resolve_conj().numpy()
+    density = environment.density.detach().numpy().reshape(memories, bond, bond)
+    size, entry = memories * bond, np.arange(layout.entries)
+    layer = np.zeros((memories, memories, bond, bond), correlator.dtype)
+    layer[entry // d, entry % memories] = correlator.reshape(-1, bond, bond)
+    power = np.linalg.matrix_power(layer.swapaxes(1, 2).reshape(size, size), layout.blocks - 1)
+    weighted = (density @ power.reshape(memories, bond, size)).reshape(size, size)
+    weights = np.maximum(np.linalg.eigvalsh(power.conj().T @ weighted), 1e-300)
+    return abs(float(weights @ np.log(weights)))
+
+
 def entropy(environment: Environment) -> Tensor:
+    layout = environment.layout
+    is_small = layout.memories * layout.bond <= THRESHOLDS.dense_entropy
+    if is_small and environment.correlator.is_cpu and not environment.is_differentiable:
+        return torch.tensor(_small_entropy(environment), dtype=torch.float64, device="cpu")
     weights = schmidt_weights(environment).clamp_min(1e-300)
     return (-weights * weights.log()).sum().abs()

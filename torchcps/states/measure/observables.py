@@ -2,16 +2,20 @@
 
 import math
 import re
-from collections.abc import Mapping, Sequence
-from typing import NamedTuple
+from collections.abc import Callable, Mapping, Sequence
+from typing import TYPE_CHECKING, NamedTuple
 
 from torch import Tensor
 
 from torchcps.engines.environment import Environment
 from torchcps.errors import InputError, suggestion
 from torchcps.models import terms as algebra
+from torchcps.models.flips import per_stride, place
 from torchcps.models.operator import Operator, as_operator
 from torchcps.states.measure import entanglement, expectation, spectrum
+
+if TYPE_CHECKING:  # numba is slow to import
+    from torchcps.engines.compiled.meter import Meter
 
 Observe = str | Sequence[str] | Mapping[str, Operator | str]
 
@@ -39,6 +43,20 @@ class Observed(NamedTuple):
             return expectation.average(environment, terms)
         return expectation.at_site(environment, terms, self.site)
 
+    def prepared(self, meter: "Meter") -> Callable[[Environment], complex]:
+        """The same measurement in compiled code, for an operator that has no couplings."""
+        layout, terms = meter.layout, algebra.freeze(self.terms)
+        varying, constant = algebra.without_constant(terms), algebra.constant_of(terms)
+        if self.site is None:
+            flips, sites = (
+                per_stride(algebra.anchor(varying), layout.frame, layout.stride),
+                layout.stride,
+            )
+        else:
+            flips, sites = place(varying, layout.frame, [self.site]), 1
+        summed = meter.prepare(flips, self.is_complex)
+        return lambda environment: summed(environment) / sites + constant
+
 
 class Observables:
     """`quantities` are the named ones that were asked for, and `operators` all the others."""
@@ -64,6 +82,8 @@ class Observables:
                     algebra.freeze(self.operators[name].terms)  # refuses one that depends on time
         self.complex_names = [name for name, op in self.operators.items() if op.is_complex]
         self.of_a_state = [name for name in OF_A_STATE if name in self.quantities]
+        self._meter: Meter | None = None
+        self._prepared: dict[str, Callable[[Environment], complex]] = {}
 
     @property
     def needs_state(self) -> bool:
@@ -85,10 +105,24 @@ class Observables:
             numbers[name] = fingerprint.real + math.pi * fingerprint.imag
         return numbers
 
-    def measure(self, environment: Environment, time: float | None = None) -> dict[str, float]:
+    def _prepare(self, meter: "Meter | None") -> None:
+        self._meter, self._prepared = meter, {}
+        for name, operator in self.operators.items():
+            if meter is not None and not algebra.has_couplings(operator.terms):
+                self._prepared[name] = operator.prepared(meter)
+
+    def measure(
+        self, environment: Environment, time: float | None = None, meter: "Meter | None" = None
+    ) -> dict[str, float]:
+        """A `meter` measures faster, once it has prepared the operators."""
+        if meter is not self._meter:
+            self._prepare(meter)
         row = {name: OF_A_STATE[name](environment).item() for name in self.of_a_state}
         for name, operator in self.operators.items():
-            value = complex(operator.measure(environment, time).item())
+            if name in self._prepared:
+                value = self._prepared[name](environment)
+            else:
+                value = complex(operator.measure(environment, time).item())
             row[name] = value.real
             if name in self.complex_names:
                 row[f"Im {name}"] = value.imag

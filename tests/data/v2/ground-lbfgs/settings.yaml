@@ -5,6 +5,7 @@ overlap: 1
 method: lbfgs
 gram: closed-form
 precondition: true
+engine: auto
 seed: 0
 max_steps: 400
 variance: true

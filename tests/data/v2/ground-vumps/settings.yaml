@@ -5,6 +5,7 @@ width: 4
 bond: 4
 gram: closed-form
 precondition: true
+engine: auto
 seed: 0
 max_steps: 5000
 variance: true

@@ -8,6 +8,7 @@ time: 0.5
 every: 0.1
 gram: closed-form
 precondition: true
+engine: auto
 seed: 0
 max_steps: 5000
 device: auto

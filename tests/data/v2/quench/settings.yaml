@@ -10,6 +10,7 @@ observe:
 - Sp
 gram: closed-form
 precondition: true
+engine: auto
 seed: 0
 ground_tol: 0.0001
 max_steps: 5000

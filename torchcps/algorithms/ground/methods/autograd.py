@@ -33,7 +33,7 @@ def _differentiate(
         iterations=solver.iterations + environment.solver.iterations,
     )
     tangent = natural * (objective.layout.stride / 2)
-    return Point(metric, tangent, energy.detach(), solver), gradient
+    return Point(metric, tangent, energy.item(), solver), gradient
 
 
 def _parameter(tensor: Tensor, gradient: Tensor) -> torch.nn.Parameter:
@@ -108,5 +108,5 @@ class Adam(Method):
         optimizer.step()
         point, gradient = _differentiate(objective, parameter, descent.point.solver)
         memory = AdamMemory(parameter.detach(), gradient, dict(optimizer.state[parameter]))
-        moved = descent.at(point, objective.scale)
+        moved = descent.at(point, objective)
         return replace(moved, steps=descent.steps + 1, step_size=rate, memory=memory)

@@ -15,7 +15,6 @@ from torchcps.engines.graph import Graph, build_graph
 from torchcps.errors import ConvergenceError
 from torchcps.formats.records import stored
 from torchcps.linalg.buffers import room_for
-from torchcps.linalg.conjugate_gradient import real_dot
 from torchcps.models.flips import table
 
 MAX_BACKTRACKS = 25
@@ -28,6 +27,7 @@ class Objective:
 
     def __init__(self, engine: Engine) -> None:
         self.engine, self.layout, self.scale = engine, engine.layout, engine.schedule.scale
+        self.space = engine.space()
 
     @cached_property
     def graph(self) -> Graph:
@@ -88,11 +88,14 @@ class Descent:
         """The smallest change of the energy that its solves can be trusted with."""
         return 4 * (ACCURACY + 10 * self.point.solver.accuracy**2) * (scale + abs(self.energy))
 
-    def at(self, point: Point, scale: float, gradient_norm: float | None = None) -> "Descent":
+    def at(
+        self, point: Point, objective: Objective, gradient_norm: float | None = None
+    ) -> "Descent":
         """The descent moved to a point. By default the gradient is the point's own."""
-        energy = point.energy.item()
+        energy, scale = point.energy, objective.scale
         if gradient_norm is None:
-            gradient_norm = point.environment.norm_per_site(point.tangent)
+            squared = objective.space.dot(point.environment, point.tangent, point.tangent)
+            gradient_norm = math.sqrt(abs(squared) / point.layout.stride)
         if not math.isfinite(energy + gradient_norm):
             raise ConvergenceError(
                 "The energy or its gradient is not finite. Try another seed, or smaller couplings."
@@ -122,7 +125,7 @@ class Method(ABC):
     def begin(self, objective: Objective, tensor: Tensor, tol: float, work: SolverState) -> Descent:
         point, memory, gradient_norm = self.first(objective, tensor, work.cold(ROUGHEST_ACCURACY))
         blank = Descent(point, math.nan, math.nan, tol, 0.1 / objective.scale, memory=memory)
-        return blank.at(point, objective.scale, gradient_norm)
+        return blank.at(point, objective, gradient_norm)
 
     @abstractmethod
     def first(
@@ -154,14 +157,14 @@ class LineSearch:
         """The first of ever shorter steps that lowers the energy."""
         descent, start = self.descent, self.descent.point
         for _ in range(MAX_BACKTRACKS):
-            move = start.environment.limit(direction if length == 1 else direction * length)
-            slope, shrink = _slope(start, move), 0.25
+            move = self.objective.space.limited(start.environment, direction, length)
+            slope, shrink = self._slope(start, move), 0.25
             if slope < 0:
                 point = self.evaluate(move, length)
                 self.solver = point.solver
-                change = point.energy.item() - descent.energy
+                change = point.energy - descent.energy
                 if abs(change) < descent.resolution(self.objective.scale):
-                    change = (slope + _slope(point, move)) / 2  # the slopes still resolve it
+                    change = (slope + self._slope(point, move)) / 2  # the slopes still resolve it
                 if change <= 1e-4 * slope:
                     return Step(point, move, length)
                 if math.isfinite(change):  # towards the minimum of a parabola
@@ -173,10 +176,10 @@ class LineSearch:
     def change_of_tangent(self, point: Point) -> Tensor:
         """How T changed from the start to this point, as a tangent vector there."""
         change = torch.sub(point.tangent, self.descent.point.tangent, out=room_for(point.tangent))
-        return point.environment.project(change)
+        return self.objective.space.project(point.environment, change)
 
     def taken(self, step: Step, memory: Any) -> Descent:
-        moved = self.descent.at(step.point, self.objective.scale)
+        moved = self.descent.at(step.point, self.objective)
         return replace(moved, steps=moved.steps + 1, step_size=step.length, memory=memory)
 
     def failed(self) -> Descent:
@@ -184,6 +187,6 @@ class LineSearch:
             self.descent, point=self.descent.point.with_solver(self.solver), stalled=True
         )
 
-
-def _slope(point: Point, move: Tensor) -> float:
-    return 2 * real_dot(point.tangent, point.environment.weigh(move)) / point.layout.stride
+    def _slope(self, point: Point, move: Tensor) -> float:
+        overlap = self.objective.space.dot(point.environment, point.tangent, move)
+        return 2 * overlap / point.layout.stride

@@ -8,7 +8,6 @@ from torch import Tensor
 from torchcps.algorithms.ground.methods.descent import Descent, LineSearch, Method, Objective, Step
 from torchcps.engines.engine import Point, SolverState
 from torchcps.formats.records import stored
-from torchcps.linalg.conjugate_gradient import real_dot
 
 LONGEST_STEP = 1e3  # in units of the inverse coupling
 
@@ -49,7 +48,7 @@ def euler_step(search: LineSearch) -> Step | None:
 def next_length(search: LineSearch, step: Step) -> float:
     """Barzilai and Borwein's."""
     change = search.change_of_tangent(step.point)
-    weighted = step.point.environment.weigh(change)
-    curvature = real_dot(step.move, weighted)
-    length = curvature / real_dot(change, weighted) if curvature > 0 else 2 * step.length
+    dot, environment = search.objective.space.dot, step.point.environment
+    curvature = dot(environment, step.move, change)
+    length = curvature / dot(environment, change, change) if curvature > 0 else 2 * step.length
     return min(length, LONGEST_STEP / search.objective.scale)

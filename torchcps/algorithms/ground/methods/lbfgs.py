@@ -11,13 +11,11 @@ from torch import Tensor
 from torchcps.algorithms.ground.methods.descent import Descent, LineSearch, Method, Objective, Step
 from torchcps.engines.engine import Point, SolverState
 from torchcps.engines.memory import history_length
+from torchcps.engines.space import as_doubles
 from torchcps.formats.records import stored
-from torchcps.linalg.buffers import empty, room_for
-from torchcps.linalg.conjugate_gradient import real_dot
+from torchcps.linalg.buffers import empty
 
-
-def _flat(vector: Tensor) -> Tensor:
-    return (torch.view_as_real(vector) if vector.is_complex() else vector).reshape(-1)
+NO_ROWS = np.empty(0)
 
 
 @stored("lbfgs")
@@ -36,14 +34,13 @@ class Pairs:
     order: tuple[int, ...] = ()
     inverse_curvature: float = 0.1
 
-    def overlaps(self, rows: Tensor, weighted: Tensor) -> np.ndarray:
-        by_row = rows[: len(self.order)].mv(_flat(weighted).float())
-        return by_row.cpu().numpy().take(self.order).astype(float)
+    def by_age(self, by_row: np.ndarray) -> np.ndarray:
+        return by_row.take(self.order)
 
-    def add_rows(self, vector: Tensor, rows: Tensor, weights: np.ndarray) -> None:
-        by_row = np.empty(len(weights), dtype=np.float32)
-        by_row[list(self.order)] = weights
-        _flat(vector).add_(torch.from_numpy(by_row).to(rows.device) @ rows[: len(weights)])
+    def by_row(self, by_age: np.ndarray) -> np.ndarray:
+        weights = np.empty(len(by_age))
+        weights.put(self.order, by_age)
+        return weights
 
 
 @dataclass(frozen=True)
@@ -56,7 +53,7 @@ class LBFGS(Method):
     ) -> tuple[Point, Any, None]:
         point = objective.engine.evaluate(tensor, None, solver)
         count = history_length(objective.layout, real=not tensor.is_complex())
-        shape = (count, _flat(tensor).numel())
+        shape = (count, as_doubles(tensor).numel())
         moves, changes = (empty(shape, torch.float32, tensor.device).zero_() for _ in range(2))
         return point, Pairs(moves, changes, np.zeros((count, count))), None
 
@@ -73,22 +70,27 @@ class LBFGS(Method):
 
 def _direction(objective: Objective, point: Point, pairs: Pairs) -> Tensor:
     """The two-loop recursion, with each loop written as a triangular solve."""
-    environment, count = point.environment, len(pairs.order)
+    space, environment, count = objective.space, point.environment, len(pairs.order)
     upper = pairs.products[:count, :count]
-    direction = torch.mul(point.tangent, -1 / objective.scale, out=room_for(point.tangent))
-    first = dtrsv(upper, -pairs.overlaps(pairs.moves, environment.weigh(direction)))
-    pairs.add_rows(direction, pairs.changes, first)
-    direction.mul_(pairs.inverse_curvature).mul_(objective.inverse_diagonal)
-    along = pairs.overlaps(pairs.changes, environment.weigh(direction))
-    second = dtrsv(upper, upper.diagonal() * first + along, trans=1)
-    pairs.add_rows(direction, pairs.moves, -second)
-    return environment.project(direction)
+    along = space.overlaps(environment, pairs.moves, count, point.tangent) / objective.scale
+    first = dtrsv(upper, pairs.by_age(along))
+    direction = space.combine(
+        -pairs.inverse_curvature / objective.scale,
+        point.tangent,
+        pairs.inverse_curvature * pairs.by_row(first),
+        pairs.changes,
+        objective.inverse_diagonal,
+    )
+    along = space.overlaps(environment, pairs.changes, count, direction)
+    second = dtrsv(upper, upper.diagonal() * first + pairs.by_age(along), trans=1)
+    direction = space.combine(1.0, direction, pairs.by_row(-second), pairs.moves)
+    return space.project(environment, direction)
 
 
 def _with_pair(pairs: Pairs, search: LineSearch, step: Step) -> Pairs:
-    change = search.change_of_tangent(step.point).mul_(1 / search.objective.scale)
-    weighted = step.point.environment.weigh(change)
-    curvature = real_dot(step.move, weighted)
+    objective, environment = search.objective, step.point.environment
+    space, change = objective.space, search.change_of_tangent(step.point)
+    curvature = space.dot(environment, step.move, change) / objective.scale
     if not curvature > 0:
         return replace(pairs, inverse_curvature=min(2 * pairs.inverse_curvature, 1e3))
 
@@ -97,10 +99,15 @@ def _with_pair(pairs: Pairs, search: LineSearch, step: Step) -> Pairs:
     if row == len(pairs.moves):
         row, order = order[0], order[1:]
         products[:-1, :-1] = pairs.products[1:, 1:]
-    pairs.moves[row], pairs.changes[row] = _flat(step.move), _flat(change)
-    steepness = real_dot(change.mul_(search.objective.inverse_diagonal), weighted)
+    space.keep(pairs.moves, row, 1.0, step.move)
+    space.keep(pairs.changes, row, 1 / objective.scale, change)
+    eased = space.combine(
+        objective.scale**-2, change, NO_ROWS, pairs.moves, objective.inverse_diagonal
+    )
+    steepness = space.dot(environment, eased, change)
     pairs = Pairs(pairs.moves, pairs.changes, products, (*order, row), curvature / steepness)
     age = len(order)
-    products[: age + 1, age] = pairs.overlaps(pairs.moves, weighted)
+    along = space.overlaps(environment, pairs.moves, age + 1, change) / objective.scale
+    products[: age + 1, age] = pairs.by_age(along)
     products[age, age] = curvature
     return pairs

@@ -76,7 +76,7 @@ class VUMPS(Method):
         if gradient_norm < mark / 2:
             mark, halved_at = gradient_norm, descent.steps
         memory = replace(memory, mark=mark, halved_at=halved_at)
-        moved = descent.at(point, objective.scale, gradient_norm)
+        moved = descent.at(point, objective, gradient_norm)
         return replace(moved, steps=descent.steps + 1, memory=memory)
 
 
@@ -100,6 +100,6 @@ def _arrive(
         iterations=solver.iterations + effective.iterations,
     )
     no_tangent = gradient.new_empty(0)
-    point = Point(environment, no_tangent, effective.energy() / layout.stride, solver)
+    point = Point(environment, no_tangent, effective.energy().item() / layout.stride, solver)
     memory = MixedMemory(gauge.left, gauge.bond, effective.h_left, effective.h_right)
     return point, memory, error / layout.stride**0.5

@@ -1,0 +1,180 @@
+"""What a quench reports: expectation values, the variance, and the overlap of two plain states."""
+
+import math
+
+from torchcps.engines.compiled.plain import STEP_BYTES, node, own_columns
+from torchcps.engines.compiled.pointers import at, call, doubles, integers
+from torchcps.engines.compiled.routines import Job, Pointer, helper, routine
+from torchcps.engines.compiled.solve import NOTHING
+from torchcps.engines.compiled.team import (
+    CACHE_LINE,
+    assign,
+    clear,
+    dot,
+    share,
+    total,
+    update,
+    wait_for_all,
+)
+from torchcps.engines.compiled.tiles import (
+    Numbers,
+    add_product,
+    add_row_sums,
+    clear_numbers,
+    further,
+    planes,
+    scratch,
+    times_left,
+)
+from torchcps.engines.graph import END, START
+
+
+@helper
+def _slot(job: Job, nodes: int, slot: int) -> Pointer:
+    return at(doubles(nodes), slot * job.node_length)
+
+
+@helper
+def _as_node(job: Job, out: Pointer, vector: Pointer) -> None:
+    """A vector of the solver in the form of a node's, which may have an imaginary plane too."""
+    clear(job, out, job.node_length)
+    wait_for_all(job)
+    assign(job, out, 1.0, vector, job.vector_length)
+    wait_for_all(job)
+
+
+@routine
+def expectation(job: Job, correlator: Pointer, density: Pointer) -> float:
+    """The real part of (ρ|h)."""
+    call(job.take_state, (job, correlator, doubles(NOTHING)))
+    call(job.sweep_from_right, (job,))
+    return dot(job, density, _slot(job, job.right_nodes, START), job.vector_length)
+
+
+@routine
+def variance(job: Job, closing: int, count: int) -> float:
+    """Per stride, straight after `evaluate`, and with H's mean taken out by an edge of its own.
+
+    The steps run the graph in the bra and in the ket together. `closing` lists `count` pairs of a
+    slot that they fill and the node whose right vector ends it. START stands for all later terms.
+    """
+    u, identity, length = doubles(job.h_right), doubles(job.identity), job.vector_length
+    update(job, u, 1.0, -dot(job, doubles(job.density), u, length), identity, length)
+    _as_node(job, _slot(job, job.right_nodes, START), u)
+    _as_node(job, _slot(job, job.right_nodes, END), identity)
+    _as_node(job, _slot(job, job.pair_nodes, 0), doubles(job.density))
+    for index in range(job.pair_count):
+        call(job.carry, (job, job.pair_steps + index * STEP_BYTES, job.pair_nodes))
+    summed, pairs = 0.0, integers(closing)
+    for n in range(count):
+        left, right = (
+            _slot(job, job.pair_nodes, pairs[2 * n]),
+            _slot(job, job.right_nodes, pairs[2 * n + 1]),
+        )
+        summed += call(job.pair, (job, left, right))
+    return summed
+
+
+@routine
+def mixed_power(job: Job, slot: int, steps: int, left: int) -> float:
+    """W^steps v or v W^steps, for the matrix W in the job's correlator, from and into `slot`.
+
+    The next two slots are work space. The result is left in the first of them.
+    """
+    source, rows = node(job, job.left_nodes, slot), job.tile // job.block
+    for step in range(steps):
+        out = node(job, job.left_nodes, slot + 1 + (steps - 1 - step) % 2)
+        wait_for_all(job)
+        if left:
+            _mixed_left(job, source, out)
+        else:
+            first, last = share(job, job.entries, job.tile)
+            products = scratch(job, 0)
+            for entry in range(first, last, job.tile):
+                clear_numbers(job, products, job.tile)
+                weights = planes(job.correlator, job.plane, entry)
+                add_product(
+                    job, products, weights, further(source, entry % job.memories), 1.0, job.tile
+                )
+                sums = further(out, entry // job.block)
+                clear_numbers(job, sums, rows)
+                add_row_sums(sums[0], products[0], job.tile, job.block)
+                add_row_sums(sums[1], products[1], job.tile, job.block)
+        source = out
+    wait_for_all(job)
+    return 0.0
+
+
+@helper
+def _mixed_left(job: Job, source: Numbers, out: Numbers) -> None:
+    column, last = own_columns(job)
+    while column < last:
+        count, sums = min(last - column, job.tile - column % job.tile), further(out, column)
+        clear_numbers(job, sums, count)
+        for entry in range(column, job.entries, job.memories):
+            weights = planes(job.correlator, job.plane, entry)
+            moved = times_left(job, further(source, entry // job.block), weights, count)
+            add_product(job, sums, moved, scratch(job, 4), 1.0, count)
+        column += count
+
+
+@routine
+def take_overlap(job: Job, bra: Pointer, ket: Pointer) -> float:
+    """Hold W = conj(bra) ∘ ket in place of a correlator."""
+    re, im = planes(job.correlator, job.plane, 0)
+    first, last = share(job, job.entries, CACHE_LINE)
+    for n in range(first, last):
+        a, b, u, v = bra[2 * n], bra[2 * n + 1], ket[2 * n], ket[2 * n + 1]
+        re[n], im[n] = a * u + b * v, a * v - b * u
+    wait_for_all(job)
+    return 0.0
+
+
+@routine
+def leading_modulus(job: Job, power: int, slot: int, left: int, rtol: float, most: int) -> float:
+    """|λ| of W^(k−1) by power iteration on the vector in `slot`, or NaN if it does not settle.
+
+    `power` is the address of `mixed_power`.
+    """
+    (x, y), (u, v) = node(job, job.left_nodes, slot), node(job, job.left_nodes, slot + 1)
+    first, last = share(job, job.memories, CACHE_LINE)
+    for _ in range(most):
+        call(power, (job, slot, job.blocks - 1, left))
+        before = after = real = imaginary = 0.0
+        for n in range(first, last):
+            before += x[n] * x[n] + y[n] * y[n]
+            after += u[n] * u[n] + v[n] * v[n]
+            real += x[n] * u[n] + y[n] * v[n]
+            imaginary += x[n] * v[n] - y[n] * u[n]
+        before, after = total(job, before), total(job, after)
+        a, b = total(job, real) / before, total(job, imaginary) / before
+        if not 1e-280 < after < math.inf:
+            break
+        residual = 0.0
+        for n in range(first, last):
+            residual += (u[n] - a * x[n] + b * y[n]) ** 2 + (v[n] - a * y[n] - b * x[n]) ** 2
+        factor = 1 / math.sqrt(after)
+        for n in range(first, last):
+            x[n], y[n] = factor * u[n], factor * v[n]
+        if total(job, residual) <= rtol * rtol * after:
+            return math.hypot(a, b)
+    return math.nan
+
+
+@routine
+def sensitivity(job: Job, bra: Pointer, weights: Pointer, left: int, right: int) -> float:
+    """The length of l conj(bra) r in the inverse metric, over |l · r|. l and r are in slots."""
+    (x, y), (u, v) = node(job, job.left_nodes, left), node(job, job.left_nodes, right)
+    first, last = share(job, job.memories, 1)
+    squared = real = imaginary = 0.0
+    wait_for_all(job)
+    for a in range(first, last):
+        row, column = 0.0, a * job.block % job.memories
+        for j in range(job.block):
+            n, b = 2 * (a * job.block + j), column + j
+            row += (bra[n] ** 2 + bra[n + 1] ** 2) * (u[b] ** 2 + v[b] ** 2)
+        squared += (x[a] ** 2 + y[a] ** 2) / weights[a] * row
+        real += x[a] * u[a] - y[a] * v[a]
+        imaginary += x[a] * v[a] + y[a] * u[a]
+    overlap = math.hypot(total(job, real), total(job, imaginary))
+    return math.sqrt(total(job, squared)) / max(overlap, 1e-300)

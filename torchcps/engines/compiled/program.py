@@ -1,0 +1,184 @@
+"""The graph of a Hamiltonian as the tables that compiled sweeps read."""
+
+import itertools
+from collections import defaultdict
+from collections.abc import Sequence
+from dataclasses import replace
+from functools import cached_property
+
+import numpy as np
+import torch
+
+from torchcps.engines.compiled.records import EDGE, STEP
+from torchcps.engines.graph import END, START, Edge, Shifts, build_graph
+from torchcps.models.flips import Flips
+from torchcps.models.layout import Layout
+
+TILE = 256
+UNIT, MEAN, FIRST_PART = 0, 1, 2  # the weights: 1, minus the mean of H, and one for each part
+
+Pass = tuple[
+    int, int, object, object
+]  # the bra's edge, the ket's, and the vectors read and written
+
+
+def tile_of(layout: Layout) -> int:
+    """Whole rows of a plain C, within one leaving block. With a bond, each entry is a tile."""
+    if not layout.is_plain:
+        return 1
+    tile = layout.block
+    while tile < layout.memories and tile * layout.levels <= TILE:
+        tile *= layout.levels
+    return tile
+
+
+def address(array: np.ndarray) -> int:
+    return array.ctypes.data
+
+
+def _shifted_indices(shifts: Shifts, sites: range, levels: int) -> np.ndarray:
+    """For each configuration of some positions, the one that it reads."""
+    indices = np.arange(levels ** len(sites), dtype=np.int64).reshape((levels,) * len(sites))
+    for position, shift in shifts:
+        if position in sites:
+            indices = indices.take((np.arange(levels) + shift) % levels, position - sites.start)
+    return indices.ravel()
+
+
+class Program:
+    """H = Σ weight × part. The graphs of the parts share only START and END."""
+
+    def __init__(self, parts: Sequence[Flips], layout: Layout) -> None:
+        self.layout, self.tile, self.nodes = layout, tile_of(layout), 2
+        self.edges: list[Edge] = []
+        weights = []
+        for index, flips in enumerate(parts):
+            graph = build_graph(flips or {(): 0j}, layout, torch.device("cpu"))
+            names = [START, END, *range(self.nodes, self.nodes + graph.nodes - 2)]
+            for edge in graph.edges:
+                self.edges.append(
+                    replace(edge, source=names[edge.source], target=names[edge.target])
+                )
+                weights.append(FIRST_PART + index if edge.source == START else UNIT)
+            self.nodes += graph.nodes - 2
+        self.weight_count = FIRST_PART + len(parts)
+
+        # Two more edges, which no sweep of H takes: the identity, and minus the mean.
+        self.identity, self.mean = len(self.edges), len(self.edges) + 1
+        every = [*self.edges, Edge(START, END, (), 1.0), Edge(START, END, (), 1.0)]
+        self._kept: list[np.ndarray] = []  # the arrays whose addresses the table holds
+        rows = map(self._describe, every, [*weights, UNIT, MEAN])
+        self.table = np.array(list(rows), dtype=EDGE)
+
+    def _keep(self, array: np.ndarray) -> int:
+        self._kept.append(np.ascontiguousarray(array))
+        return address(self._kept[-1])
+
+    def _describe(self, edge: Edge, weight: int) -> tuple[int, ...]:
+        layout, levels = self.layout, self.layout.levels
+        outer = layout.width - round(np.log(self.tile) / np.log(levels))
+        tiles = self._keep(_shifted_indices(edge.shifts, range(outer), levels))
+        order = memories = 0
+        if any(position >= outer for position, _ in edge.shifts):
+            order = self._keep(_shifted_indices(edge.shifts, range(outer, layout.width), levels))
+        if not layout.is_plain:
+            shared = range(layout.width - layout.stride)
+            memories = self._keep(_shifted_indices(edge.shifts, shared, levels))
+
+        factor, run = np.array([edge.factor]), layout.entries
+        if isinstance(edge.factor, torch.Tensor):
+            factor = edge.factor.numpy().ravel()
+            run = layout.entries // levels**edge.first // len(factor)
+        if run < self.tile:  # it changes within a tile, so each entry gets a number
+            factor, run = np.repeat(factor, run), 1
+            factor = np.tile(factor, max(1, self.tile // len(factor)))
+        imaginary = self._keep(factor.imag) if np.iscomplexobj(factor) and factor.imag.any() else 0
+        real = self._keep(factor.real.astype(float, copy=False))
+        return tiles, order, real, imaginary, run, len(factor), weight, memories
+
+    @cached_property
+    def right_steps(self) -> np.ndarray:
+        """From END backwards. Each node is its own slot."""
+        backwards = [(n, edge.target, edge.source) for n, edge in enumerate(self.edges)][::-1]
+        waves = _waves([(self.identity, n, read, written) for n, read, written in backwards], END)
+        return _steps(waves, {node: node for node in range(self.nodes)})
+
+    @cached_property
+    def every_left_step(self) -> np.ndarray:
+        """From START on, keeping every node in its own slot."""
+        passes = [(self.identity, n, e.source, e.target) for n, e in enumerate(self.edges)]
+        return _steps(_waves(passes, START), {node: node for node in range(self.nodes)})
+
+    @cached_property
+    def left_steps(self) -> tuple[np.ndarray, int]:
+        """From START on, and the slots that it needs. `bra` names the node of the right vector."""
+        passes = [(e.target, n, e.source, e.target) for n, e in enumerate(self.edges)]
+        waves = _waves(passes, START)
+        slots = _shared_slots(waves, {START: START, END: END})
+        return _steps(waves, slots), 1 + max(slots.values())
+
+    @cached_property
+    def pair_steps(self) -> tuple[np.ndarray, int, np.ndarray]:
+        """The steps of the variance, the slots that they need, and how their results end.
+
+        A vector has the bra at one node and the ket at another. The ket may begin before the bra,
+        and may wait at START for its turn, and at END for the bra to finish.
+        """
+        centred = [(self.mean, START, END)] + [
+            (n, e.source, e.target) for n, e in enumerate(self.edges)
+        ]
+        waiting = [(self.identity, START, START), (self.identity, END, END)]
+        apart = "the ket has ended before the bra begins"
+        passes: list[Pass] = [
+            (self.identity, ket, (START, source), apart if target == END else (START, target))
+            for ket, source, target in centred
+        ]
+        reached = {(START, START), *(written for *_, written in passes)}
+        for bra, bra_source, bra_target in centred:
+            for ket, source, target in centred + waiting:
+                if (bra_source, source) in reached:
+                    passes.append((bra, ket, (bra_source, source), (bra_target, target)))
+                    reached.add((bra_target, target))
+        ends = {(END, node): node for node in range(self.nodes) if (END, node) in reached}
+        waves = [[one] for one in passes]
+        kept: dict[object, int] = {
+            name: slot for slot, name in enumerate([(START, START), apart, *ends])
+        }
+        slots = _shared_slots(waves, kept)
+        closing = [(slots[apart], START), *((slots[name], node) for name, node in ends.items())]
+        return _steps(waves, slots), 1 + max(slots.values()), np.array(closing, dtype=np.int64)
+
+
+def _waves(passes: Sequence[Pass], first: int) -> list[list[Pass]]:
+    """Passes in an order that works, gathered by the longest path to the vector that they read."""
+    depth: dict[object, int] = {first: 0}
+    waves = defaultdict(list)
+    for one in passes:
+        *_, read, written = one
+        depth[written] = max(depth.get(written, 0), depth[read] + 1)
+        waves[depth[read]].append(one)
+    return [waves[level] for level in sorted(waves)]
+
+
+def _shared_slots(waves: list[list[Pass]], kept: dict[object, int]) -> dict[object, int]:
+    """A slot for each vector. It is free again after the last wave that reads it, unless `kept`."""
+    last_read = {read: n for n, wave in enumerate(waves) for *_, read, _ in wave}
+    slots, free, fresh = dict(kept), list[int](), itertools.count(len(kept))
+    for n, wave in enumerate(waves):
+        for *_, written in wave:
+            if written not in slots:
+                slots[written] = free.pop() if free else next(fresh)
+        done = dict.fromkeys(read for *_, read, _ in wave if last_read[read] == n)
+        free += [slots[read] for read in done if read not in kept]
+    return slots
+
+
+def _steps(waves: list[list[Pass]], slots: dict[object, int]) -> np.ndarray:
+    rows: list[tuple[int, ...]] = []
+    begun = set()
+    for wave in waves:
+        wave_end = len(rows) + len(wave)
+        for bra, ket, read, written in wave:
+            rows.append((bra, ket, slots[read], slots[written], written not in begun, wave_end))
+            begun.add(written)
+    return np.array(rows, dtype=STEP)

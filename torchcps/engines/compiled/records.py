@@ -1,0 +1,39 @@
+"""The records that Python fills and compiled routines read. Arrays are in them by address."""
+
+import numpy as np
+
+
+def _record(integers: str, floats: str = "") -> np.dtype:
+    fields = [(name, np.int64) for name in integers.split()]
+    return np.dtype(fields + [(name, np.float64) for name in floats.split()], align=True)
+
+
+JOB = _record(
+    # This thread, the number of threads, and what they share
+    "rank team barrier partial_sums give_way "
+    # d, D, dD, k, χ, and the entries that pass through the cache together
+    "block memories entries blocks bond tile "
+    # 1 for real numbers and 2 for complex ones, and then lengths in doubles
+    "parts tensor_length vector_length node_length plane "
+    # The routines that differ between the two kinds of state
+    "evaluate take_state find_density sweep_from_right sweep_from_left transfer solve "
+    "weighted_dot carry pair product orthonormalise "
+    # The Hamiltonian
+    "edges weights right_steps right_count left_steps left_count pair_steps pair_count "
+    # The state, and the environment that is being solved for
+    "correlator adjoint transitions gradient density h_right identity left_anchor right_anchor "
+    # Work space. Each thread has its own scratch.
+    "right_nodes left_nodes pair_nodes krylov slopes scratch chunk "
+    # The terms of the solver's preconditioner, its limit, and what it reports
+    "terms max_iterations iterations failed",
+    "accuracy regularisation",
+)
+
+# K = weights[weight] × factor × C[shifted]. `tiles` maps each tile to the one that it reads, and
+# `order` permutes it. The factor is table[(entry // run) % length], with an `imaginary` table too
+# unless it is real. `memories` maps each memory to the ket's, at the node that the edge leaves.
+EDGE = _record("tiles order table imaginary run length weight memories")
+
+# One pass over C, with `bra` and `ket` edges, between two slots for the vectors of nodes. The first
+# step into a slot overwrites it. Steps up to `wave_end` do not depend on each other.
+STEP = _record("bra ket source target is_first wave_end")
