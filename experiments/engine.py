@@ -45,7 +45,7 @@ def _timed_quench(worker):
 
 
 def release(plan=((8, 4, 7), (12, 4, 5), (16, 2, 3), (20, 0.5, 2))):
-    """For each width, end and number of pairs: a quench that reports every 0.1, in both versions."""
+    """For each width, end and number of pairs: a quench that reports every 0.1."""
     results = {}
     with tempfile.TemporaryDirectory() as old:
         archive = subprocess.check_output(["git", "archive", RELEASE, "torchcps"])

@@ -277,9 +277,9 @@ def weighted_dot(job: Job, density: Pointer, x: Pointer, y: Pointer) -> float:
 
 
 @routine
-def carry(job: Job, address: int, nodes: int) -> float:
+def carry(job: Job, address: int) -> float:
     """l'[b] += Σ_a bra† l[a] ket, for the edges and the slots of one step."""
-    step, l_ket = step_at(address), scratch(job, 0)
+    step, l_ket, nodes = step_at(address), scratch(job, 0), job.pair_nodes
     first, last = share(job, job.memories, 1)
     for b in range(first, last):
         out = matrix(job, node(job, nodes, step.target), b)

@@ -13,7 +13,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchcps.engines.compiled import bonded, matrices, plain, solve, tiles
+from torchcps.engines.compiled import binary, bonded, matrices, plain, solve, tiles
+from torchcps.engines.compiled.lanes import LANES
 from torchcps.engines.compiled.program import Program, address, tile_of
 from torchcps.engines.compiled.records import JOB
 from torchcps.engines.compiled.routines import Routine
@@ -32,6 +33,14 @@ SHORT_SOLVE = 16  # unknowns up to which a solve ends so soon that it may as wel
 PADDING = 24  # arrays whose lengths are powers of two would all fall on the same cache sets
 
 _COLUMN = {name: index for index, name in enumerate(JOB.names or ())}
+
+# The routine that each pass of a plain state calls for each tile
+_ON_A_TILE = {
+    "sweep_from_right": "right_tile",
+    "sweep_from_left": "left_tile",
+    "carry": "carry_tile",
+    "mixed_step": "mixed_tile",
+}
 
 CPU = torch.device("cpu")
 
@@ -87,6 +96,7 @@ class Job:
         self.set(
             rank=np.arange(self.team),
             team=self.team,
+            stride=layout.stride,
             block=layout.block,
             memories=layout.memories,
             entries=layout.entries,
@@ -122,6 +132,10 @@ class Job:
     def link(self, *names: str) -> None:
         """Put these routines into the record, compiling them if need be."""
         self.set(**{name: getattr(self.kind, name).address for name in names})
+        if self.layout.is_plain:
+            is_binary = self.layout.levels == 2 and self.tile >= LANES
+            for name in filter(None, map(_ON_A_TILE.get, names)):
+                self.set(**{name: getattr(binary if is_binary else tiles, name).address})
 
     def link_solver(self) -> None:
         self.link("take_state", "transfer", "find_density")

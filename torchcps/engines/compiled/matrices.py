@@ -2,15 +2,8 @@
 
 import math
 
-from torchcps.engines.compiled.pointers import (
-    LANES,
-    add_multiple,
-    at,
-    load,
-    store,
-    times_i,
-    zero_lanes,
-)
+from torchcps.engines.compiled.lanes import LANES, add_multiple, load, store, times_i, zero_lanes
+from torchcps.engines.compiled.pointers import at
 from torchcps.engines.compiled.routines import Job, Pointer, helper, routine
 from torchcps.engines.compiled.team import own_dot
 

@@ -2,7 +2,7 @@
 
 import math
 
-from torchcps.engines.compiled.plain import STEP_BYTES, node, own_columns
+from torchcps.engines.compiled.plain import STEP_BYTES
 from torchcps.engines.compiled.pointers import at, call, doubles, integers
 from torchcps.engines.compiled.routines import Job, Pointer, helper, routine
 from torchcps.engines.compiled.solve import NOTHING
@@ -17,14 +17,8 @@ from torchcps.engines.compiled.team import (
     wait_for_all,
 )
 from torchcps.engines.compiled.tiles import (
-    Numbers,
-    add_product,
-    add_row_sums,
-    clear_numbers,
-    further,
+    node,
     planes,
-    scratch,
-    times_left,
 )
 from torchcps.engines.graph import END, START
 
@@ -64,7 +58,7 @@ def variance(job: Job, closing: int, count: int) -> float:
     _as_node(job, _slot(job, job.right_nodes, END), identity)
     _as_node(job, _slot(job, job.pair_nodes, 0), doubles(job.density))
     for index in range(job.pair_count):
-        call(job.carry, (job, job.pair_steps + index * STEP_BYTES, job.pair_nodes))
+        call(job.carry, (job, job.pair_steps + index * STEP_BYTES))
     summed, pairs = 0.0, integers(closing)
     for n in range(count):
         left, right = (
@@ -73,49 +67,6 @@ def variance(job: Job, closing: int, count: int) -> float:
         )
         summed += call(job.pair, (job, left, right))
     return summed
-
-
-@routine
-def mixed_power(job: Job, slot: int, steps: int, left: int) -> float:
-    """W^steps v or v W^steps, for the matrix W in the job's correlator, from and into `slot`.
-
-    The next two slots are work space. The result is left in the first of them.
-    """
-    source, rows = node(job, job.left_nodes, slot), job.tile // job.block
-    for step in range(steps):
-        out = node(job, job.left_nodes, slot + 1 + (steps - 1 - step) % 2)
-        wait_for_all(job)
-        if left:
-            _mixed_left(job, source, out)
-        else:
-            first, last = share(job, job.entries, job.tile)
-            products = scratch(job, 0)
-            for entry in range(first, last, job.tile):
-                clear_numbers(job, products, job.tile)
-                weights = planes(job.correlator, job.plane, entry)
-                add_product(
-                    job, products, weights, further(source, entry % job.memories), 1.0, job.tile
-                )
-                sums = further(out, entry // job.block)
-                clear_numbers(job, sums, rows)
-                add_row_sums(sums[0], products[0], job.tile, job.block)
-                add_row_sums(sums[1], products[1], job.tile, job.block)
-        source = out
-    wait_for_all(job)
-    return 0.0
-
-
-@helper
-def _mixed_left(job: Job, source: Numbers, out: Numbers) -> None:
-    column, last = own_columns(job)
-    while column < last:
-        count, sums = min(last - column, job.tile - column % job.tile), further(out, column)
-        clear_numbers(job, sums, count)
-        for entry in range(column, job.entries, job.memories):
-            weights = planes(job.correlator, job.plane, entry)
-            moved = times_left(job, further(source, entry // job.block), weights, count)
-            add_product(job, sums, moved, scratch(job, 4), 1.0, count)
-        column += count
 
 
 @routine
@@ -131,15 +82,18 @@ def take_overlap(job: Job, bra: Pointer, ket: Pointer) -> float:
 
 
 @routine
-def leading_modulus(job: Job, power: int, slot: int, left: int, rtol: float, most: int) -> float:
+def leading_modulus(job: Job, slot: int, left: int, rtol: float, most: int) -> float:
     """|λ| of W^(k−1) by power iteration on the vector in `slot`, or NaN if it does not settle.
 
-    `power` is the address of `mixed_power`.
+    The next two slots are work space.
     """
     (x, y), (u, v) = node(job, job.left_nodes, slot), node(job, job.left_nodes, slot + 1)
     first, last = share(job, job.memories, CACHE_LINE)
     for _ in range(most):
-        call(power, (job, slot, job.blocks - 1, left))
+        source = slot
+        for remaining in range(job.blocks - 2, -1, -1):
+            call(job.mixed_step, (job, source, slot + 1 + remaining % 2, left))
+            source = slot + 1 + remaining % 2
         before = after = real = imaginary = 0.0
         for n in range(first, last):
             before += x[n] * x[n] + y[n] * y[n]

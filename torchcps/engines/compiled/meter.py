@@ -29,7 +29,7 @@ class Meter:
     def __init__(self, layout: Layout) -> None:
         self.layout, self._job = layout, Job(layout, is_complex=True)
         self._job.link_solver()
-        self._job.link("sweep_from_right")
+        self._job.link("sweep_from_right", *(["mixed_step"] if layout.is_plain else []))
 
     def refined(self, environment: Environment) -> Environment:
         job = self._job
@@ -69,7 +69,7 @@ class Meter:
         if not layout.is_plain or layout.blocks == 1:
             return None
         bra, correlator = job.readable(bra), job.readable(ket.correlator)
-        steps, power = layout.memory_steps, measure.mixed_power.address
+        steps = layout.memory_steps
         most = max(POWER_STEPS, POWER_ENTRIES // (steps * max(layout.entries, 64)))
         space = {"correlator": job.for_state["correlator"], "left_nodes": 4 * job.node_length}
         with job.space(space):
@@ -78,9 +78,7 @@ class Meter:
             moduli = []
             for slot, rtol in ((RIGHT, 1e-12), (LEFT, 1e-5)):
                 slots[slot, :, : layout.memories] = self._generic
-                moduli.append(
-                    job.run(measure.leading_modulus, power, slot, slot == LEFT, rtol, most)
-                )
+                moduli.append(job.run(measure.leading_modulus, slot, slot == LEFT, rtol, most))
                 if not moduli[-1] > 0:
                     return None
             weights = ket.weights.contiguous()

@@ -26,22 +26,15 @@ from torchcps.engines.compiled.tiles import (
     add_row_sums,
     carry_right,
     clear_numbers,
-    further,
-    ket_tile,
+    node,
     planes,
     scratch,
     spread,
-    times_left,
 )
 from torchcps.engines.environment.base import SMALLEST_WEIGHT
-from torchcps.engines.graph import END, START
+from torchcps.engines.graph import START
 
 STEP_BYTES = STEP.itemsize
-
-
-@helper
-def node(job: Job, nodes: int, slot: int) -> Numbers:
-    return planes(nodes, job.node_length // job.parts, slot * job.node_length)
 
 
 @helper
@@ -161,73 +154,50 @@ def _give(job: Job, out: Pointer, numbers: Numbers) -> None:
 
 @routine
 def sweep_from_right(job: Job) -> float:
-    """r at each node."""
-    first, last = share(job, job.entries // job.tile, 1)
-    rows, ones, wave = job.tile // job.block, scratch(job, 4), 0
+    """r'[a] += Σ_b conj(C) K r[b], for each edge from END backwards."""
+    (first, last), wave = share(job, job.entries // job.tile, 1), 0
+    tiles_per_block = job.memories // job.tile
     while wave < job.right_count:
         wave_end = step_at(job.right_steps + wave * STEP_BYTES).wave_end
-        column = first * job.tile % job.memories
-        for tile in range(first, last):
-            bra = planes(job.correlator, job.plane, tile * job.tile)
+        middle, leaving = divmod(first, job.block)
+        for _ in range(first, last):  # tiles that read the same part of r follow each other
+            tile = leaving * tiles_per_block + middle
+            middle, leaving = (middle + 1, 0) if leaving + 1 == job.block else (middle, leaving + 1)
             for index in range(wave, wave_end):
-                step = step_at(job.right_steps + index * STEP_BYTES)
-                ket = ket_tile(job, step.ket, tile, 0, job.tile, scratch(job, 0))
-                right = further(node(job, job.right_nodes, step.source), column)
-                out = further(node(job, job.right_nodes, step.target), tile * rows)
-                if step.is_first:
-                    clear_numbers(job, out, rows)
-                carry_right(job, out, bra, ket, ones if step.source == END else right)
-            column = 0 if column + job.tile == job.memories else column + job.tile
+                call(job.right_tile, (job, job.right_steps + index * STEP_BYTES, tile))
         wait_for_all(job)
         wave = wave_end
     return 0.0
 
 
+@helper
+def _by_columns(job: Job, on_a_tile: int, steps: int, count: int) -> None:
+    """Some steps that do not depend on each other, on this thread's columns."""
+    (column, last), tiles_per_block = own_columns(job), job.memories // job.tile
+    first_tile, offset = divmod(column, job.tile)
+    while column < last:
+        length = min(last - column, job.tile - offset)
+        for leaving in range(job.block):
+            tile = leaving * tiles_per_block + first_tile
+            for index in range(count):
+                call(on_a_tile, (job, steps + index * STEP_BYTES, tile, offset, length))
+        column, first_tile, offset = column + length, first_tile + 1, 0
+    wait_for_all(job)
+
+
 @routine
 def sweep_from_left(job: Job) -> float:
-    """G = Σ l[a] K r[b], with l from ρ at START."""
-    start, ones, wave = node(job, job.left_nodes, START), scratch(job, 4), 0
+    """G += l[a] K r[b] and l'[b] += Σ_a conj(C) l[a] K, for each edge from ρ at START."""
+    start, wave = node(job, job.left_nodes, START), 0
     assign(job, start[0], 1.0, doubles(job.density), job.memories)
     if job.parts == 2:
         clear(job, start[1], job.memories)
+    clear(job, doubles(job.gradient), job.parts * job.plane)
     wait_for_all(job)
-    tiles_per_block, middle = job.memories // job.tile, job.memories // job.block
     while wave < job.left_count:
-        wave_end = step_at(job.left_steps + wave * STEP_BYTES).wave_end
-        column, last = own_columns(job)
-        while column < last:
-            first_tile, offset = divmod(column, job.tile)
-            count, first_row = min(last - column, job.tile - offset), column // job.block
-            for leaving in range(job.block):
-                entry, tile = (
-                    leaving * job.memories + column,
-                    leaving * tiles_per_block + first_tile,
-                )
-                bra, gradient = (
-                    planes(job.correlator, job.plane, entry),
-                    planes(job.gradient, job.plane, entry),
-                )
-                if wave == 0:
-                    clear_numbers(job, gradient, count)
-                for index in range(wave, wave_end):
-                    step = step_at(job.left_steps + index * STEP_BYTES)
-                    ket = ket_tile(job, step.ket, tile, offset, count, scratch(job, 0))
-                    left = further(
-                        node(job, job.left_nodes, step.source), leaving * middle + first_row
-                    )
-                    l_ket = times_left(job, left, ket, count)
-                    if step.target == END:
-                        add_product(job, gradient, l_ket, ones, 1.0, count)
-                        continue
-                    right = further(node(job, job.right_nodes, step.bra), column)
-                    add_product(job, gradient, l_ket, right, 1.0, count)
-                    out = further(node(job, job.left_nodes, step.target), column)
-                    if step.is_first and leaving == 0:
-                        clear_numbers(job, out, count)
-                    add_product(job, out, l_ket, bra, -1.0, count)
-            column += count
-        wait_for_all(job)
-        wave = wave_end
+        steps = job.left_steps + wave * STEP_BYTES
+        _by_columns(job, job.left_tile, steps, step_at(steps).wave_end - wave)
+        wave = step_at(steps).wave_end
     return 0.0
 
 
@@ -309,22 +279,27 @@ def weighted_dot(job: Job, density: Pointer, x: Pointer, y: Pointer) -> float:
 
 
 @routine
-def carry(job: Job, address: int, nodes: int) -> float:
+def carry(job: Job, address: int) -> float:
     """l'[b] += Σ_a conj(bra) l[a] ket, for the edges and the slots of one step."""
-    step, (column, last) = step_at(address), own_columns(job)
-    while column < last:
-        offset = column % job.tile
-        count = min(last - column, job.tile - offset)
-        out = further(node(job, nodes, step.target), column)
-        if step.is_first:
-            clear_numbers(job, out, count)
-        for entry in range(column, job.entries, job.memories):
-            tile = entry // job.tile
-            bra = ket_tile(job, step.bra, tile, offset, count, scratch(job, 1))
-            ket = ket_tile(job, step.ket, tile, offset, count, scratch(job, 0))
-            left = further(node(job, nodes, step.source), entry // job.block)
-            add_product(job, out, times_left(job, left, ket, count), bra, -1.0, count)
-        column += count
+    _by_columns(job, job.carry_tile, address, 1)
+    return 0.0
+
+
+@routine
+def mixed_step(job: Job, source: int, target: int, left: int) -> float:
+    """W v or v W between two slots, for a complex matrix W in place of the correlator."""
+    wait_for_all(job)
+    if left:
+        column, last = own_columns(job)
+        while column < last:
+            count = min(last - column, job.tile - column % job.tile)
+            for entry in range(column, job.entries, job.memories):
+                call(job.mixed_tile, (job, source, target, left, entry, count))
+            column += count
+    else:
+        first, last = share(job, job.entries, job.tile)
+        for entry in range(first, last, job.tile):
+            call(job.mixed_tile, (job, source, target, left, entry, job.tile))
     wait_for_all(job)
     return 0.0
 

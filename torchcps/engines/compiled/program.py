@@ -78,12 +78,10 @@ class Program:
         layout, levels = self.layout, self.layout.levels
         outer = layout.width - round(np.log(self.tile) / np.log(levels))
         tiles = self._keep(_shifted_indices(edge.shifts, range(outer), levels))
-        order = memories = 0
+        order = 0
         if any(position >= outer for position, _ in edge.shifts):
             order = self._keep(_shifted_indices(edge.shifts, range(outer, layout.width), levels))
-        if not layout.is_plain:
-            shared = range(layout.width - layout.stride)
-            memories = self._keep(_shifted_indices(edge.shifts, shared, levels))
+        flips = sum(1 << (layout.width - 1 - position) for position, _ in edge.shifts)
 
         factor, run = np.array([edge.factor]), layout.entries
         if isinstance(edge.factor, torch.Tensor):
@@ -94,7 +92,7 @@ class Program:
             factor = np.tile(factor, max(1, self.tile // len(factor)))
         imaginary = self._keep(factor.imag) if np.iscomplexobj(factor) and factor.imag.any() else 0
         real = self._keep(factor.real.astype(float, copy=False))
-        return tiles, order, real, imaginary, run, len(factor), weight, memories
+        return tiles, order, real, imaginary, run, len(factor), weight, flips if levels == 2 else 0
 
     @cached_property
     def right_steps(self) -> np.ndarray:
@@ -102,12 +100,6 @@ class Program:
         backwards = [(n, edge.target, edge.source) for n, edge in enumerate(self.edges)][::-1]
         waves = _waves([(self.identity, n, read, written) for n, read, written in backwards], END)
         return _steps(waves, {node: node for node in range(self.nodes)})
-
-    @cached_property
-    def every_left_step(self) -> np.ndarray:
-        """From START on, keeping every node in its own slot."""
-        passes = [(self.identity, n, e.source, e.target) for n, e in enumerate(self.edges)]
-        return _steps(_waves(passes, START), {node: node for node in range(self.nodes)})
 
     @cached_property
     def left_steps(self) -> tuple[np.ndarray, int]:

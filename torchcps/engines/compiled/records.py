@@ -11,13 +11,14 @@ def _record(integers: str, floats: str = "") -> np.dtype:
 JOB = _record(
     # This thread, the number of threads, and what they share
     "rank team barrier partial_sums give_way "
-    # d, D, dD, k, χ, and the entries that pass through the cache together
-    "block memories entries blocks bond tile "
+    # The stride, d, D, dD, k, χ, and the entries that pass through the cache together
+    "stride block memories entries blocks bond tile "
     # 1 for real numbers and 2 for complex ones, and then lengths in doubles
     "parts tensor_length vector_length node_length plane "
     # The routines that differ between the two kinds of state
     "evaluate take_state find_density sweep_from_right sweep_from_left transfer solve "
-    "weighted_dot carry pair product orthonormalise "
+    "right_tile left_tile carry_tile mixed_tile "
+    "mixed_step weighted_dot carry pair product orthonormalise "
     # The Hamiltonian
     "edges weights right_steps right_count left_steps left_count pair_steps pair_count "
     # The state, and the environment that is being solved for
@@ -31,8 +32,8 @@ JOB = _record(
 
 # K = weights[weight] × factor × C[shifted]. `tiles` maps each tile to the one that it reads, and
 # `order` permutes it. The factor is table[(entry // run) % length], with an `imaginary` table too
-# unless it is real. `memories` maps each memory to the ket's, at the node that the edge leaves.
-EDGE = _record("tiles order table imaginary run length weight memories")
+# unless it is real. For spin 1/2, an entry reads the one that differs in the bits of `flips`.
+EDGE = _record("tiles order table imaginary run length weight flips")
 
 # One pass over C, with `bra` and `ket` edges, between two slots for the vectors of nodes. The first
 # step into a slot overwrites it. Steps up to `wave_end` do not depend on each other.

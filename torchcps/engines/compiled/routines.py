@@ -29,8 +29,10 @@ _compiling = threading.RLock()
 
 # For what only other compiled code calls.
 helper: Any = numba.njit(no_cpython_wrapper=True, no_cfunc_wrapper=True, **_OPTIONS)
-# For what must be compiled anew at each call, because a constant argument unrolls its loops.
-inlined: Any = numba.njit(inline="always", **_OPTIONS)
+# For what must be copied into its caller, so that constant arguments remove its branches.
+inlined: Any = numba.njit(
+    forceinline=True, no_cpython_wrapper=True, no_cfunc_wrapper=True, **_OPTIONS
+)
 
 
 @functools.cache

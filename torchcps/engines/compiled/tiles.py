@@ -4,9 +4,10 @@ Real and imaginary parts lie in separate planes, so that each loop fills the vec
 `Numbers` is a pointer to each plane. For a real state only the first is used.
 """
 
-from torchcps.engines.compiled.pointers import at, doubles, edge_at, integers
+from torchcps.engines.compiled.pointers import at, doubles, edge_at, integers, step_at
 from torchcps.engines.compiled.records import EDGE
-from torchcps.engines.compiled.routines import Job, Pointer, helper
+from torchcps.engines.compiled.routines import Job, Pointer, helper, routine
+from torchcps.engines.graph import END
 
 Numbers = tuple[Pointer, Pointer]
 
@@ -23,6 +24,11 @@ def planes(address: int, length: int, offset: int) -> Numbers:
 @helper
 def further(numbers: Numbers, offset: int) -> Numbers:
     return at(numbers[0], offset), at(numbers[1], offset)
+
+
+@helper
+def node(job: Job, nodes: int, slot: int) -> Numbers:
+    return planes(nodes, job.node_length >> (job.parts - 1), slot * job.node_length)
 
 
 @helper
@@ -177,3 +183,67 @@ def clear_numbers(job: Job, out: Numbers, count: int) -> None:
         plane = out[1] if part else out[0]
         for n in range(count):
             plane[n] = 0.0
+
+
+# One step of a pass, on `count` entries from `offset` in a tile. See plain.py for the formulas.
+
+
+@routine
+def right_tile(job: Job, address: int, tile: int) -> float:
+    step, entry = step_at(address), tile * job.tile
+    ket = ket_tile(job, step.ket, tile, 0, job.tile, scratch(job, 0))
+    right = further(node(job, job.right_nodes, step.source), entry % job.memories)
+    out = further(node(job, job.right_nodes, step.target), entry // job.block)
+    if step.is_first:
+        clear_numbers(job, out, job.tile // job.block)
+    bra = planes(job.correlator, job.plane, entry)
+    carry_right(job, out, bra, ket, scratch(job, 4) if step.source == END else right)
+    return 0.0
+
+
+@routine
+def left_tile(job: Job, address: int, tile: int, offset: int, count: int) -> float:
+    step, entry = step_at(address), tile * job.tile + offset
+    gradient, column = planes(job.gradient, job.plane, entry), entry % job.memories
+    ket = ket_tile(job, step.ket, tile, offset, count, scratch(job, 0))
+    left = further(node(job, job.left_nodes, step.source), entry // job.block)
+    l_ket = times_left(job, left, ket, count)
+    if step.target == END:
+        add_product(job, gradient, l_ket, scratch(job, 4), 1.0, count)
+        return 0.0
+    right = further(node(job, job.right_nodes, step.bra), column)
+    add_product(job, gradient, l_ket, right, 1.0, count)
+    out = further(node(job, job.left_nodes, step.target), column)
+    if step.is_first and entry == column:
+        clear_numbers(job, out, count)
+    add_product(job, out, l_ket, planes(job.correlator, job.plane, entry), -1.0, count)
+    return 0.0
+
+
+@routine
+def carry_tile(job: Job, address: int, tile: int, offset: int, count: int) -> float:
+    step, entry = step_at(address), tile * job.tile + offset
+    out = further(node(job, job.pair_nodes, step.target), entry % job.memories)
+    if step.is_first and entry < job.memories:
+        clear_numbers(job, out, count)
+    bra = ket_tile(job, step.bra, tile, offset, count, scratch(job, 1))
+    ket = ket_tile(job, step.ket, tile, offset, count, scratch(job, 0))
+    left = further(node(job, job.pair_nodes, step.source), entry // job.block)
+    add_product(job, out, times_left(job, left, ket, count), bra, -1.0, count)
+    return 0.0
+
+
+@routine
+def mixed_tile(job: Job, source: int, target: int, left: int, entry: int, count: int) -> float:
+    weights = planes(job.correlator, job.plane, entry)
+    given, out = node(job, job.left_nodes, source), node(job, job.left_nodes, target)
+    row, column = entry // job.block, entry % job.memories
+    if left:
+        if entry == column:
+            clear_numbers(job, further(out, column), count)
+        moved = times_left(job, further(given, row), weights, count)
+        add_product(job, further(out, column), moved, scratch(job, 4), 1.0, count)
+    else:
+        clear_numbers(job, further(out, row), job.tile // job.block)
+        carry_right(job, further(out, row), scratch(job, 4), weights, further(given, column))
+    return 0.0
