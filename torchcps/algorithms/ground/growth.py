@@ -16,7 +16,7 @@ from torchcps.models.layout import Layout
 from torchcps.states.construction import make_generator, noise
 from torchcps.states.enlarge import enlarge
 
-FIRST_MEMORIES = 64  # below this D, a step costs the same at every width
+FIRST_MEMORIES = 512  # below this D, a step costs about the same at every width
 STAGE_TOLERANCE = 1e-4  # in units of the largest coupling
 STAGE_STEPS = 40  # with a bond
 FIRST_TIME_STEP = 0.1  # that fills new bond states, in units of the inverse coupling

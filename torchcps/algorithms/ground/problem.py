@@ -124,14 +124,14 @@ class Problem:
             self._in_frame = InFrame(self.frozen, replace(self.layout, frame=frame))
         return self._in_frame
 
-    @torch.inference_mode(False)  # its buffers are written to outside that mode too
-    @torch.no_grad()
     def objective(self, layout: Layout) -> Objective:
         """Only the latest is kept, since its kernels are large."""
         if self._objective is None or self._objective.layout != layout:
             self._objective = None
             dtype = torch.float64 if self.is_real else torch.complex128
-            like = torch.empty(0, dtype=dtype, device=self.device)
             schedule = self.in_frame(layout.frame).schedule
-            self._objective = Objective(self.route.build(schedule, layout, like))
+            # Its buffers are written to outside inference mode too.
+            with torch.inference_mode(False), torch.no_grad():
+                like = torch.empty(0, dtype=dtype, device=self.device)
+                self._objective = Objective(self.route.build(schedule, layout, like))
         return self._objective

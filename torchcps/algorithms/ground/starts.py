@@ -1,5 +1,6 @@
 """Several starts, of which the lowest wins. A plan says where each begins."""
 
+import functools
 from dataclasses import dataclass, field, replace
 from typing import Protocol
 
@@ -64,6 +65,11 @@ class Plan(Protocol):
         """Where the start after the finished ones begins, or None if there is no more."""
 
 
+@functools.lru_cache(maxsize=16)
+def _seed_of(seed: int, index: int) -> int:
+    return int(np.random.SeedSequence([seed, index]).generate_state(1)[0])
+
+
 @dataclass(frozen=True)
 class SeveralStarts:
     """The random numbers of each start follow from `seed` and its index alone."""
@@ -71,9 +77,6 @@ class SeveralStarts:
     growth: Growth
     plan: Plan
     seed: int
-
-    def _seed_of(self, index: int) -> int:
-        return int(np.random.SeedSequence([self.seed, index]).generate_state(1)[0])
 
     def step(self, progress: Progress) -> Progress:
         assert progress.descent is not None
@@ -83,12 +86,12 @@ class SeveralStarts:
         """Ready for the next step: grown if its stage has ended, or else on to the next start."""
         if (descent := progress.descent) is not None:
             if (status := self.growth.status(descent)) is None:
-                grown = self.growth.grown(descent, self._seed_of(progress.index))
+                grown = self.growth.grown(descent, _seed_of(self.seed, progress.index))
                 return progress if grown is descent else replace(progress, descent=grown)
             progress = self._with_ending(progress, descent, status)
         if progress.planning:
             index = len(progress.finished)
-            if (state := self.plan.next_start(progress, self._seed_of(index))) is not None:
+            if (state := self.plan.next_start(progress, _seed_of(self.seed, index))) is not None:
                 return replace(
                     progress, index=index, descent=self.growth.begin(state, progress.work)
                 )

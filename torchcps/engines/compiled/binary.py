@@ -127,10 +127,15 @@ def _is_bare(job: Job, reader: Reader) -> bool:
 
 
 @inlined
+def _factor(reader: Reader) -> Pair:
+    return all_lanes(reader[2].real), all_lanes(reader[2].imag)
+
+
+@inlined
 def _ket(both: bool, reader: Reader, entry: int) -> Pair:
     (x, y), (factor, real, imaginary) = _flipped(both, reader, entry), reader[2:]
     if factor != 1:
-        x, y = _times(both, (x, y), (all_lanes(factor.real), all_lanes(factor.imag)))
+        x, y = _times(both, (x, y), _factor(reader))
     if real:
         turn = load_all(at(doubles(imaginary), entry)) if imaginary else zero_lanes()
         x, y = _times(both, (x, y), (load_all(at(doubles(real), entry)), turn))
@@ -149,6 +154,19 @@ def _right(both: bool, job: Job, address: int, first: int) -> None:
             x = _times(True, x, _get(True, right, entry & columns))
             _add_rows(True, out, entry, 1, held, x, True)
         return
+    if stride > 3 and not reader[3]:  # long rows, whose factor can wait for their sum
+        for row in range(first, first + job.tile, job.block):
+            summed = held
+            for entry in range(row, row + job.block, LANES):
+                x = _conjugate_times(
+                    both, _get(both, reader[0], entry), _flipped(both, reader, entry)
+                )
+                if not is_last:
+                    x = _times(both, x, _get(both, right, entry - row + (row & columns)))
+                summed = summed[0] + x[0], summed[1] + x[1]
+            summed = _times(both, summed, _factor(reader))
+            _add_rows(both, out, row + job.block - LANES, stride, held, summed, is_first)
+        return
     for entry in range(first, first + job.tile, LANES):
         x = _conjugate_times(both, _get(both, reader[0], entry), _ket(both, reader, entry))
         if not is_last:
@@ -166,27 +184,46 @@ def right_tile(job: Job, address: int, tile: int) -> float:
 
 
 @inlined
+def _pass_on(
+    both: bool,
+    l_ket: Pair,
+    entry: int,
+    columns: int,
+    vectors: tuple[Numbers, ...],
+    is_first: bool,
+    is_last: bool,
+) -> None:
+    """Add l K r to G, and conj(C) l K to the next left vector."""
+    bra, right, out, gradient = vectors
+    if not is_last:
+        carried = _conjugate_times(both, _get(both, bra, entry), l_ket)
+        l_ket = _times(both, l_ket, _get(both, right, entry & columns))
+        _add_to(both, out, entry & columns, carried, LANES, is_first)
+    _add_to(both, gradient, entry, l_ket, LANES, False)
+
+
+@inlined
 def _left(both: bool, job: Job, address: int, first: int, count: int) -> None:
     step, columns, stride = step_at(address), job.memories - 1, job.stride
     reader, gradient = _reader(job, step.ket, first), planes(job.gradient, job.plane, 0)
     left, out = node(job, job.left_nodes, step.source), node(job, job.left_nodes, step.target)
-    right = node(job, job.right_nodes, step.bra)
+    vectors = reader[0], node(job, job.right_nodes, step.bra), out, gradient
     is_first, is_last = step.is_first > 0 and first <= columns, step.target == END
     if both and _is_bare(job, reader) and not is_last:
         for entry in range(first, first + count, LANES):
             x = _times(True, _by_row(True, left, entry, 1), _flipped(True, reader, entry))
-            carried = _conjugate_times(True, _get(True, reader[0], entry), x)
-            x = _times(True, x, _get(True, right, entry & columns))
-            _add_to(True, out, entry & columns, carried, LANES, is_first)
-            _add_to(True, gradient, entry, x, LANES, False)
+            _pass_on(True, x, entry, columns, vectors, is_first, False)
+        return
+    if stride > 3 and not reader[3]:  # long rows, whose factor can join l
+        for row in range(first, first + count, job.block):
+            weight = _times(both, _by_row(both, left, row, stride), _factor(reader))
+            for entry in range(row, row + min(count, job.block), LANES):
+                x = _times(both, weight, _flipped(both, reader, entry))
+                _pass_on(both, x, entry, columns, vectors, is_first, is_last)
         return
     for entry in range(first, first + count, LANES):
         x = _times(both, _by_row(both, left, entry, stride), _ket(both, reader, entry))
-        if not is_last:
-            carried = _conjugate_times(both, _get(both, reader[0], entry), x)
-            x = _times(both, x, _get(both, right, entry & columns))
-            _add_to(both, out, entry & columns, carried, LANES, is_first)
-        _add_to(both, gradient, entry, x, LANES, False)
+        _pass_on(both, x, entry, columns, vectors, is_first, is_last)
 
 
 @routine

@@ -192,7 +192,7 @@ def sweep_from_left(job: Job) -> float:
 
 
 @helper
-def _relative_metric(job: Job, out: Pointer, density: Pointer) -> float:
+def relative_metric(job: Job, out: Pointer, density: Pointer) -> float:
     """ρ[a] / tr ρ[a] + δ. Returns that trace."""
     weight = max(abs(trace(job, density)), SMALLEST_WEIGHT)
     for n in range(matrix_length(job)):
@@ -254,7 +254,7 @@ def evaluate(job: Job, tensor: Pointer, normalised: Pointer, tangent: Pointer) -
     first, last = share(job, job.memories, 1)
     for a in range(first, last):
         project_rows(job, gradient, a)
-        weight = _relative_metric(job, inverse, matrix(job, doubles(job.density), a))
+        weight = relative_metric(job, inverse, matrix(job, doubles(job.density), a))
         invert(job, inverse, job.regularisation / 2)
         for entry in range(a * job.block, (a + 1) * job.block):
             out = matrix(job, tangent, entry)
@@ -269,7 +269,7 @@ def weighted_dot(job: Job, density: Pointer, x: Pointer, y: Pointer) -> float:
     weighted, metric, summed = scratch(job, 0), scratch(job, 1), 0.0
     first, last = share(job, job.memories, 1)
     for a in range(first, last):
-        weight = _relative_metric(job, metric, matrix(job, density, a))
+        weight = relative_metric(job, metric, matrix(job, density, a))
         for entry in range(a * job.block, (a + 1) * job.block):
             multiply(job, weighted, metric, matrix(job, y, entry), complex(weight), SET)
             summed += own_dot(matrix(job, x, entry), weighted, matrix_length(job))

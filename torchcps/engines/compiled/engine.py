@@ -64,8 +64,6 @@ class CompiledEngine(Engine):
         return Meter(self.layout)
 
     def space(self) -> TangentSpace:
-        if not self.layout.is_plain:
-            return super().space()
         return CompiledSpace(self.layout, self.like.is_complex())
 
     def _point(
