@@ -3,7 +3,9 @@
 The case `release` needs the git history, from which it takes version 0.1.
 """
 
+import contextlib
 import os
+import pty
 import statistics
 import subprocess
 import sys
@@ -44,7 +46,7 @@ def _timed_quench(worker):
     return [float(word) for word in worker.stdout.readline().split()]
 
 
-def release(plan=((8, 4, 7), (12, 4, 5), (16, 2, 3), (20, 0.5, 2))):
+def release(plan=((8, 4, 7), (12, 4, 5), (16, 2, 3), (20, 0.5, 1))):
     """For each width, end and number of pairs: a quench that reports every 0.1."""
     results = {}
     with tempfile.TemporaryDirectory() as old:
@@ -134,13 +136,17 @@ def start_up():
 
         def main_job():
             command = [sys.executable, "-m", "torchcps", *job, "--out", tempfile.mkdtemp(dir=root)]
-            start = time.perf_counter()
+            start, (screen, terminal) = time.perf_counter(), pty.openpty()
             with subprocess.Popen(
-                command, env=environment, stdout=subprocess.PIPE, stderr=subprocess.STDOUT
+                command, env=environment, stdout=terminal, stderr=terminal
             ) as run:
-                run.stdout.readline()
+                os.close(terminal)
+                os.read(screen, 1)
                 signs.append(time.perf_counter() - start)
-                run.communicate()
+                with contextlib.suppress(OSError):  # at the end of the output
+                    while os.read(screen, 4096):
+                        pass
+            os.close(screen)
             assert run.returncode == 0
 
         def bare_import():

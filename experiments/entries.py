@@ -2,30 +2,41 @@
 
 A race checks each of them, and times the fastest that meets the accuracy. Where none does, it
 reports the closest, so keep such an entry cheap. torchcps's settings go to `ground_state`, or to
-`CPS.product` with `tol` for `evolve`.
+`CPS.product` with `tol` and `bond` for `evolve`.
 """
 
 TORCHCPS = {
-    "critical": [{"width": 12, "stride": 3, "tol": 5e-3}, {"width": 10, "tol": 3e-3}],
-    "critical-fine": [{"width": 16, "tol": 1e-3}],
-    "gapped": [
-        {"width": 12, "stride": 4, "tol": 5e-6},
-        {"width": 9, "tol": 2e-6},
-        {"width": 10, "stride": 2, "tol": 2e-6},
+    "critical": [{"width": 10, "stride": 2, "tol": 0.01}, {"width": 10, "tol": 0.005}],
+    "critical-fine": [
+        {"width": 1, "bond": 10, "method": "lbfgs", "tol": 0.0001},
+        {"width": 1, "bond": 12, "method": "lbfgs", "tol": 0.0003},
     ],
-    "near-critical": [{"width": 18, "stride": 3, "tol": 2e-6}, {"width": 16, "tol": 1e-6}],
-    "heisenberg": [{"width": 16, "tol": 3e-3}],
-    "heisenberg-fine": [{"width": 16, "tol": 3e-3}],
+    "gapped": [{"width": 9, "tol": 3e-06}, {"width": 10, "tol": 3e-06}],
+    "near-critical": [
+        {"width": 5, "bond": 4, "method": "lbfgs", "tol": 3e-07},
+        {"width": 1, "bond": 8, "method": "lbfgs", "tol": 3e-08},
+    ],
+    "heisenberg": [
+        {"width": 4, "bond": 4, "method": "lbfgs", "tol": 0.03},
+        {"width": 1, "bond": 12, "method": "lbfgs", "tol": 0.02},
+    ],
+    "heisenberg-fine": [
+        {"width": 1, "bond": 24, "method": "lbfgs", "tol": 0.005},
+        {"width": 1, "bond": 32, "method": "lbfgs", "tol": 0.005},
+    ],
     "quench": [
-        {"width": 8, "start_tol": 1e-3, "tol": 1e-2},
-        {"width": 10, "stride": 2, "start_tol": 1e-3, "tol": 1e-2},
+        {"width": 8, "start_tol": 0.001, "tol": 0.01},
+        {"width": 8, "start_tol": 0.0001, "tol": 0.01},
     ],
     "quench-fine": [
-        {"width": 12, "stride": 2, "start_tol": 1e-4, "tol": 1e-3},
-        {"width": 12, "start_tol": 1e-4, "tol": 1e-3},
+        {"width": 12, "start_tol": 0.0001, "tol": 0.01},
+        {"width": 12, "stride": 2, "start_tol": 0.0001, "tol": 0.01},
     ],
-    "long-range": [{"width": 12, "stride": 3, "tol": 0.1}, {"width": 11, "tol": 0.1}],
-    "long-range-strong": [{"width": 12, "tol": 1e-2}],
+    "long-range": [{"width": 11, "tol": 0.1}, {"width": 12, "stride": 3, "tol": 0.1}],
+    "long-range-strong": [
+        {"width": 1, "bond": 32, "tol": 0.0001},
+        {"width": 6, "bond": 8, "tol": 0.0001},
+    ],
 }
 
 

@@ -73,7 +73,7 @@ def quench(accuracy):
     before, after = tc.Hamiltonian("ising(h=1.5)"), tc.Hamiltonian("ising(h=0.1)")
 
     def ours(start_tol, tol, **shape):
-        start = tc.ground_state(before, starts=1, tol=start_tol, **shape).state
+        start = tc.ground_state(before, method="lbfgs", starts=1, tol=start_tol, **shape).state
         return tc.evolve(start, after, RATE_TIMES, tol=tol, trust_every=0)["rate"]
 
     title = "quench h = 1.5 → 0.1 with its ground state, rate at 41 times"
@@ -85,10 +85,9 @@ def quench(accuracy):
 def long_range(h, exact, accuracy):
     model = tc.Hamiltonian(f"power_law_ising(h={h}, alpha=1.5, range=6)")
 
-    def ours(tol, **shape):
-        return tc.evolve(
-            tc.CPS.product("+x", **shape), model, ring.TIMES, ["X"], tol=tol, trust_every=0
-        )["X"]
+    def ours(tol, bond=None, **shape):
+        start = tc.CPS.product("+x", **shape)
+        return tc.evolve(start, model, ring.TIMES, ["X"], bond=bond, tol=tol, trust_every=0)["X"]
 
     title = f"long-range quench at h = −{-h:g}, ⟨X⟩ at 4 times"
     return curve_task(title, ours, partial(rival.long_range_magnetisation, h), exact, accuracy)

@@ -20,8 +20,9 @@ LONGEST = (
 SLACK = 1.3  # the noise of a single timing
 
 
-def shapes(*pairs):
-    return [{"width": width, "stride": stride} for width, stride in pairs]
+def shapes(*sizes):
+    """From a width and a stride, and a bond where there is one."""
+    return [dict(zip(("width", "stride", "bond"), size, strict=False)) for size in sizes]
 
 
 def tolerances(accuracy):
@@ -32,7 +33,7 @@ def tolerances(accuracy):
 
 
 def our_energy(accuracy, *pairs):
-    return [{"shape": shapes(*pairs), "tol": tolerances(accuracy)}]
+    return [{"shape": shapes(*pairs), "method": ["lbfgs"], "tol": tolerances(accuracy)}]
 
 
 def our_quench(*pairs):
@@ -93,16 +94,26 @@ PARITY, SZ = ("parity", "up"), ("Sz", "neel")
 
 GRIDS = {
     "torchcps": {
-        "critical": our_energy(1e-4, (9, 1), (10, 1), (10, 2), (12, 2), (12, 3), (12, 4), (15, 5)),
-        "critical-fine": [{"shape": shapes((16, 1)), "tol": [1e-3]}],
-        "gapped": our_energy(1e-12, (8, 1), (9, 1), (10, 1), (10, 2), (12, 3), (12, 4)),
-        "near-critical": our_energy(1e-12, (15, 1), (16, 1), (16, 2), (18, 3)),
-        "heisenberg": [{"shape": shapes((16, 1)), "tol": [3e-3]}],
-        "heisenberg-fine": [{"shape": shapes((16, 1)), "tol": [3e-3]}],
-        "quench": our_quench((7, 1), (8, 1), (8, 2), (10, 2), (9, 3), (12, 4)),
-        "quench-fine": our_quench((12, 1), (12, 2)),
-        "long-range": our_long_range((10, 1), (11, 1), (12, 1), (12, 2), (12, 3)),
-        "long-range-strong": [{"shape": shapes((12, 1)), "tol": [1e-3]}],
+        "critical": our_energy(1e-4, (9, 1), (10, 1), (10, 2), (12, 3), (1, 1, 4), (6, 1, 2)),
+        "critical-fine": our_energy(1e-6, (1, 1, 10), (1, 1, 12), (1, 1, 16), (6, 1, 4), (4, 1, 8)),
+        "gapped": our_energy(
+            1e-12, (8, 1), (9, 1), (10, 1), (10, 2), (12, 3), (1, 1, 6), (5, 1, 2)
+        ),
+        "near-critical": our_energy(
+            1e-12, (15, 1), (16, 1), (1, 1, 8), (8, 1, 2), (3, 1, 4), (5, 1, 4)
+        ),
+        "heisenberg": our_energy(
+            1e-3, (1, 1, 10), (1, 1, 12), (1, 1, 16), (8, 1, 2), (4, 1, 4), (3, 1, 8)
+        ),
+        "heisenberg-fine": our_energy(
+            1e-4, (1, 1, 24), (1, 1, 28), (1, 1, 32), (2, 1, 16), (4, 1, 16), (6, 1, 8)
+        ),
+        "quench": our_quench((7, 1), (8, 1), (9, 1), (8, 2), (10, 2), (9, 3)),
+        "quench-fine": our_quench((10, 1), (11, 1), (12, 1), (12, 2), (1, 1, 8), (4, 1, 3)),
+        "long-range": our_long_range((9, 1), (10, 1), (11, 1), (12, 2), (12, 3), (6, 1, 2)),
+        "long-range-strong": our_long_range(
+            (1, 1, 24), (1, 1, 32), (4, 1, 16), (6, 1, 8), (8, 1, 6)
+        ),
     },
     "tenpy": {
         "critical": their_energy([4, 5, 6], [0.1, 0.2, 0.3, 0.5], PARITY),

@@ -166,9 +166,9 @@ def test_singular_and_stationary_starts():
 
 
 def test_a_state_that_grows_counts_all_its_steps():
-    found = tc.ground_state(CRITICAL, width=9)
+    found = tc.ground_state(CRITICAL, width=12)
     assert (
-        set(found.history["width"]) == {7, 8, 9}
+        set(found.history["width"]) == {10, 11, 12}
         and found.steps == len(found.history["step"]) < found.evaluations
     )
 

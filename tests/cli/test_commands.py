@@ -229,3 +229,12 @@ def test_a_terminal_gets_a_progress_bar_and_standard_output_only_json(tmp_path):
     os.close(reader), os.close(terminal)
     assert process.returncode == 0 and out.startswith("{") and out.count("\n") == 1
     assert "ground state" in shown and "quench" in shown and "%" in shown
+
+
+def test_the_summary_comes_before_the_picture(command, monkeypatch, capsys):
+    shown = []
+    monkeypatch.setattr(
+        "torchcps.runs.start.draw_task", lambda *_: shown.append(capsys.readouterr().out)
+    )
+    code, out, _ = command("ground", "--model", "ising(h=1)", "--overlap", 1)
+    assert code == 0 and "Run folder" in shown[0] and out == ""

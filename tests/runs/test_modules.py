@@ -141,22 +141,27 @@ def test_tensorboard_shows_convergence_at_full_depth_and_physical_time(result):
     }
 
 
-def test_imports_stay_light():
+def test_imports_stay_light(tmp_path):
     program = """
 import sys, torchcps as tc
-from torchcps.cli.main import build_parser
+from torchcps.cli.main import build_parser, main
 build_parser().format_help()
 assert "torch" not in sys.modules
 tc.evolve(tc.ground_state("-ZZ + 2*X", 1).state, "-ZZ", [0.1])
 tc.scan("-ZZ + h*X", {"h": [1]}, overlap=1)
 assert "lightning" not in sys.modules and "matplotlib" not in sys.modules
+scan = "scan --overlap 1 --vary h=1,2"
+for words in ("compare --overlap 1 --max-steps 2", "scaling --overlaps 1:4", scan):
+    model = "ising(h=h)" if "vary" in words else "ising(h=1)"
+    assert main([*words.split(), "--model", model, "--out", f"{sys.argv[1]}/{words[:4]}"]) == 0
+assert "lightning" not in sys.modules
 assert all(hasattr(tc, name) for name in tc.__all__)
 """
-    assert subprocess.run([sys.executable, "-c", program], cwd=ROOT).returncode == 0
+    assert subprocess.run([sys.executable, "-c", program, tmp_path], cwd=ROOT).returncode == 0
 
 
 @pytest.mark.parametrize(
-    "options", [{"overlap": 1, "basis": "auto", "max_steps": 3}, {"width": 8, "starts": 2}]
+    "options", [{"overlap": 1, "basis": "auto", "max_steps": 3}, {"width": 11, "starts": 2}]
 )
 def test_a_search_of_several_starts_resumes_from_any_step(options, trainer, tmp_path):
     def module():

@@ -297,7 +297,7 @@ def test_a_watching_tensorboard_follows_resumes(multifile, clock, result, monkey
 
     assert shown() == [0, 100, 200]
     monkeypatch.setattr(
-        "torchcps.runs.lightning.events.time", SimpleNamespace(time=lambda: time.time() + clock)
+        "torchcps.runs.events.time", SimpleNamespace(time=lambda: time.time() + clock)
     )
     result("resume", "run", "--time", 0.3)
     assert shown() == [0, 100, 200, 300]

@@ -2,19 +2,22 @@
 
 import argparse
 import contextlib
+import contextvars
+import gc
 import io
 import json
 import os
 import sys
 import warnings
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, TextIO
 
 from torchcps import __version__
 from torchcps.cli import compare, ground, measure, plot, quench, resume, run, scaling, scan
 from torchcps.cli.parsing import Parser, join_dashed_values
 from torchcps.cli.printing import Result
 from torchcps.errors import ConvergenceError, InputError, StorageError
+from torchcps.runs.commands import LISTENER
 from torchcps.runs.settings import limits
 from torchcps.runs.signals import Interrupted
 
@@ -74,18 +77,47 @@ def _parse(words: Sequence[str]) -> argparse.Namespace:
     return options
 
 
-def _execute(options: argparse.Namespace) -> Result:
-    """Standard output is kept for the result alone."""
+def _execute(options: argparse.Namespace) -> None:
+    """Standard output is kept for the result alone. People get it before its picture is drawn."""
+    output, is_shown = sys.stdout, False
+
+    def show(result: Result) -> None:
+        nonlocal is_shown
+        is_shown = True
+        _report(result, options.json, output)
+
+    if sys.stderr.isatty():
+        print("torchcps: loading PyTorch ...", file=sys.stderr, flush=True)
+    context = contextvars.copy_context()
+    if not options.json:  # a program that reads the object may expect the picture to be there
+        context.run(LISTENER.set, show)
     with contextlib.redirect_stdout(sys.stderr), warnings.catch_warnings():
         warnings.showwarning = lambda message, *_: print(f"warning: {message}", file=sys.stderr)
-        return COMMANDS[options.command].execute(options)
+        result = context.run(COMMANDS[options.command].execute, options)
+    if not is_shown:
+        show(result)
 
 
-def _report(result: Result, as_json: bool) -> None:
+def _report(result: Result, as_json: bool, output: TextIO) -> None:
     module = COMMANDS[result["command"]]  # `resume` and `run` give the result of another command
-    print(json.dumps(result, allow_nan=False) if as_json else module.summary(result))
-    for caution in module.cautions(result):
-        print(f"warning: {caution}", file=sys.stderr if as_json else sys.stdout)
+    try:
+        print(
+            json.dumps(result, allow_nan=False) if as_json else module.summary(result), file=output
+        )
+        for caution in module.cautions(result):
+            print(f"warning: {caution}", file=sys.stderr if as_json else output)
+        output.flush()
+    except BrokenPipeError:  # as after `| head`, which must not cost the picture
+        os.dup2(os.open(os.devnull, os.O_WRONLY), output.fileno())
+
+
+def console() -> int:
+    """`main` in a process of its own, which need not search its libraries for garbage."""
+    gc.set_threshold(100_000)
+    try:
+        return main()
+    finally:
+        gc.freeze()
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
@@ -94,7 +126,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
         sys.stdout.reconfigure(errors="backslashreplace")
     try:
         options = _parse(sys.argv[1:] if arguments is None else arguments)
-        _report(_execute(options), as_json=options.json)
+        _execute(options)
     except InputError as error:
         return _fail(f"error: {error}", 2)
     except (ConvergenceError, StorageError, MemoryError) as error:

@@ -1,7 +1,11 @@
 """The comparison of minimisers: each of them from one initial state, against the clock."""
 
+import contextlib
+import time
 from pathlib import Path
 from typing import Any
+
+from tqdm import tqdm
 
 from torchcps.algorithms.ground.search import Search
 from torchcps.analysis.exact import exact_energy
@@ -10,10 +14,11 @@ from torchcps.formats.files import write_text
 from torchcps.formats.results import Result, write_result
 from torchcps.models.operator import Hamiltonian
 from torchcps.runs import folder, inputs
+from torchcps.runs.commands import announce
 from torchcps.runs.draw import draw_result
-from torchcps.runs.lightning.callbacks import Stopwatch
-from torchcps.runs.lightning.trainer import fit
+from torchcps.runs.events import EventFile
 from torchcps.runs.results import layout_of
+from torchcps.runs.scalars import scalars_of
 from torchcps.runs.settings import edits
 from torchcps.runs.settings.options import Settings
 from torchcps.runs.signals import StopRequest
@@ -49,6 +54,7 @@ def run_comparison(settings: Settings, again: bool = False) -> Result:
         write_text(path / folder.HISTORY, folder.csv_text(_history_rows(methods)))
         content = {"methods": methods, "exact_energy": exact_energy(model), **layout_of(state)}
         result = write_result(path, settings.command, content)
+        announce(result)
         draw_result(path / folder.PICTURE, settings, result)
         return result
 
@@ -74,7 +80,7 @@ def _run_method(
 ) -> Result:
     options = METHODS[name]
     is_papers_route = "gram" in options
-    stopwatch = Stopwatch(settings.time_limit, stop)
+    seconds: list[float] = []
     search = None
     error = None
     if is_papers_route and not state.layout.is_papers_shape:
@@ -83,7 +89,7 @@ def _run_method(
         precondition = settings.precondition or not is_papers_route
         try:
             search = make_search(settings, model, state, precondition=precondition, **options)
-            fit(Task(search), path / folder.EVENTS / name, [stopwatch])
+            _step_and_time(search, seconds, path / folder.EVENTS / name, settings.time_limit, stop)
         except ConvergenceError as failure:
             error = str(failure)
     stop.check()
@@ -98,10 +104,27 @@ def _run_method(
         "gradient_norm": last.get("gradient_norm"),
         "evaluations": int(last.get("evaluations", 0)),
         "solver_iterations": int(last.get("solver_iterations", 0)),
-        "time": stopwatch.elapsed,
+        "time": seconds[-1] if seconds else 0.0,
         "energies": search.history["energy"] if search else [],
-        "seconds": stopwatch.seconds,
+        "seconds": seconds,
     }
+
+
+def _step_and_time(
+    search: Search, seconds: list[float], events: Path, limit: float, stop: StopRequest
+) -> None:
+    """After each step, `seconds` gains the time that steps alone have taken."""
+    task, elapsed = Task(search), 0.0
+    bar = tqdm(desc=events.name, unit=" steps", disable=None, leave=False)
+    with contextlib.closing(EventFile(events)) as file, bar:
+        while not (search.done or stop.requested) and elapsed <= limit:
+            began = time.perf_counter()
+            search.step()
+            elapsed += time.perf_counter() - began
+            seconds.append(elapsed)
+            step, scalars = scalars_of(task, search.history, len(search.history) - 1)
+            file.log(scalars, step)
+            bar.update()
 
 
 def _status(search: Search | None, error: str | None) -> str:

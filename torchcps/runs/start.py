@@ -6,6 +6,7 @@ import torch
 
 from torchcps.formats.results import Result, write_result
 from torchcps.runs import folder
+from torchcps.runs.commands import announce
 from torchcps.runs.draw import draw_task
 from torchcps.runs.inputs import saved_state, store_inputs
 from torchcps.runs.results import result_of
@@ -38,6 +39,7 @@ def run_to_end(path: Path, settings: Settings, task: Task, stop: StopRequest) ->
     if not task.done:
         stop.check()
     result = write_result(path, settings.command, result_of(settings, task))
+    announce(result)
     draw_task(path / folder.PICTURE, settings, task)
     return result
 

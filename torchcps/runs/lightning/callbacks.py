@@ -1,4 +1,4 @@
-"""What the commands do between steps: keep the run folder, show progress, and watch the clock."""
+"""What the commands do between steps: keep the run folder, and show progress."""
 
 import time
 from pathlib import Path
@@ -110,26 +110,3 @@ class Progress(Callback):
             self.bar.close()
 
     on_exception = teardown
-
-
-class Stopwatch(Callback):
-    """Counts the time spent in steps alone, and stops the run at a limit or on a signal."""
-
-    def __init__(self, limit: float, stop: StopRequest) -> None:
-        self.limit = limit
-        self.stop = stop
-        self.elapsed = 0.0
-        self.seconds: list[float] = []  # the time elapsed after each step
-        self.step_began = 0.0
-
-    def on_train_start(self, *arguments: Any) -> None:
-        self.stop.listen()  # Lightning has just put its own handlers in place
-
-    def on_train_batch_start(self, *arguments: Any) -> None:
-        self.step_began = time.perf_counter()
-
-    def on_train_batch_end(self, trainer: Trainer, *arguments: Any) -> None:
-        self.elapsed += time.perf_counter() - self.step_began
-        self.seconds.append(self.elapsed)
-        if self.elapsed > self.limit or self.stop.requested:
-            trainer.should_stop = True

@@ -11,7 +11,7 @@ from lightning.pytorch.utilities.exceptions import SIGTERMException
 
 from torchcps.runs.lightning.callbacks import Progress
 from torchcps.runs.lightning.checkpoint_io import AtomicCheckpointIO
-from torchcps.runs.lightning.events import EventLogger
+from torchcps.runs.lightning.logger import EventLogger
 from torchcps.runs.lightning.modules import TaskModule
 from torchcps.runs.task import Task
 

@@ -9,6 +9,7 @@ from torchcps.errors import InputError
 from torchcps.formats.files import write_text, writing
 from torchcps.formats.results import Result, point_files, read_point, write_result
 from torchcps.runs import folder, inputs
+from torchcps.runs.commands import announce
 from torchcps.runs.draw import draw_result
 from torchcps.runs.scans.grid import FinishedGrid, check_grid, run_grid
 from torchcps.runs.scans.points import Axes
@@ -44,6 +45,7 @@ def run_in_folder(
         summary = summarise(grid) if summarise else {}
         content = summary | {"varied": list(axes), "points": grid.points}
         result = write_result(path, settings.command, content)
+        announce(result)
         draw_result(path / folder.PICTURE, settings, result)
         return result
 

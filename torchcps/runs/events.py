@@ -5,7 +5,6 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
-from lightning.pytorch.loggers import Logger
 from tensorboard.compat.proto.event_pb2 import Event, SessionLog
 from tensorboard.compat.proto.summary_pb2 import Summary
 from tensorboard.summary.writer.record_writer import RecordWriter
@@ -16,7 +15,7 @@ PREFIX = "events.out.tfevents."
 SUFFIX = ".torchcps"
 
 
-class EventLogger(Logger):
+class EventFile:
     """Writes one new event file in place of the folder's old ones.
 
     A resumed run logs its whole history again, so no point is doubled or lost wherever the last
@@ -25,7 +24,6 @@ class EventLogger(Logger):
     """
 
     def __init__(self, folder: Path) -> None:
-        super().__init__()
         old_files = list(folder.glob(f"{PREFIX}[0-9]*.[0-9]*{SUFFIX}"))
         # TensorBoard moves on only to a later name, and the last node's clock may have been ahead.
         stamps = [float(old.name.removeprefix(PREFIX).removesuffix(SUFFIX)) for old in old_files]
@@ -35,30 +33,19 @@ class EventLogger(Logger):
             folder.mkdir(parents=True, exist_ok=True)
             for old in old_files:
                 old.write_bytes(b"")
-            self.records = RecordWriter(self.path.open("wb", buffering=0))  # closed by finalize
+            self.records = RecordWriter(self.path.open("wb", buffering=0))  # closed by `close`
         self._write(file_version="brain.Event:2")
         # This tells a TensorBoard that is already watching to drop what it read before.
         self._write(step=0, session_log=SessionLog(status=SessionLog.START))
-
-    @property
-    def name(self) -> str:
-        return "torchcps"
-
-    @property
-    def version(self) -> int:
-        return 0
 
     def _write(self, **fields: Any) -> None:
         event = Event(wall_time=time.time(), **fields)
         with writing(self.path):
             self.records.write(event.SerializeToString())
 
-    def log_metrics(self, metrics: Mapping[str, float], step: int | None = None) -> None:
+    def log(self, metrics: Mapping[str, float], step: int | None) -> None:
         values = [Summary.Value(tag=tag, simple_value=value) for tag, value in metrics.items()]
         self._write(step=step, summary=Summary(value=values))
 
-    def log_hyperparams(self, params: Any, *args: Any, **kwargs: Any) -> None:
-        """The settings have a file of their own."""
-
-    def finalize(self, status: str) -> None:
+    def close(self) -> None:
         self.records.close()
