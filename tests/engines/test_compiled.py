@@ -183,3 +183,15 @@ def test_workers_that_start_at_once_share_a_cache_outside_the_install(tmp_path):
     out, err = start().communicate()
     assert out == "True\n" and "compiling" in err
     assert set(package.rglob("*")) == files
+
+
+def test_only_a_single_state_forgets():
+    ghz = torch.eye(2, dtype=torch.complex128).diag_embed()[None]  # all up, or all down
+    neel = ghz.flip(-1)
+    single = tc.CPS.random(width=1, bond=2, seed=0)
+    engine, point = list(both_engines(tc.Hamiltonian("ZZ"), single))[1]
+    assert [engine.forgets(tensor) for tensor in (point.correlator, ghz, neel)] == [
+        True,
+        False,
+        False,
+    ]

@@ -6,6 +6,7 @@ import torch
 
 from torchcps.algorithms.options import by_name
 from torchcps.engines.engine import SolverState
+from torchcps.engines.environment import canonical_correlator
 from torchcps.engines.memory import require_memory
 from torchcps.engines.route import Route
 from torchcps.engines.schedule import Schedule
@@ -49,6 +50,7 @@ def tangent(
     with torch.no_grad():
         schedule = Schedule(hamiltonian, layout.frame, layout.stride)
         built = route.build(schedule, layout, state.correlator)
-        point = built.at(state.environment(), None, SolverState())
+        correlator = canonical_correlator(layout, state.followed_correlator())
+        point = built.evaluate(correlator, None, SolverState())
     work = {"iterations": point.solver.iterations, "residual": point.solver.residual}
     return (point.tangent, work) if info else point.tangent

@@ -127,6 +127,10 @@ class Engine(ABC):
     def variance_per_site(self, point: Point, time: float | None) -> float:
         return self.variance(time)(point.environment.refined()).item() / self.layout.stride
 
+    def forgets(self, correlator: Tensor) -> bool:
+        """Whether a quick test shows that E has no second eigenvalue of modulus 1."""
+        return False
+
     def space(self) -> TangentSpace:
         return TangentSpace()
 

@@ -18,6 +18,7 @@ from torchcps.algorithms.evolution.trust import TRUST, Trust, default_spacing
 from torchcps.algorithms.history import History, Row, Table
 from torchcps.algorithms.identity import identity_of, refuse
 from torchcps.cautions import doubtful_caution, rate_caution
+from torchcps.engines.environment import canonical_correlator
 from torchcps.engines.schedule import Drive
 from torchcps.errors import ConvergenceError, InputError, whole_number
 from torchcps.formats.checkpoint import Identity
@@ -91,7 +92,8 @@ class Quench:
 
     @torch.no_grad()
     def begin(self, state: CPS) -> None:
-        self._hold(StateRecord(state.layout, state.environment().correlator))
+        correlator = canonical_correlator(state.layout, state.followed_correlator())
+        self._hold(StateRecord(state.layout, correlator))
         self.flow = self.problem.flow.begin(self.initial, self.problem.start)
         self._arrive()
 
@@ -136,7 +138,8 @@ class Quench:
         row = {"time": time, "energy": point.energy + self.problem.schedule.constant(time)}
         if self.observables.needs_state:
             meter = self.problem.flow.engines.of(point.layout).meter
-            refined = meter.refined(point.environment) if meter else point.environment.refined()
+            rough = point.environment
+            refined = meter.solved(rough.correlator, rough.density) if meter else rough.refined()
             row |= self.observables.measure(refined, time, meter)
         if any(map(math.isnan, row.values())):
             raise ConvergenceError(f"A measurement at t = {time:g} is not a number.")

@@ -52,7 +52,10 @@ class ReturnRate:
 
     def __init__(self, initial: StateRecord, start: float, forwards: GrowingFlow) -> None:
         self.initial, self.start, self.engines = initial, start, forwards.engines
-        self.bra = environment_of(initial.layout, initial.correlator).bare()
+        if meter := self.engines.of(initial.layout).meter:
+            self.bra = meter.solved(initial.correlator, None)
+        else:
+            self.bra = environment_of(initial.layout, initial.correlator).bare()
         schedule = forwards.engines.schedule
         self.directions = [] if schedule.is_timed else [forwards]
         if self.directions and (initial.correlator.imag.any() or not is_real(schedule.flips())):

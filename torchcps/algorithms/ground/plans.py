@@ -163,7 +163,8 @@ class WithRepair:
         if progress.best is None or self.plan.next_start(earlier, seed) is None:
             return None
         best = progress.best.state
-        if not holds_two_copies(best):
+        engine = self.growth.problem.objective(best.layout).engine
+        if engine.forgets(best.correlator) or not holds_two_copies(best):
             return None
         return noisy_product(self.growth, best.layout.frame, 0, [], seed)
 

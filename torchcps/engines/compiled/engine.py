@@ -6,10 +6,11 @@ from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
+import torch
 from torch import Tensor
 
 from torchcps.engines.compiled import measure, runge_kutta
-from torchcps.engines.compiled.job import Job, address
+from torchcps.engines.compiled.job import CPU, Job, address
 from torchcps.engines.compiled.meter import Meter
 from torchcps.engines.compiled.program import MEAN, Program
 from torchcps.engines.compiled.space import CompiledSpace
@@ -19,9 +20,13 @@ from torchcps.engines.environment import Environment, environment_type
 from torchcps.engines.environment.solver import ACCURACY
 from torchcps.engines.schedule import Schedule
 from torchcps.engines.space import TangentSpace
+from torchcps.linalg.arnoldi import generic_vector
 from torchcps.linalg.runge_kutta import Tableau
 from torchcps.models.flips import Flips
 from torchcps.models.layout import Layout
+
+FORGOTTEN = 1e-7  # far less than the part of a generic vector along any one mode
+FORGETTING_STEPS = 1000
 
 
 class CompiledEngine(Engine):
@@ -103,14 +108,9 @@ class CompiledEngine(Engine):
         return self._point(job, correlator, tangent, energy, solver, 1)
 
     def at(self, environment: Environment, time: float | None, solver: SolverState) -> Point:
-        job, tensor = self._job_at(time), environment.correlator
-        warm = replace(solver, density=environment.density, accuracy=environment.accuracy)
-        tangent = job.new_tensor()
-        with job.space(job.for_tangent):
-            energy = self._run(job, tensor, time, warm, 0, tangent.data_ptr())
-        if job.get("failed"):
-            return self._in_torch.at(environment, time, solver)
-        return self._point(job, tensor, tangent, energy, warm, 1)
+        return self.evaluate(
+            environment.correlator, time, replace(solver, density=environment.density)
+        )
 
     def runge_kutta_step(
         self,
@@ -148,6 +148,23 @@ class CompiledEngine(Engine):
             return reached, [math.inf]
         norms = [math.sqrt(abs(error) / self.layout.stride) for error in errors.tolist()]
         return reached, norms[: len(tableau.embedded)]
+
+    def forgets(self, correlator: Tensor) -> bool:
+        job = self._job_at(None)
+        correlator, size = job.readable(correlator), len(job.identity)
+        start = generic_vector(size, CPU)
+        x = (start if job.identity.is_complex() else start.real).contiguous()
+        x -= job.identity * ((job.identity @ x) / (job.identity @ job.identity))  # no part of ρ
+        limit, y = FORGOTTEN * x.norm().item(), torch.empty_like(x)
+        with job.space(job.for_state):
+            job.run(job.kind.take_state, correlator.data_ptr(), 0)
+            for _ in range(FORGETTING_STEPS // 20):
+                for _ in range(20):
+                    job.run(job.kind.transfer, x.data_ptr(), 0, y.data_ptr(), 1)
+                    x, y = y, x
+                if x.norm() < limit:
+                    return True
+        return False
 
     def variance_per_site(self, point: Point, time: float | None) -> float:
         job = self._job_at(time)

@@ -10,7 +10,7 @@ from torch import Tensor
 from torchcps.engines.compiled import measure
 from torchcps.engines.compiled.job import CPU, Job
 from torchcps.engines.compiled.program import Program
-from torchcps.engines.environment import Environment
+from torchcps.engines.environment import Environment, environment_type
 from torchcps.engines.environment.solver import ACCURACY
 from torchcps.linalg.arnoldi import generic_vector
 from torchcps.models.flips import Flips
@@ -31,15 +31,16 @@ class Meter:
         self._job.link_solver()
         self._job.link("sweep_from_right", *(["mixed_step"] if layout.is_plain else []))
 
-    def refined(self, environment: Environment) -> Environment:
-        job = self._job
-        correlator = job.readable(environment.correlator)
+    def solved(self, correlator: Tensor, guess: Tensor | None) -> Environment:
+        """`Environment.solved`, at full accuracy."""
+        job, kind = self._job, environment_type(self.layout)
+        correlator = job.readable(correlator)
         with job.space(job.for_solves):
-            job.begin(environment.density, None, ACCURACY)
+            job.begin(guess, None, ACCURACY)
             job.run(job.kind.find_density, correlator.data_ptr(), 0)
         if job.get("failed"):
-            return environment.refined()
-        return type(environment)(self.layout, correlator, job.solution()[0])
+            return kind.solved(self.layout, correlator, guess)
+        return kind(self.layout, correlator, job.solution()[0])
 
     def prepare(self, flips: Flips, is_complex: bool) -> Callable[[Environment], complex]:
         """A function from a refined environment to the expectation value of a sum of words."""

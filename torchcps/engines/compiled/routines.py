@@ -23,7 +23,8 @@ Pointer = Annotated[Any, "pointer"]
 
 _NUMBA_TYPES = {Job: JOB_TYPE, Pointer: DOUBLES, int: types.int64, float: types.float64}
 # Sums may be reordered for the vector units, but NaN and infinity must keep their meaning.
-_OPTIONS = {"fastmath": {"contract", "reassoc", "nsz"}, "error_model": "numpy"}
+_OPTIONS: dict[str, Any] = {"fastmath": {"contract", "reassoc", "nsz"}, "error_model": "numpy"}
+_OPTIONS["_nrt"] = False  # there are no arrays, so it compiles sooner
 
 _compiling = threading.RLock()
 
