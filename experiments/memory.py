@@ -39,10 +39,14 @@ def tangent(size):
     tc.tangent(tc.CPS.random(**size, seed=0), CRITICAL)
 
 
+def random_quench(size):
+    tc.evolve(tc.CPS.random(**size, seed=0), CRITICAL, [0.001], ["X"], tol=1e-4, trust_every=0)
+
+
 def quench(integrator):
     def run(size):
         tc.evolve(
-            tc.CPS.product("+x", **size),
+            tc.CPS.product("+x", width=size["width"], stride=size["stride"]),
             "ising(h=0.5)",
             [0.01],
             ["rate", "entropy", "X"],
@@ -54,7 +58,7 @@ def quench(integrator):
 
 
 # name: (the work, width, stride, and the task, real arithmetic and measuring as the size check is
-# told of them)
+# told of them, and a bond if there is one)
 CASES = {
     "ground-12": (search(CRITICAL), 24, 12, ("lbfgs", True, True)),
     "tangent-13": (tangent, 26, 13, ("tangent", False, False)),
@@ -70,6 +74,8 @@ CASES = {
         ("autograd", False, False),
     ),
     "quench-11": (quench("dop853"), 22, 11, ("evolve-dop853", False, True)),
+    "bond-search": (search(CRITICAL, False, max_steps=2), 9, 1, ("vumps", True, False), 40),
+    "bond-quench": (random_quench, 9, 1, ("evolve", False, False), 32),
     "quench-w20": (quench("dopri5"), 20, 1, ("evolve", False, True)),
 }
 
@@ -80,11 +86,11 @@ def peak():
 
 def measure(name):
     warnings.simplefilter("ignore")
-    work, width, stride, task = CASES[name]
-    work({"overlap": 2})
+    work, width, stride, task, bond = (*CASES[name], 1)[:5]
+    work({"width": 4, "stride": 2, "bond": min(bond, 2)})
     before, start = peak(), time.perf_counter()
-    results = work({"width": width, "stride": stride}) or {}
-    expected = estimate(Layout(width, stride), *task) / GIB
+    results = work({"width": width, "stride": stride, "bond": bond}) or {}
+    expected = estimate(Layout(width, stride, bond), *task) / GIB
     times = {"seconds": time.perf_counter() - start}
     return (
         {

@@ -1,5 +1,6 @@
 """The compiled engine against the torch engine, which shares none of its arithmetic."""
 
+import copy
 import os
 import shutil
 import subprocess
@@ -182,6 +183,7 @@ def test_workers_that_start_at_once_share_a_cache_outside_the_install(tmp_path):
         spoilt.write_bytes(spoilt.read_bytes()[:50])
     out, err = start().communicate()
     assert out == "True\n" and "compiling" in err
+    assert start().communicate() == ("True\n", "")
     assert set(package.rglob("*")) == files
 
 
@@ -195,3 +197,35 @@ def test_only_a_single_state_forgets():
         False,
         False,
     ]
+
+
+def test_a_copy_of_a_module_has_buffers_of_its_own():
+    state = tc.CPS.random(width=4, seed=0)
+    for module in (
+        tc.GroundStateModule("ising(h=1.5)", width=4),
+        tc.QuenchModule(state, "ising(h=1)", [0, 0.1], ["X", "rate"]),
+    ):
+        module._task.step()
+        twin, states = copy.deepcopy(module), []
+        for each in (module, twin):
+            while not each.done:
+                each._task.step()
+            states.append(each.result().state.correlator)
+        assert torch.equal(*states)
+
+
+@pytest.mark.parametrize("engine", ["compiled", "torch"])
+def test_units_do_not_matter_until_they_are_refused(engine):
+    steps = [
+        tc.ground_state(f"{unit}*(-ZZ + 1.5*X)", 2, engine=engine).steps
+        for unit in (1, 1e-40, 1e100)
+    ]
+    assert max(steps) - min(steps) <= 1
+    with pytest.raises(tc.InputError, match="other units"):
+        tc.ground_state("1e-170*(-ZZ + X)", 2, engine=engine)
+    state = tc.CPS.random(width=3, seed=0)
+    usual, tiny = (
+        tc.evolve(state, f"{unit}*(-ZZ + X)", [0.1 / unit], ["X"], engine=engine)["X"]
+        for unit in (1, 1e-170)
+    )
+    assert distance(usual, tiny) < 1e-7

@@ -67,3 +67,15 @@ def test_a_search_that_ran_out_of_steps_takes_more(words, result, command):
         atol=1e-12,
         rtol=0,
     )
+
+
+@pytest.mark.parametrize("engines", [("torch", "compiled"), ("compiled", "torch")], ids=str)
+@pytest.mark.parametrize("shape", [["--width", 9], ["--width", 2, "--bond", 3]], ids=str)
+def test_a_quench_goes_on_under_the_other_engine(engines, shape, result, device):
+    if device != "cpu":
+        pytest.skip("the compiled engine runs on the CPU")
+    job = ["quench", "--from", "ising(h=1.5)", "--model", "ising(h=1) + 0.2*XY", *shape]
+    whole = result(*job, "--time", 0.2, "--engine", engines[0])
+    result(*job, "--time", 0.1, "--engine", engines[0], "--out", "run")
+    resumed = result("resume", "run", "--time", 0.2, "--engine", engines[1])
+    assert resumed["rate"] == pytest.approx(whole["rate"], abs=1e-8)

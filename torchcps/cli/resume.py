@@ -10,7 +10,16 @@ from pathlib import Path
 from torchcps.cli.parsing import add_options, given
 from torchcps.cli.printing import Result
 
-CHANGES = ("time", "max_steps", "device", "threads", "checkpoint_every", "workers", "scheduler")
+CHANGES = (
+    "time",
+    "max_steps",
+    "device",
+    "engine",
+    "threads",
+    "checkpoint_every",
+    "workers",
+    "scheduler",
+)
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:

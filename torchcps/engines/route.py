@@ -7,7 +7,7 @@ from torch import Tensor
 from torchcps.engines.einsum.engine import EinsumEngine
 from torchcps.engines.engine import Engine
 from torchcps.engines.paper.engine import PaperEngine
-from torchcps.engines.schedule import Schedule
+from torchcps.engines.schedule import SMALLEST_SCALE, Schedule
 from torchcps.errors import InputError, one_of
 from torchcps.linalg.thresholds import THRESHOLDS
 from torchcps.models.layout import Layout
@@ -57,7 +57,10 @@ class Route:
         self.require_fit(layout)
         if self.is_papers:
             return PaperEngine(schedule, layout, like, self.precondition)
-        if self.is_compiled(layout, like):
+        is_tiny = (
+            not schedule.is_timed and schedule.scale < SMALLEST_SCALE
+        )  # torch scales its solves
+        if self.is_compiled(layout, like) and not is_tiny:
             from torchcps.engines.compiled.engine import CompiledEngine  # numba is slow to import
 
             return CompiledEngine(schedule, layout, like)

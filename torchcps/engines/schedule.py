@@ -9,6 +9,8 @@ from torchcps.models.frame import Frame
 from torchcps.models.operator import Hamiltonian, Operator, as_hamiltonian, size
 from torchcps.models.terms import Terms
 
+SMALLEST_SCALE = 1e-145  # below it, the squares of gradients underflow
+
 Drive = Callable[[float], Operator | str]
 
 

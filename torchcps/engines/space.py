@@ -19,9 +19,11 @@ class TangentSpace:
     def dot(self, environment: Environment, x: Tensor, y: Tensor) -> float:
         return real_dot(x, environment.weigh(y))
 
-    def overlaps(self, environment: Environment, rows: Tensor, count: int, x: Tensor) -> np.ndarray:
-        """With each of the first `count` rows."""
-        weighted = as_doubles(environment.weigh(x)).float()
+    def overlaps(
+        self, environment: Environment, rows: Tensor, count: int, factor: float, x: Tensor
+    ) -> np.ndarray:
+        """Of factor × x, with each of the first `count` rows."""
+        weighted = as_doubles(environment.weigh(x)).mul_(factor).float()
         return rows[:count].mv(weighted).cpu().numpy().astype(float)
 
     def combine(

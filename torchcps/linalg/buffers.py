@@ -1,5 +1,7 @@
 """Large temporaries, at a fraction of the usual cost."""
 
+import math
+
 import numpy as np
 import torch
 from torch import Tensor
@@ -15,7 +17,7 @@ def empty(shape: tuple[int, ...], dtype: torch.dtype, device: torch.device) -> T
     Touching fresh memory costs more than computing on it. NumPy asks Linux for huge pages, and
     torch does not.
     """
-    if device.type == "cpu" and torch.Size(shape).numel() >= THRESHOLDS.large_tensor:
+    if math.prod(shape) >= THRESHOLDS.large_tensor and device.type == "cpu":
         return torch.from_numpy(np.empty(shape, _TYPES[dtype]))
     return torch.empty(shape, dtype=dtype, device=device)
 

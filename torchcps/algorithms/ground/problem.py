@@ -15,7 +15,7 @@ from torchcps.algorithms.ground.signs import Signs, choose_twist, positive_signs
 from torchcps.algorithms.options import by_name
 from torchcps.engines.memory import require_memory
 from torchcps.engines.route import Route
-from torchcps.engines.schedule import Schedule
+from torchcps.engines.schedule import SMALLEST_SCALE, Schedule
 from torchcps.errors import InputError, one_of, positive_number, whole_number
 from torchcps.formats.state import StateRecord
 from torchcps.linalg.devices import resolve_device
@@ -88,6 +88,11 @@ class Problem:
         self._objective: Objective | None = None
         self.schedule = self._in_frame.schedule
         self.scale, self.constant = self.schedule.scale, self.schedule.constant()
+        if self.scale < SMALLEST_SCALE:
+            raise InputError(
+                f"The largest coupling is {self.scale:.0e}, whose square is lost to rounding. "
+                "Use other units."
+            )
         self.tol = RELATIVE_TOLERANCE * self.scale
         if options.tol is not None:
             self.tol = positive_number("tol", options.tol)

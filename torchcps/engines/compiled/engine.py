@@ -38,6 +38,10 @@ class CompiledEngine(Engine):
         self._job = self._prepare(schedule.parts) if schedule.parts else None
         self._weights = None if schedule.is_timed else self._weights_at(None)
 
+    def __reduce__(self) -> tuple[type, tuple[object, ...]]:
+        """A copy is built anew, since a job holds raw addresses."""
+        return type(self), (self.schedule, self.layout, self.like)
+
     def _prepare(self, parts: list[Flips]) -> Job:
         job, program = Job(self.layout, self.like.is_complex()), Program(parts, self.layout)
         job.link_solver()

@@ -80,6 +80,7 @@ class Job:
         self.layout, self.kind = layout, plain if layout.is_plain else bonded
         self.parts = parts = 2 if is_complex else 1
         self.dtype = torch.complex128 if is_complex else torch.float64
+        self._size, self._dimensions = layout.size, layout.dimensions
         self.tile, self.team = tile_of(layout), _team_size(layout, parts * passes)
         self._records = np.zeros(self.team, dtype=JOB)
         self._integers = self._records.view(np.int64).reshape(self.team, -1)
@@ -192,11 +193,11 @@ class Job:
                     del self.arrays[name]
 
     def new_tensor(self) -> Tensor:
-        return empty(self.layout.dimensions, self.dtype, CPU)
+        return empty(self._dimensions, self.dtype, CPU)
 
     def readable(self, tensor: Tensor) -> Tensor:
         """A tensor like C whose memory holds just what it seems to. Routines check no bounds."""
-        if tensor.numel() != self.layout.size or not tensor.is_cpu:
+        if tensor.numel() != self._size or not tensor.is_cpu:
             raise ValueError(f"This tensor is no correlator at {self.layout} on the CPU.")
         if tensor.dtype != self.dtype or tensor.is_conj() or not tensor.is_contiguous():
             return self.new_tensor().copy_(tensor.reshape(self.layout.dimensions))

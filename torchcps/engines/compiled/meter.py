@@ -31,6 +31,9 @@ class Meter:
         self._job.link_solver()
         self._job.link("sweep_from_right", *(["mixed_step"] if layout.is_plain else []))
 
+    def __reduce__(self) -> tuple[type, tuple[object, ...]]:
+        return type(self), (self.layout,)
+
     def solved(self, correlator: Tensor, guess: Tensor | None) -> Environment:
         """`Environment.solved`, at full accuracy."""
         job, kind = self._job, environment_type(self.layout)

@@ -1,5 +1,6 @@
 """Compiling routines on first use, and keeping them on the disk."""
 
+import contextlib
 import ctypes
 import functools
 import hashlib
@@ -100,12 +101,21 @@ class Routine:
     @functools.cached_property
     def _compiled(self) -> Any:
         with _compiling:
-            try:
-                return self._build(cache_folder())
-            except numba.core.errors.NumbaError:
-                raise
-            except Exception:  # a full disk or a spoilt file, which only costs the cache
-                return self._build(None)
+            folder = cache_folder()
+            for _ in range(2 if folder else 0):
+                try:
+                    return self._build(folder)
+                except numba.core.errors.NumbaError:
+                    raise
+                except Exception:  # a spoilt file or a full disk, which only costs the cache
+                    self._forget(folder)
+            return self._build(None)
+
+    def _forget(self, folder: Any) -> None:
+        name = f"{self.function.__module__.rpartition('.')[2]}.{self.function.__name__}"
+        for path in folder.glob(f"*/{name}-*"):
+            with contextlib.suppress(OSError):
+                path.unlink()
 
     @functools.cached_property
     def address(self) -> int:

@@ -18,6 +18,9 @@ class CompiledSpace(TangentSpace):
         self._job = Job(layout, is_complex, passes=1 / 8)
         self._is_plain = layout.is_plain
 
+    def __reduce__(self) -> tuple[type, tuple[object, ...]]:
+        return type(self), (self._job.layout, self._job.parts == 2)
+
     def _metric(self, environment: Environment) -> Tensor:
         if self._is_plain:
             return environment.density.contiguous()
@@ -29,12 +32,14 @@ class CompiledSpace(TangentSpace):
         x, y = job.readable(x), job.readable(y)
         return job.run(job.kind.weighted_dot, density.data_ptr(), x.data_ptr(), y.data_ptr())
 
-    def overlaps(self, environment: Environment, rows: Tensor, count: int, x: Tensor) -> np.ndarray:
+    def overlaps(
+        self, environment: Environment, rows: Tensor, count: int, factor: float, x: Tensor
+    ) -> np.ndarray:
         job, density = self._job, self._metric(environment)
         x, sums = job.readable(x), np.zeros((job.team, count + CACHE_LINE))
         overlaps = vectors.overlaps if self._is_plain else vectors.bonded_overlaps
         job.run(overlaps, density.data_ptr(), rows.data_ptr(), count, x.data_ptr(), address(sums))
-        return sums[0, :count]
+        return factor * sums[0, :count]
 
     def combine(
         self,

@@ -358,7 +358,7 @@ YIELDING_AXES = ("bond",)
 LADDERS = tuple(name for name, option in OPTIONS.items() if option.ladder_of)
 
 # These say where and how a run executes, and not what it computes, so a resume may set them anew.
-PLACEMENT = ("device", "threads", "checkpoint_every", "workers", "scheduler", "out")
+PLACEMENT = ("device", "engine", "threads", "checkpoint_every", "workers", "scheduler", "out")
 
 
 def options_of(command: str) -> dict[str, Option]:

@@ -72,7 +72,7 @@ def _direction(objective: Objective, point: Point, pairs: Pairs) -> Tensor:
     """The two-loop recursion, with each loop written as a triangular solve."""
     space, environment, count = objective.space, point.environment, len(pairs.order)
     upper = pairs.products[:count, :count]
-    along = space.overlaps(environment, pairs.moves, count, point.tangent) / objective.scale
+    along = space.overlaps(environment, pairs.moves, count, 1 / objective.scale, point.tangent)
     first = dtrsv(upper, pairs.by_age(along))
     direction = space.combine(
         -pairs.inverse_curvature / objective.scale,
@@ -81,7 +81,7 @@ def _direction(objective: Objective, point: Point, pairs: Pairs) -> Tensor:
         pairs.changes,
         objective.inverse_diagonal,
     )
-    along = space.overlaps(environment, pairs.changes, count, direction)
+    along = space.overlaps(environment, pairs.changes, count, 1.0, direction)
     second = dtrsv(upper, upper.diagonal() * first + pairs.by_age(along), trans=1)
     direction = space.combine(1.0, direction, pairs.by_row(-second), pairs.moves)
     return space.project(environment, direction)
@@ -107,7 +107,7 @@ def _with_pair(pairs: Pairs, search: LineSearch, step: Step) -> Pairs:
     steepness = space.dot(environment, eased, change)
     pairs = Pairs(pairs.moves, pairs.changes, products, (*order, row), curvature / steepness)
     age = len(order)
-    along = space.overlaps(environment, pairs.moves, age + 1, change) / objective.scale
+    along = space.overlaps(environment, pairs.moves, age + 1, 1 / objective.scale, change)
     products[: age + 1, age] = pairs.by_age(along)
     products[age, age] = curvature
     return pairs
