@@ -28,6 +28,7 @@ COPIES = {
 }
 
 BOND_COPIES = 4.0  # products of matrices cannot work in place
+GROWTH_COPIES = 6.0  # for each plaquette of a flip, while a search chooses new bond states
 
 _requests: ContextVar[list[float] | None] = ContextVar("requests", default=None)
 
@@ -56,7 +57,7 @@ def estimate(layout: Layout, task: str, real: bool = False, measuring: bool = Fa
     copies += krylov_depth(layout, real) if task == "vumps" else 0
     vectors = 0 if task == "state" else layout.width + (135 if measuring else 28)
     if not layout.is_plain:
-        copies += BOND_COPIES
+        copies += BOND_COPIES + (GROWTH_COPIES * layout.blocks if task in ("vumps", "lbfgs") else 0)
     numbers = copies * layout.size + vectors * layout.size / layout.block
     return numbers * (8 if real else 16)
 

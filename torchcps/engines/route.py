@@ -51,7 +51,9 @@ class Route:
         if self.engine != "auto":
             return self.engine == "compiled"
         is_free = like.is_cpu and self.kernel == "auto" and not self.is_papers
-        return is_free and layout.bond <= THRESHOLDS.compiled_bond
+        # Torch's grouped kernel holds two copies of C fewer, which counts at the largest overlaps.
+        is_huge = layout.is_papers_shape and layout.entries > THRESHOLDS.compiled_overlap_entries
+        return is_free and not is_huge and layout.bond <= THRESHOLDS.compiled_bond
 
     def build(self, schedule: Schedule, layout: Layout, like: Tensor) -> Engine:
         self.require_fit(layout)

@@ -20,6 +20,7 @@ class Thresholds:
     dense_entropy: int = 32  # the Dχ up to which the Schmidt matrix is formed
     threaded_pass: int = 2**16  # multiplications in a pass over C, from which threads pay
     released_space: int = 2**21  # doubles in C, from which work space is not kept between calls
+    compiled_overlap_entries: int = 2**24
     compiled_bond: int = 192  # the largest χ at which the compiled products were seen to beat BLAS
 
 

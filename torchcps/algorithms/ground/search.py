@@ -102,14 +102,16 @@ class Search:
 
     def _watch(self, descent: Descent) -> Row:
         """The observables can cost more than a step, so they are not measured at each."""
-        is_due = descent.steps % WATCH_EVERY == 0 or descent.status(self.problem.max_steps)
+        has_ended = descent.status(self.problem.max_steps) is not None
+        is_due = descent.steps % WATCH_EVERY == 0 or has_ended
         if not (self.observables.needs_state and is_due):
             return {}
         point = descent.point
         density = point.environment.density
         guess = density if point.layout.is_plain else density.to(torch.complex128)
         tensor = point.correlator.to(torch.complex128)
-        return self.observables.measure(environment_of(point.layout, tensor, guess))
+        environment = environment_of(point.layout, tensor, guess)
+        return self.observables.measure(environment, rough=not has_ended)
 
     def latest(self) -> StateRecord:
         """The best state if the search has ended, and the present one if not."""

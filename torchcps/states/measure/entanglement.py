@@ -14,6 +14,7 @@ from torchcps.states.measure.expectation import in_real_arithmetic
 
 FULL_RANK = 64  # up to this Dχ, all Schmidt values are found
 FIRST_RANK = 16
+ROUGH_RANK = 32
 DISCARDED_WEIGHT = 1e-13
 BLOCK_ENTRIES = 2**25  # the most that a block of vectors may hold
 
@@ -24,7 +25,7 @@ def _in_pieces(function: Callable[[Tensor], Tensor], rows: Tensor) -> Tensor:
     return torch.cat([function(rows[n : n + count]) for n in range(0, len(rows), count)])
 
 
-def _schmidt_vectors(environment: Environment) -> Tensor:
+def _schmidt_vectors(environment: Environment, rough: bool) -> Tensor:
     """The leading right singular vectors of M as rows, from a sketch and without forming M.
 
     The squared Schmidt values add up to 1, so the weight that a sketch misses is known exactly.
@@ -48,7 +49,8 @@ def _schmidt_vectors(environment: Environment) -> Tensor:
         weights, rotation = torch.linalg.eigh((image @ image.mH).T)
         del image
         missed = 1 - weights.sum().item()
-        if rank == size or missed < DISCARDED_WEIGHT:
+        missed = min(missed, (size - rank) * weights[0].item())  # rounding puts a floor under it
+        if rank == size or missed < DISCARDED_WEIGHT or (rough and rank >= ROUGH_RANK):
             break
         if 2 * rank * size > BLOCK_ENTRIES:
             warn(f"The {rank} largest Schmidt values miss a weight of {missed:.1e}.")
@@ -58,11 +60,11 @@ def _schmidt_vectors(environment: Environment) -> Tensor:
     return rotation.flip(1).T @ space
 
 
-def schmidt_weights(environment: Environment) -> Tensor:
+def schmidt_weights(environment: Environment, rough: bool = False) -> Tensor:
     """The squared Schmidt values. With the vectors held fixed, first derivatives are exact."""
     with torch.no_grad():
         fixed = in_real_arithmetic(environment)
-        vectors = _schmidt_vectors(fixed)
+        vectors = _schmidt_vectors(fixed, rough)
     traced = environment.traced if environment.is_differentiable else fixed
     layer, steps = traced.single_layer(), traced.layout.blocks - 1
 
@@ -91,10 +93,11 @@ def _small_entropy(environment: Environment) -> float:
     return abs(float(weights @ np.log(weights)))
 
 
-def entropy(environment: Environment) -> Tensor:
+def entropy(environment: Environment, rough: bool = False) -> Tensor:
+    """A `rough` one leaves out the long tail of a noisy state, which would cost O(D³)."""
     layout = environment.layout
     is_small = layout.memories * layout.bond <= THRESHOLDS.dense_entropy
     if is_small and environment.correlator.is_cpu and not environment.is_differentiable:
         return torch.tensor(_small_entropy(environment), dtype=torch.float64, device="cpu")
-    weights = schmidt_weights(environment).clamp_min(1e-300)
+    weights = schmidt_weights(environment, rough).clamp_min(1e-300)
     return (-weights * weights.log()).sum().abs()

@@ -3,6 +3,7 @@
 import math
 import re
 from collections.abc import Callable, Mapping, Sequence
+from functools import partial
 from typing import TYPE_CHECKING, NamedTuple
 
 from torch import Tensor
@@ -112,12 +113,17 @@ class Observables:
                 self._prepared[name] = operator.prepared(meter)
 
     def measure(
-        self, environment: Environment, time: float | None = None, meter: "Meter | None" = None
+        self,
+        environment: Environment,
+        time: float | None = None,
+        meter: "Meter | None" = None,
+        rough: bool = False,
     ) -> dict[str, float]:
         """A `meter` measures faster, once it has prepared the operators."""
         if meter is not self._meter:
             self._prepare(meter)
-        row = {name: OF_A_STATE[name](environment).item() for name in self.of_a_state}
+        functions = OF_A_STATE | {"entropy": partial(entanglement.entropy, rough=rough)}
+        row = {name: functions[name](environment).item() for name in self.of_a_state}
         for name, operator in self.operators.items():
             if name in self._prepared:
                 value = self._prepared[name](environment)
