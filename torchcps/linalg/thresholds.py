@@ -18,7 +18,7 @@ class Thresholds:
     stacked_variance: int = 2**22  # entries over all edges, up to which they are gathered at once
     block_variance: int = 32  # the D from which four D×D products beat all pairs of terms
     dense_entropy: int = 32  # the Dχ up to which the Schmidt matrix is formed
-    threaded_pass: int = 2**16  # multiplications in a pass over C, from which threads pay
+    threaded_pass: int = 2**23  # multiplications in k passes over C, from which threads pay
     released_space: int = 2**21  # doubles in C, from which work space is not kept between calls
     compiled_overlap_entries: int = 2**24
     compiled_bond: int = 192  # the largest χ at which the compiled products were seen to beat BLAS

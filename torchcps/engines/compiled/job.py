@@ -28,7 +28,7 @@ from torchcps.linalg.buffers import empty, empty_like
 from torchcps.linalg.thresholds import THRESHOLDS
 from torchcps.models.layout import Layout
 
-WORK_PER_THREAD = 2**15
+WORK_PER_THREAD = 2**21
 SHORT_SOLVE = 16  # unknowns up to which a solve ends so soon that it may as well be exact
 PADDING = 24  # arrays whose lengths are powers of two would all fall on the same cache sets
 
@@ -56,8 +56,8 @@ def _give_way() -> int:
 
 
 def _team_size(layout: Layout, weight: float) -> int:
-    """As many threads as torch may use, if each gets enough to do."""
-    work = int(weight * layout.size * max(1, layout.bond // 2))
+    """As many threads as torch may use, if a call outlasts the spinning of torch's own threads."""
+    work = int(weight * layout.size * layout.blocks * max(1, layout.bond // 2))
     if layout.memories == 1 or work < THRESHOLDS.threaded_pass:
         return 1
     return min(torch.get_num_threads(), layout.memories, max(2, work // WORK_PER_THREAD))
