@@ -50,7 +50,10 @@ def tangent(
     with torch.no_grad():
         schedule = Schedule(hamiltonian, layout.frame, layout.stride)
         built = route.build(schedule, layout, state.correlator)
-        correlator = canonical_correlator(layout, state.followed_correlator())
-        point = built.evaluate(correlator, None, SolverState())
+        if route.is_compiled(layout, state.correlator):  # it finds ρ faster itself
+            correlator = canonical_correlator(layout, state.followed_correlator())
+            point = built.evaluate(correlator, None, SolverState())
+        else:  # `evaluate` would hold one more copy of C
+            point = built.at(state.environment(), None, SolverState())
     work = {"iterations": point.solver.iterations, "residual": point.solver.residual}
     return (point.tangent, work) if info else point.tangent
