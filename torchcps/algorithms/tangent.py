@@ -50,7 +50,7 @@ def tangent(
     with torch.no_grad():
         schedule = Schedule(hamiltonian, layout.frame, layout.stride)
         built = route.build(schedule, layout, state.correlator)
-        if route.is_compiled(layout, state.correlator):  # it finds ρ faster itself
+        if route.is_compiled(schedule, layout, state.correlator):  # it finds ρ faster itself
             correlator = canonical_correlator(layout, state.followed_correlator())
             point = built.evaluate(correlator, None, SolverState())
         else:  # `evaluate` would hold one more copy of C

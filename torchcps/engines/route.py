@@ -45,9 +45,11 @@ class Route:
                 f"bond, not {layout}."
             )
 
-    def is_compiled(self, layout: Layout, like: Tensor) -> bool:
+    def is_compiled(self, schedule: Schedule, layout: Layout, like: Tensor) -> bool:
         if self.engine == "compiled" and not like.is_cpu:
             raise InputError(f"The compiled engine runs on the CPU, and not on {like.device}.")
+        if not schedule.is_timed and schedule.scale < SMALLEST_SCALE:
+            return False  # only torch scales its solves
         if self.engine != "auto":
             return self.engine == "compiled"
         is_free = like.is_cpu and self.kernel == "auto" and not self.is_papers
@@ -59,10 +61,7 @@ class Route:
         self.require_fit(layout)
         if self.is_papers:
             return PaperEngine(schedule, layout, like, self.precondition)
-        is_tiny = (
-            not schedule.is_timed and schedule.scale < SMALLEST_SCALE
-        )  # torch scales its solves
-        if self.is_compiled(layout, like) and not is_tiny:
+        if self.is_compiled(schedule, layout, like):
             from torchcps.engines.compiled.engine import CompiledEngine  # numba is slow to import
 
             return CompiledEngine(schedule, layout, like)

@@ -203,15 +203,16 @@ def relative_metric(job: Job, out: Pointer, density: Pointer) -> float:
 
 
 @helper
-def project_rows(job: Job, vector: Pointer, a: int) -> None:
+def project_rows(job: Job, correlator: Pointer, vector: Pointer, a: int) -> None:
     """Remove from the rows of one memory their part along the rows of C."""
-    along, entries = scratch(job, 0), range(a * job.block, (a + 1) * job.block)
+    along, bra = scratch(job, 0), scratch(job, 1)
+    entries = range(a * job.block, (a + 1) * job.block)
     for entry in entries:
+        adjoint(job, bra, matrix(job, correlator, entry))
         kept = SET if entry == a * job.block else ADD
-        bra = matrix(job, doubles(job.adjoint), entry)
         multiply(job, along, matrix(job, vector, entry), bra, 1 + 0j, kept)
     for entry in entries:
-        ket = matrix(job, doubles(job.correlator), entry)
+        ket = matrix(job, correlator, entry)
         multiply(job, matrix(job, vector, entry), along, ket, -1 + 0j, ADD)
 
 
@@ -253,7 +254,7 @@ def evaluate(job: Job, tensor: Pointer, normalised: Pointer, tangent: Pointer) -
     gradient, inverse = doubles(job.gradient), scratch(job, 1)
     first, last = share(job, job.memories, 1)
     for a in range(first, last):
-        project_rows(job, gradient, a)
+        project_rows(job, doubles(job.correlator), gradient, a)
         weight = relative_metric(job, inverse, matrix(job, doubles(job.density), a))
         invert(job, inverse, job.regularisation / 2)
         for entry in range(a * job.block, (a + 1) * job.block):

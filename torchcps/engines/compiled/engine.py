@@ -14,6 +14,7 @@ from torchcps.engines.compiled.job import CPU, Job, address
 from torchcps.engines.compiled.meter import Meter
 from torchcps.engines.compiled.program import MEAN, Program
 from torchcps.engines.compiled.space import CompiledSpace
+from torchcps.engines.compiled.team import PADDING
 from torchcps.engines.einsum.engine import EinsumEngine
 from torchcps.engines.engine import Engine, Point, SolverState
 from torchcps.engines.environment import Environment, environment_type
@@ -136,7 +137,7 @@ class CompiledEngine(Engine):
             spacing = 2 * weights.shape[1]
         start, slope = job.readable(point.correlator), job.readable(point.tangent)
         correlator, tangent, errors = job.new_tensor(), job.new_tensor(), np.zeros(2)
-        slopes = {"slopes": (stages - 1) * (job.tensor_length + runge_kutta.PADDING)}
+        slopes = {"slopes": (stages - 1) * (job.tensor_length + PADDING)}
         with job.space(job.for_tangent | slopes):
             job.begin(solver.density, solver.h_right, solver.accuracy)
             energy = job.run(

@@ -19,7 +19,7 @@ from torchcps.engines.compiled.program import Program, address, tile_of
 from torchcps.engines.compiled.records import JOB
 from torchcps.engines.compiled.routines import Routine
 from torchcps.engines.compiled.runge_kutta import CHUNK
-from torchcps.engines.compiled.team import CACHE_LINE
+from torchcps.engines.compiled.team import CACHE_LINE, PADDING
 from torchcps.engines.environment import environment_type
 from torchcps.engines.environment.bonded import REGULARISATION
 from torchcps.engines.environment.solver import ACCURACY, iteration_limit
@@ -30,7 +30,6 @@ from torchcps.models.layout import Layout
 
 WORK_PER_THREAD = 2**21
 SHORT_SOLVE = 16  # unknowns up to which a solve ends so soon that it may as well be exact
-PADDING = 24  # arrays whose lengths are powers of two would all fall on the same cache sets
 
 _COLUMN = {name: index for index, name in enumerate(JOB.names or ())}
 

@@ -5,10 +5,9 @@ import math
 from torchcps.engines.compiled.pointers import address_of, at, call, doubles
 from torchcps.engines.compiled.routines import Job, Pointer, helper, routine
 from torchcps.engines.compiled.solve import NOTHING
-from torchcps.engines.compiled.team import CACHE_LINE, fill, share, wait_for_all
+from torchcps.engines.compiled.team import CACHE_LINE, PADDING, fill, share, wait_for_all
 
 CHUNK = 256  # doubles that gather all their slopes before they leave the cache
-PADDING = 24  # between slopes, so that they do not all fall on the same cache sets
 
 
 @helper

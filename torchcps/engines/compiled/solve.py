@@ -7,7 +7,7 @@ import math
 
 from torchcps.engines.compiled.pointers import address_of, at, call, doubles
 from torchcps.engines.compiled.routines import Job, Pointer, helper, routine
-from torchcps.engines.compiled.team import assign, clear, dot, update
+from torchcps.engines.compiled.team import PADDING, assign, clear, dot, update
 
 KRYLOV_VECTORS = 9
 ROUNDING = 32 * 2.0**-52
@@ -17,7 +17,7 @@ NOTHING = 0  # in place of a pointer
 
 @helper
 def krylov_vector(job: Job, index: int) -> Pointer:
-    return at(doubles(job.krylov), index * (job.vector_length + 24))
+    return at(doubles(job.krylov), index * (job.vector_length + PADDING))
 
 
 @helper

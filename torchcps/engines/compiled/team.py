@@ -15,6 +15,7 @@ from torchcps.engines.compiled.pointers import (
 from torchcps.engines.compiled.routines import Job, Pointer, helper
 
 CACHE_LINE = 8  # in doubles
+PADDING = 24  # between arrays, which at powers of two would all fall on the same cache sets
 SPINS = 2000  # after which a waiting thread offers its core to others
 
 

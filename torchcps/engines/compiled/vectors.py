@@ -2,8 +2,8 @@
 
 import math
 
-from torchcps.engines.compiled import bonded, matrices
-from torchcps.engines.compiled.matrices import ADD, SET, matrix, matrix_length
+from torchcps.engines.compiled import bonded
+from torchcps.engines.compiled.matrices import SET, matrix, matrix_length
 from torchcps.engines.compiled.pointers import address_of, at, floats
 from torchcps.engines.compiled.routines import Job, Pointer, helper, inlined, routine
 from torchcps.engines.compiled.team import CACHE_LINE, own_dot, share, total
@@ -157,16 +157,9 @@ def bonded_overlaps(
 
 @routine
 def bonded_project(job: Job, c: Pointer, x: Pointer) -> float:
-    along, bra = bonded.scratch(job, 0), bonded.scratch(job, 1)
     first, last = share(job, job.memories, 1)
     for a in range(first, last):
-        entries = range(a * job.block, (a + 1) * job.block)
-        for entry in entries:
-            matrices.adjoint(job, bra, matrix(job, c, entry))
-            kept = SET if entry == a * job.block else ADD
-            bonded.multiply(job, along, matrix(job, x, entry), bra, 1 + 0j, kept)
-        for entry in entries:
-            bonded.multiply(job, matrix(job, x, entry), along, matrix(job, c, entry), -1 + 0j, ADD)
+        bonded.project_rows(job, c, x, a)
     return 0.0
 
 
