@@ -124,6 +124,10 @@ class Engine(ABC):
             self._variance = Variance(self.schedule.flips(time), self.layout, self.like)
         return self._variance
 
+    def edges(self, time: float | None) -> int:
+        """In the graph that the variance runs through, whose cost goes with their square."""
+        return len(self.variance(time).bra.edges)
+
     def variance_per_site(self, point: Point, time: float | None) -> float:
         return self.variance(time)(point.environment.refined()).item() / self.layout.stride
 

@@ -17,7 +17,7 @@ TRUST = (ERROR, INTEGRAL)
 
 def default_spacing(engine: Engine, time: float, stages: int) -> int:
     """The steps between samples with which they take about a tenth of the run."""
-    evaluations_per_sample = max(3, len(engine.variance(time).bra.edges) / 3)
+    evaluations_per_sample = max(3, engine.edges(time) / 3)
     return math.ceil(10 * evaluations_per_sample / stages)
 
 

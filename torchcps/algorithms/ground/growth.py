@@ -37,6 +37,14 @@ class Growth:
                 layout = replace(layout, width=layout.width - layout.stride)
         return layout
 
+    def smallest_uniform(self, layout: Layout) -> Layout:
+        """The same for a start of period 1. Stride 1 holds the same memories in far less."""
+        layout, signs = self.smallest(layout), self.problem.in_frame(layout.frame).signs
+        is_uniform = layout.frame.period == self.problem.hamiltonian.cell == 1
+        if signs and signs[0] == signs[1] and is_uniform and layout.memories > FIRST_MEMORIES:
+            return replace(layout, width=layout.width - layout.stride + 1, stride=1)
+        return layout
+
     def _is_final(self, layout: Layout) -> bool:
         return (layout.width, layout.bond) == (self.problem.layout.width, self.problem.layout.bond)
 
@@ -83,7 +91,10 @@ class Growth:
         if self._is_final(layout) or self._stage_status(descent) is None:
             return descent
         if layout.width < self.problem.layout.width:
-            wider = replace(layout, width=layout.width + layout.stride)
+            stride = self.problem.layout.stride
+            wider = replace(layout, width=layout.width - layout.stride + stride, stride=stride)
+            if wider == layout:
+                wider = replace(layout, width=layout.width + stride)
             larger = StateRecord(wider, enlarge(point.correlator, layout, wider))
         else:
             larger = self._with_larger_bond(descent, seed)

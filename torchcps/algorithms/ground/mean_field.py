@@ -264,7 +264,12 @@ def product_minima(terms: Terms, frame: Frame, stride: int) -> list[Minimum]:
     signatures = np.hstack([by_term @ table.bond_of_term, np.sqrt(fluctuations)]) / table.scale
     energies = by_term.sum(1)
     minima = []
+    is_short = batch.periods <= max(longest, table.cell)
+    lowest_short = energies[is_short].min()
     for n, cell in enumerate(np.split(spinors, batch.firsts[1:])):
+        # A long period that gains nothing is a short one with pinned domain walls.
+        if not is_short[n] and energies[n] > lowest_short + margin / 10:
+            continue
         # A state that is still sliding is no minimum, but the lowest of each period is a bound.
         if settled[n] or energies[n] == energies[batch.periods == len(cell)].min():
             shortest = _shortest_period(cell, table.cell)

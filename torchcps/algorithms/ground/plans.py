@@ -66,6 +66,8 @@ def noisy_product(
         spinors = random_spinors(rng, period, layout.levels)
     else:
         spinors = minima[turn].spinors
+    if len(spinors) == 1:
+        layout = growth.smallest_uniform(in_frame.layout)
     if signs is None:
         product = product_correlator(list(spinors), layout)
         return StateRecord(layout, kick(product, layout, generator, 1.0 if is_random else 0.3))

@@ -135,6 +135,8 @@ class Problem:
             self._objective = None
             dtype = torch.float64 if self.is_real else torch.complex128
             schedule = self.in_frame(layout.frame).schedule
+            if schedule.stride != layout.stride:
+                schedule = Schedule(self.frozen, layout.frame, layout.stride)
             # Its buffers are written to outside inference mode too.
             with torch.inference_mode(False), torch.no_grad():
                 like = torch.empty(0, dtype=dtype, device=self.device)

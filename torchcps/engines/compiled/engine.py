@@ -171,6 +171,9 @@ class CompiledEngine(Engine):
                     return True
         return False
 
+    def edges(self, time: float | None) -> int:
+        return len(self._job_at(time).program.edges)
+
     def variance_per_site(self, point: Point, time: float | None) -> float:
         job = self._job_at(time)
         steps, slots, closing = job.program.pair_steps
