@@ -9,7 +9,6 @@ from torchcps.engines.schedule import Schedule
 from torchcps.errors import InputError
 from torchcps.formats.checkpoint import Identity, identity
 from torchcps.formats.state import StateRecord
-from torchcps.models.layout import Layout
 from torchcps.models.terms import fingerprint
 from torchcps.states.cps import CPS
 from torchcps.states.measure.observables import Observables
@@ -18,13 +17,13 @@ SAME_STATE = 1e-11  # the return rate between two searches for one ground state 
 
 
 def identity_of(
-    layout: Layout, schedule: Schedule, observables: Observables, time: float | None, **own: Any
+    shape: str, schedule: Schedule, observables: Observables, time: float | None, **own: Any
 ) -> Identity:
     """A large constant would hide a change in the other terms, so they also count alone."""
     return identity(
         observables.fingerprints(time),
-        shape=str(layout),
-        levels=layout.levels,
+        shape=shape,
+        levels=schedule.frame.levels,
         whole_hamiltonian=fingerprint(schedule.whole_terms(time)).real,
         hamiltonian=fingerprint(schedule.terms(time)).real,
         **own,

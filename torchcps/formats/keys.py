@@ -26,6 +26,11 @@ KEYS: dict[str, tuple[str, ...]] = {
     "imaginary time": ("proposal", "gradient"),
     "adam": ("parameter", "gradient", "moments"),
     "vumps": ("left", "bond", "h_left", "h_right", "mark", "halved_at"),
+    "automatic search": ("seed", "history", "initial", "standing"),
+    "race": ("branches", "attempt", "solver", "lost"),
+    "attempt": ("branch", "descent", "before", "variances", "mark"),
+    "branch": ("rounds", "states", "has_failed"),
+    "round": ("layout", "energy", "variance", "gradient_norm", "steps", "work", "is_superposed"),
     # Quenches
     "quench": ("initial", "flow", "halves", "history", "trust", "drive"),
     "flow": ("point", "time", "step_size", "steps", "crawling", "projection_error"),

@@ -29,7 +29,7 @@ class Layout:
         width: int | None,
         stride: int | None,
         bond: int | None,
-        frame: Frame,
+        frame: Frame = Frame(),  # noqa: B008  (it is frozen)
     ) -> "Layout":
         """Check a user's choice. Overlap n is width 2n at stride n. A width alone has stride 1."""
         if overlap is not None:

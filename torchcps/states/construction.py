@@ -50,7 +50,9 @@ def noise(layout: Layout, generator: torch.Generator | None, real: bool = False)
     return torch.randn(layout.dimensions, dtype=dtype, generator=generator, device="cpu")
 
 
-def kick(tensor: Tensor, layout: Layout, generator: torch.Generator, size: float = KICK) -> Tensor:
+def kick(
+    tensor: Tensor, layout: Layout, generator: torch.Generator | None, size: float = KICK
+) -> Tensor:
     """Add noise of this length to each row. An eigenstate would otherwise pass for converged."""
     per_entry = size / math.sqrt(layout.block * layout.bond)
     noisy = torch.add(tensor, noise(layout, generator).to(tensor.device), alpha=per_entry)
@@ -104,15 +106,22 @@ def product_correlator(spinors: Sequence[np.ndarray], layout: Layout) -> Tensor:
     return enlarge(row.repeat(layout.memories).view(unbonded.dimensions), unbonded, layout)
 
 
+def in_frame(spinors: list[np.ndarray], layout: Layout) -> StateRecord | None:
+    """The state of a pattern, if in the layout's frame it repeats with the stride."""
+    cell, stride = len(spinors), layout.stride
+    period = math.lcm(cell, stride, 2)
+    sites = [snap(layout.frame.unitary(n).conj().T @ spinors[n % cell]) for n in range(period)]
+    if all(abs(np.vdot(sites[n], sites[n % stride])) > 1 - 1e-14 for n in range(period)):
+        return StateRecord(layout, product_correlator(sites, layout))
+    return None
+
+
 def fit_pattern(spinors: list[np.ndarray], layout: Layout) -> StateRecord:
     """The state of a pattern, with a twist if the pattern alternates and the stride is odd."""
     cell, stride = len(spinors), layout.stride
-    period = math.lcm(cell, stride, 2)
     for twist in (None, *TWISTS) if stride % 2 else (None,):
-        frame = replace(layout.frame, twist=twist)
-        sites = [snap(frame.unitary(n).conj().T @ spinors[n % cell]) for n in range(period)]
-        if all(abs(np.vdot(sites[n], sites[n % stride])) > 1 - 1e-14 for n in range(period)):
-            return StateRecord(replace(layout, frame=frame), product_correlator(sites, layout))
+        if state := in_frame(spinors, replace(layout, frame=replace(layout.frame, twist=twist))):
+            return state
     raise InputError(
         f"The pattern repeats every {cell} sites, which a stride of {stride} does not fit. "
         f"Use a stride or an overlap of {math.ceil(stride / cell) * cell}."

@@ -45,6 +45,9 @@ class CPS(Measurements, nn.Module):
 
     _origin: Origin | None = None
 
+    uncertainty: float | None = None
+    """For the package's own use: if torchcps chose the shape, the state's error per √site."""
+
     def __init__(
         self,
         tensor: Any,

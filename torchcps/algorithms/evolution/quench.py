@@ -201,7 +201,12 @@ class Quench:
         """What a checkpoint must share with the quench that takes it up."""
         start, schedule = self.problem.start, self.problem.schedule
         return identity_of(
-            self.layout, schedule, self.observables, start, start=start, is_timed=schedule.is_timed
+            str(self.layout),
+            schedule,
+            self.observables,
+            start,
+            start=start,
+            is_timed=schedule.is_timed,
         )
 
     def snapshot(self) -> QuenchSnapshot:

@@ -2,7 +2,7 @@
 
 from torchcps.algorithms.ground.options import SearchOptions
 from torchcps.algorithms.ground.result import GroundState
-from torchcps.algorithms.ground.search import Search
+from torchcps.algorithms.ground.outcome import new_search
 from torchcps.algorithms.options import by_name
 from torchcps.errors import warn
 from torchcps.linalg.devices import Device
@@ -15,6 +15,9 @@ def ground_state(
     hamiltonian: Operator | str,
     overlap: int | None = None,
     *,
+    accuracy: float | None = None,
+    budget: float | None = None,
+    max_memory: float | None = None,
     width: int | None = None,
     stride: int | None = None,
     bond: int | None = None,
@@ -29,13 +32,19 @@ def ground_state(
     max_steps: int = 5000,
     initial: CPS | None = None,
     device: Device = None,
+    progress: bool = False,
 ) -> GroundState:
-    """Minimise the energy per site over the states of one shape.
+    """Minimise the energy per site, to an accuracy or over the states of one shape.
+
+    With an accuracy, or with no shape, torchcps chooses all that you leave out.
 
     Args:
         hamiltonian: constant and Hermitian.
+        accuracy: of the energy per site. By default 1e-6 of the second strongest coupling.
+        budget: the most work, in about seconds of one core. By default 120.
+        max_memory: in GiB. By default 4.
         overlap: n for the width 2n and the stride n. Or give `width`, with a `stride`.
-        bond: the size of the matrix in each entry, 1 by default. With width=1 the state is an MPS.
+        bond: the size of the matrix in each entry, 1 in a given shape. At width=1 it is an MPS's χ.
         basis: "z" (the default), "x", "y", an angle from z towards x, or "auto" for the angle of
             the lowest energy.
         method: "lbfgs" (the default at bond 1), "vumps" (the default above it), "tdvp" (the
@@ -49,14 +58,15 @@ def ground_state(
         max_steps: for each start, and for each shape that it grows through.
         initial: a state to start from, which grows to the shape if one is given.
         device: "auto", "cpu" or "cuda:N". By default that of `initial`, or torch's own.
+        progress: show a progress bar.
 
     Returns:
         A `GroundState`. Each of its `warnings` is also raised as a RuntimeWarning.
 
     Example:
-        >>> f"{tc.ground_state('-ZZ + 0.5*X', width=3, bond=2).energy:.7f}"
+        >>> f"{tc.ground_state('-ZZ + 0.5*X', accuracy=1e-9).energy:.7f}"
         '-1.0635444'
     """
-    found = GroundState(Search(hamiltonian, by_name(SearchOptions, locals())).run())
+    found = GroundState(new_search(hamiltonian, by_name(SearchOptions, locals())).run(progress))
     warn(*found.warnings)
     return found

@@ -10,7 +10,7 @@ from torchcps.algorithms.ground.methods.descent import Descent, Method
 from torchcps.algorithms.ground.methods.lbfgs import LBFGS
 from torchcps.algorithms.ground.problem import Problem
 from torchcps.engines.engine import SolverState
-from torchcps.engines.environment import normalise
+from torchcps.engines.environment import Environment, normalise
 from torchcps.formats.state import StateRecord
 from torchcps.models.layout import Layout
 from torchcps.states.construction import make_generator, noise
@@ -97,28 +97,31 @@ class Growth:
                 wider = replace(layout, width=layout.width + stride)
             larger = StateRecord(wider, enlarge(point.correlator, layout, wider))
         else:
-            larger = self._with_larger_bond(descent, seed)
+            larger = with_larger_bond(
+                self.problem, point.environment, self._next_bond(layout.bond), seed
+            )
         steps = descent.earlier_steps + descent.steps
         return replace(self.begin(larger, point.solver), earlier_steps=steps)
 
-    def _with_larger_bond(self, descent: Descent, seed: int) -> StateRecord:
-        """New bond states, filled by a short step of imaginary time."""
-        problem, old = self.problem, descent.point.layout
-        # Halving down from the final bond makes the last stage, which costs most, a full doubling.
-        bond = problem.layout.bond
-        while bond > 2 * old.bond:
-            bond = math.ceil(bond / 2)
-        flips = problem.in_frame(old.frame).schedule.flips()
-        expanded = expand_bond(descent.point.environment, flips, problem.scale, bond)
-        layout = expanded.layout
-        engine = problem.objective(layout).engine
-        point = engine.evaluate(expanded.correlator, None, SolverState(accuracy=1e-12))
+    def _next_bond(self, bond: int) -> int:
+        """Halving down from the final bond makes the last, dearest stage a full doubling."""
+        following = self.problem.layout.bond
+        while following > 2 * bond:
+            following = math.ceil(following / 2)
+        return following
 
-        move = point.tangent * (-FIRST_TIME_STEP / problem.scale)
-        move[..., : old.bond] = 0
-        size = max(NOISE * point.environment.norm_per_site(move), 1e-7) / math.sqrt(
-            layout.block * bond
-        )
-        random = noise(layout, make_generator(seed), real=not move.is_complex()).to(move.device)
-        move = point.environment.limit(torch.add(move, random, alpha=size))
-        return StateRecord(layout, normalise(layout, point.correlator + move))
+
+def with_larger_bond(problem: Problem, state: Environment, bond: int, seed: int) -> StateRecord:
+    """New bond states, filled by a short step of imaginary time."""
+    old = state.layout
+    engine = problem.objective(replace(old, bond=bond)).engine
+    expanded = expand_bond(state, engine.schedule.flips(), problem.scale, bond)
+    layout = expanded.layout
+    point = engine.evaluate(expanded.correlator, None, SolverState(accuracy=1e-12))
+
+    move = point.tangent * (-FIRST_TIME_STEP / problem.scale)
+    move[..., : old.bond] = 0
+    size = max(NOISE * point.environment.norm_per_site(move), 1e-7) / math.sqrt(layout.block * bond)
+    random = noise(layout, make_generator(seed), real=not move.is_complex()).to(move.device)
+    move = point.environment.limit(torch.add(move, random, alpha=size))
+    return StateRecord(layout, normalise(layout, point.correlator + move))

@@ -16,6 +16,9 @@ class SearchOptions:
     stride: int | None = None
     bond: int | None = None
     basis: Basis | None = None
+    accuracy: float | None = None
+    budget: float | None = None
+    max_memory: float | None = None
     method: str | None = None
     gram: str = "closed-form"
     precondition: bool = True
@@ -26,3 +29,9 @@ class SearchOptions:
     max_steps: int = 5000
     initial: CPS | None = None
     device: Device = None
+
+    @property
+    def is_automatic(self) -> bool:
+        """Whether the search chooses what is left of the shape."""
+        has_shape = (self.overlap, self.width, self.initial) != (None, None, None)
+        return self.accuracy is not None or not has_shape

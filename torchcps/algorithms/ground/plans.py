@@ -9,12 +9,14 @@ import torch
 from torchcps.algorithms.ground.growth import Growth
 from torchcps.algorithms.ground.mean_field import Minimum, close_rivals, random_spinors
 from torchcps.algorithms.ground.problem import InFrame, Problem
+from torchcps.algorithms.ground.signs import Signs
 from torchcps.algorithms.ground.starts import Plan, Progress
 from torchcps.cautions import is_superposition
 from torchcps.engines.environment import environment_of, normalise
 from torchcps.errors import ConvergenceError, whole_number
 from torchcps.formats.state import StateRecord
 from torchcps.models.frame import Frame
+from torchcps.models.layout import Layout
 from torchcps.states.construction import KICK, kick, noise, product_correlator
 from torchcps.states.measure.spectrum import correlation_length
 
@@ -56,8 +58,8 @@ def noisy_product(
     growth: Growth, frame: Frame, turn: int, rivals: list[Minimum], seed: int
 ) -> StateRecord:
     """Being polarised, it falls into one ordered state and not into a superposition of two."""
-    in_frame, generator = growth.problem.in_frame(frame), _generator(seed)
-    layout, signs = growth.smallest(in_frame.layout), in_frame.signs
+    in_frame = growth.problem.in_frame(frame)
+    layout = growth.smallest(in_frame.layout)
     minima = minima_in_turn(in_frame, rivals) if turn else in_frame.fitting_minima[:1]
     is_random = turn >= len(minima)
     if is_random:
@@ -68,6 +70,14 @@ def noisy_product(
         spinors = minima[turn].spinors
     if len(spinors) == 1:
         layout = growth.smallest_uniform(in_frame.layout)
+    return noisy_state(layout, spinors, in_frame.signs, seed, is_random)
+
+
+def noisy_state(
+    layout: Layout, spinors: np.ndarray, signs: Signs | None, seed: int, is_random: bool
+) -> StateRecord:
+    """A product state with noise, which is real and has the `signs` if they are known."""
+    generator = _generator(seed)
     if signs is None:
         product = product_correlator(list(spinors), layout)
         return StateRecord(layout, kick(product, layout, generator, 1.0 if is_random else 0.3))

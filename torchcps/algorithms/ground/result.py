@@ -1,18 +1,23 @@
 """The result of a search."""
 
+import math
+import sys
 from collections.abc import Callable
 from dataclasses import replace
 from functools import cached_property
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from torchcps.algorithms.ground.lower_states import lower_state_cautions
+from torchcps.algorithms.ground.automatic.errors import distance_to_limit, error_of_energy
+from torchcps.algorithms.ground.outcome import outcome_of
 from torchcps.algorithms.ground.response import responsive
-from torchcps.algorithms.ground.search import Search
+from torchcps.algorithms.ground.search import BaseSearch
 from torchcps.algorithms.ground.starts import Start
-from torchcps.cautions import unconverged_caution
+from torchcps.algorithms.notebook import draw
+from torchcps.digits import with_error
 from torchcps.errors import ConvergenceError, InputError
 from torchcps.models import terms as algebra
 from torchcps.models.frame import Basis
@@ -21,15 +26,20 @@ from torchcps.states.cps import CPS
 from torchcps.states.measure.expectation import live_parts
 from torchcps.states.measure.measured import keeping_gradients
 
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
 
 class GroundState:
     """The best state of a search, as `ground_state` returns it.
 
     Attributes:
-        state: the `CPS`.
+        state: the `CPS`, whose `width`, `stride`, `bond` and `basis` tell what was chosen.
         energy: per site.
-        converged: whether `gradient_norm` met the tolerance.
-        status: "converged", "max-steps" or "stalled".
+        accuracy: the one that was aimed at, or None if the shape was given.
+        converged: whether `energy_error` met the accuracy, or for a given shape whether
+            `gradient_norm` met the tolerance.
+        status: "converged", or why not: "budget", "memory", "fixed-shape", "max-steps", "stalled".
         warnings: a sentence for each reason to doubt the result.
         basis: that of the state.
         starts: how each start ended.
@@ -37,36 +47,100 @@ class GroundState:
         history: a column for each quantity, with a row for each step.
 
     Example:
-        >>> found = tc.ground_state("ising(h=1)", overlap=2)
-        >>> found.converged, f"{found.energy:.6f}", found.warnings
-        (True, '-1.272280', [])
+        >>> found = tc.ground_state("ising(h=1)")
+        >>> found.converged, f"{found.energy:.5f}", found.energy_error < 1e-6, found.warnings
+        (True, '-1.27324', True, [])
     """
 
-    def __init__(self, search: Search) -> None:
-        problem, progress = search.problem, search.progress
-        if not search.done or progress.best is None:
-            raise InputError("The search has not ended yet, so it has no result.")
-        best = progress.finished[progress.best.index]
-        self.state: CPS = CPS.from_record(progress.best.state).to(search.device)
+    def __init__(self, search: BaseSearch) -> None:
+        problem, outcome = search.problem, outcome_of(search)
+        best = outcome.best
+        self.state: CPS = CPS.from_record(outcome.states[-1]).to(search.device)
         self.energy: float = best.energy + problem.constant
+        self.accuracy: float | None = outcome.accuracy
         self.converged: bool = best.converged
         self.status: str = best.status
         self.gradient_norm: float = best.gradient_norm
         self.basis: Basis = best.basis
         self.starts: tuple[Start, ...] = tuple(
-            replace(start, energy=start.energy + problem.constant) for start in progress.finished
+            replace(start, energy=start.energy + problem.constant) for start in outcome.starts
         )
-        self.steps: int = sum(start.steps for start in progress.finished)
-        self.evaluations: int = progress.work.evaluations
+        self.steps: int = sum(start.steps for start in outcome.starts)
+        self.evaluations: int = outcome.evaluations
         self.history: dict[str, np.ndarray] = {
             name: search.history[name] for name in search.history.columns
         }
-        self.warnings: list[str] = []
-        if not best.converged:
-            self.warnings.append(unconverged_caution(best.status, best.gradient_norm))
-        if best.status != "max-steps":  # a stall is often the sign of a period that does not fit
-            self.warnings += lower_state_cautions(search, best.energy)
+        self.warnings: list[str] = outcome.warnings
         self._hamiltonian, self._frozen = problem.hamiltonian, problem.frozen
+        self._outcome, self._scale = outcome, problem.scale
+        if outcome.error is not None:
+            self.state.uncertainty = math.sqrt(outcome.error / problem.scale)
+
+    @cached_property
+    def energy_error(self) -> float:
+        """How far `energy` may lie above the true one.
+
+        If the shape was given, the first use runs a search without one, for up to 20 s.
+        """
+        error = self._outcome.error
+        if error is None:
+            return error_of_energy(self._frozen, self.energy, self.state.device)
+        return error + abs(self.energy) * sys.float_info.epsilon
+
+    def error(self, quantity: Operator | str | Callable[[CPS], Any]) -> Any:
+        """The error bar of a measurement, from how it changed as the state grew.
+
+        Args:
+            quantity: an operator, for its expectation value, or a function of a CPS.
+
+        Returns:
+            A number, or an array if the function gives one.
+
+        Raises:
+            InputError: if the shape was given and no accuracy, so that the state did not grow.
+
+        Example:
+            >>> found = tc.ground_state("ising(h=0.5)", accuracy=1e-10)
+            >>> abs(abs(found.expect("Z").item()) - 0.75 ** (1 / 8)) < found.error("Z") < 1e-4
+            True
+        """
+        if self._outcome.error is None:
+            raise InputError("This search was given its shape. For error bars, give an accuracy.")
+        values = []
+        for record in self._outcome.states:
+            state = CPS.from_record(record).to(self.state.device).requires_grad_(False)
+            with torch.no_grad():
+                value = quantity(state) if callable(quantity) else state.expect(quantity)
+            values.append(value.cpu().numpy() if isinstance(value, Tensor) else np.asarray(value))
+        unit = 1.0 if callable(quantity) else size(algebra.freeze(self.state._terms(quantity)))
+        # What the last descent left undone does not show as a change.
+        floor = unit * (self.gradient_norm + self._outcome.error) / self._scale
+        errors = np.nan_to_num(distance_to_limit(values), nan=math.inf, posinf=math.inf) + floor
+        return errors if errors.ndim else float(errors)
+
+    def table(self) -> dict[str, np.ndarray]:
+        """The steps of the search, as `pandas.DataFrame` takes them.
+
+        Returns:
+            A column for each quantity. What was not measured at a step is NaN.
+
+        Example:
+            >>> steps = tc.ground_state("ising(h=2)").table()
+            >>> int(steps["bond"][0]), bool(steps["energy"][-1] < steps["energy"][0])
+            (1, True)
+        """
+        return dict(self.history)
+
+    def plot(self) -> "Figure":
+        """The energy and the gradient along the search.
+
+        Returns:
+            A Matplotlib figure, which a notebook shows and `savefig` writes.
+
+        Example:
+            >>> tc.ground_state("ising(h=2)").plot().savefig("search.png")
+        """
+        return draw("plot_ground_state", self, self._hamiltonian)
 
     @cached_property
     def variance(self) -> float:
@@ -93,10 +167,10 @@ class GroundState:
         frozen, parts = self._frozen.terms, live_parts(self._hamiltonian.terms)
         if not parts:
             return function(responsive(self.state, frozen, parts))
-        if not self.converged:
+        if not self._outcome.is_minimum:
             raise ConvergenceError(
-                f"The search ended with {self.status}, so its state has no gradient in the "
-                "couplings."
+                f"The search ended with {self.status} at the gradient norm "
+                f"{self.gradient_norm:.1e}, so its state has no gradient in the couplings."
             )
         drift = algebra.add(self._hamiltonian.terms_at(), algebra.scale(frozen, -1))
         if algebra.without_constant(drift) and size(drift) > 1e-13 * size(frozen):
@@ -125,7 +199,7 @@ class GroundState:
         return self.measure(lambda state: state.expect(operator, site))
 
     def __repr__(self) -> str:
-        return (
-            f"GroundState(energy={self.energy!r}, status={self.status!r}, "
-            f"gradient_norm={self.gradient_norm:.1e})"
-        )
+        is_known = self._outcome.error is not None or "energy_error" in vars(self)
+        energy = with_error(self.energy, self.energy_error) if is_known else repr(self.energy)
+        doubts = f", {len(self.warnings)} warnings" if self.warnings else ""
+        return f"GroundState(energy={energy}, status={self.status!r}, state={self.state}{doubts})"

@@ -1,7 +1,9 @@
 """A whole search as a stepper: it keeps the history, and can be saved between any two steps."""
 
-import contextlib
+from abc import ABC, abstractmethod
+from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass
+from typing import Any, Self
 
 import torch
 
@@ -13,6 +15,7 @@ from torchcps.algorithms.ground.problem import Problem
 from torchcps.algorithms.ground.starts import Progress, SeveralStarts
 from torchcps.algorithms.history import History, Row, Table
 from torchcps.algorithms.identity import identity_of, require_same_state
+from torchcps.algorithms.notebook import Report, run
 from torchcps.engines.environment import environment_of
 from torchcps.engines.memory import require_memory
 from torchcps.errors import whole_number
@@ -39,58 +42,68 @@ class SearchSnapshot:
     progress: Progress
 
 
-class Search:
-    """`observe` names what to record every few steps."""
+def read_seed(seed: int | None) -> int:
+    if seed is None:
+        return int(torch.randint(2**31, (), device="cpu"))
+    return whole_number("seed", seed, 0)
 
-    # Some methods need autograd, whatever mode the caller is in.
-    @torch.inference_mode(False)
-    @torch.no_grad()
-    def __init__(
-        self, hamiltonian: Operator | str, options: SearchOptions, observe: Observe = ()
-    ) -> None:
-        self.problem = problem = Problem(hamiltonian, options)
-        self.layout, self.device = problem.layout, problem.device
-        task = problem.method.memory_task
-        require_memory(self.layout, task, self.device, problem.is_real, measuring=bool(observe))
 
-        columns = [*COLUMNS, *(["bond"] if self.layout.bond > 1 else [])]
+class BaseSearch(ABC):
+    """`observe` names what to record every few steps. `layout` is the one that is known ahead."""
+
+    def __init__(self, problem: Problem, observe: Observe, more_columns: list[str]) -> None:
+        self.problem, self.layout, self.device = problem, problem.layout, problem.device
+        columns = [*COLUMNS, *more_columns]
         self.observables = Observables(observe, self.layout.levels, columns, evolving=False)
         self.history = History([*columns, *self.observables.quantities, *self.observables.columns])
 
-        seed = options.seed
-        if seed is None:
-            seed = int(torch.randint(2**31, (), device="cpu"))
-        growth = Growth(problem)
-        plan = choose_plan(growth, options.starts)
-        self.starts = SeveralStarts(growth, plan, whole_number("seed", seed, 0))
-        self.progress = self.starts.settled(Progress())
-
     @property
-    def done(self) -> bool:
-        return self.progress.descent is None
+    @abstractmethod
+    def done(self) -> bool: ...
 
-    @torch.inference_mode(False)
-    @torch.no_grad()
+    @abstractmethod
     def step(self) -> None:
         """One step of the present descent, and one row of the history."""
-        uses_autograd = self.problem.method.uses_autograd
-        with contextlib.nullcontext() if uses_autograd else without_autograd(self.device):
-            self.progress = self.starts.step(self.progress)
-        assert self.progress.descent is not None
-        self.history.append(self._row(self.progress.descent) | self._watch(self.progress.descent))
-        self.progress = self.starts.settled(self.progress)
 
-    def run(self) -> "Search":
-        while not self.done:
-            self.step()
+    @abstractmethod
+    def latest(self) -> StateRecord: ...
+
+    @abstractmethod
+    def identity(self) -> Identity:
+        """What a checkpoint must share with the search that takes it up."""
+
+    @abstractmethod
+    def snapshot(self) -> Any: ...
+
+    @abstractmethod
+    def restore(self, snapshot: Any) -> None: ...
+
+    def run(self, progress: bool = False) -> Self:
+        run(self, progress)
         return self
 
-    def _row(self, descent: Descent) -> Row:
+    def report(self) -> Report:
+        remark = ""
+        if len(self.history):
+            row = self.history.row(-1)
+            remark = f"energy {row['energy']:.11g}, {self._remark(row)}"
+        return Report("search", len(self.history), None, remark)
+
+    def _remark(self, row: Row) -> str:
+        return f"gradient {row['gradient_norm']:.1e}"
+
+    def arithmetic(self) -> AbstractContextManager[object]:
+        """Some methods need autograd, whatever mode the caller is in."""
+        uses_autograd = self.problem.method.uses_autograd
+        return nullcontext() if uses_autograd else without_autograd(self.device)
+
+    def row_of(self, descent: Descent, start: int, has_ended: bool) -> Row:
         layout, solver = descent.point.layout, descent.point.solver
         return {
             "step": len(self.history) + 1,
-            "start": self.progress.index,
+            "start": start,
             "width": layout.width,
+            "stride": layout.stride,
             "bond": layout.bond,
             "energy": descent.energy + self.problem.constant,
             "gradient_norm": descent.gradient_norm,
@@ -98,11 +111,10 @@ class Search:
             "evaluations": solver.evaluations,
             "solver_iterations": solver.iterations,
             "gram_residual": solver.residual,
-        }
+        } | self._watch(descent, has_ended)
 
-    def _watch(self, descent: Descent) -> Row:
+    def _watch(self, descent: Descent, has_ended: bool) -> Row:
         """The observables can cost more than a step, so they are not measured at each."""
-        has_ended = descent.status(self.problem.max_steps) is not None
         is_due = descent.steps % WATCH_EVERY == 0 or has_ended
         if not (self.observables.needs_state and is_due):
             return {}
@@ -113,6 +125,53 @@ class Search:
         environment = environment_of(point.layout, tensor, guess)
         return self.observables.measure(environment, rough=not has_ended)
 
+    def identity_with(self, shape: str) -> Identity:
+        problem = self.problem
+        polar, azimuth = self.layout.frame.direction
+        return identity_of(
+            shape,
+            problem.schedule,
+            self.observables,
+            None,
+            method=problem.method.name,
+            gram=problem.route.gram,
+            basis="auto" if problem.searches_basis else polar + 10 * azimuth,
+            is_fresh=problem.initial is None,
+        )
+
+
+class Search(BaseSearch):
+    """A search in the shape that it was given."""
+
+    @torch.inference_mode(False)
+    @torch.no_grad()
+    def __init__(
+        self, hamiltonian: Operator | str, options: SearchOptions, observe: Observe = ()
+    ) -> None:
+        problem = Problem(hamiltonian, options)
+        layout, task = problem.layout, problem.method.memory_task
+        require_memory(layout, task, problem.device, problem.is_real, measuring=bool(observe))
+        super().__init__(problem, observe, ["bond"] if layout.bond > 1 else [])
+        growth = Growth(problem)
+        plan = choose_plan(growth, options.starts)
+        self.starts = SeveralStarts(growth, plan, read_seed(options.seed))
+        self.progress = self.starts.settled(Progress())
+
+    @property
+    def done(self) -> bool:
+        return self.progress.descent is None
+
+    @torch.inference_mode(False)
+    @torch.no_grad()
+    def step(self) -> None:
+        with self.arithmetic():
+            self.progress = self.starts.step(self.progress)
+        descent = self.progress.descent
+        assert descent is not None
+        has_ended = descent.status(self.problem.max_steps) is not None
+        self.history.append(self.row_of(descent, self.progress.index, has_ended))
+        self.progress = self.starts.settled(self.progress)
+
     def latest(self) -> StateRecord:
         """The best state if the search has ended, and the present one if not."""
         descent, best = self.progress.descent, self.progress.best
@@ -122,19 +181,7 @@ class Search:
         return best.state
 
     def identity(self) -> Identity:
-        """What a checkpoint must share with the search that takes it up."""
-        problem = self.problem
-        polar, azimuth = self.layout.frame.direction
-        return identity_of(
-            self.layout,
-            problem.schedule,
-            self.observables,
-            None,
-            method=problem.method.name,
-            gram=problem.route.gram,
-            basis="auto" if problem.searches_basis else polar + 10 * azimuth,
-            is_fresh=problem.initial is None,
-        )
+        return self.identity_with(str(self.layout))
 
     def snapshot(self) -> SearchSnapshot:
         table = self.history.table()

@@ -66,7 +66,7 @@ class Plan(Protocol):
 
 
 @functools.lru_cache(maxsize=16)
-def _seed_of(seed: int, index: int) -> int:
+def seed_of(seed: int, index: int) -> int:
     return int(np.random.SeedSequence([seed, index]).generate_state(1)[0])
 
 
@@ -86,12 +86,12 @@ class SeveralStarts:
         """Ready for the next step: grown if its stage has ended, or else on to the next start."""
         if (descent := progress.descent) is not None:
             if (status := self.growth.status(descent)) is None:
-                grown = self.growth.grown(descent, _seed_of(self.seed, progress.index))
+                grown = self.growth.grown(descent, seed_of(self.seed, progress.index))
                 return progress if grown is descent else replace(progress, descent=grown)
             progress = self._with_ending(progress, descent, status)
         if progress.planning:
             index = len(progress.finished)
-            if (state := self.plan.next_start(progress, _seed_of(self.seed, index))) is not None:
+            if (state := self.plan.next_start(progress, seed_of(self.seed, index))) is not None:
                 return replace(
                     progress, index=index, descent=self.growth.begin(state, progress.work)
                 )

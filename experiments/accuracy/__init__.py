@@ -1,0 +1,1 @@
+"""Error bars against independent answers: python -m experiments.accuracy [ground|quenches|cost]"""

@@ -1,0 +1,72 @@
+"""What a run that chooses its own shape may spend.
+
+Work is counted, and never timed, so that a run takes the same course on a slow machine and after a
+resume. Its unit is about a second of one core.
+"""
+
+from dataclasses import dataclass
+
+import torch
+
+from torchcps.engines.memory import GIB, estimate
+from torchcps.errors import positive_number
+from torchcps.linalg.devices import usable_memory
+from torchcps.models.layout import Layout
+
+DEFAULT_WORK = 120.0
+DEFAULT_GIB = 4.0
+
+CALL = 3e-4  # the Python around one evaluation
+PRODUCT = 1e-9  # one edge of one real entry, for each state of the bond
+SMALL_MATRICES = 3  # they cost as if the bond were larger by this
+ITERATION = 0.25  # of a transfer solve, in edges
+
+
+@dataclass(frozen=True)
+class Budget:
+    work: float
+    memory: float  # in bytes
+
+    @staticmethod
+    def read(work: float | None, gib: float | None) -> "Budget":
+        return Budget(
+            DEFAULT_WORK if work is None else positive_number("budget", work),
+            GIB * (DEFAULT_GIB if gib is None else positive_number("max_memory", gib)),
+        )
+
+    def holds(self, layout: Layout, task: str, device: torch.device, real: bool = False) -> bool:
+        needed = estimate(layout, task, real, measuring=True)
+        return needed <= self.memory and (needed < GIB / 16 or needed <= usable_memory(device))
+
+
+@dataclass(frozen=True)
+class Prices:
+    """The work of one evaluation, of one iteration of its solves, and of one variance."""
+
+    evaluation: float
+    iteration: float
+    variance: float
+
+    @staticmethod
+    def of(layout: Layout, edges: int, real: bool = False) -> "Prices":
+        edge = PRODUCT * layout.size * (layout.bond + SMALL_MATRICES) * (1 if real else 3)
+        return Prices(
+            evaluation=CALL + edges * edge,
+            iteration=ITERATION * edge * max(1, layout.blocks / 3),
+            variance=CALL + (edges + 3) ** 2 / 3 * edge,
+        )
+
+    def total(self, evaluations: float, iterations: float, variances: float = 0) -> float:
+        return (
+            evaluations * self.evaluation + iterations * self.iteration + variances * self.variance
+        )
+
+
+def remedy(status: str) -> str:
+    """What a user can do about an accuracy that was not reached, by the reason."""
+    return {
+        "budget": "The budget ran out: raise budget (--budget).",
+        "memory": "A larger state does not fit: raise max_memory (--max-memory).",
+        "fixed-shape": "The shape that you fixed allows no more: leave it out.",
+        "stalled": "Larger states no longer help: ask for less.",
+    }[status]

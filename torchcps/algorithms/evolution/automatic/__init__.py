@@ -1,0 +1,1 @@
+"""A quench that is given an accuracy, and chooses its own shapes."""

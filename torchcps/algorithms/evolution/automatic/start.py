@@ -1,0 +1,86 @@
+"""The smallest layout in which a state can follow a Hamiltonian."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from torchcps.algorithms.couplings import strongest_axis
+from torchcps.engines.schedule import Drive
+from torchcps.errors import InputError
+from torchcps.formats.state import StateRecord
+from torchcps.models import terms as algebra
+from torchcps.models.flips import require_fit
+from torchcps.models.frame import TWISTS, Basis, Frame
+from torchcps.models.layout import Layout
+from torchcps.models.operator import Operator, as_hamiltonian
+from torchcps.models.terms import Terms
+from torchcps.states.construction import Pattern, in_frame, read_pattern
+
+SAMPLED_TIMES = 7
+
+
+def sampled_terms(
+    hamiltonian: Operator | str | Drive, levels: int | None, first: float, last: float
+) -> list[Terms]:
+    """H at a few times, which are not round, since a drive often vanishes at round ones."""
+    if not callable(hamiltonian):
+        hamiltonian = as_hamiltonian(hamiltonian, levels)
+        if not hamiltonian.time_dependent:
+            return [hamiltonian.terms_at()]
+    times = (first + (last - first) * (np.arange(SAMPLED_TIMES) + 0.618) / SAMPLED_TIMES).tolist()
+    at = hamiltonian if callable(hamiltonian) else lambda _: hamiltonian
+    return [as_hamiltonian(at(time), levels).terms_at(time) for time in times]
+
+
+def strongest_terms(samples: Sequence[Terms]) -> Terms:
+    """Each term at its largest."""
+    strongest: Terms = {}
+    for key, pattern in (item for terms in samples for item in terms.items()):
+        if key not in strongest or np.abs(pattern).max() > np.abs(strongest[key]).max():
+            strongest[key] = pattern
+    return strongest
+
+
+def _fits(samples: Sequence[Terms], frame: Frame, stride: int) -> bool:
+    try:
+        for terms in samples:
+            require_fit(terms, frame, stride)
+    except InputError:
+        return False
+    return True
+
+
+def _cell(samples: Sequence[Terms]) -> int:
+    return math.lcm(*(algebra.cell_of(algebra.without_constant(terms)) for terms in samples))
+
+
+def product_start(
+    pattern: Pattern, levels: int, samples: Sequence[Terms], basis: Basis | None, stride: int | None
+) -> StateRecord:
+    """A product state as an MPS of bond 1, in the basis along the strongest couplings."""
+    spinors = read_pattern(pattern, levels)
+    if basis in (None, "auto"):
+        basis = strongest_axis(strongest_terms(samples))
+    assert basis is not None
+    cell, frame = _cell(samples), Frame(levels, basis)
+    longest = math.lcm(cell, len(spinors))
+    for length in [stride] if stride else range(cell, longest + 1, cell):
+        for twist in (None, *TWISTS) if length % 2 else (None,):
+            layout = Layout(length, length, 1, replace(frame, twist=twist))
+            if (state := in_frame(spinors, layout)) and _fits(samples, layout.frame, length):
+                return state
+    raise InputError(
+        f"The state and the couplings repeat every {longest} sites, which a stride of {stride} "
+        "does not fit. Leave the stride out."
+    )
+
+
+def fitting_layout(layout: Layout, samples: Sequence[Terms]) -> Layout:
+    """The state's own, unless H needs a longer stride."""
+    stride = math.lcm(layout.stride, _cell(samples))
+    if not _fits(samples, layout.frame, stride):
+        stride *= 2
+    blocks = 1 + math.ceil((layout.width - layout.stride) / stride)
+    return replace(layout, width=blocks * stride, stride=stride)

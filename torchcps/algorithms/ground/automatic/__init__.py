@@ -1,0 +1,1 @@
+"""A search that is given an accuracy, and chooses its own shape."""

@@ -1,0 +1,80 @@
+"""A branch is one state that grows round by round. Its rounds tell how good it is."""
+
+import itertools
+from dataclasses import dataclass
+
+from torchcps.engines.environment import Environment
+from torchcps.formats.records import stored
+from torchcps.models.layout import Layout
+
+SAFETY = 3.0
+FIRST_ROUNDS = 3  # before which a branch has no slope to judge it by
+SMALLEST_SLOPE = 0.02  # over the largest coupling
+KEPT_STATES = 3
+ROUNDING = 1e-14  # of an energy, and of a variance, in units of the largest coupling
+SMALLEST_FALL = 0.2  # of the variance in one round, below which its slope is only a bound
+
+
+@stored("round")
+@dataclass(frozen=True)
+class Round:
+    """How the descent in one layout ended. `work` is that of this round alone."""
+
+    layout: Layout
+    energy: float
+    variance: float
+    gradient_norm: float
+    steps: int
+    work: float
+    is_superposed: bool
+
+
+@stored("branch")
+@dataclass(frozen=True)
+class Branch:
+    """`states` are those of the last few rounds. A branch whose solves failed grows no more."""
+
+    rounds: tuple[Round, ...] = ()
+    states: tuple[Environment, ...] = ()
+    has_failed: bool = False
+
+    @property
+    def last(self) -> Round:
+        return self.rounds[-1]
+
+    @property
+    def work(self) -> float:
+        return sum(one.work for one in self.rounds)
+
+    def with_round(self, one: Round, state: Environment) -> "Branch":
+        return Branch((*self.rounds, one), (*self.states, state)[-KEPT_STATES:])
+
+    def is_exact(self, scale: float) -> bool:
+        return bool(self.rounds) and self.last.variance <= 10 * ROUNDING * scale**2
+
+    def is_judged(self, scale: float) -> bool:
+        return len(self.rounds) >= FIRST_ROUNDS or self.is_exact(scale)
+
+    def slope(self, scale: float, weakest: float) -> float:
+        """The excess of the energy over the variance, to which it is close to proportional.
+
+        Until the rounds have measured it, the `weakest` coupling that matters stands for the energy
+        of what is missing.
+        """
+        recent = self.rounds[-4:]
+        slopes = [
+            (before.energy - after.energy)
+            / max(before.variance - after.variance, SMALLEST_FALL * before.variance)
+            for before, after in itertools.combinations(recent, 2)
+        ]
+        if len(recent) < FIRST_ROUNDS or recent[-1].variance > recent[0].variance / 3:
+            slopes.append(1 / weakest)
+        return max([*slopes, SMALLEST_SLOPE / scale])
+
+    def error(self, scale: float, weakest: float) -> float:
+        """How far its energy may lie above that of the eigenstate which it approaches.
+
+        A small change of the energy would prove nothing, since growth can stall.
+        """
+        rounding = ROUNDING * (scale + abs(self.last.energy))
+        return SAFETY * self.slope(scale, weakest) * self.last.variance + rounding

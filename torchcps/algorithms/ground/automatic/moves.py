@@ -1,0 +1,52 @@
+"""The next layout of a branch: whichever of width and bond has bought more for its cost."""
+
+import itertools
+import math
+from dataclasses import replace
+
+from torchcps.algorithms.ground.automatic.branch import Branch
+from torchcps.algorithms.ground.automatic.origins import Fixed
+from torchcps.models.layout import Layout
+from torchcps.states.enlarge import most_bond
+
+BOND_FACTOR = 1.5
+DOUBLED_UP_TO = 8  # below this bond a round costs little but Python
+USUAL_GAIN = 1.0  # of a bond: the variance falls as the inverse of the cost
+
+
+def relative_cost(layout: Layout) -> float:
+    return layout.size * layout.bond * layout.blocks
+
+
+def _with_larger_bond(layout: Layout, most: int | None) -> Layout:
+    factor = 2 if layout.bond < DOUBLED_UP_TO and layout.block < 8 else BOND_FACTOR
+    if layout.blocks == 1 and layout.bond < DOUBLED_UP_TO:
+        factor = 2
+    bond = min(math.ceil(factor * layout.bond), most_bond(layout), most or 10**9)
+    return replace(layout, bond=bond)
+
+
+def _gains(branch: Branch) -> dict[str, float]:
+    """For the last move of each kind, the power of the cost with which the variance fell."""
+    gains = {}
+    for before, after in itertools.pairwise(branch.rounds):
+        fall = math.log(max(before.variance, 1e-300) / max(after.variance, 1e-300))
+        rise = math.log(relative_cost(after.layout) / relative_cost(before.layout))
+        gains["bond" if after.layout.bond > before.layout.bond else "width"] = fall / rise
+    return gains
+
+
+def next_layouts(branch: Branch, fixed: Fixed) -> list[Layout]:
+    """The better first. There is none if the user has fixed both sizes."""
+    layout = branch.last.layout
+    wider = replace(layout, width=layout.width + layout.stride)
+    deeper = _with_larger_bond(layout, fixed.bond)
+    if fixed.bond is not None:
+        return [deeper] if layout.bond < fixed.bond else [] if fixed.width else [wider]
+    if fixed.width or layout.blocks == 1:  # an MPS stays one, since the wide branch races it
+        return [deeper]
+    gains = _gains(branch)
+    has_had_bond = "bond" in gains or len(branch.rounds) < 3
+    if has_had_bond and gains.get("width", math.inf) > gains.get("bond", USUAL_GAIN):
+        return [wider, deeper]
+    return [deeper, wider]

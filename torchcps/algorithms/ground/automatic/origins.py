@@ -1,0 +1,163 @@
+"""Where the branches begin: the basis, and a phase, a period and a first shape for each."""
+
+import math
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from torchcps.algorithms.couplings import covering_width, diagonal_reach, strongest_axis
+from torchcps.algorithms.ground.mean_field import Minimum, close_rivals
+from torchcps.algorithms.ground.options import SearchOptions
+from torchcps.algorithms.ground.problem import Problem
+from torchcps.errors import InputError
+from torchcps.models.layout import Layout
+from torchcps.models.operator import Hamiltonian, Operator, as_hamiltonian
+
+MAX_RIVALS = 4
+MAX_BLOCK = 2**12  # configurations of one stride
+MAX_TRIED_BLOCK = 81
+MAX_FIRST_ENTRIES = 2**18
+SAME_GAIN = 2  # the best state gains at least this part of what perturbation theory promises
+FAR = 3  # strides, from which shared spins may beat a bond
+
+
+@dataclass(frozen=True)
+class Fixed:
+    """The sizes that the user gave."""
+
+    width: int | None
+    stride: int | None
+    bond: int | None
+
+    @staticmethod
+    def read(options: SearchOptions) -> "Fixed":
+        sizes = options.overlap, options.width, options.stride
+        if options.overlap is None and options.width is None:
+            checked = Layout.read(None, options.stride or 1, options.stride, options.bond or 1)
+            return Fixed(None, options.stride and checked.stride, options.bond and checked.bond)
+        checked = Layout.read(*sizes, options.bond or 1)
+        return Fixed(checked.width, checked.stride, options.bond and checked.bond)
+
+    def allows(self, layout: Layout) -> bool:
+        pairs = (self.width, layout.width), (self.stride, layout.stride), (self.bond, layout.bond)
+        return all(fixed in (None, size) for fixed, size in pairs)
+
+
+FREE = Fixed(None, None, None)
+
+
+@dataclass(frozen=True)
+class Origin:
+    """A branch begins in `spinors`, or at random if they are None, or in the user's state.
+
+    Only one that `answers` can be the result. The others ignore what the user fixed, and witness
+    how low the energy can go. A `reserve` waits until the leader turns into a superposition. One
+    that `is_costly` waits until the leader has spent as much as it would.
+    """
+
+    layout: Layout
+    spinors: np.ndarray | None = None
+    answers: bool = True
+    is_initial: bool = False
+    reserve: bool = False
+    is_costly: bool = False
+
+
+def frame_problem(hamiltonian: Operator | str, options: SearchOptions, fixed: Fixed) -> Problem:
+    """The problem at the shortest stride, in the frame that all branches share."""
+    method = options.method or "lbfgs"
+    if options.gram == "bicgstab":
+        raise InputError("gram='bicgstab' needs an overlap, and does not go with an accuracy.")
+    options = replace(options, method=method, overlap=None, width=None, stride=None, bond=None)
+    if options.initial is not None:
+        return Problem(hamiltonian, options)
+    hamiltonian = as_hamiltonian(hamiltonian)
+    stride = fixed.stride or hamiltonian.cell
+    options = replace(options, width=stride, stride=stride, bond=1)
+    if options.basis not in (None, "auto"):
+        return Problem(hamiltonian, options)
+    return _in_best_basis(hamiltonian, options, wants_width=fixed != FREE)
+
+
+def _in_best_basis(hamiltonian: Hamiltonian, options: SearchOptions, wants_width: bool) -> Problem:
+    """Shared spins need the axis of the couplings. A bond needs none, and gains from real signs."""
+    axis = strongest_axis(hamiltonian.terms_at())
+    along = Problem(hamiltonian, replace(options, basis=axis))
+    if along.is_real or wants_width or _wide_layout(along):
+        return along
+    for basis in (name for name in "zx" if name != axis):
+        if (problem := Problem(hamiltonian, replace(options, basis=basis))).is_real:
+            return problem
+    return along if isinstance(axis, str) else Problem(hamiltonian, replace(options, basis="z"))
+
+
+def _wide_layout(problem: Problem) -> Layout | None:
+    layout, reach = problem.layout, diagonal_reach(problem.schedule.flips())
+    wide = replace(layout, width=covering_width(reach + 2, layout.stride), bond=1)
+    return wide if reach >= FAR * layout.stride and wide.entries <= MAX_FIRST_ENTRIES else None
+
+
+def choose_origins(problem: Problem, fixed: Fixed, starts: int | None) -> list[Origin]:
+    """The likeliest comes first."""
+    free = _free_origins(problem, starts)
+    if problem.initial is not None:
+        given = problem.initial.layout
+        stride = fixed.stride or given.stride
+        width = fixed.width or max(given.width, given.width - given.stride + stride)
+        layout = given.changed(None, stride * math.ceil(width / stride), stride, None)
+        own = [Origin(layout, is_initial=True)]
+        if (fixed.bond or given.bond) < given.bond:
+            raise InputError(f"The initial state has the bond {given.bond}, which cannot shrink.")
+    elif fixed == FREE:
+        return free
+    else:
+        fitting = [one for one in free if fixed.stride in (None, one.layout.stride)]
+        own = [_with_sizes(one, fixed) for one in fitting]
+        if fixed.width is None and fixed.bond is None:
+            return own + [replace(one, answers=False) for one in free if not _is_in(one, fitting)]
+    return own + [replace(one, answers=False) for one in free]
+
+
+def _is_in(origin: Origin, origins: list[Origin]) -> bool:
+    return any(origin is other for other in origins)
+
+
+def _with_sizes(origin: Origin, fixed: Fixed) -> Origin:
+    return replace(origin, layout=replace(origin.layout, width=fixed.width or origin.layout.width))
+
+
+def _free_origins(problem: Problem, starts: int | None) -> list[Origin]:
+    in_frame, cell = problem.in_frame(problem.layout.frame), problem.layout.stride
+
+    def narrow(period: int) -> Layout:
+        stride = math.lcm(cell, period)
+        return replace(problem.layout, width=stride, stride=stride, bond=1)
+
+    def at(minimum: Minimum) -> Origin:
+        return Origin(narrow(minimum.period), minimum.spinors)
+
+    best, first = in_frame.minima[0], in_frame.fitting_minima[0]
+    rivals = close_rivals(in_frame.minima, best.energy - (best.gain - best.margin) / SAME_GAIN)
+    origins = [at(first), *(at(one) for one in rivals[: 1 + MAX_RIVALS] if one is not first)]
+    if wide := _wide_layout(problem):
+        origins.insert(1, Origin(wide, first.spinors))
+
+    # Frustration often ends in dimers or trimers, which no product state shows. A shorter stride
+    # can then be stable in a wrong phase, and converge to it as well as to a right one.
+    is_frustrated = in_frame.signs is None
+    is_quantum = is_frustrated and not diagonal_reach(problem.schedule.flips())
+    for layout in (narrow(cells * cell) for cells in (2, 3, 4)):
+        is_tried = is_quantum and layout.block <= MAX_TRIED_BLOCK
+        origins.append(Origin(layout) if is_tried else Origin(layout, first.spinors, reserve=True))
+
+    # An eigenstate has no gradient, so no descent from it would find a lower one.
+    is_eigenstate = best.gain - best.margin < 1e-3 * best.margin
+    count = int(is_frustrated or is_eigenstate) if starts is None else starts - 1
+    origins += [Origin(narrow(1))] * count
+    likeliest = narrow(best.period)
+    cheap = max(MAX_TRIED_BLOCK, likeliest.block)
+    return [
+        replace(one, is_costly=one.layout.block > cheap and not one.reserve)
+        for one in origins
+        if one.layout.block <= max(MAX_BLOCK, problem.layout.block)
+    ]

@@ -1,0 +1,164 @@
+"""Which branch leads, how good its energy is, and which one grows next.
+
+Nothing here knows the accuracy or the budget. They only say where the race ends, so a resume with
+more of either goes on just as a longer run would have.
+"""
+
+from collections.abc import Sequence
+from functools import cached_property
+
+from torchcps.algorithms.ground.automatic.branch import Branch
+from torchcps.algorithms.ground.automatic.moves import next_layouts, relative_cost
+from torchcps.algorithms.ground.automatic.origins import FREE, Fixed, Origin
+
+RIVALS_SHARE = 0.4  # of the leader's work, for all rivals together
+LONGER_STRIDE = 3  # a longer period must be this much better, or it only mimics the shorter one
+FIRST_ROUND = 1e-4  # its work for each entry
+SUPERPOSED = 30
+SAME_STATE = 0.02  # of the error, within which two energies in one layout are those of one state
+
+
+class Race:
+    """`scale` is the largest coupling, and `weakest` the smallest that matters."""
+
+    def __init__(
+        self,
+        origins: Sequence[Origin],
+        branches: Sequence[Branch],
+        fixed: Fixed,
+        scale: float,
+        weakest: float,
+    ) -> None:
+        self.origins, self.branches, self.fixed, self.scale = origins, branches, fixed, scale
+        self.begun = [n for n, branch in enumerate(branches) if branch.rounds]
+        self.errors = {n: branches[n].error(scale, weakest) for n in self.begun}
+        self.energies = {n: branches[n].last.energy for n in self.begun}
+
+    def limits(self, n: int) -> Fixed:
+        return self.fixed if self.origins[n].answers else FREE
+
+    def _has_tried_a_bond(self, n: int) -> bool:
+        """Widths can agree with each other, and all be wrong."""
+        branch = self.branches[n]
+        is_free = self.limits(n).bond is None
+        return branch.is_exact(self.scale) or (is_free and branch.last.layout.bond > 1)
+
+    def bound(self, n: int) -> float:
+        """The error of a branch's energy, in the light of all the others."""
+        energy, own = self.energies[n], self.errors[n]
+        lowest = min(self.begun, key=self.energies.__getitem__)
+        excess = energy - self.energies[lowest]
+        if self._has_tried_a_bond(n):
+            return own if excess <= own / 2 else excess + self.errors[lowest]
+        witness = self._witness
+        if witness is None:
+            return max(own, 2 * excess)
+        return max(energy - self.energies[witness] + self.errors[witness], excess, 0.0)
+
+    def _score(self, n: int) -> float:
+        last = self.branches[n].last
+        shortest = min(origin.layout.stride for origin in self.origins if origin.answers)
+        handicap = LONGER_STRIDE if last.layout.stride > shortest else 1
+        return handicap * (SUPERPOSED if last.is_superposed else 1)
+
+    @cached_property
+    def _witness(self) -> int | None:
+        """The best of the branches that can vouch for their own error."""
+        trusted = [n for n in self.begun if self._has_tried_a_bond(n)]
+        lowest = min(self.energies.values())
+        return min(
+            trusted,
+            key=lambda n: max(self.errors[n], 2 * (self.energies[n] - lowest)),
+            default=None,
+        )
+
+    @cached_property
+    def leader(self) -> int | None:
+        """The branch that would be the result."""
+        allowed = [
+            n
+            for n in self.begun
+            if self.origins[n].answers and self.fixed.allows(self.branches[n].last.layout)
+        ]
+        return min(allowed, key=lambda n: self._promise(n) * self._score(n), default=None)
+
+    def _promise(self, n: int) -> float:
+        """Its bound, or less for a wide branch that has yet to try its bond."""
+        if self.limits(n).bond is None and not self._has_tried_a_bond(n):
+            excess = self.energies[n] - min(self.energies.values())
+            return min(self.bound(n), max(self.errors[n], 2 * excess))
+        return self.bound(n)
+
+    def can_grow(self, n: int) -> bool:
+        branch = self.branches[n]
+        if branch.has_failed or not branch.rounds:
+            return not branch.has_failed
+        is_final = self.limits(n).allows(branch.last.layout) and branch.is_exact(self.scale)
+        return not is_final and bool(next_layouts(branch, self.limits(n)))
+
+    def expected_work(self, n: int) -> float:
+        """Of a branch's next round."""
+        branch = self.branches[n]
+        if not branch.rounds:
+            return FIRST_ROUND * self.origins[n].layout.size
+        following = next_layouts(branch, self.limits(n))[0]
+        return branch.last.work * relative_cost(following) / relative_cost(branch.last.layout)
+
+    def _is_awake(self, n: int) -> bool:
+        if not self.origins[n].reserve or self.branches[n].rounds:
+            return True
+        leader = self.leader
+        if leader is None:
+            return all(self.branches[m].has_failed for m in range(n) if self.origins[m].answers)
+        return self.branches[leader].last.is_superposed or self.branches[leader].has_failed
+
+    def _may_win(self, n: int) -> bool:
+        """Whether it could still end below all others, and is no copy of one of them."""
+        if not self.branches[n].rounds:
+            return True
+        last = self.branches[n].last
+        for other in self.begun:
+            is_ahead = (len(self.branches[other].rounds), -other) > (
+                len(self.branches[n].rounds),
+                -n,
+            )
+            for one in self.branches[other].rounds if is_ahead else ():
+                is_same = abs(one.energy - last.energy) < SAME_STATE * self.errors[n]
+                if one.layout == last.layout and is_same and self.limits(other) == self.limits(n):
+                    return False
+        return last.energy - self.errors[n] < min(self.energies.values())
+
+    def duty(self) -> int | None:
+        """A branch that must grow before the leader's error can be believed."""
+        growing = [n for n in range(len(self.branches)) if self.can_grow(n) and self._is_awake(n)]
+        for n in (n for n in growing if not self.origins[n].is_costly):
+            branch = self.branches[n]
+            if not branch.is_judged(self.scale) and (len(branch.rounds) < 2 or self._may_win(n)):
+                return n
+            if not self.limits(n).allows(branch.last.layout) and self._may_win(n):
+                return n
+        if self.leader is None:
+            return next((n for n in growing if self.origins[n].answers), None)
+        rivals = [n for n in growing if n != self.leader and self._may_win(n)]
+        allowance = RIVALS_SHARE * self.branches[self.leader].work / max(1, len(rivals))
+        costs = {n: self.branches[n].work + self.expected_work(n) for n in rivals}
+        return min(
+            (n for n in rivals if costs[n] <= allowance), key=costs.__getitem__, default=None
+        )
+
+    def best_move(self) -> int | None:
+        """The branch whose growth would lower the leader's bound, if there is one."""
+        leader, witness = self.leader, self._witness
+        if leader is None:
+            return None
+        excess = self.energies[leader] - min(self.energies.values())
+        is_trapped = excess > 2 * self.errors[leader] and self.limits(leader).bond is None
+        leans_on_witness = is_trapped or self.limits(leader).bond is not None
+        is_vague = witness is not None and self.errors[witness] > excess / 2
+        if witness is not None and leans_on_witness and is_vague and self.can_grow(witness):
+            return witness
+        if self.can_grow(leader) and not is_trapped:
+            return leader
+        others = [n for n in self.begun if self.can_grow(n) and self.origins[n].answers]
+        hopeful = [n for n in others if n != leader and self._may_win(n)]
+        return min(hopeful, key=self.bound, default=None)

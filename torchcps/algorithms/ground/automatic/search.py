@@ -1,0 +1,334 @@
+"""The automatic search as a stepper, which can be saved between any two steps."""
+
+import math
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+import torch
+
+from torchcps.algorithms.budget import Budget, Prices
+from torchcps.algorithms.ground.automatic.branch import ROUNDING, Branch, Round
+from torchcps.algorithms.ground.automatic.moves import next_layouts
+from torchcps.algorithms.ground.automatic.origins import Fixed, choose_origins, frame_problem
+from torchcps.algorithms.ground.automatic.race import Race
+from torchcps.algorithms.ground.growth import with_larger_bond
+from torchcps.algorithms.ground.mean_field import MARGIN, random_spinors
+from torchcps.algorithms.ground.methods.descent import Descent
+from torchcps.algorithms.ground.options import SearchOptions
+from torchcps.algorithms.ground.plans import holds_two_copies, noisy_state
+from torchcps.algorithms.ground.search import BaseSearch, read_seed
+from torchcps.algorithms.ground.starts import seed_of
+from torchcps.algorithms.history import Row, Table
+from torchcps.algorithms.identity import require_same_state
+from torchcps.engines.engine import SolverState
+from torchcps.engines.memory import require_memory
+from torchcps.errors import ConvergenceError, positive_number, whole_number
+from torchcps.formats.checkpoint import Identity
+from torchcps.formats.records import stored
+from torchcps.formats.state import StateRecord
+from torchcps.models.layout import Layout
+from torchcps.models.operator import Operator
+from torchcps.models.terms import has_couplings
+from torchcps.states.construction import kick, make_generator
+from torchcps.states.enlarge import enlarge
+from torchcps.states.measure.observables import Observe
+
+DEFAULT_ACCURACY = 1e-6  # of the weaker of the two couplings that compete
+ERROR_COLUMN = "energy_error"
+
+GRADIENT_SHARE = 0.02  # of the √variance, at which a descent has given what its layout can
+USUAL_FALL = 0.2  # of the variance from one round to the next
+LOOK_EVERY = 40
+ROUND_COST = 3  # growing a state, in variances
+ROUND_CALLS = 4e-3  # and the work of preparing its engine
+SETTLED = 0.003  # of the error: a smaller gain between two looks ends a round
+
+
+@stored("attempt")
+@dataclass(frozen=True)
+class Attempt:
+    """The round that is under way. `mark` is its energy at the last look."""
+
+    branch: int
+    descent: Descent
+    before: SolverState
+    variances: int = 0
+    mark: float = math.inf
+
+
+@stored("race")
+@dataclass(frozen=True)
+class Standing:
+    """`solver` counts the evaluations of all rounds that have ended, and `lost` the work of those
+    that failed.
+    """
+
+    branches: tuple[Branch, ...]
+    attempt: Attempt | None = None
+    solver: SolverState = field(default_factory=SolverState)
+    lost: float = 0.0
+
+
+@stored("automatic search")
+@dataclass(frozen=True)
+class AutomaticSnapshot:
+    seed: int
+    history: Table
+    initial: StateRecord | None
+    standing: Standing
+
+
+class AutomaticSearch(BaseSearch):
+    """`status` is None while it runs, and then "converged" or the reason why it stopped short."""
+
+    @torch.inference_mode(False)
+    @torch.no_grad()
+    def __init__(
+        self, hamiltonian: Operator | str, options: SearchOptions, observe: Observe = ()
+    ) -> None:
+        self.fixed = Fixed.read(options)
+        problem = frame_problem(hamiltonian, options, self.fixed)
+        super().__init__(problem, observe, ["stride", "bond", ERROR_COLUMN])
+        margin = problem.in_frame(problem.layout.frame).minima[0].margin
+        self.weakest = margin / MARGIN or problem.scale
+        self.accuracy = DEFAULT_ACCURACY * self.weakest
+        if options.accuracy is not None:
+            self.accuracy = positive_number("accuracy", options.accuracy)
+        self.budget = Budget.read(options.budget, options.max_memory)
+        # A gradient through the ground state needs a true minimum.
+        self.polishes = options.tol is not None or has_couplings(problem.hamiltonian.terms)
+
+        self.seed = read_seed(options.seed)
+        starts = None if options.starts is None else whole_number("starts", options.starts)
+        self.origins = choose_origins(problem, self.fixed, starts)
+        self.layout = self.origins[0].layout
+        least = replace(self.layout, bond=self.fixed.bond or self.layout.bond)
+        require_memory(least, problem.method.memory_task, self.device, problem.is_real)
+        self._take(Standing((Branch(),) * len(self.origins)))
+
+    def _take(self, standing: Standing) -> None:
+        self.standing = standing
+        self.race = Race(
+            self.origins, standing.branches, self.fixed, self.problem.scale, self.weakest
+        )
+        self._plan()
+
+    def _plan(self) -> None:
+        """Decide what the next step does, or that there is none."""
+        race, attempt = self.race, self.standing.attempt
+        self.status: str | None = None
+        self._next: tuple[int, Layout] | None = None
+        has_result = race.leader is not None
+        if attempt is not None:
+            if has_result and self.work > self.budget.work:
+                self.status = "converged" if self.error <= self.accuracy else "budget"
+            return
+        index = race.duty()
+        if index is None and has_result and self.error <= self.accuracy:
+            self.status = "converged"
+        elif (index := race.best_move() if index is None else index) is None:
+            if not has_result:
+                raise ConvergenceError("The solves failed in every shape. Try another seed.")
+            is_free = all(origin.answers for origin in self.origins)
+            self.status = "stalled" if is_free or self.problem.initial else "fixed-shape"
+        elif has_result and self.work + race.expected_work(index) > self.budget.work:
+            self.status = "budget"
+        elif layout := self._layout_for(index, is_needed=not has_result):
+            self._next = index, layout
+        else:
+            self.status = "memory"
+        if self.status in ("budget", "memory") and self._is_met():
+            self.status = "converged"
+
+    def _is_met(self) -> bool:
+        """Also where a rival had to go without its turn, as long as each has had its first."""
+        duty = self.race.duty()
+        return self.error <= self.accuracy and (duty is None or self._has_had_turn(duty))
+
+    def _has_had_turn(self, index: int) -> bool:
+        is_judged = self.standing.branches[index].is_judged(self.problem.scale)
+        return is_judged or self.origins[index].is_costly
+
+    def _layout_for(self, index: int, is_needed: bool) -> Layout | None:
+        branch, problem = self.standing.branches[index], self.problem
+        layouts = [self.origins[index].layout]
+        if branch.rounds:
+            layouts = next_layouts(branch, self.race.limits(index))
+        task = problem.method.memory_task
+        fits = is_needed or self.budget.holds(layouts[0], task, self.device, problem.is_real)
+        return layouts[0] if fits else None
+
+    @property
+    def done(self) -> bool:
+        return self.status is not None
+
+    @property
+    def error(self) -> float:
+        return math.inf if self.race.leader is None else self.race.bound(self.race.leader)
+
+    @property
+    def best(self) -> Branch:
+        assert self.race.leader is not None
+        return self.standing.branches[self.race.leader]
+
+    @property
+    def work(self) -> float:
+        standing = self.standing
+        ended = standing.lost + sum(branch.work for branch in standing.branches)
+        return ended + (self._work_of(standing.attempt) if standing.attempt else 0.0)
+
+    def _work_of(self, attempt: Attempt) -> float:
+        point, before = attempt.descent.point, attempt.before
+        edges = self.problem.objective(point.layout).engine.edges(None)
+        return ROUND_CALLS + Prices.of(point.layout, edges, self.problem.is_real).total(
+            point.solver.evaluations - before.evaluations,
+            point.solver.iterations - before.iterations,
+            attempt.variances + ROUND_COST,
+        )
+
+    @torch.inference_mode(False)
+    @torch.no_grad()
+    def step(self) -> None:
+        """One step of the present round, and one row of the history."""
+        attempt = self.standing.attempt
+        index = attempt.branch if attempt else self._next[0]  # type: ignore[index]
+        try:
+            with self.arithmetic():
+                attempt = self._advanced(attempt or self._begin(*self._next))  # type: ignore[misc]
+                attempt, ending = self._looked_at(attempt)
+        except ConvergenceError:  # a superposition of phases. Other branches may do better
+            self._give_up(index)
+            return
+        row = self.row_of(attempt.descent, index, has_ended=ending is not None)
+        if ending is None:
+            self.standing = replace(self.standing, attempt=attempt)
+            self._plan()
+        else:
+            self._end(attempt, ending)
+            row[ERROR_COLUMN] = self.error if math.isfinite(self.error) else math.nan
+        self.history.append(row)
+
+    def _with_branch(self, index: int, branch: Branch) -> Standing:
+        branches = list(self.standing.branches)
+        branches[index] = branch
+        return replace(self.standing, branches=tuple(branches), attempt=None)
+
+    def _give_up(self, index: int) -> None:
+        attempt, failed = self.standing.attempt, self.standing.branches[index]
+        lost = self.standing.lost + (self._work_of(attempt) if attempt else 0.0)
+        self._take(replace(self._with_branch(index, replace(failed, has_failed=True)), lost=lost))
+
+    def _end(self, attempt: Attempt, ending: Round) -> None:
+        point = attempt.descent.point
+        branch = self.standing.branches[attempt.branch].with_round(ending, point.environment.bare())
+        standing = self._with_branch(attempt.branch, branch)
+        self._take(replace(standing, solver=point.solver.cold(point.solver.accuracy)))
+
+    def _first_state(self, index: int, seed: int) -> StateRecord:
+        origin, problem = self.origins[index], self.problem
+        if origin.is_initial:
+            assert problem.initial is not None
+            given, layout = problem.initial, origin.layout
+            tensor = enlarge(given.correlator, given.layout, layout)
+            return StateRecord(layout, kick(tensor, layout, make_generator(seed)))
+        spinors, signs = origin.spinors, problem.in_frame(problem.layout.frame).signs
+        if spinors is None:
+            rng = np.random.default_rng(seed)
+            spinors = random_spinors(rng, origin.layout.stride, origin.layout.levels)
+        return noisy_state(origin.layout, spinors, signs, seed, is_random=origin.spinors is None)
+
+    def _begin(self, index: int, layout: Layout) -> Attempt:
+        branch, problem = self.standing.branches[index], self.problem
+        seed = seed_of(self.seed, 1000 * index + len(branch.rounds))
+        variance = problem.scale**2
+        if not branch.rounds:
+            state = self._first_state(index, seed)
+        else:
+            old, variance = branch.states[-1], branch.last.variance
+            if layout.bond > old.layout.bond:
+                state = with_larger_bond(problem, old, layout.bond, seed)
+            else:
+                state = StateRecord(layout, enlarge(old.correlator, old.layout, layout))
+        objective, work = problem.objective(layout), self.standing.solver
+        tensor = state.correlator.to(objective.engine.like)
+        descent = problem.method.begin(objective, tensor, self._tol(USUAL_FALL * variance), work)
+        return Attempt(index, descent, work)
+
+    def _tol(self, variance: float) -> float:
+        tol = self.problem.tol
+        return tol if self.polishes else max(tol, GRADIENT_SHARE * math.sqrt(variance))
+
+    def _advanced(self, attempt: Attempt) -> Attempt:
+        descent, problem = attempt.descent, self.problem
+        if descent.status(problem.max_steps) is not None:
+            return attempt
+        moved = problem.method.step(problem.objective(descent.point.layout), descent)
+        return replace(attempt, descent=moved)
+
+    def _slope(self, index: int) -> float:
+        """The energy that a branch gains for each unit of variance."""
+        return self.standing.branches[index].slope(self.problem.scale, self.weakest)
+
+    def _looked_at(self, attempt: Attempt) -> tuple[Attempt, Round | None]:
+        """The round as it ended, if it has. Its tolerance follows its variance down."""
+        descent, problem = attempt.descent, self.problem
+        status = descent.status(problem.max_steps)
+        if status is None and (self.polishes or descent.steps % LOOK_EVERY):
+            return attempt, None
+        point = descent.point
+        engine = problem.objective(point.layout).engine
+        variance = max(engine.variance_per_site(point, None), ROUNDING * problem.scale**2)
+        gain = attempt.mark - descent.energy
+        attempt = replace(attempt, variances=attempt.variances + 1, mark=descent.energy)
+        is_rough = descent.gradient_norm > 1.5 * self._tol(variance)
+        is_creeping = status is None and gain < SETTLED * variance * self._slope(attempt.branch)
+        if status in (None, "converged") and is_rough and not is_creeping:
+            return replace(attempt, descent=replace(descent, tol=self._tol(variance))), None
+
+        is_superposed = point.layout.bond > 1 and not engine.forgets(point.correlator)
+        is_superposed = is_superposed and holds_two_copies(
+            StateRecord(point.layout, point.correlator)
+        )
+        ending = Round(
+            point.layout,
+            descent.energy,
+            variance,
+            descent.gradient_norm,
+            descent.steps,
+            self._work_of(attempt),
+            is_superposed,
+        )
+        return attempt, ending
+
+    def _remark(self, row: Row) -> str:
+        return f"error {self.error:.0e}, bond {row['bond']:.0f}"
+
+    def latest(self) -> StateRecord:
+        """The best state so far, or before there is one the present state."""
+        attempt = self.standing.attempt
+        if self.race.leader is not None:
+            state = self.best.states[-1]
+        elif attempt is not None:
+            state = attempt.descent.point.environment
+        else:
+            return self._first_state(0, seed_of(self.seed, 0))
+        return StateRecord(state.layout, state.correlator)
+
+    def identity(self) -> Identity:
+        return self.identity_with(f"automatic, {self.fixed}, {len(self.origins)} branches")
+
+    def snapshot(self) -> AutomaticSnapshot:
+        return AutomaticSnapshot(
+            self.seed, self.history.table(), self.problem.initial, self.standing
+        )
+
+    @torch.inference_mode(False)
+    @torch.no_grad()
+    def restore(self, snapshot: AutomaticSnapshot) -> None:
+        """With a tighter accuracy or a larger budget, the race goes on."""
+        if self.problem.initial is not None and snapshot.initial is not None:
+            require_same_state(self.problem.initial, snapshot.initial)
+            self.problem.initial = snapshot.initial
+        self.history.restore(snapshot.history)
+        self.seed = snapshot.seed
+        self._take(snapshot.standing)

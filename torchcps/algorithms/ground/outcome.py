@@ -1,0 +1,97 @@
+"""What a search of either kind has found, with the reasons to doubt it."""
+
+from dataclasses import dataclass, replace
+
+from torchcps.algorithms.budget import remedy
+from torchcps.algorithms.ground.automatic.search import AutomaticSearch
+from torchcps.algorithms.ground.lower_states import lower_state_cautions
+from torchcps.algorithms.ground.options import SearchOptions
+from torchcps.algorithms.ground.search import BaseSearch, Search
+from torchcps.algorithms.ground.starts import Start
+from torchcps.cautions import SUPERPOSITION, unconverged_caution
+from torchcps.errors import InputError
+from torchcps.formats.state import StateRecord
+from torchcps.models.operator import Operator
+from torchcps.states.measure.observables import Observe
+
+
+@dataclass(frozen=True)
+class Outcome:
+    """Energies leave out the constant of H. `states` end with the best, after its smaller ones.
+
+    `is_minimum` says that the gradient met its tolerance.
+    """
+
+    states: tuple[StateRecord, ...]
+    best: Start
+    starts: tuple[Start, ...]
+    evaluations: int
+    warnings: list[str]
+    is_minimum: bool
+    error: float | None = None
+    accuracy: float | None = None
+
+
+def new_search(
+    hamiltonian: Operator | str, options: SearchOptions, observe: Observe = ()
+) -> BaseSearch:
+    if options.is_automatic:
+        return AutomaticSearch(hamiltonian, options, observe)
+    for name in ("budget", "max_memory"):
+        if getattr(options, name) is not None:
+            raise InputError(
+                f"{name} limits how a state grows. With a shape, give an accuracy too."
+            )
+    return Search(hamiltonian, options, observe)
+
+
+def outcome_of(search: BaseSearch) -> Outcome:
+    if not search.done:
+        raise InputError("The search has not ended yet, so it has no result.")
+    if isinstance(search, AutomaticSearch):
+        return _of_race(search)
+    assert isinstance(search, Search) and search.progress.best is not None
+    progress = search.progress
+    best = progress.finished[search.progress.best.index]
+    warnings = [] if best.converged else [unconverged_caution(best.status, best.gradient_norm)]
+    if best.status != "max-steps":  # a stall is often the sign of a period that does not fit
+        warnings += lower_state_cautions(search, best.energy)
+    states, evaluations = (search.latest(),), progress.work.evaluations
+    return Outcome(states, best, progress.finished, evaluations, warnings, best.converged)
+
+
+def _of_race(search: AutomaticSearch) -> Outcome:
+    assert search.status is not None
+    starts = {
+        index: Start(
+            energy=branch.last.energy,
+            converged=False,
+            status="outrun",
+            gradient_norm=branch.last.gradient_norm,
+            steps=sum(one.steps for one in branch.rounds),
+            basis=branch.last.layout.frame.basis,
+        )
+        for index, branch in enumerate(search.standing.branches)
+        if branch.rounds
+    }
+    leader, is_met = search.race.leader, search.status == "converged"
+    assert leader is not None
+    best = starts[leader] = replace(starts[leader], converged=is_met, status=search.status)
+    warnings = []
+    if not is_met:
+        warnings.append(
+            f"The accuracy {search.accuracy:g} was not reached: the energy may be off by "
+            f"{search.error:.1e}. {remedy(search.status)}"
+        )
+    if search.best.last.is_superposed:
+        warnings.append(SUPERPOSITION)
+    return Outcome(
+        tuple(StateRecord(state.layout, state.correlator) for state in search.best.states),
+        best,
+        tuple(starts.values()),
+        search.standing.solver.evaluations,
+        warnings,
+        is_minimum=best.gradient_norm <= search.problem.tol,
+        error=search.error,
+        accuracy=search.accuracy,
+    )
