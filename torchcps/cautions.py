@@ -9,12 +9,17 @@ SUPERPOSITION = (
     "The state is a superposition of ordered patterns. "
     "A stride that is a multiple of their period picks one."
 )
-UNRESOLVED_LADDER = "The ladder cannot tell a critical chain from a gapped one. Make it longer."
+UNRESOLVED_LADDER = "These sizes cannot tell a critical chain from a gapped one. Add larger ones."
 
 
 def is_unconverged(result: Mapping[str, Any]) -> bool:
-    """Whether a run's search stopped early: that of a ground state, or that before a quench."""
+    """Whether a run missed its accuracy, or a search stopped early, also one before a quench."""
     return False in (result.get("converged"), result.get("initial_converged"))
+
+
+def has_error_bars(result: Mapping[str, Any]) -> bool:
+    """Whether a run aimed at an accuracy. A varied parameter may bear either name."""
+    return result.get("accuracy") is not None and isinstance(result.get("errors"), dict)
 
 
 def unconverged_caution(status: str, gradient_norm: float) -> str:
@@ -39,8 +44,8 @@ def doubtful_caution(time: float | None) -> str | None:
         return None
     return (
         f"The quench is doubtful from t = {time:.3g} on: the state cannot follow the Hamiltonian. "
-        "Give a larger bond (--bond) or width, or choose the basis (--basis) along the strongest "
-        "coupling."
+        "Give an accuracy (--accuracy), a larger bond (--bond) or width, or choose the basis "
+        "(--basis) along the strongest coupling."
     )
 
 

@@ -1,1 +1,4 @@
-"""Error bars against independent answers: python -m experiments.accuracy [ground|quenches|cost]"""
+"""Error bars against independent answers:
+
+python -m experiments.accuracy [ground] [quenches] [cost]
+"""

@@ -1,4 +1,4 @@
-"""Quenches whose observables are known without torchcps, mostly from rings that they cannot circle."""
+"""Quenches whose observables are known without torchcps, mostly from large rings."""
 
 import math
 from typing import NamedTuple
@@ -52,7 +52,9 @@ def on_ring(start, terms, end, accuracy, words, sites=18, drive=None, text=""):
         return rings.follow(rings.product(SPINORS[start], sites), terms, words, times, sites, drive)
 
     written = " + ".join(f"({value})*{word}" for word, value in terms.items()) + text
-    return Case(start, written.replace("Q", "Sz**2"), end, accuracy, exact, 1 if sites < 13 else 0.5)
+    return Case(
+        start, written.replace("Q", "Sz**2"), end, accuracy, exact, 1 if sites < 13 else 0.5
+    )
 
 
 def ising(before, after, end, accuracy):
@@ -96,7 +98,7 @@ CASES = {
     "complex": on_ring("+x", {"XY": 0.7, "YX": -0.3, "ZZ": 0.5, "Y": 0.4}, 1, 1e-3, ["X", "Z"]),
     "along y, in large units": on_ring("up", {"YY": 2e5, "Z": 1e5}, 8e-6, 1e-5, ["Z", "XX"]),
     "three spins": on_ring("up", {"XZX": 1, "Z": 0.6}, 0.7, 1e-3, ["Z"], 20),
-    "spin 1": on_ring("0", EXCHANGE | {"Q": 0.5}, 0.8, 1e-3, ["Q", "SzSz"], 12),
+    "spin 1": on_ring("0", EXCHANGE | {"Q": 0.5}, 0.8, 1e-3, ["SzSz", "SxSx"], 12),
     "driven": on_ring(
         "+x", {"ZZ": -1}, 1.5, 1e-4, ["X"], 16, ({"X": 1}, lambda t: math.cos(3 * t)), "+cos(3*t)*X"
     ),

@@ -48,10 +48,11 @@ class Prices:
     variance: float
 
     @staticmethod
-    def of(layout: Layout, edges: int, real: bool = False) -> "Prices":
+    def of(layout: Layout, edges: int, real: bool = False, in_one_call: bool = False) -> "Prices":
+        """The stages of a time step run `in_one_call`, and share its Python."""
         edge = PRODUCT * layout.size * (layout.bond + SMALL_MATRICES) * (1 if real else 3)
         return Prices(
-            evaluation=CALL + edges * edge,
+            evaluation=(CALL / 3 if in_one_call else CALL) + edges * edge,
             iteration=ITERATION * edge * max(1, layout.blocks / 3),
             variance=CALL + (edges + 3) ** 2 / 3 * edge,
         )
@@ -68,5 +69,6 @@ def remedy(status: str) -> str:
         "budget": "The budget ran out: raise budget (--budget).",
         "memory": "A larger state does not fit: raise max_memory (--max-memory).",
         "fixed-shape": "The shape that you fixed allows no more: leave it out.",
+        "initial-state": "The initial state is too rough: find a better one, or raise the budget.",
         "stalled": "Larger states no longer help: ask for less.",
     }[status]

@@ -2,7 +2,7 @@
 
 import math
 from array import array
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 
 import numpy as np
 import torch
@@ -13,10 +13,14 @@ Table = dict[str, Tensor]
 
 
 class History:
-    """Named columns of equal length. What was not measured is absent from its row, or else NaN."""
+    """Named columns of equal length. What was not measured is absent from its row, or else NaN.
+
+    `revision` counts the changes to what was there before, after which a copy must be made anew.
+    """
 
     def __init__(self, names: Sequence[str]) -> None:
         self.columns = {name: array("d") for name in names}
+        self.revision = 0
 
     def __len__(self) -> int:
         return len(next(iter(self.columns.values())))
@@ -27,6 +31,18 @@ class History:
     def append(self, row: Row) -> None:
         for name, column in self.columns.items():
             column.append(row.get(name, math.nan))
+
+    def add_columns(self, names: Iterable[str]) -> None:
+        """Those that it lacks. What a user's function gives is known only once it has run."""
+        for name in names:
+            if name not in self.columns:
+                self.columns[name] = array("d", [math.nan] * len(self))
+                self.revision += 1
+
+    def revise(self, index: int, row: Row) -> None:
+        for name, column in self.columns.items():
+            column[index] = row.get(name, math.nan)
+        self.revision += 1
 
     def row(self, index: int) -> Row:
         cells = ((name, column[index]) for name, column in self.columns.items())

@@ -1,7 +1,10 @@
-"""What results need in a notebook: a picture, and a progress bar."""
+"""What results need in a notebook: a table, a picture, and a progress bar."""
 
+from collections.abc import Callable, Mapping
 from importlib import import_module
 from typing import Any, NamedTuple, Protocol
+
+import numpy as np
 
 COLUMNS = 80
 
@@ -29,6 +32,20 @@ def draw(name: str, *arguments: Any) -> Any:
     return getattr(import_module("torchcps.analysis.plots"), name)(*arguments)
 
 
+def flat_table(
+    values: Mapping[str, np.ndarray], errors: Mapping[str, np.ndarray]
+) -> dict[str, np.ndarray]:
+    """A column for each entry of each value, followed by that of its error."""
+    table = {}
+    for name, series in values.items():
+        for index in np.ndindex(series.shape[1:]):
+            column = f"{name}[{','.join(map(str, index))}]" if index else name
+            table[column] = series[(slice(None), *index)]
+            if name in errors:
+                table[f"{column}_error"] = errors[name][(slice(None), *index)]
+    return table
+
+
 class ProgressBar:
     """One line of at most 80 columns. With `disable` None, it shows on a terminal only."""
 
@@ -48,8 +65,9 @@ class ProgressBar:
             leave=False,
         )
 
-    def show(self, report: Report) -> None:
+    def show(self, look: Callable[[], Report]) -> None:
         if not self.bar.disable:
+            report = look()
             self.bar.set_postfix_str(report.remark, refresh=False)
             self.bar.miniters = 0  # a step that gains no time must still move the clock
             self.bar.update(report.reached - self.bar.n)
@@ -64,7 +82,7 @@ def run(stepper: Stepper, progress: bool = False) -> None:
         while not stepper.done:
             stepper.step()
             if bar:
-                bar.show(stepper.report())
+                bar.show(stepper.report)
     finally:
         if bar:
             bar.close()

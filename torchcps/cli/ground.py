@@ -1,10 +1,12 @@
 """Find a ground state.
 
-torchcps ground --model "ising(h=1)" --overlap 6 --observe X,ZZ
+torchcps ground --model "ising(h=1)" --observe X,ZZ
+torchcps ground --model "heisenberg()" --spin 1 --accuracy 1e-8 --correlation Sz,Sz
 """
 
 import argparse
 
+from torchcps.cautions import has_error_bars
 from torchcps.cli import printing
 from torchcps.cli.parsing import add_options, settings_of
 from torchcps.cli.printing import Result
@@ -23,21 +25,28 @@ def execute(arguments: argparse.Namespace) -> Result:
 
 
 def summary(result: Result) -> str:
-    rows = [["energy per site", f"{result['energy']:.13g}"]]
+    is_automatic = has_error_bars(result)
+    energy = printing.measured(result, "energy", result["energy"])
+    rows = [["energy per site", energy if is_automatic else f"{energy:.13g}"]]
     if (exact := result["exact_energy"]) is not None:
         rows.append(["exact", f"{exact:.13g}  (error {result['energy'] - exact:.1e})"])
     work = f"gradient norm {result['gradient_norm']:.1e} after {result['steps']} steps"
+    if is_automatic:
+        work = f"to the accuracy {result['accuracy']:g}, after {result['steps']} steps"
     rows.append(["converged", f"{printing.number(result['converged'])}  ({work})"])
     if result["variance"] is not None:
         rows.append(["energy variance", f"{result['variance']:.2e}  (0 for an eigenstate)"])
-    rows.append(["entropy", result["entropy"]])
-    rows.append(["correlation length", printing.number(result["correlation_length"], 6)])
+    rows.append(["entropy", printing.measured(result, "entropy", result["entropy"])])
+    length = printing.measured(result, "correlation_length", result["correlation_length"])
+    rows.append(["correlation length", printing.number(length, 6)])
     rows += printing.observables(result)
     starts = result["starts"]
-    if len(starts) > 1:
+    if len(starts) > 1 and not is_automatic:
         rows.append([f"{len(starts)} starts ended at", _lowest_energies(starts)])
     title = f"Ground state at {printing.layout(result)}"
-    return "\n".join([title, printing.table(rows), printing.files(result)])
+    return "\n".join(
+        [title, printing.table(rows), *printing.correlation(result), printing.files(result)]
+    )
 
 
 def _lowest_energies(starts: list[Result]) -> str:

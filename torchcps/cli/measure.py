@@ -50,13 +50,6 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--device", default="auto", help="auto, cpu, cuda or cuda:N (default: auto)")
 
 
-def _pair(value: str) -> list[str]:
-    pair = values.items(value)
-    if len(pair) != 2:
-        raise InputError(f"expected two operators with a comma between them, not '{value}'")
-    return pair
-
-
 def _site_list(value: str) -> list[int]:
     return values.grid(value, values.count)
 
@@ -103,11 +96,11 @@ def _measure_on_request(state: "CPS", arguments: argparse.Namespace) -> Result:
         result["energy"] = state.energy(arguments.model)
         result["variance"] = state.variance(arguments.model).clamp_min(0)
     if arguments.correlation:
-        first, second = _read(arguments, "correlation", _pair)
+        first, second = _read(arguments, "correlation", values.pair)
         correlation = state.correlation(first, second, distance, connected=arguments.connected)
         result["correlation"] = {"distances": list(range(distance + 1))} | _parts(correlation)
     if arguments.string_order:
-        ends, middle = _read(arguments, "string_order", _pair)
+        ends, middle = _read(arguments, "string_order", values.pair)
         order = state.string_order(ends, middle, distance)
         result["string_order"] = {"distances": list(range(1, distance + 1))} | _parts(order)
     if arguments.structure_factor:

@@ -4,6 +4,9 @@ import math
 from collections.abc import Sequence
 from typing import Any
 
+from torchcps.cautions import has_error_bars
+from torchcps.digits import with_error
+
 Result = dict[str, Any]
 
 MAX_INTERVALS = 10  # between the rows of a thinned table
@@ -39,12 +42,38 @@ def thinned(rows: Sequence[Any]) -> list[Any]:
 
 def observables(result: Result) -> list[list[Any]]:
     """A row for each observable of a single state."""
-    return [[f"<{name}>", value] for name, value in result["observables"].items()]
+    values = result["observables"].items()
+    return [[f"<{name}>", measured(result, name, value)] for name, value in values]
+
+
+def measured(result: Result, name: str, value: Any, index: int | None = None) -> Any:
+    """A value with its error bar, if the run aimed at an accuracy. `index` is that of a time."""
+    if not has_error_bars(result):
+        return value
+    error = result["errors"].get(name, result.get(f"{name}_error"))
+    return with_error(value, error if index is None else error[index])
+
+
+def correlation(result: Result, index: int | None = None) -> list[str]:
+    """The two-point function, for a quench at one time."""
+    if not (columns := result.get("correlation")):
+        return []
+    at = {key: one if index is None else one and one[index] for key, one in columns.items()}
+    values = at["values"]
+    if has_error_bars(result):
+        values = list(map(with_error, values, at["errors"]))
+    rows = thinned(list(zip(columns["distances"], values, strict=True)))
+    title = "Correlation" + ("" if index is None else " at the end")
+    return [
+        title + (", real part" if "imaginary" in at else ""),
+        table([["distance", "value"], *rows]),
+    ]
 
 
 def layout(result: Result) -> str:
     width, stride = result["width"], result["stride"]
-    shape = f"overlap {stride}" if width == 2 * stride else f"width {width}, stride {stride}"
+    is_overlap = width == 2 * stride and not has_error_bars(result)
+    shape = f"overlap {stride}" if is_overlap else f"width {width}, stride {stride}"
     if result.get("bond", 1) > 1:
         shape += f", bond {result['bond']}"
     return f"{shape}, basis {number(result['basis'], 5)}"

@@ -1,12 +1,12 @@
-r"""Follow a state in real time.
+"""Follow a state in real time.
 
-torchcps quench --from "ising(h=1.5)" --model "ising(h=0.1)" --overlap 6 --time 4 --every 0.1
-torchcps quench --state +x --model "-ZZ + Pulse([0, 0.5, 1], [0, 0.5, 0])*X" \
-    --width 9 --time 1 --observe X
+torchcps quench --from "ising(h=1.5)" --model "ising(h=0.1)" --time 4
+torchcps quench --state +x --model "-ZZ + Pulse([0, 0.5, 1], [0, 0.5, 0])*X" --time 1 --observe X
 """
 
 import argparse
 
+from torchcps.cautions import has_error_bars
 from torchcps.cli import printing
 from torchcps.cli.parsing import add_options, settings_of
 from torchcps.cli.printing import Result
@@ -24,6 +24,7 @@ def execute(arguments: argparse.Namespace) -> Result:
 
 def summary(result: Result) -> str:
     lines = [f"Quench at {printing.layout(result)}, in {result['steps']} steps", _table(result)]
+    lines += printing.correlation(result, -1)
     if result["exact_rate"] and None not in result["rate"]:
         pairs = zip(result["rate"], result["exact_rate"], strict=True)
         worst = max(abs(rate - exact) for rate, exact in pairs)
@@ -34,7 +35,11 @@ def summary(result: Result) -> str:
             f"The drive was surveyed every {resolution:.2g}. "
             "For shorter features, use a Pulse or --max-step."
         )
-    if integral := result["projection_error_integral"]:
+    if has_error_bars(result):
+        verdict = "met" if result["converged"] else f"met up to t = {result['accurate_until']:g}"
+        names = ", ".join(result["accuracy_applies_to"])
+        lines.append(f"Accuracy {result['accuracy']:g} for {names}: {verdict}")
+    elif integral := result["projection_error_integral"]:
         verdict = "no sign of trouble" if result["doubtful_from"] is None else "too large"
         lines.append(f"Integral of the projection error: {integral[-1]:.1e} ({verdict})")
     lines.append(printing.files(result))
@@ -47,6 +52,8 @@ def _table(result: Result) -> str:
         columns["exact rate"] = result["exact_rate"]
     columns["entropy"] = result["entropy"]
     columns |= result["observables"]
+    for name in set(columns) - {"time", "exact rate"}:
+        columns[name] = [printing.measured(result, name, x, n) for n, x in enumerate(columns[name])]
     rows = list(zip(*columns.values(), strict=True))
     return printing.table([list(columns), *printing.thinned(rows)], digits=6)
 

@@ -1,7 +1,7 @@
 """Continue a run from its folder.
 
 torchcps resume logs/quench-20260101-120000 --time 8
-torchcps resume logs/ground-20260101-120000 --max-steps 20000
+torchcps resume logs/ground-20260101-120000 --accuracy 1e-9 --budget 600
 """
 
 import argparse
@@ -12,6 +12,9 @@ from torchcps.cli.printing import Result
 
 CHANGES = (
     "time",
+    "accuracy",
+    "budget",
+    "max_memory",
     "max_steps",
     "device",
     "engine",

@@ -2,7 +2,7 @@
 
 Finished points are kept: a rerun with the same --out does only the rest.
 
-  torchcps scan --model "-ZZ + h*X" --overlap 4 --vary h=0.5:1.5:21 --observe Z --workers 2
+  torchcps scan --model "-ZZ + h*X" --vary h=0.5:1.5:21 --observe Z --workers 2
 """
 
 import argparse
@@ -39,13 +39,18 @@ def summary(result: Result) -> str:
     rows = []
     for point in points:
         varied = [point[name] for name in result["varied"]]
-        cells = [point[name] for name in names] + list(point["observables"].values())
-        if evolving:
-            cells = [series[-1] for series in cells]
+        values = {name: point[name] for name in names} | point["observables"]
+        last = -1 if evolving else None
+        cells = [
+            value if name == "converged" else printing.measured(point, name, value, last)
+            for name, value in (
+                (name, one[-1] if evolving else one) for name, one in values.items()
+            )
+        ]
         rows.append(varied + cells)
     if len(rows) >= MAX_FULL_TABLE:
         rows = printing.thinned(rows)
-    header = [*result["varied"], *names, *points[0]["observables"]]
+    header = [*result["varied"], *dict.fromkeys([*names, *points[0]["observables"]])]
     table = printing.table([header, *rows])
     return "\n".join([f"{title} (all in table.csv)", table, printing.files(result)])
 

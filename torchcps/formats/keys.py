@@ -33,6 +33,9 @@ KEYS: dict[str, tuple[str, ...]] = {
     "round": ("layout", "energy", "variance", "gradient_norm", "steps", "work", "is_superposed"),
     # Quenches
     "quench": ("initial", "flow", "halves", "history", "trust", "drive"),
+    "automatic quench": ("initial", "trials"),
+    "trial": ("shape", "quench", "ledger", "work", "failure"),
+    "shape": ("layout", "tol"),
     "flow": ("point", "time", "step_size", "steps", "crawling", "projection_error"),
 }
 

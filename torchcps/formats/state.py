@@ -1,6 +1,7 @@
 """The stored form of a state.
 
 Version 1 holds a plain correlator, whose size gives its width. Version 2 adds `width` and `bond`.
+Either may hold an `uncertainty`.
 A plain state is still written as version 1, so that earlier releases can read it.
 """
 
@@ -17,10 +18,14 @@ from torchcps.models.layout import Layout
 
 @dataclass(frozen=True)
 class StateRecord:
-    """A correlator with its layout: a state without the machinery of a module."""
+    """A correlator with its layout: a state without the machinery of a module.
+
+    `uncertainty` is the error per √site of a state whose shape torchcps chose.
+    """
 
     layout: Layout
     correlator: Tensor
+    uncertainty: float | None = None
 
 
 def write_layout(layout: Layout) -> dict[str, Any]:
@@ -40,6 +45,8 @@ def read_layout(record: dict[str, Any]) -> Layout:
 
 def write_state(state: StateRecord) -> dict[str, Any]:
     record = write_layout(state.layout) | {"correlator": state.correlator.detach().cpu()}
+    if state.uncertainty is not None:
+        record["uncertainty"] = state.uncertainty
     if state.layout.is_plain:
         del record["width"], record["bond"]
     return stamp(STATE_FORMAT, 1 if state.layout.is_plain else None) | record
@@ -49,7 +56,7 @@ def read_state(record: dict[str, Any]) -> StateRecord:
     """A checkpoint gives its latest state."""
     if record["format"] == CHECKPOINT_FORMAT:
         record = record["state"]
-    return StateRecord(read_layout(record), record["correlator"])
+    return StateRecord(read_layout(record), record["correlator"], record.get("uncertainty"))
 
 
 def write_frame(frame: Frame) -> dict[str, Any]:

@@ -9,6 +9,7 @@ import numpy as np
 from torchcps.errors import InputError, finite_number, suggestion, warn, whole_number
 from torchcps.models import scalars
 from torchcps.models import terms as algebra
+from torchcps.models.pulse import Pulse
 from torchcps.models.spins import levels_of, spin_name
 from torchcps.models.terms import MAX_RANGE, NO_COUPLINGS, Key, String, Terms
 from torchcps.models.text import Reader, Summand, is_reserved
@@ -51,6 +52,7 @@ class Operator:
     """The operator as a sum of strings of basis matrices. For the package's own use."""
 
     _sources: list[Summand]
+    _parameters: dict[str, Any]
 
     def __init__(
         self, text: "str | Operator", /, spin: float | str | None = None, **parameters: Any
@@ -76,6 +78,7 @@ class Operator:
         self.levels = other.levels
         self.terms = other.terms
         self._sources = other._sources
+        self._parameters = other._parameters
 
     def _read(self, text: str, spin: float | str | None, parameters: dict[str, Any]) -> None:
         self.levels = 2 if spin is None else levels_of(spin)
@@ -83,6 +86,7 @@ class Operator:
         require_used(parameters, reader.used)
         self.terms = reader.terms
         self._sources = reader.summands
+        self._parameters = parameters
 
     @staticmethod
     def from_terms(
@@ -102,6 +106,7 @@ class Operator:
         operator.levels = levels
         operator.terms = terms
         operator._sources = [Summand(*source) for source in sources]
+        operator._parameters = {}
         return operator
 
     @staticmethod
@@ -230,10 +235,26 @@ class Operator:
         sites = whole_number("A distance", sites, -MAX_RANGE, MAX_RANGE)
         return self._with(algebra.translate(self.terms, sites))
 
-    def __repr__(self) -> str:
+    def describe(self) -> str:
+        """The formula with the values of its parameters. For the package's own use."""
+        values = [f"{name} = {brief(value)}" for name, value in self._parameters.items()]
+        return ", ".join([self._formula(), *values])
+
+    def _formula(self) -> str:
         formula = " + ".join(source.text for source in self._sources).replace("+ -", "-")
-        shown = formula or f"{len(self.terms)} terms"
-        return f"{type(self).__name__}({shown!r}, spin={spin_name(self.levels)})"
+        return formula or f"{len(self.terms)} terms"
+
+    def __repr__(self) -> str:
+        return f"{type(self).__name__}({self._formula()!r}, spin={spin_name(self.levels)})"
+
+
+def brief(value: Any) -> str:
+    if hasattr(value, "tolist"):
+        value = value.tolist()
+    if isinstance(value, int | float):
+        return f"{value:g}"
+    text = "f(t)" if callable(value) and not isinstance(value, Pulse) else str(value)
+    return text if len(text) <= 40 else text[:37] + "..."
 
 
 class Hamiltonian(Operator):

@@ -291,3 +291,8 @@ def split(terms: Terms) -> dict[Couplings, Terms]:
         part = parts.setdefault(couplings, {})
         part[Key(NO_COUPLINGS, string)] = pattern
     return parts
+
+
+def norm(terms: Terms) -> float:
+    """The sum of the largest coefficients, without the constant: about the operator's norm."""
+    return sum(float(np.abs(pattern).max()) for (_, string), pattern in terms.items() if string)

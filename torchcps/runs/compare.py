@@ -7,7 +7,7 @@ from typing import Any
 
 from tqdm import tqdm
 
-from torchcps.algorithms.ground.search import Search
+from torchcps.algorithms.ground.search import BaseSearch, Search
 from torchcps.analysis.exact import exact_energy
 from torchcps.errors import ConvergenceError
 from torchcps.formats.files import write_text
@@ -61,7 +61,10 @@ def run_comparison(settings: Settings, again: bool = False) -> Result:
 
 def _common_start(settings: Settings, model: Hamiltonian, saved: CPS | None) -> CPS:
     """The state from which a search would take its first step."""
-    initial = inputs.initial_state(settings, saved, model.spin)
+    initial = inputs.initial_state(settings, saved, model)
+    if initial is not None:
+        initial.uncertainty = None  # its shape stays, whoever chose it
+    inputs.layout_for(settings, saved, model.levels)  # a comparison needs its shape
     search = make_search(
         settings,
         model,
@@ -81,7 +84,7 @@ def _run_method(
     options = METHODS[name]
     is_papers_route = "gram" in options
     seconds: list[float] = []
-    search = None
+    search: BaseSearch | None = None
     error = None
     if is_papers_route and not state.layout.is_papers_shape:
         error = "The paper's route needs the paper's shape, an overlap with no bond."
@@ -111,7 +114,7 @@ def _run_method(
 
 
 def _step_and_time(
-    search: Search, seconds: list[float], events: Path, limit: float, stop: StopRequest
+    search: BaseSearch, seconds: list[float], events: Path, limit: float, stop: StopRequest
 ) -> None:
     """After each step, `seconds` gains the time that steps alone have taken."""
     task, elapsed = Task(search), 0.0
@@ -127,8 +130,8 @@ def _step_and_time(
             bar.update()
 
 
-def _status(search: Search | None, error: str | None) -> str:
-    if error or search is None:
+def _status(search: BaseSearch | None, error: str | None) -> str:
+    if error or not isinstance(search, Search):
         return "failed"
     return search.progress.finished[0].status if search.done else "time-limit"
 

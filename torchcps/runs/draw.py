@@ -7,6 +7,7 @@ import numpy as np
 
 from torchcps.errors import InputError
 from torchcps.formats.results import Result, read_result
+from torchcps.models.operator import brief
 from torchcps.runs import folder
 from torchcps.runs.restore import read_folder, restore_task
 from torchcps.runs.results import exact_rates
@@ -44,17 +45,40 @@ def draw_task(picture: Path, settings: Settings, task: Task) -> None:
     """Draw the stage that a search or a quench has reached."""
     from torchcps.analysis import plots
 
-    title = f"{settings.model}, {task.stepper.layout}"
+    stepper = task.stepper
+    shape = plots.shape_of(task.latest_state(), getattr(stepper, "accuracy", None))
     if task.quench and task.evolving:
-        title = f"{settings.from_ or settings.state} → {title}"
-        exact_times = np.linspace(0, task.time, EXACT_CURVE_POINTS)
-        exact = exact_rates(settings, task, exact_times)
-        observables = {name: task.quench.history[name] for name in task.quench.observables.columns}
-        figure = plots.plot_quench(task.quench.result(), observables, exact_times, exact)
+        times = np.linspace(0, task.time, EXACT_CURVE_POINTS)
+        rates = exact_rates(settings, task, times)
+        figure = plots.plot_quench(task.quench.result(), None if rates is None else (times, rates))
+        title = _title(settings)
     else:
-        assert task.search is not None
-        figure = plots.plot_search(task.search.history, task.exact_energy)
-    plots.save(figure, picture, title)
+        columns = {name: stepper.history[name] for name in stepper.history.columns}
+        figure = plots.plot_search(columns, task.exact_energy)
+        title = _title(replace(settings, model=settings.from_ or settings.model, time=None))
+    plots.save(figure, picture, f"{title}\n{shape}")
+
+
+def _title(settings: Settings) -> str:
+    """The model with its parameters, and the initial state."""
+    title = settings.model
+    if settings.time:
+        start = f"the ground state of {settings.from_}" if settings.from_ else settings.state
+        title = f"{start} → {title}"
+    elif settings.state:
+        title = f"{title}, from {settings.state}"
+    values = (settings.set or {}).items()
+    return ", ".join([title, *(f"{name} = {brief(value)}" for name, value in values)])
+
+
+def _shared_shape(settings: Settings) -> str:
+    """What all points of a grid have in common."""
+    names = ("overlap", "width", "stride", "bond", "basis", "accuracy")
+    given = [
+        f"{name} {brief(getattr(settings, name))}" for name in names if getattr(settings, name)
+    ]
+    is_chosen = settings.command == "scan" and not {"overlap", "width"} & {*settings.varied_options}
+    return ", ".join(given) or ("shapes chosen for the default accuracy" if is_chosen else "")
 
 
 def draw_result(picture: Path, settings: Settings, result: Result) -> None:
@@ -67,4 +91,4 @@ def draw_result(picture: Path, settings: Settings, result: Result) -> None:
         "scaling": plots.plot_scaling,
     }
     figure = plotters[result["command"]](result)
-    plots.save(figure, picture, settings.model)
+    plots.save(figure, picture, f"{_title(settings)}\n{_shared_shape(settings)}")

@@ -1,22 +1,29 @@
 """The Hamiltonians and the initial state that a run's settings name."""
 
 import math
+from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import NamedTuple
 
 import torch
+from torch import Tensor
 
+from torchcps.algorithms.evolution.automatic.start import product_start, sampled_terms
 from torchcps.errors import InputError
 from torchcps.models.frame import Frame
 from torchcps.models.layout import Layout
-from torchcps.models.operator import Hamiltonian, read, require_used
+from torchcps.models.operator import Hamiltonian, as_operator, read, require_used
 from torchcps.models.spins import levels_of
 from torchcps.runs import folder
 from torchcps.runs.settings import edits
 from torchcps.runs.settings.options import Settings, Target
 from torchcps.states.construction import DIRECTIONS, read_pattern
 from torchcps.states.cps import CPS
+from torchcps.states.measure.observables import Observe
+
+CORRELATION = "correlation"
 
 
 class Hamiltonians(NamedTuple):
@@ -38,6 +45,8 @@ def hamiltonians(settings: Settings, saved: CPS | None = None) -> Hamiltonians:
         return Hamiltonian(Hamiltonian.from_terms(reader.terms, reader.levels, reader.summands))
 
     model = build(settings.model)
+    for operator in settings.correlation or ():
+        as_operator(operator, model.levels)
     before = build(settings.from_) if settings.from_ else None
     require_used(parameters, used)
     return Hamiltonians(model, before)
@@ -75,7 +84,16 @@ def saved_state(settings: Settings) -> CPS | None:
     return None
 
 
-def initial_state(settings: Settings, saved: CPS | None, spin: float) -> CPS | None:
+def chooses_shape(settings: Settings, saved: CPS | None) -> bool:
+    """Whether torchcps picks what the settings leave out of the shape."""
+    if settings.accuracy is not None:
+        return True
+    is_given = saved is not None and saved.uncertainty is None
+    has_shape = is_given or settings.overlap or settings.width
+    return not has_shape and "accuracy" in settings.by_name()
+
+
+def initial_state(settings: Settings, saved: CPS | None, model: Hamiltonian) -> CPS | None:
     """The state of --state in the shape that is asked for, or None if a search has to find one."""
     sizes = settings.arguments(Target.SHAPE)
     basis = settings.basis
@@ -85,11 +103,34 @@ def initial_state(settings: Settings, saved: CPS | None, spin: float) -> CPS | N
         return saved.widen(**sizes) if sizes else saved
     if not settings.state:
         return None
+    if chooses_shape(settings, saved):
+        samples = sampled_terms(model, model.levels, 0, settings.time or 0)
+        stride = settings.overlap or settings.stride or (1 if settings.width else None)
+        return CPS.from_record(product_start(settings.state, model.levels, samples, basis, stride))
     if basis == "auto":
         raise InputError(
             "--basis auto searches with random starts, so it does not go with --state."
         )
-    return CPS.product(settings.state, **sizes, spin=spin, basis=basis or "z")
+    return CPS.product(settings.state, **sizes, spin=model.spin, basis=basis or "z")
+
+
+def observed(settings: Settings, names: list[str]) -> Observe:
+    """These names, and the two-point function if one is asked for."""
+    if settings.correlation is None:
+        return names
+    return {name: name for name in names} | {CORRELATION: correlation_of(settings)}
+
+
+def correlation_of(settings: Settings) -> Callable[[CPS], Tensor]:
+    assert settings.correlation is not None
+    first, second = settings.correlation
+    return partial(
+        CPS.correlation,
+        first=first,
+        second=second,
+        distances=settings.distance,
+        connected=settings.connected,
+    )
 
 
 def store_inputs(
@@ -112,6 +153,9 @@ def layout_for(settings: Settings, saved: CPS | None, levels: int) -> Layout:
     sizes = settings.overlap, settings.width, settings.stride, settings.bond
     if saved is not None:
         return saved.layout.changed(*sizes)
+    if chooses_shape(settings, saved):  # the least that it can be
+        width = settings.width or (None if settings.overlap else settings.stride or 1)
+        sizes = settings.overlap, width, settings.stride, settings.bond or 1
     return Layout.read(*sizes, Frame(levels))
 
 

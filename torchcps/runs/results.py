@@ -7,14 +7,14 @@ from typing import Any
 import numpy as np
 import torch
 
+from torchcps.algorithms.evolution.automatic.quench import AutomaticQuench
 from torchcps.algorithms.evolution.trust import TRUST
 from torchcps.algorithms.ground.result import GroundState
 from torchcps.analysis.exact import exact_rate
 from torchcps.cautions import SUPERPOSITION, is_superposition
 from torchcps.formats.results import Result
 from torchcps.models.operator import Hamiltonian
-from torchcps.models.spins import levels_of
-from torchcps.runs.inputs import aligning_field
+from torchcps.runs.inputs import CORRELATION, aligning_field, correlation_of
 from torchcps.runs.settings.options import Settings
 from torchcps.runs.task import Task
 from torchcps.states.cps import CPS
@@ -37,8 +37,12 @@ def _ground_result(settings: Settings, task: Task) -> Result:
         warnings.append(SUPERPOSITION)
     return {
         "energy": found.energy,
+        "energy_error": None if found.accuracy is None else found.energy_error,
+        "accuracy": found.accuracy,
         "converged": found.converged,
         **measured,
+        "errors": _ground_errors(found, settings.observe or []),
+        **_ground_correlation(settings, found),
         "variance": found.variance if settings.variance else None,
         "exact_energy": task.exact_energy,
         "status": found.status,
@@ -51,36 +55,87 @@ def _ground_result(settings: Settings, task: Task) -> Result:
     }
 
 
+def _ground_errors(found: GroundState, observe: Sequence[str]) -> Result | None:
+    """By the names of the observables, with the entropy and the correlation length."""
+    if found.accuracy is None:
+        return None
+    asked = _asked_of_a_state(found.state, observe)
+    names = [*asked.of_a_state, *asked.columns]
+
+    def values(state: CPS) -> list[float]:
+        measured = asked.measure(state.environment())
+        return [measured[name] for name in names]
+
+    return dict(zip(names, found.error(values), strict=True))
+
+
+def _ground_correlation(settings: Settings, found: GroundState) -> Result:
+    if settings.correlation is None:
+        return {}
+    function = correlation_of(settings)
+    errors = None if found.accuracy is None else found.error(function)
+    return _correlation(settings, function(found.state).cpu().numpy(), errors)
+
+
+def _correlation(settings: Settings, values: np.ndarray, errors: np.ndarray | None) -> Result:
+    """JSON has no complex numbers."""
+    parts = {"values": values.real} | (
+        {"imaginary": values.imag} if np.iscomplexobj(values) else {}
+    )
+    distances = list(range(settings.distance + 1))
+    return {CORRELATION: {"distances": distances} | parts | {"errors": errors}}
+
+
 def _quench_result(settings: Settings, task: Task) -> Result:
     assert task.quench is not None
     initial = GroundState(task.search) if task.search else None
     initial_warnings = initial.warnings if initial else []
+    initial_converged = initial.converged if initial else None
+    if initial and initial.accuracy is not None:  # its error is part of the quench's error bars
+        initial_warnings = [text for text in initial_warnings if text == SUPERPOSITION]
+        initial_converged = True
     path = task.quench.result()
     observed = task.quench.observables
     asked = settings.observe or []
     quantities = [name for name in observed.quantities if name in asked and name not in TRUST]
     names = [*observed.columns, *quantities]
+    errors = {name: path.errors[observed.owner(name) or name] for name in names if path.errors}
+    errors |= {name: path.errors[name] for name in ("rate", "energy", "entropy") if path.errors}
+    correlation = {}
+    if settings.correlation:
+        correlation = _correlation(settings, path[CORRELATION], path.errors.get(CORRELATION))
+    is_automatic = isinstance(task.quench, AutomaticQuench)
     return {
         "times": path.times,
         **{name: path[name] for name in ("rate", "rate_noise", "energy", "entropy")},
         "observables": {name: task.quench.history[name] for name in names},
+        **correlation,
+        "errors": errors or None,
+        "accuracy": path.accuracy,
+        "accuracy_applies_to": getattr(task.quench, "targets", None),
+        "accurate_until": path.accurate_until,
+        "converged": not path.warnings if is_automatic else None,
         **{name: path.values.get(name) for name in TRUST},
         "doubtful_from": path.doubtful_from,
         "exact_rate": exact_rates(settings, task, path.times),
         "time_dependent": task.is_driven,
         "drive_resolution": path.drive_resolution,
         "warnings": [f"The initial state: {text}" for text in initial_warnings] + path.warnings,
-        "initial_converged": initial.converged if initial else None,
+        "initial_converged": initial_converged,
         "steps": path.steps,
         "evaluations": path.evaluations,
         **layout_of(path.state),
     }
 
 
+def _asked_of_a_state(state: CPS, observe: Sequence[str]) -> Observables:
+    names = [*observe, "entropy", "correlation_length"]
+    return Observables(names, state.layout.levels, evolving=False)
+
+
 def measure_state(state: CPS, observe: Sequence[str]) -> Result:
     """What is reported of any single state: its entropy, correlation length and observables."""
-    names = [*observe, "entropy", "correlation_length"]
-    asked = Observables(names, levels_of(state.spin), evolving=False)
+    asked = _asked_of_a_state(state, observe)
     measured = asked.measure(state.environment())
     return {
         "entropy": measured["entropy"],

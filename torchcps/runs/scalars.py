@@ -49,6 +49,8 @@ def _search_scalars(task: Task, history: History, index: int) -> Scalars:
     for name in ("energy", "step_size", "entropy", "bond", *task.search.observables.columns):
         if name in row:  # observables are measured only every few steps
             scalars[name] = row[name]
+    if "energy_error" in row:
+        scalars["log10_energy_error_bar"] = _log10(row["energy_error"])
     scalars["log10_gradient_norm"] = _log10(row["gradient_norm"])
     if index:
         before = history.row(index - 1)

@@ -4,21 +4,28 @@ No other file of the runs constructs either.
 """
 
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
+from dataclasses import replace
 from fractions import Fraction
+from functools import partial
 from typing import Any
 
 import torch
 
+from torchcps.algorithms.budget import DEFAULT_WORK
+from torchcps.algorithms.evolution.automatic.quench import DEFAULT_ACCURACY
+from torchcps.algorithms.evolution.kinds import is_automatic, new_quench
 from torchcps.algorithms.evolution.options import QuenchOptions
-from torchcps.algorithms.evolution.quench import Quench
+from torchcps.algorithms.evolution.stepper import BaseQuench
+from torchcps.algorithms.evolution.trust import TRUST
 from torchcps.algorithms.ground.options import SearchOptions
-from torchcps.algorithms.ground.search import Search
+from torchcps.algorithms.ground.outcome import new_search
+from torchcps.algorithms.ground.search import BaseSearch
 from torchcps.engines.schedule import Drive
 from torchcps.errors import InputError
 from torchcps.linalg.devices import resolve_device
 from torchcps.models.layout import Layout
-from torchcps.models.operator import Operator
+from torchcps.models.operator import Hamiltonian, Operator, size
 from torchcps.runs import inputs
 from torchcps.runs.settings.options import Settings, Target
 from torchcps.runs.task import Task
@@ -26,6 +33,8 @@ from torchcps.states.cps import CPS
 from torchcps.states.measure.observables import QUANTITIES, Observables, Observe
 
 MAX_TIMES = 1_000_000
+STATE_SHARE = 0.4  # of a quench's accuracy, for the error of its initial state
+SEARCH_SHARE = 0.02  # of its budget, for finding that state
 
 
 def make_task(settings: Settings, saved: CPS | None = None, watch: bool = True) -> Task:
@@ -38,7 +47,7 @@ def make_task(settings: Settings, saved: CPS | None = None, watch: bool = True) 
     """
     model, before = inputs.hamiltonians(settings, saved)
     device = resolve_device(settings.device)
-    state = inputs.initial_state(settings, saved, model.spin)
+    state = inputs.initial_state(settings, saved, model)
     asked = settings.observe or []
 
     if settings.time is None:
@@ -47,15 +56,37 @@ def make_task(settings: Settings, saved: CPS | None = None, watch: bool = True) 
         watched = [*operators, "entropy"] if watch else []
         return Task(make_search(settings, model, state, device=device, observe=watched))
 
-    search = None
+    automatic, search = inputs.chooses_shape(settings, saved), None
     if state is None:
         assert before is not None
         Observables(asked, model.levels)
-        search = make_search(settings, before, None, device=device, tol=settings.ground_tol)
+        effort = _effort_before_a_quench(settings, before) if automatic else {}
+        search = make_search(
+            settings, before, None, device=device, tol=settings.ground_tol, **effort
+        )
+    options = QuenchOptions(**settings.arguments(Target.QUENCH))
+    if automatic:
+        width = 2 * settings.overlap if settings.overlap else settings.width
+        options = replace(options, targets=_targets(settings), width=width)
     times = report_times(settings.time, settings.every)
-    observe = list(dict.fromkeys(["rate", "entropy", *asked]))
-    plan = _plan_quench(device, model, times, observe, settings.arguments(Target.QUENCH))
-    return Task(search, plan, state)
+    observe = inputs.observed(settings, list(dict.fromkeys(["rate", "entropy", *asked])))
+    plan = partial(new_quench, automatic, device=device, hamiltonian=model, times=times)
+    return Task(search, partial(plan, observe=observe, options=options), state)
+
+
+def _targets(settings: Settings) -> tuple[str, ...]:
+    """A quench always reports the rate and the entropy, but works for what was asked for."""
+    asked = [name for name in settings.observe or () if name not in ("energy", *TRUST)]
+    return (*asked, *([inputs.CORRELATION] if settings.correlation else [])) or ("rate",)
+
+
+def _effort_before_a_quench(settings: Settings, before: Hamiltonian) -> dict[str, Any]:
+    """An error in the energy is the square of one in the state. A quench takes far more evaluations
+    than a search, so it could not afford a state that used a whole budget.
+    """
+    in_the_state = STATE_SHARE * (settings.accuracy or DEFAULT_ACCURACY)
+    accuracy = max(in_the_state**2, 1e-12) * size(before.terms_at())
+    return {"accuracy": accuracy, "budget": SEARCH_SHARE * (settings.budget or DEFAULT_WORK)}
 
 
 def make_search(
@@ -64,13 +95,14 @@ def make_search(
     initial: CPS | None,
     observe: Observe = (),
     **overrides: Any,
-) -> Search:
-    """A search with the settings' options. An `initial` state brings its own shape and basis."""
+) -> BaseSearch:
+    """A search with the settings' options. An `initial` state brings its own basis."""
     options = settings.arguments(Target.SEARCH)
-    if initial is None:
+    if initial is None or settings.accuracy is not None:
         options |= settings.arguments(Target.SHAPE)
+    if initial is None:
         options["basis"] = settings.basis
-    return Search(hamiltonian, SearchOptions(initial=initial, **(options | overrides)), observe)
+    return new_search(hamiltonian, SearchOptions(initial=initial, **(options | overrides)), observe)
 
 
 def search_task(
@@ -78,7 +110,7 @@ def search_task(
 ) -> Task:
     """A search alone, from the arguments of `ground_state`."""
     chosen = {name: value for name, value in options.items() if name != "observe"}
-    return Task(Search(hamiltonian, SearchOptions(device=device, **chosen), options["observe"]))
+    return Task(new_search(hamiltonian, SearchOptions(device=device, **chosen), options["observe"]))
 
 
 def quench_task(
@@ -87,26 +119,16 @@ def quench_task(
     hamiltonian: Operator | str | Drive,
     times: Any,
     observe: Observe,
-    options: Mapping[str, Any],
+    chosen: Mapping[str, Any],
 ) -> Task:
     """A quench alone, from the arguments of `evolve`."""
-    plan = _plan_quench(device, hamiltonian, times, observe, options)
+    options = QuenchOptions(**chosen)
+
+    def plan(layout: Layout) -> BaseQuench:
+        automatic = is_automatic(state, options)
+        return new_quench(automatic, layout, device, hamiltonian, times, observe, options)
+
     return Task(None, plan, state)
-
-
-def _plan_quench(
-    device: torch.device,
-    hamiltonian: Operator | str | Drive,
-    times: Any,
-    observe: Observe,
-    options: Mapping[str, Any],
-) -> Callable[[Layout], Quench]:
-    """The layout stays open, since a search for the initial state may choose its frame."""
-
-    def plan(layout: Layout) -> Quench:
-        return Quench(layout, device, hamiltonian, times, observe, QuenchOptions(**options))
-
-    return plan
 
 
 def report_times(end: float, every: float) -> list[float]:

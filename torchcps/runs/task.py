@@ -1,16 +1,17 @@
 """The work of one run as a single stepper, with its tables and its checkpoint."""
 
 from collections.abc import Callable
-from dataclasses import replace
 from typing import Any
 
-from torchcps.algorithms.evolution.quench import Quench
-from torchcps.algorithms.ground.search import Search
+from torchcps.algorithms.evolution.automatic.quench import AutomaticQuench
+from torchcps.algorithms.evolution.stepper import BaseQuench
+from torchcps.algorithms.ground.search import BaseSearch
 from torchcps.algorithms.history import History
 from torchcps.algorithms.identity import refuse, require_same, require_same_state
 from torchcps.analysis.exact import exact_energy
 from torchcps.errors import InputError
 from torchcps.formats.checkpoint import Checkpoint, read_checkpoint, write_checkpoint
+from torchcps.formats.state import StateRecord
 from torchcps.models.layout import Layout
 from torchcps.states.cps import CPS
 
@@ -26,14 +27,14 @@ class Task:
 
     def __init__(
         self,
-        search: Search | None,
-        plan: Callable[[Layout], Quench] | None = None,
+        search: BaseSearch | None,
+        plan: Callable[[Layout], BaseQuench] | None = None,
         state: CPS | None = None,
     ) -> None:
         self.search = search
         self.plan = plan
         self.exact_energy = exact_energy(search.problem.frozen) if search else None
-        self.quench: Quench | None = None
+        self.quench: BaseQuench | None = None
         first = search or state
         if plan and first:  # planning now refuses bad input before the search takes its time
             self.quench = plan(first.layout)
@@ -42,11 +43,11 @@ class Task:
         if state is not None:
             self._begin(state)
 
-    def _quench_from(self, layout: Layout) -> Quench:
-        """A search for the best basis may end in another frame than was planned for."""
+    def _quench_from(self, layout: Layout) -> BaseQuench:
+        """A search may end in another shape or frame than was planned for."""
         assert self.plan is not None and self.quench is not None
-        if self.quench.layout.frame != layout.frame:
-            self.quench = self.plan(replace(self.quench.problem.layout, frame=layout.frame))
+        if self.quench.given != layout:
+            self.quench = self.plan(layout)
         return self.quench
 
     def _begin(self, state: CPS) -> None:
@@ -54,7 +55,7 @@ class Task:
         self.evolving = True
 
     @property
-    def stepper(self) -> Search | Quench:
+    def stepper(self) -> BaseSearch | BaseQuench:
         stepper = self.quench if self.evolving else self.search
         assert stepper is not None
         return stepper
@@ -87,7 +88,7 @@ class Task:
     def time(self) -> float:
         """How far the quench has come."""
         assert self.quench is not None
-        return self.quench.flow.time
+        return self.quench.time
 
     @property
     def end_time(self) -> float:
@@ -109,7 +110,7 @@ class Task:
         return self.time < times[upcoming]
 
     @property
-    def _stages(self) -> dict[str, Search | Quench]:
+    def _stages(self) -> dict[str, BaseSearch | BaseQuench]:
         stages = {"search": self.search, "quench": self.quench}
         return {name: stage for name, stage in stages.items() if stage}
 
@@ -123,6 +124,10 @@ class Task:
         }
         checkpoint = Checkpoint(self.settings, self.stepper.latest(), identities, snapshots)
         return write_checkpoint(checkpoint)
+
+    def _starts_as(self, initial: StateRecord) -> bool:
+        assert self.search is not None
+        return self.search.done and self.search.latest().layout == initial.layout
 
     def load_state_dict(self, record: dict[str, Any]) -> None:
         constant = self.search.problem.constant if self.search else 0.0
@@ -138,6 +143,8 @@ class Task:
         if self.search is None:
             assert self.quench is not None
             require_same_state(self.quench.initial, snapshot.initial)
+        elif isinstance(self.quench, AutomaticQuench) and not self._starts_as(snapshot.initial):
+            return  # a tighter accuracy asks for a better initial state, and the quench begins anew
         elif not self.search.done:
             raise InputError(
                 "The quench has begun, so its initial state cannot take more steps. "

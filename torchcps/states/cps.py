@@ -89,11 +89,13 @@ class CPS(Measurements, nn.Module):
     def from_record(cls, record: StateRecord) -> Self:
         """For the package's own use: a checked copy."""
         checked = arguments.checked_state(record)
-        return cls.of(checked.layout, checked.correlator)
+        state = cls.of(checked.layout, checked.correlator)
+        state.uncertainty = record.uncertainty
+        return state
 
     def record(self) -> StateRecord:
         """For the package's own use."""
-        return StateRecord(self.layout, self.correlator.detach())
+        return StateRecord(self.layout, self.correlator.detach(), self.uncertainty)
 
     @classmethod
     def random(
@@ -212,7 +214,9 @@ class CPS(Measurements, nn.Module):
             >>> tc.CPS([[1, 1], [1, 1]]).canonical().correlator.abs().max().item() < 0.71
             True
         """
-        return self.in_layout(self.layout)
+        state = self.in_layout(self.layout)
+        state.uncertainty = self.uncertainty
+        return state
 
     def widen(
         self,

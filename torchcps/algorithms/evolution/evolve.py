@@ -2,9 +2,10 @@
 
 from typing import Any
 
+from torchcps.algorithms.evolution.kinds import Initial, is_automatic, new_quench, read_initial
 from torchcps.algorithms.evolution.options import QuenchOptions
-from torchcps.algorithms.evolution.quench import Quench
 from torchcps.algorithms.evolution.trajectory import Trajectory
+from torchcps.algorithms.notebook import run
 from torchcps.algorithms.options import by_name
 from torchcps.engines.schedule import Drive
 from torchcps.errors import warn
@@ -15,14 +16,17 @@ from torchcps.states.measure.observables import Observe
 
 
 def evolve(
-    state: CPS,
+    state: Initial,
     hamiltonian: Operator | str | Drive,
     times: Any,
     observe: Observe = ("rate",),
     *,
+    accuracy: float | None = None,
+    budget: float | None = None,
+    max_memory: float | None = None,
     bond: int | None = None,
     start: float = 0.0,
-    tol: float = 1e-8,
+    tol: float | None = None,
     integrator: str | None = None,
     max_step: float | None = None,
     gram: str = "closed-form",
@@ -30,40 +34,51 @@ def evolve(
     engine: str = "auto",
     trust_every: int | None = None,
     device: Device = None,
+    progress: bool = False,
 ) -> Trajectory[CPS]:
     """Follow a state by real-time TDVP.
 
+    With an accuracy, or from a state whose shape you did not give, torchcps chooses the shape.
+
     Args:
-        state: the state at the time `start`. It is left as it was.
+        state: at the time `start`: a product state by name, such as "+x" or "neel", a
+            `GroundState`, or a `CPS`. It is left as it was.
         hamiltonian: may depend on time, through `t` or a `Pulse` in its text, through a parameter
             that is a function, or as a function from a time to a Hamiltonian.
         times: rising. The integrator lands on each of them exactly.
         observe: operators as text ("Z@0" for one site), "rate", "entropy" and
-            "correlation_length", or a dictionary from names to operators.
-        bond: the bond grows up to this as the projection error calls for it. By default it stays.
-        tol: bounds the error of each step.
+            "correlation_length", or a dictionary from names to operators or to functions of a CPS.
+        accuracy: of each observable at each time. By default 1e-3.
+        budget: the most work, in about seconds of one core. By default 120.
+        max_memory: in GiB. By default 4.
+        bond: the bond grows up to this as the projection error calls for it. In a given shape it
+            stays by default.
+        tol: bounds the error of each step. In a given shape it is 1e-8 by default.
         integrator: "dop853", "dopri5" or "rkf45". By default one of the first two.
         max_step: the longest step. A drive is surveyed at half of it, or more finely.
         gram: "bicgstab" takes the paper's route, whose preconditioner `precondition` switches.
         engine: "compiled" or "torch". By default the faster one for the shape and the device.
         trust_every: the steps between samples of the projection error. 0 switches it off.
         device: by default that of the state.
+        progress: show a progress bar.
 
     Returns:
         A `Trajectory`. Each of its `warnings` is also raised as a RuntimeWarning.
 
     Example:
-        >>> path = tc.evolve(tc.CPS.product("+x", width=2), "-ZZ", [0, 0.3], ["X"])
-        >>> path["X"].round(4)  # cos²(2t)
-        array([1.    , 0.6812])
+        >>> path = tc.evolve("+x", "-ZZ", [0, 0.3], ["X"])
+        >>> path["X"].round(3)  # cos²(2t)
+        array([1.   , 0.681])
     """
     options = by_name(QuenchOptions, locals())
-    layout = require_no_graph(state, "evolve").layout
-    target = state.device if device is None else resolve_device(device)
-    quench = Quench(layout, target, hamiltonian, times, observe, options)
-    quench.begin(state)
-    while not quench.done:
-        quench.step()
+    first, name = read_initial(state, hamiltonian, times, start, device)
+    layout = require_no_graph(first, "evolve").layout
+    target = first.device if device is None else resolve_device(device)
+    automatic = is_automatic(first, options)
+    quench = new_quench(automatic, layout, target, hamiltonian, times, observe, options)
+    quench.start_name = name
+    quench.begin(first)
+    run(quench, progress)
     path = quench.result()
     warn(*path.warnings)
     return path

@@ -25,9 +25,13 @@ class GrowingFlow:
     engines: Engines
     bond: int
 
-    def threshold(self, flow: Flow) -> float:
+    @property
+    def relative_threshold(self) -> float:
         """Its square is the weight that is dropped in unit time, so it goes with √tol."""
-        threshold = max(0.1 * math.sqrt(self.method.tol), SMALLEST_THRESHOLD) * self.method.scale
+        return max(0.1 * math.sqrt(self.method.tol), SMALLEST_THRESHOLD)
+
+    def threshold(self, flow: Flow) -> float:
+        threshold = self.relative_threshold * self.method.scale
         # TDVP barely moves states that are still filling. More of them would not cure that error.
         return threshold * (PATIENCE if flow.point.environment.has_empty_states else 1)
 

@@ -5,14 +5,21 @@ from dataclasses import dataclass
 
 @dataclass(frozen=True)
 class QuenchOptions:
-    """See `evolve` for their meaning."""
+    """See `evolve` for their meaning. The last two are for the commands, which always observe more
+    than the `targets` of the accuracy, and can fix the `width`.
+    """
 
+    accuracy: float | None = None
+    budget: float | None = None
+    max_memory: float | None = None
     bond: int | None = None
     start: float = 0.0
-    tol: float = 1e-8
+    tol: float | None = None
     integrator: str | None = None
     max_step: float | None = None
     gram: str = "closed-form"
     precondition: bool = True
     engine: str = "auto"
     trust_every: int | None = None
+    targets: tuple[str, ...] | None = None
+    width: int | None = None

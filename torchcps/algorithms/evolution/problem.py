@@ -20,6 +20,8 @@ from torchcps.linalg.runge_kutta import TABLEAUX
 from torchcps.models.layout import Layout, read_bond
 from torchcps.models.operator import Operator, as_hamiltonian
 
+DEFAULT_TOLERANCE = 1e-8
+
 
 class Problem:
     """`layout` is that of the initial state, and `largest` the one that it may grow to."""
@@ -32,10 +34,11 @@ class Problem:
         times: Any,
         options: QuenchOptions,
         measuring: bool,
+        survey: Survey | None = None,
     ) -> None:
         self.layout, self.start = layout, finite_number("start", options.start)
         self.times = read_times(times, self.start)
-        self.tol = positive_number("tol", options.tol)
+        self.tol = DEFAULT_TOLERANCE if options.tol is None else positive_number("tol", options.tol)
         self.max_step = options.max_step
         if self.max_step is not None:
             self.max_step = positive_number("max_step", self.max_step)
@@ -54,7 +57,7 @@ class Problem:
         require_memory(self.largest, "evolve", device, measuring=measuring)
         self.schedule = Schedule(hamiltonian, layout.frame, layout.stride)
 
-        self.survey = self._survey() if self.schedule.is_timed else None
+        self.survey = (survey or self._survey()) if self.schedule.is_timed else None
         self.scale = self._scale()
         name = choose_integrator(
             options.integrator, self.tol, [self.start, *self.times], self.scale

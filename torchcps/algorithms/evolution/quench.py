@@ -1,22 +1,25 @@
 """A whole quench as a stepper: it records the times asked for, and can be saved between steps."""
 
-import itertools
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
+from torchcps.algorithms.evolution.drive import Survey
+from torchcps.algorithms.evolution.error_bars import RATE_NOISE, Drift, error_bar, stepping_error
 from torchcps.algorithms.evolution.options import QuenchOptions
 from torchcps.algorithms.evolution.problem import Problem
 from torchcps.algorithms.evolution.real_time import Flow
 from torchcps.algorithms.evolution.return_rate import Halves, Rate, ReturnRate
-from torchcps.algorithms.evolution.trajectory import Trajectory
-from torchcps.algorithms.evolution.trust import TRUST, Trust, default_spacing
+from torchcps.algorithms.evolution.stepper import BaseQuench
+from torchcps.algorithms.evolution.trajectory import DIAGNOSTICS, Trajectory
+from torchcps.algorithms.evolution.trust import INTEGRAL, TRUST, Trust, default_spacing
 from torchcps.algorithms.history import History, Row, Table
-from torchcps.algorithms.identity import identity_of, refuse
+from torchcps.algorithms.identity import refuse
 from torchcps.cautions import doubtful_caution, rate_caution
 from torchcps.engines.environment import canonical_correlator
 from torchcps.engines.schedule import Drive
@@ -25,13 +28,11 @@ from torchcps.formats.checkpoint import Identity
 from torchcps.formats.records import stored
 from torchcps.formats.state import StateRecord
 from torchcps.linalg.devices import without_autograd
+from torchcps.models import terms as algebra
 from torchcps.models.layout import Layout
 from torchcps.models.operator import Operator
 from torchcps.states.cps import CPS
 from torchcps.states.measure.observables import Observables, Observe
-
-DIAGNOSTICS = ("steps", "step_size", "evaluations", "solver_iterations", "gram_residual")
-RATE_NOISE = "rate_noise"
 
 
 @stored("quench")
@@ -47,11 +48,10 @@ class QuenchSnapshot:
     drive: Tensor | None
 
 
-class Quench:
-    """All arguments are checked here. `begin` gives the state, which may take long to find."""
+class Quench(BaseQuench):
+    """A quench in the shape that it was given. `survey` spares that of a drive, if one is known."""
 
     flow: Flow
-    initial: StateRecord
 
     def __init__(
         self,
@@ -61,13 +61,17 @@ class Quench:
         times: Any,
         observe: Observe,
         options: QuenchOptions,
+        survey: Survey | None = None,
     ) -> None:
         has_bond = not layout.is_plain or options.bond not in (None, 1)
         diagnostics = [*DIAGNOSTICS, *(["bond"] if has_bond else [])]
         self.observables = Observables(observe, layout.levels, ("time", RATE_NOISE, *diagnostics))
         asked = self.observables.quantities
         measuring = options.trust_every != 0 or "entropy" in asked
-        self.problem = problem = Problem(layout, device, hamiltonian, times, options, measuring)
+        self.problem = problem = Problem(
+            layout, device, hamiltonian, times, options, measuring, survey
+        )
+        self.given = layout
         self.layout, self.device, self.times = problem.largest, device, problem.times
 
         engine, every = problem.flow.engines.of(layout), options.trust_every
@@ -85,7 +89,7 @@ class Quench:
         self.halves: Halves = ()
 
     def _hold(self, initial: StateRecord) -> None:
-        self.initial = StateRecord(initial.layout, initial.correlator.to(self.device, copy=True))
+        self.initial = replace(initial, correlator=initial.correlator.to(self.device, copy=True))
         self.rates = None
         if "rate" in self.observables.quantities:
             self.rates = ReturnRate(self.initial, self.problem.start, self.problem.flow)
@@ -93,13 +97,13 @@ class Quench:
     @torch.no_grad()
     def begin(self, state: CPS) -> None:
         correlator = canonical_correlator(state.layout, state.followed_correlator())
-        self._hold(StateRecord(state.layout, correlator))
+        self._hold(StateRecord(state.layout, correlator, state.uncertainty))
         self.flow = self.problem.flow.begin(self.initial, self.problem.start)
         self._arrive()
 
     @property
-    def done(self) -> bool:
-        return len(self.history) == len(self.times)
+    def time(self) -> float:
+        return self.flow.time
 
     def step(self) -> None:
         """One step of a flow, and a row of the history once all have reached the next report."""
@@ -126,7 +130,9 @@ class Quench:
                 if self.rates.are_behind(self.halves, flow.time):
                     return
             rate = self.rates.best(direct, self.halves)
-        self.history.append(self._measure() | self._judge(rate) | self._diagnostics())
+        measured = self._measure()
+        self.history.add_columns(measured)
+        self.history.append(measured | self._judge(rate) | self._diagnostics())
 
     def _sample_trust(self, is_due: bool) -> Row:
         if not (is_due and self.trust.every):
@@ -168,20 +174,41 @@ class Quench:
         }
 
     @cached_property
-    def ticks(self) -> float:
-        """Logging steps in a unit of time: 1000, unless reports lie very close or far apart."""
-        gaps = (later - earlier for earlier, later in itertools.pairwise(self.times))
-        least = math.ceil(-math.log10(min(gaps, default=1.0)) - 1e-9)
-        return 10 ** min(max(3, least), least + 6)
+    def norms(self) -> dict[str, float]:
+        """Of H and of the observed operators, by their columns."""
+        times = np.linspace(self.problem.start, self.times[-1], 5).tolist()
+        schedule = self.problem.schedule
+        sampled = times if schedule.is_timed else [None]
+        energy = max(algebra.norm(schedule.terms(time)) for time in sampled)
+        return self.observables.norms(times) | {"energy": energy}
+
+    def _rough_errors(self) -> dict[str, np.ndarray]:
+        """Without a second run, from the projection error alone."""
+        history, tol = self.history, self.problem.tol
+        integrals = self.trust.at(history["time"]).get(INTEGRAL)
+        if integrals is None:
+            return {}
+        names = [
+            name for name in history.columns if name == "energy" or self.observables.owner(name)
+        ]
+        errors: dict[str, list[float]] = {name: [] for name in names}
+        for n, integral in enumerate(integrals.tolist()):
+            row = history.row(n)
+            drift = Drift(
+                integral, 0.0, stepping_error(tol, row["steps"]), self.initial.uncertainty or 0.0
+            )
+            for name in names:
+                errors[name].append(
+                    error_bar(name, row, drift, self.norms) if name in row else math.nan
+                )
+        return self.gathered_errors({name: np.array(series) for name, series in errors.items()})
 
     def latest(self) -> StateRecord:
         return StateRecord(self.flow.point.layout, self.flow.point.correlator)
 
     def result(self) -> Trajectory[CPS]:
-        history, times, survey = self.history, self.history["time"], self.problem.survey
-        values = {name: history[name] for name in history.columns if name not in ("time", *TRUST)}
-        for name in self.observables.complex_names:
-            values[name] = values[name] + 1j * values.pop(f"Im {name}")
+        times, survey = self.history["time"], self.problem.survey
+        values = self.values()
         doubtful_from = self.trust.doubtful_from()
         cautions = [doubtful_caution(doubtful_from)]
         if self.rates:
@@ -195,19 +222,12 @@ class Quench:
             doubtful_from=doubtful_from,
             drive_resolution=survey.resolution if survey else None,
             warnings=[caution for caution in cautions if caution],
+            errors=self._rough_errors(),
+            description=self.description(),
         )
 
     def identity(self) -> Identity:
-        """What a checkpoint must share with the quench that takes it up."""
-        start, schedule = self.problem.start, self.problem.schedule
-        return identity_of(
-            str(self.layout),
-            schedule,
-            self.observables,
-            start,
-            start=start,
-            is_timed=schedule.is_timed,
-        )
+        return self.identity_with(str(self.layout))
 
     def snapshot(self) -> QuenchSnapshot:
         survey = self.problem.survey
@@ -225,13 +245,15 @@ class Quench:
             and not survey.had_past(snapshot.drive.cpu().numpy())
         ):
             refuse("drive")
-        if list(snapshot.history) != list(self.history.columns):
+        owner, functions = self.observables.owner, self.observables.functions
+        saved, mine = (
+            [name for name in columns if owner(name) not in functions]
+            for columns in (snapshot.history, self.history.columns)
+        )
+        if saved != mine:
             names = ", ".join(snapshot.history)
             raise InputError(f"The checkpoint records other observables: {names}.")
-        if self.times[-1] < now:
-            raise InputError(
-                f"The run has already reached t = {now:g}, past the end at {self.times[-1]:g}."
-            )
+        self.require_not_past(now)
         self._hold(snapshot.initial)
         self.flow, self.halves = snapshot.flow, snapshot.halves
         self.history.restore(snapshot.history)

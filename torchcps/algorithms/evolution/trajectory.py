@@ -3,17 +3,27 @@
 import itertools
 from collections.abc import Iterator
 from dataclasses import dataclass, field
-from typing import Any, Generic, TypeVar
+from typing import TYPE_CHECKING, Any, Generic, TypeVar
 
 import numpy as np
 
+from torchcps.algorithms.notebook import draw, flat_table
 from torchcps.errors import InputError, suggestion
 from torchcps.states.arguments import read_numbers
 
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
 State = TypeVar("State")
 
+DIAGNOSTICS = ("steps", "step_size", "evaluations", "solver_iterations", "gram_residual")
+BOOKKEEPING = (
+    *DIAGNOSTICS,
+    *("energy", "rate_noise", "projection_error", "projection_error_integral", "width", "bond"),
+)
 
-@dataclass(frozen=True)
+
+@dataclass(frozen=True, repr=False)
 class Trajectory(Generic[State]):
     """What `evolve` returns. `path[name]` is a NumPy array over the times.
 
@@ -28,6 +38,10 @@ class Trajectory(Generic[State]):
         doubtful_from: when the integral of the projection error passed its limit, or None.
         drive_resolution: the spacing at which a time-dependent H was surveyed, or None.
         warnings: a sentence for each reason to doubt the result.
+        errors: the error bar of each observable and of the energy at each time. Without an
+            accuracy they are rough and wide, and with trust_every=0 there are none.
+        accuracy: the one that was aimed at, or None if the shape was given.
+        accurate_until: the time up to which that accuracy held.
 
     Example:
         >>> path = tc.evolve(tc.CPS.product("+x", overlap=1), "Z", [np.pi / 4], ["Y"])
@@ -35,14 +49,63 @@ class Trajectory(Generic[State]):
         (array([1.]), None)
     """
 
-    times: np.ndarray = field(repr=False)
+    times: np.ndarray
     state: State
-    values: dict[str, np.ndarray] = field(repr=False)
+    values: dict[str, np.ndarray]
     steps: int
     evaluations: int
     doubtful_from: float | None = None
     drive_resolution: float | None = None
-    warnings: list[str] = field(default_factory=list, repr=False)
+    warnings: list[str] = field(default_factory=list)
+    errors: dict[str, np.ndarray] = field(default_factory=dict)
+    accuracy: float | None = None
+    accurate_until: float | None = None
+    description: str = ""
+
+    @property
+    def observed(self) -> list[str]:
+        """The names of what was asked for.
+
+        Example:
+            >>> tc.evolve("+x", "-ZZ", [0.1], ["X", "rate"]).observed
+            ['rate', 'X']
+        """
+        return [name for name in self.values if name not in BOOKKEEPING]
+
+    def table(self) -> dict[str, np.ndarray]:
+        """The values and their error bars, as `pandas.DataFrame` takes them.
+
+        Returns:
+            A column for the times, and for each quantity A also "A_error". An array has a column
+            for each entry, such as "A[3]".
+
+        Example:
+            >>> list(tc.evolve("+x", "-ZZ", [0, 0.1], ["X"]).table())[:5]
+            ['time', 'energy', 'energy_error', 'X', 'X_error']
+        """
+        return {"time": self.times} | flat_table(self.values, self.errors)
+
+    def plot(self) -> "Figure":
+        """Each observable against time, with its error bars as a band.
+
+        Returns:
+            A Matplotlib figure, which a notebook shows and `savefig` writes.
+
+        Example:
+            >>> tc.evolve("+x", "-ZZ", [0, 0.1, 0.2], ["X"]).plot().savefig("quench.png")
+        """
+        return draw("plot_quench", self)
+
+    def __repr__(self) -> str:
+        span = (
+            f"{len(self.times)} times up to {self.times[-1]:g}" if len(self.times) else "no times"
+        )
+        parts = [span, f"observed={self.observed}", f"state={self.state}"]
+        if self.accuracy is not None:
+            parts.append(f"accuracy={self.accuracy:g} until {self.accurate_until:g}")
+        elif self.doubtful_from is not None:
+            parts.append(f"doubtful_from={self.doubtful_from:.3g}")
+        return f"Trajectory({', '.join(parts)})"
 
     def __getitem__(self, name: str) -> np.ndarray:
         if name not in self.values:

@@ -64,8 +64,16 @@ class Trust:
         names = TRUST if self.every and len(self.samples) else ()
         return {name: np.interp(times, self.samples["time"], self.samples[name]) for name in names}
 
+    def extrapolated(self, time: float) -> float:
+        """The integral up to a time after the last sample."""
+        last = self.samples.row(-1)
+        return last[INTEGRAL] + (time - last["time"]) * last[ERROR]
+
     def doubtful_from(self) -> float | None:
-        integrals = self.samples[INTEGRAL]
-        if not len(integrals) or integrals[-1] <= DOUBTFUL_INTEGRAL:
-            return None
-        return float(np.interp(DOUBTFUL_INTEGRAL, integrals, self.samples["time"]))
+        return time_of_doubt(self.samples["time"], self.samples[INTEGRAL])
+
+
+def time_of_doubt(times: np.ndarray, integrals: np.ndarray) -> float | None:
+    if not len(integrals) or integrals.max() <= DOUBTFUL_INTEGRAL:
+        return None
+    return float(np.interp(DOUBTFUL_INTEGRAL, np.maximum.accumulate(integrals), times))

@@ -1,8 +1,8 @@
 """Ground states as users ask for them."""
 
 from torchcps.algorithms.ground.options import SearchOptions
-from torchcps.algorithms.ground.result import GroundState
 from torchcps.algorithms.ground.outcome import new_search
+from torchcps.algorithms.ground.result import GroundState
 from torchcps.algorithms.options import by_name
 from torchcps.errors import warn
 from torchcps.linalg.devices import Device

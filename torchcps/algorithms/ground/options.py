@@ -33,5 +33,6 @@ class SearchOptions:
     @property
     def is_automatic(self) -> bool:
         """Whether the search chooses what is left of the shape."""
-        has_shape = (self.overlap, self.width, self.initial) != (None, None, None)
+        is_given = self.initial is not None and getattr(self.initial, "uncertainty", None) is None
+        has_shape = is_given or (self.overlap, self.width) != (None, None)
         return self.accuracy is not None or not has_shape

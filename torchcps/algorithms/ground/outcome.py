@@ -30,6 +30,7 @@ class Outcome:
     is_minimum: bool
     error: float | None = None
     accuracy: float | None = None
+    variances: tuple[float, ...] = ()  # of the states
 
 
 def new_search(
@@ -85,8 +86,9 @@ def _of_race(search: AutomaticSearch) -> Outcome:
         )
     if search.best.last.is_superposed:
         warnings.append(SUPERPOSITION)
+    smaller = [StateRecord(state.layout, state.correlator) for state in search.best.states[:-1]]
     return Outcome(
-        tuple(StateRecord(state.layout, state.correlator) for state in search.best.states),
+        (*smaller, search.latest()),
         best,
         tuple(starts.values()),
         search.standing.solver.evaluations,
@@ -94,4 +96,5 @@ def _of_race(search: AutomaticSearch) -> Outcome:
         is_minimum=best.gradient_norm <= search.problem.tol,
         error=search.error,
         accuracy=search.accuracy,
+        variances=tuple(one.variance for one in search.best.rounds[-1 - len(smaller) :]),
     )

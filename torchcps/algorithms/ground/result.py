@@ -73,8 +73,6 @@ class GroundState:
         self.warnings: list[str] = outcome.warnings
         self._hamiltonian, self._frozen = problem.hamiltonian, problem.frozen
         self._outcome, self._scale = outcome, problem.scale
-        if outcome.error is not None:
-            self.state.uncertainty = math.sqrt(outcome.error / problem.scale)
 
     @cached_property
     def energy_error(self) -> float:
@@ -115,8 +113,14 @@ class GroundState:
         unit = 1.0 if callable(quantity) else size(algebra.freeze(self.state._terms(quantity)))
         # What the last descent left undone does not show as a change.
         floor = unit * (self.gradient_norm + self._outcome.error) / self._scale
-        errors = np.nan_to_num(distance_to_limit(values), nan=math.inf, posinf=math.inf) + floor
+        with np.errstate(invalid="ignore", over="ignore"):
+            distance = distance_to_limit(values, self._outcome.variances)
+        errors = np.nan_to_num(distance, nan=math.inf, posinf=math.inf) + floor
         return errors if errors.ndim else float(errors)
+
+    def describe(self) -> str:
+        """For the package's own use: the Hamiltonian, for a title."""
+        return self._hamiltonian.describe()
 
     def table(self) -> dict[str, np.ndarray]:
         """The steps of the search, as `pandas.DataFrame` takes them.
@@ -140,7 +144,7 @@ class GroundState:
         Example:
             >>> tc.ground_state("ising(h=2)").plot().savefig("search.png")
         """
-        return draw("plot_ground_state", self, self._hamiltonian)
+        return draw("plot_ground_state", self, self._frozen)
 
     @cached_property
     def variance(self) -> float:

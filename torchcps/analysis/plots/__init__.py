@@ -4,18 +4,20 @@ They are drawn without pyplot, so they need no screen and leave a notebook's bac
 """
 
 from torchcps.analysis.plots.comparison import plot_comparison
-from torchcps.analysis.plots.figures import panels, save
+from torchcps.analysis.plots.figures import panels, save, shape_of
 from torchcps.analysis.plots.quench import plot_quench
 from torchcps.analysis.plots.scaling import plot_scaling
 from torchcps.analysis.plots.scan import plot_scan
-from torchcps.analysis.plots.search import plot_search
+from torchcps.analysis.plots.search import plot_ground_state, plot_search
 
 __all__ = [
     "panels",
     "plot_comparison",
+    "plot_ground_state",
     "plot_quench",
     "plot_scaling",
     "plot_scan",
     "plot_search",
     "save",
+    "shape_of",
 ]

@@ -8,47 +8,78 @@ from matplotlib.figure import Figure
 
 from torchcps.algorithms.evolution.trajectory import Trajectory
 from torchcps.algorithms.evolution.trust import DOUBTFUL_INTEGRAL
-from torchcps.analysis.plots.figures import panels
+from torchcps.analysis.plots.figures import band, finish, panels, shape_of
 
 MAX_DOTS = 150  # from this many times on, a curve is a bare line
 SMALLEST_ERROR = 1e-8
+OWN_PANEL = {
+    "rate": "return rate",
+    "entropy": "entropy",
+    "correlation_length": "correlation length",
+}
 
 
 def plot_quench(
-    path: Trajectory[Any],
-    observables: dict[str, np.ndarray],
-    exact_times: np.ndarray,
-    exact_rates: np.ndarray | None,
+    path: Trajectory[Any], exact: tuple[np.ndarray, np.ndarray] | None = None
 ) -> Figure:
-    """The return rate, the observables, the energy and the projection error against time."""
-    has_projection_error = "projection_error" in path
-    figure, axes = panels(4 if has_projection_error else 3)
-    rate, observed, energy = axes[:3]
-    times = path.times
-    has_dots = len(times) < MAX_DOTS
-    style = ".-" if has_dots else "-"
+    """The observables, and the errors of the run, against time. `exact` holds times and rates."""
+    times, style = path.times, ".-" if len(path.times) < MAX_DOTS else "-"
+    arrays = [name for name in path.observed if path[name].ndim > 1]
+    apart = [name for name in path.observed if name in OWN_PANEL]
+    together = [name for name in path.observed if name not in (*arrays, *apart)]
+    groups = [[name] for name in apart] + ([together] if together else [])
+    has_projection_error = "projection_error" in path and len(times) > 1
+    figure, axes = panels(len(groups) + len(arrays) + 1 + has_projection_error)
+    free = iter(axes)
 
-    if exact_rates is None:
-        rate.plot(times, path["rate"], style, label="uCPS")
-    else:
-        rate.plot(exact_times, exact_rates, color="black", linewidth=1, label="exact")
-        rate.plot(times, path["rate"], "." if has_dots else "-", label="uCPS")
-    rate.set_ylabel("return rate")
+    for names, ax in zip(groups, free, strict=False):
+        if names == ["rate"] and exact is not None:
+            ax.plot(*exact, color="black", linewidth=1, label="exact")
+        for name in names:
+            _plot_series(ax, path, name, style, label=name if names == together else None)
+        ax.set_ylabel(OWN_PANEL.get(names[0], "expectation value"))
+    maps = [plot_map(next(free), times, path[name], name) for name in arrays]
 
-    for name, values in (observables | {"entropy": path["entropy"]}).items():
-        observed.plot(times, values, style, markersize=3, label=name)
-
-    energy.plot(times, path["energy"] - path["energy"][0], style, markersize=3)
+    energy = next(free)
+    energy.plot(times, path["energy"] - path["energy"][:1], style, markersize=3)
     energy.set_ylabel("energy − initial energy")
-
     if has_projection_error:
-        _plot_projection_error(axes[3], path)
+        _plot_projection_error(next(free), path)
     for ax in axes:
         ax.set_xlabel("time")
-        if path.doubtful_from is not None:
-            label = "doubtful" if ax is rate else None
-            ax.axvspan(path.doubtful_from, times[-1], color="tab:red", alpha=0.08, label=label)
-    return figure
+        if ax not in maps:
+            _shade_doubt(ax, path, is_labelled=ax is axes[-1])
+    return finish(figure, f"{path.description}\n{shape_of(path.state, path.accuracy)}")
+
+
+def _plot_series(ax: Axes, path: Trajectory[Any], name: str, style: str, label: str | None) -> None:
+    values = path[name]
+    parts = {label: values.real} | ({f"Im {name}": values.imag} if np.iscomplexobj(values) else {})
+    for shown, part in parts.items():
+        (line,) = ax.plot(path.times, part, style, markersize=3, label=shown)
+        if path.accuracy is not None:
+            band(ax, path.times, part, path.errors[name], line.get_color())
+
+
+def plot_map(ax: Axes, x: np.ndarray, values: np.ndarray, name: str) -> Axes:
+    """The entries of an array in colour, with one column for each x."""
+    table = values.real.reshape(len(x), -1).T
+    limit = max(np.nanmax(np.abs(table), initial=0.0), 1e-300)
+    colours: dict[str, Any] = {"cmap": "RdBu_r", "vmin": -limit, "vmax": limit}
+    mesh = ax.pcolormesh(x, np.arange(len(table)), table, shading="nearest", **colours)
+    ax.figure.colorbar(mesh, ax=ax, label=name)
+    ax.set_ylabel("distance" if name == "correlation" else "entry")
+    ax.grid(False)
+    return ax
+
+
+def _shade_doubt(ax: Axes, path: Trajectory[Any], is_labelled: bool) -> None:
+    onset, label = path.doubtful_from, "doubtful"
+    if path.accuracy is not None:
+        onset, label = path.accurate_until if path.warnings else None, "accuracy not met"
+    if onset is not None:
+        shown = label if is_labelled else None
+        ax.axvspan(onset, path.times[-1], color="tab:red", alpha=0.08, label=shown)
 
 
 def _plot_projection_error(ax: Axes, path: Trajectory[Any]) -> None:
@@ -56,4 +87,4 @@ def _plot_projection_error(ax: Axes, path: Trajectory[Any]) -> None:
     integral = np.maximum(path["projection_error_integral"], SMALLEST_ERROR)
     ax.semilogy(path.times, error, label="projection error")
     ax.semilogy(path.times[1:], integral[1:], label="its integral")
-    ax.axhline(DOUBTFUL_INTEGRAL, color="tab:red", linestyle=":", label="limit for the integral")
+    ax.axhline(DOUBTFUL_INTEGRAL, color="tab:red", linestyle=":", label="its limit")

@@ -7,8 +7,8 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from torchcps.analysis.plots import marks
-from torchcps.analysis.plots.figures import panels
-from torchcps.cautions import NOISY_RATE, is_unconverged
+from torchcps.analysis.plots.figures import band, panels
+from torchcps.cautions import NOISY_RATE, has_error_bars, is_unconverged
 from torchcps.formats.results import Point, Result
 
 
@@ -52,7 +52,9 @@ def _ground_state_curve(
     if not all(isinstance(value, int | float) for value in x):  # named bases among angles
         x = [_short(value) for value in x]
     y = np.array([_quantity(point, name) for point in points], dtype=float)
-    ax.plot(x, y, ".-", label=label)
+    (line,) = ax.plot(x, y, ".-", label=label)
+    if all(map(has_error_bars, points)):
+        band(ax, x, y, [_error(point, name) for point in points], line.get_color())
     marks.mark_ground_states(ax, x, y, points)
 
 
@@ -62,7 +64,7 @@ def _quench_curve(ax: Axes, point: Point, name: str, label: str | None) -> None:
     y = np.array(_quantity(point, name), dtype=float)
     doubtful_from = point.get("doubtful_from")
     if doubtful_from is None:
-        ax.plot(times, y, "-", label=label)
+        (line,) = ax.plot(times, y, "-", label=label)
     else:
         onset = np.interp(doubtful_from, times, y)
         sound = times < doubtful_from
@@ -71,6 +73,9 @@ def _quench_curve(ax: Axes, point: Point, name: str, label: str | None) -> None:
         marks.mark(ax, marks.DOUBTFUL, [doubtful_from], [onset])
 
     noisy = np.array(point["rate_noise"], dtype=float) > NOISY_RATE
+    if has_error_bars(point):
+        band(ax, times, y, _error(point, name), line.get_color())
+        noisy[:] = False
     if name == "rate":
         marks.mark(ax, marks.NOISY, times[noisy], y[noisy])
     if is_unconverged(point):
@@ -83,6 +88,10 @@ def _quench_curve(ax: Axes, point: Point, name: str, label: str | None) -> None:
 def _quantity(point: Point, name: str) -> Any:
     observables = point["observables"]
     return observables[name] if name in observables else point[name]
+
+
+def _error(point: Point, name: str) -> Any:
+    return point["errors"].get(name, point.get(f"{name}_error"))
 
 
 def _short(value: Any) -> str:

@@ -1,13 +1,17 @@
 """The picture of a ground-state search."""
 
+from collections.abc import Mapping
+
 import numpy as np
 from matplotlib.figure import Figure
 
-from torchcps.algorithms.history import History
-from torchcps.analysis.plots.figures import magnitude, panels
+from torchcps.algorithms.ground.result import GroundState
+from torchcps.analysis.exact import exact_energy
+from torchcps.analysis.plots.figures import finish, magnitude, panels, shape_of
+from torchcps.models.operator import Hamiltonian
 
 
-def plot_search(history: History, exact: float | None) -> Figure:
+def plot_search(history: Mapping[str, np.ndarray], exact: float | None) -> Figure:
     """The energy and the gradient norm against the step, with a curve for each start."""
     figure, (left, right) = panels(2)
     reference = history["energy"].min(initial=np.inf) if exact is None else exact
@@ -15,8 +19,20 @@ def plot_search(history: History, exact: float | None) -> Figure:
         rows = history["start"] == start
         steps = history["step"][rows]
         excess = history["energy"][rows] - reference
-        left.semilogy(steps, magnitude(excess), ".-", markersize=3)
+        shown = (
+            np.where(excess == 0, np.nan, magnitude(excess)) if excess.any() else magnitude(excess)
+        )
+        left.semilogy(steps, shown, ".-", markersize=3)
         right.semilogy(steps, magnitude(history["gradient_norm"][rows]), ".-", markersize=3)
+    if "energy_error" in history:
+        known = ~np.isnan(history["energy_error"])
+        bars = history["step"][known], magnitude(history["energy_error"][known])
+        left.semilogy(*bars, "k_:", markersize=10, label="error bar of the best state")
     left.set(xlabel="step", ylabel=f"energy − {'lowest' if exact is None else 'exact'}")
     right.set(xlabel="step", ylabel="gradient norm")
     return figure
+
+
+def plot_ground_state(found: GroundState, hamiltonian: Hamiltonian) -> Figure:
+    figure = plot_search(found.history, exact_energy(hamiltonian))
+    return finish(figure, f"{found.describe()}\n{shape_of(found.state, found.accuracy)}")

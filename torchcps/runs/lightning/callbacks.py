@@ -5,16 +5,15 @@ from pathlib import Path
 from typing import Any
 
 from lightning.pytorch import Callback, LightningModule, Trainer
-from tqdm import tqdm
 
+from torchcps.algorithms.history import History
+from torchcps.algorithms.notebook import ProgressBar
 from torchcps.errors import ConvergenceError, InputError
 from torchcps.formats.files import write_text, writing
 from torchcps.runs import folder
 from torchcps.runs.settings.options import Settings
 from torchcps.runs.signals import StopRequest
 from torchcps.runs.task import Task
-
-_QUENCH_BAR = "quench {percentage:3.0f}%|{bar}| t = {n:.3f} of {total:g} [{elapsed}<{remaining}]"
 
 
 class FolderKeeper(Callback):
@@ -26,16 +25,15 @@ class FolderKeeper(Callback):
         self.interval = settings.checkpoint_every
         self.stop = stop
         self.rows_written: dict[str, int] = {}
+        self.written: dict[str, tuple[History, int]] = {}
         self.saved_at = 0.0
         task.settings = settings.as_dict()
 
     def on_train_start(self, trainer: Trainer, module: LightningModule) -> None:
         self.stop.listen()  # Lightning has just put its own handlers in place
         self._save(trainer)
-        # A process that was killed may have left rows past the checkpoint, so tables start afresh.
-        for table, history in self.task.tables.items():
-            write_text(self._file_of(table), folder.csv_text([list(history.columns)]))
-            self.rows_written[table] = 0
+        self.written = {}  # a process that was killed may have left rows past the checkpoint
+        self._append_rows()
 
     def on_train_batch_end(self, trainer: Trainer, *arguments: Any) -> None:
         is_ending = self.task.done or self.stop.requested
@@ -54,7 +52,11 @@ class FolderKeeper(Callback):
         return self.path / f"{table}.csv"
 
     def _append_rows(self) -> None:
+        """A table starts afresh when a larger state has improved its earlier rows."""
         for table, history in self.task.tables.items():
+            if self.written.get(table) != (history, history.revision):
+                write_text(self._file_of(table), folder.csv_text([list(history.columns)]))
+                self.written[table], self.rows_written[table] = (history, history.revision), 0
             rows = [history.row(n) for n in range(self.rows_written[table], len(history))]
             if not rows:
                 continue
@@ -74,36 +76,15 @@ class Progress(Callback):
 
     def __init__(self, task: Task) -> None:
         self.task = task
-        self.bar: tqdm[Any] | None = None
+        self.bar: ProgressBar | None = None
         self.stage: object = None
 
     def on_train_batch_end(self, *arguments: Any) -> None:
-        task = self.task
-        if self.bar is None or self.stage is not task.stepper:
+        stepper = self.task.stepper
+        if self.bar is None or self.stage is not stepper:
             self.teardown()
-            self.stage = task.stepper
-            self.bar = self._new_bar()
-        if self.bar.disable:
-            return
-        if task.evolving:
-            reached = min(task.time, task.end_time)
-        else:
-            reached = len(task.stepper.history)
-            row = task.stepper.history.row(-1)
-            status = f"energy {row['energy']:.10f}, gradient {row['gradient_norm']:.1e}"
-            self.bar.set_postfix_str(status, refresh=False)
-        self.bar.update(reached - self.bar.n)
-
-    def _new_bar(self) -> "tqdm[Any]":
-        if not self.task.evolving:
-            return tqdm(desc="ground state", unit=" steps", disable=None, leave=False)
-        return tqdm(
-            total=self.task.end_time,
-            initial=self.task.time,
-            bar_format=_QUENCH_BAR,
-            disable=None,
-            leave=False,
-        )
+            self.stage, self.bar = stepper, ProgressBar(stepper.report(), disable=None)
+        self.bar.show(stepper.report)
 
     def teardown(self, *arguments: Any, **named: Any) -> None:
         if self.bar is not None:

@@ -8,6 +8,7 @@ import torch
 from lightning.pytorch import Callback, LightningModule
 from lightning.pytorch.strategies import SingleDeviceStrategy
 
+from torchcps.algorithms.evolution.kinds import Initial, read_initial
 from torchcps.algorithms.evolution.trajectory import Trajectory
 from torchcps.algorithms.ground.result import GroundState
 from torchcps.algorithms.history import History
@@ -19,7 +20,7 @@ from torchcps.models.operator import Operator
 from torchcps.runs.scalars import scalars_of
 from torchcps.runs.stages import quench_task, search_task
 from torchcps.runs.task import Task
-from torchcps.states.cps import CPS, require_state
+from torchcps.states.cps import CPS
 from torchcps.states.measure.observables import Observe
 
 
@@ -140,7 +141,7 @@ class GroundStateModule(TaskModule):
 
     Args:
         hamiltonian: an operator, or its text.
-        overlap: the size of the state. A `width` among the options can take its place.
+        overlap: as for `ground_state`.
         observe: what to measure and log every few steps.
         **options: those of `ground_state`, other than `device`.
 
@@ -196,7 +197,7 @@ class QuenchModule(TaskModule):
     resumes it bit for bit.
 
     Args:
-        state: the initial state, which is left as it was.
+        state: the initial state, as for `evolve`.
         hamiltonian: an operator, its text, or a function of time that gives one.
         times: those at which to report, rising.
         observe: what to measure and log at each of them.
@@ -212,18 +213,18 @@ class QuenchModule(TaskModule):
 
     def __init__(
         self,
-        state: CPS,
+        state: Initial,
         hamiltonian: Operator | str | Drive,
         times: Any,
         observe: Observe = ("rate",),
         **options: Any,
     ) -> None:
-        require_state("state", state)
+        first, _ = read_initial(state, hamiltonian, times, options.get("start", 0.0), "cpu")
 
         def build(device: torch.device) -> Task:
-            return quench_task(device, state, hamiltonian, times, observe, options)
+            return quench_task(device, first, hamiltonian, times, observe, options)
 
-        super().__init__(build(state.device), build)
+        super().__init__(build(first.device), build)
 
     def result(self) -> Trajectory[CPS]:
         """The trajectory so far, whose warnings are also issued.

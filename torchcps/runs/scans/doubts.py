@@ -3,7 +3,7 @@
 from collections.abc import Mapping, Sequence
 from typing import Any
 
-from torchcps.cautions import is_unconverged, rate_caution
+from torchcps.cautions import has_error_bars, is_unconverged, rate_caution
 
 MAX_WARNINGS = 20
 
@@ -27,7 +27,11 @@ def doubts(point: Mapping[str, Any], varied: list[str]) -> list[str]:
     found = []
     if point.get("doubtful_from") is not None:
         found.append(f"{place} is doubtful from t = {point['doubtful_from']:.3g} on.")
-    if "times" in point and (noisy := rate_caution(point["times"], point["rate_noise"])):
+    if (
+        "times" in point
+        and not has_error_bars(point)
+        and (noisy := rate_caution(point["times"], point["rate_noise"]))
+    ):
         found.append(f"{place}: {noisy}")
     return found
 

@@ -1,6 +1,7 @@
 """A grid in a run folder, which may already hold some of its points."""
 
 import contextlib
+import math
 from collections.abc import Callable
 from pathlib import Path
 
@@ -19,6 +20,8 @@ from torchcps.runs.settings.file import read_settings
 from torchcps.runs.settings.options import Settings
 from torchcps.runs.signals import StopRequest
 from torchcps.states.cps import CPS
+
+_ALLOWANCES = ("accuracy", "budget", "max_memory")
 
 
 def run_in_folder(
@@ -58,6 +61,8 @@ def _take_over(path: Path, settings: Settings, saved: CPS | None) -> None:
     stored = inputs.store_inputs(path, settings, saved, earlier)
     if earlier and settings.max_steps > earlier.max_steps:
         _forget_points_cut_short(path)
+    if earlier and (changed := set(edits.differences(earlier, settings)) & set(_ALLOWANCES)):
+        _forget_points_cut_short(path, everything="accuracy" in changed)
     edits.record_used(path, stored)  # last, so that a kill before it repeats the step above
 
 
@@ -81,11 +86,20 @@ def _require_same_scan(
         name = changed[0]
     elif settings.max_steps < earlier.max_steps:
         name = "max_steps"
+    elif _is_looser(earlier, settings, saved):
+        name = "accuracy"
     elif not _has_same_state(earlier, settings, saved):
         name = "state"
     else:
         return
     raise InputError(f"{path} already holds a run with another {name}. Give another --out.")
+
+
+def _is_looser(earlier: Settings, settings: Settings, saved: CPS | None) -> bool:
+    """Points are given up only for better ones of the same kind."""
+    if inputs.chooses_shape(earlier, saved) != inputs.chooses_shape(settings, saved):
+        return True
+    return (settings.accuracy or math.inf) > (earlier.accuracy or math.inf)
 
 
 def _has_same_state(earlier: Settings, settings: Settings, saved: CPS | None) -> bool:
@@ -96,11 +110,11 @@ def _has_same_state(earlier: Settings, settings: Settings, saved: CPS | None) ->
     return inputs.is_same_state(saved, copy)
 
 
-def _forget_points_cut_short(path: Path) -> None:
-    """Those that more steps could change run again."""
+def _forget_points_cut_short(path: Path, everything: bool = False) -> None:
+    """Those that more steps, more budget or a tighter accuracy could change run again."""
     for file in point_files(path):
         point = read_point(file) or {}
         ran_out = any(start["status"] == "max-steps" for start in point.get("starts", ()))
-        if ran_out or is_unconverged(point):
+        if everything or ran_out or is_unconverged(point):
             with writing(file):
                 file.unlink()

@@ -33,7 +33,8 @@ def scan(
             parameter of the model, or "basis", "seed", "overlap", "width" or "stride".
         parameters: the values of the parameters that stay fixed.
         from_: the Hamiltonian in whose ground state each quench begins.
-        **options: the command's other flags. `time` makes each point a quench, `workers` runs
+        **options: the command's other flags. `accuracy` holds for each point, `time` makes it a
+            quench, `workers` runs
             points side by side, and `out` keeps finished points in a folder.
 
     Returns:

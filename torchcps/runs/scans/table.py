@@ -2,6 +2,7 @@
 
 from typing import Any
 
+from torchcps.cautions import has_error_bars
 from torchcps.formats.results import Point
 
 _GROUND_COLUMNS = (
@@ -38,6 +39,21 @@ _OTHER_KEYS = (
 RESERVED_NAMES = {*_GROUND_COLUMNS, *_QUENCH_COLUMNS, *_OTHER_KEYS} - {"basis"}
 
 
+def _extras(point: Point) -> dict[str, Any]:
+    """The two-point function by distance, and the error bars that an accuracy gives."""
+    extras: dict[str, Any] = {}
+    if isinstance(correlation := point.get("correlation"), dict):
+        for key, label in (("values", "{}"), ("imaginary", "Im {}"), ("errors", "{}_error")):
+            series = correlation.get(key) or []
+            by_distance = zip(*series, strict=True) if "times" in point else series
+            for distance, value in enumerate(by_distance):
+                extras[label.format(f"correlation[{distance}]")] = value
+    if has_error_bars(point):
+        extras |= {"energy_error": point.get("energy_error")}
+        extras |= {f"{name}_error": errors for name, errors in point["errors"].items()}
+    return extras
+
+
 def table_rows(points: list[Point], axes: list[str]) -> list[list[Any]]:
     """A header, then one row for each ground state, or for each time of each quench."""
     example = next((point for point in points if not point["error"]), {})
@@ -47,6 +63,7 @@ def table_rows(points: list[Point], axes: list[str]) -> list[list[Any]]:
     observables = [name for name in example.get("observables", ()) if name not in _QUENCH_COLUMNS]
     headings = ["time"] if evolving else []
     headings += columns + observables
+    headings += _extras(example)
 
     rows: list[list[Any]] = [[*axes, *headings, "error"]]
     for point in points:
@@ -57,6 +74,8 @@ def table_rows(points: list[Point], axes: list[str]) -> list[list[Any]]:
             continue
         results = [point[name] for name in columns]
         results += [point["observables"][name] for name in observables]
+        extras = _extras(point)
+        results += [extras.get(name) for name in _extras(example)]
         if not evolving:
             rows.append([*varied, *results, ""])
             continue

@@ -16,8 +16,9 @@ from torchcps.runs.settings.file import parse_settings, read_settings, settings_
 from torchcps.runs.settings.options import LADDERS, PLACEMENT, Settings
 
 # What may change without making the work that a folder already holds wrong.
-FREE_IN_ONE_RUN = ("time", "max_steps", *PLACEMENT)
-FREE_IN_A_GRID = ("vary", *LADDERS, "max_steps", *PLACEMENT)
+EFFORT = ("accuracy", "budget", "max_memory", "max_steps")
+FREE_IN_ONE_RUN = ("time", *EFFORT, *PLACEMENT)
+FREE_IN_A_GRID = ("vary", *LADDERS, *EFFORT, *PLACEMENT)
 
 
 def portable(path: Path, settings: Settings) -> Settings:

@@ -16,6 +16,7 @@ from torchcps.runs.settings import values
 COMMANDS = ("ground", "quench", "compare", "scan", "scaling")
 _SHAPED = ("ground", "quench", "compare", "scan")
 _SEARCHING = ("ground", "quench", "scan", "scaling")
+_AUTOMATIC = ("ground", "quench", "scan")
 _EVOLVING = ("quench", "scan")
 _GRIDDED = ("scan", "scaling")
 
@@ -113,17 +114,40 @@ class Settings:
     )
     spin: float | None = option(values.positive, "S", "1/2 (the default), 1, 3/2, ...")
 
+    accuracy: float | None = option(
+        values.positive,
+        "ERROR",
+        "of the energy (default: about 1e-6), or of a quench's observables (default: 1e-3). "
+        "With it, or with no width, torchcps chooses what you leave out of the shape",
+        commands=_AUTOMATIC,
+        passed_to=Target.SEARCH | Target.QUENCH,
+    )
+    budget: float | None = option(
+        values.positive,
+        "WORK",
+        "the most work for an accuracy, in about seconds of one core (default: 120)",
+        commands=_AUTOMATIC,
+        passed_to=Target.SEARCH | Target.QUENCH,
+    )
+    max_memory: float | None = option(
+        values.positive,
+        "GIB",
+        "the most memory for an accuracy (default: 4)",
+        commands=_AUTOMATIC,
+        passed_to=Target.SEARCH | Target.QUENCH,
+    )
+
     overlap: int | None = option(
         values.size,
         "N",
-        "the paper's shape: width 2N and stride N",
+        "short for width 2N and stride N",
         passed_to=Target.SHAPE,
         varies=True,
     )
     width: int | None = option(
         values.size,
         "N",
-        "the sites in a plaquette, in place of --overlap",
+        "the sites in a plaquette; 1 for a matrix product state",
         passed_to=Target.SHAPE,
         varies=True,
     )
@@ -144,21 +168,21 @@ class Settings:
     overlaps: list[int] | None = option(
         values.sizes,
         "FIRST:LAST",
-        "a ladder of overlaps",
+        "a series of overlaps",
         commands=("scaling",),
         ladder_of="overlap",
     )
     widths: list[int] | None = option(
         values.sizes,
         "FIRST:LAST",
-        "a ladder of widths at one stride",
+        "a series of widths at one stride",
         commands=("scaling",),
         ladder_of="width",
     )
     bonds: list[int] | None = option(
         values.sizes,
         "A,B,C,D",
-        "a ladder of bonds, at width 1 unless another is given",
+        "a series of bonds, at width 1 unless another is given",
         commands=("scaling",),
         ladder_of="bond",
     )
@@ -187,6 +211,19 @@ class Settings:
         commands=("ground", *_EVOLVING),
         repeats=True,
     )
+    correlation: list[str] | None = option(
+        values.pair, "A,B", "the two-point function of A and B", commands=_AUTOMATIC
+    )
+    connected: bool = option(
+        values.switch,
+        "",
+        "subtract the product of the means from it",
+        default=False,
+        commands=_AUTOMATIC,
+    )
+    distance: int = option(
+        values.size, "R", "its largest distance", default=10, commands=_AUTOMATIC
+    )
 
     method: str | None = option(
         values.choice("lbfgs", "vumps", "tdvp", "natural-gradient", "adam"),
@@ -198,7 +235,7 @@ class Settings:
     gram: str = option(
         values.choice("closed-form", "bicgstab"),
         "NAME",
-        "closed-form, or bicgstab for the paper's route",
+        "closed-form, or bicgstab for the paper's algorithm",
         default="closed-form",
         commands=_SEARCHING,
         passed_to=Target.SEARCH | Target.QUENCH,
@@ -206,7 +243,7 @@ class Settings:
     precondition: bool = option(
         values.switch,
         "",
-        "use the paper's preconditioner on its route",
+        "precondition --gram bicgstab",
         default=True,
         passed_to=Target.SEARCH | Target.QUENCH,
     )

@@ -116,6 +116,13 @@ def texts(value: Any) -> list[str]:
     return list(dict.fromkeys(parts))
 
 
+def pair(value: Any) -> list[str]:
+    both = [text(item) for item in items(value)]
+    if len(both) != 2:
+        raise InputError(f"expected two operators with a comma between them, not '{value}'")
+    return both
+
+
 def grid(value: Any, parse: Parser = number) -> list[Any]:
     """A list, "first:last:count", or "first:last" for whole numbers. Both ends are included."""
     if isinstance(value, str) and ":" in value:

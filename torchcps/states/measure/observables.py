@@ -4,8 +4,10 @@ import math
 import re
 from collections.abc import Callable, Mapping, Sequence
 from functools import partial
-from typing import TYPE_CHECKING, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
+import numpy as np
+import torch
 from torch import Tensor
 
 from torchcps.engines.environment import Environment
@@ -13,18 +15,27 @@ from torchcps.errors import InputError, suggestion
 from torchcps.models import terms as algebra
 from torchcps.models.flips import per_stride, place
 from torchcps.models.operator import Operator, as_operator
+from torchcps.states.cps import CPS
 from torchcps.states.measure import entanglement, expectation, spectrum
 
 if TYPE_CHECKING:  # numba is slow to import
     from torchcps.engines.compiled.meter import Meter
 
-Observe = str | Sequence[str] | Mapping[str, Operator | str]
+Function = Callable[[CPS], Any]
+Observe = str | Sequence[str] | Mapping[str, Operator | str | Function]
 
 MAX_OBSERVABLES = 1000
+MAX_ENTRIES = 10_000  # of the array that a function gives
+
+_COLUMN = re.compile(r"(Im )?(.*?)(?:\[([0-9,]+)\])?", re.DOTALL)
 
 # The named quantities that one state has, and those that need a whole quench.
 OF_A_STATE = {"entropy": entanglement.entropy, "correlation_length": spectrum.correlation_length}
 QUANTITIES = ("rate", "energy", *OF_A_STATE, "projection_error", "projection_error_integral")
+
+
+def error_column(name: str) -> str:
+    return f"{name}_error"
 
 
 class Observed(NamedTuple):
@@ -60,13 +71,19 @@ class Observed(NamedTuple):
 
 
 class Observables:
-    """`quantities` are the named ones that were asked for, and `operators` all the others."""
+    """`quantities` are the named ones that were asked for. The others are `operators`, or the
+    user's `functions` of a state.
+
+    In a table of real numbers a complex value A has a second column "Im A", and an array has a
+    column for each entry, such as "A[3]".
+    """
 
     def __init__(
         self, observe: Observe, levels: int, reserved: Sequence[str] = (), evolving: bool = True
     ) -> None:
         self.quantities: list[str] = []
         self.operators: dict[str, Observed] = {}
+        self.functions: dict[str, Function] = {}
         for name, operator in _by_name(observe).items():
             if name in QUANTITIES and operator == name:
                 if not evolving and name not in OF_A_STATE:
@@ -77,18 +94,68 @@ class Observables:
                 self.quantities.append(name)
             elif name in (*QUANTITIES, *reserved) or not isinstance(name, str):
                 raise InputError(f"{name!r} cannot be the name of an observable.")
+            elif callable(operator):
+                self.functions[name] = operator
             else:
                 self.operators[name] = _read(operator, levels)
                 if not evolving:
                     algebra.freeze(self.operators[name].terms)  # refuses one that depends on time
         self.complex_names = [name for name, op in self.operators.items() if op.is_complex]
         self.of_a_state = [name for name in OF_A_STATE if name in self.quantities]
+        self._owners: dict[str, str | None] = {}
         self._meter: Meter | None = None
         self._prepared: dict[str, Callable[[Environment], complex]] = {}
 
     @property
     def needs_state(self) -> bool:
-        return bool(self.operators or self.of_a_state)
+        return bool(self.operators or self.functions or self.of_a_state)
+
+    @property
+    def names(self) -> list[str]:
+        """Of all that has an error bar."""
+        rate = ["rate"] if "rate" in self.quantities else []
+        return [*rate, *self.of_a_state, *self.operators, *self.functions]
+
+    def owner(self, column: str) -> str | None:
+        """The one of `names` that a column belongs to."""
+        if column not in self._owners:
+            match = _COLUMN.fullmatch(column)
+            assert match is not None
+            candidates = column, column.removeprefix("Im "), match[2]
+            known = (name for name in candidates[:2] if name in self.names)
+            self._owners[column] = next(known, match[2] if match[2] in self.functions else None)
+        return self._owners[column]
+
+    def gather(self, columns: Mapping[str, np.ndarray]) -> dict[str, np.ndarray]:
+        """Complex numbers and arrays again, from their columns. Other columns stay as they are."""
+        gathered: dict[str, np.ndarray] = {}
+        entries: dict[str, dict[tuple[int, ...], np.ndarray]] = {}
+        for column, series in columns.items():
+            name = self.owner(column)
+            if name is None or name == column:
+                gathered[column] = series
+            elif column == f"Im {name}":
+                gathered[name] = gathered[name] + 1j * series
+            else:
+                index = tuple(map(int, column[column.rindex("[") + 1 : -1].split(",")))
+                part = series if column.startswith(f"{name}[") else 1j * series
+                entries.setdefault(name, {})[index] = entries.get(name, {}).get(index, 0) + part
+        for name, by_index in entries.items():
+            first = np.result_type(*by_index.values())
+            shape = np.max(list(by_index), axis=0) + 1
+            gathered[name] = np.full((len(next(iter(by_index.values()))), *shape), np.nan, first)
+            for index, series in by_index.items():
+                np.moveaxis(gathered[name], 0, -1)[index] = series
+        return gathered
+
+    def norms(self, times: Sequence[float]) -> dict[str, float]:
+        """For each column of an operator, a bound on how far its value can lie from its mean."""
+        norms = {}
+        for column in self.columns:
+            terms = self.operators[self.owner(column) or column].terms
+            sampled = times if algebra.is_timed(terms) else [None]
+            norms[column] = max(algebra.norm(algebra.freeze(terms, time)) for time in sampled)
+        return norms
 
     @property
     def columns(self) -> list[str]:
@@ -100,7 +167,7 @@ class Observables:
 
     def fingerprints(self, time: float | None) -> dict[str, float]:
         """A number for each operator, by which a checkpoint knows it."""
-        numbers = {}
+        numbers = dict.fromkeys(self.functions, 0.0)
         for name, operator in self.operators.items():
             fingerprint = algebra.fingerprint(algebra.freeze(operator.terms, time))
             numbers[name] = fingerprint.real + math.pi * fingerprint.imag
@@ -132,14 +199,47 @@ class Observables:
             row[name] = value.real
             if name in self.complex_names:
                 row[f"Im {name}"] = value.imag
+        for name, function in self.functions.items():
+            row |= _cells(name, _call(function, environment))
         return row
 
 
-def _by_name(observe: Observe) -> Mapping[str, Operator | str]:
+@torch.inference_mode(False)
+@torch.no_grad()
+def _call(function: Function, environment: Environment) -> Any:
+    """On a copy, which the function may keep or change."""
+    state = CPS.of(environment.layout, environment.correlator.clone())
+    return function(state.requires_grad_(False))
+
+
+def _cells(name: str, value: Any) -> dict[str, float]:
+    if isinstance(value, Tensor):
+        value = value.detach().cpu().resolve_conj().numpy()
+    try:
+        array = np.asarray(value)
+    except (ValueError, TypeError):
+        array = np.asarray(None)
+    if array.dtype.kind not in "biufc" or not 0 < array.size <= MAX_ENTRIES:
+        raise InputError(
+            f"The function '{name}' must give a number, or an array of 1 to {MAX_ENTRIES} numbers, "
+            f"not {type(value).__name__}."
+        )
+    cells = {}
+    for index, entry in np.ndenumerate(array):
+        column = f"{name}[{','.join(map(str, index))}]" if index else name
+        cells[column] = float(entry.real)
+        if array.dtype.kind == "c":
+            cells[f"Im {column}"] = float(entry.imag)
+    return cells
+
+
+def _by_name(observe: Observe) -> Mapping[str, Operator | str | Function]:
     items = [observe] if isinstance(observe, str) else observe
     is_texts = isinstance(items, Sequence) and all(isinstance(item, str) for item in items)
     if not (is_texts or isinstance(items, Mapping)):
-        raise InputError("observe takes a list of texts, or a dictionary from names to operators.")
+        raise InputError(
+            "observe takes a list of texts, or a dictionary from names to operators or functions."
+        )
     if len(items) > MAX_OBSERVABLES:
         raise InputError(f"observe has {len(items)} entries, and the limit is {MAX_OBSERVABLES}.")
     return items if isinstance(items, Mapping) else {text: text for text in items}

@@ -57,7 +57,11 @@ def _cell(samples: Sequence[Terms]) -> int:
 
 
 def product_start(
-    pattern: Pattern, levels: int, samples: Sequence[Terms], basis: Basis | None, stride: int | None
+    pattern: Pattern,
+    levels: int,
+    samples: Sequence[Terms],
+    basis: Basis | None = None,
+    stride: int | None = None,
 ) -> StateRecord:
     """A product state as an MPS of bond 1, in the basis along the strongest couplings."""
     spinors = read_pattern(pattern, levels)
@@ -70,7 +74,7 @@ def product_start(
         for twist in (None, *TWISTS) if length % 2 else (None,):
             layout = Layout(length, length, 1, replace(frame, twist=twist))
             if (state := in_frame(spinors, layout)) and _fits(samples, layout.frame, length):
-                return state
+                return replace(state, uncertainty=0.0)
     raise InputError(
         f"The state and the couplings repeat every {longest} sites, which a stride of {stride} "
         "does not fit. Leave the stride out."

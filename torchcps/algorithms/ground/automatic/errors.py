@@ -12,18 +12,27 @@ from torchcps.linalg.devices import Device
 from torchcps.models.operator import Hamiltonian
 
 REFERENCE_WORK = 20.0
+SAFETY = 3.0
 SLOWEST = 0.9  # the ratio of successive changes, beyond which a value hardly converges
 
 
-def distance_to_limit(values: Sequence[np.ndarray]) -> np.ndarray:
-    """How far the last of a few converging values may lie from their limit."""
+def distance_to_limit(values: Sequence[np.ndarray], variances: Sequence[float]) -> np.ndarray:
+    """How far the last of a few values may lie from their limit, as the variances fall to 0.
+
+    It is the rest of a geometric series. The error of a state goes with √variance, so a series that
+    seems to fall faster than that does so by chance, as when a bond cuts a multiplet.
+    """
     changes = [np.abs(after - before) for before, after in itertools.pairwise(values)]
-    if len(changes) < 2:
-        return 3 * changes[0] if changes else np.zeros(np.shape(values[0]))
-    earlier, last = changes[-2:]
-    ratio = np.minimum(last / np.maximum(earlier, 1e-300), SLOWEST)
-    # A change can be small by chance, as when a bond cuts a multiplet.
-    return np.maximum(2 * last * np.maximum(1, ratio / (1 - ratio)), earlier / 8)
+    falls = [math.sqrt(variances[-1] / variance) for variance in variances[:-1]]
+    if not changes:
+        return np.zeros(np.shape(values[0]))
+    ratio = np.full_like(changes[-1], falls[-1], dtype=float)
+    by_chance = np.zeros_like(ratio)
+    if len(changes) > 1:
+        ratio = np.maximum(ratio, changes[-1] / np.maximum(changes[-2], 1e-300))
+        by_chance = changes[-2] * min(falls[-2], 1.0) ** 1.5
+    ratio = np.minimum(ratio, SLOWEST)
+    return np.maximum(SAFETY * changes[-1] * ratio / (1 - ratio), by_chance)
 
 
 def error_of_energy(hamiltonian: Hamiltonian, energy: float, device: Device) -> float:

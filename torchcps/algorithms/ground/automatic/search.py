@@ -312,7 +312,8 @@ class AutomaticSearch(BaseSearch):
             state = attempt.descent.point.environment
         else:
             return self._first_state(0, seed_of(self.seed, 0))
-        return StateRecord(state.layout, state.correlator)
+        uncertainty = math.sqrt(min(1.0, self.error / self.problem.scale))
+        return StateRecord(state.layout, state.correlator, uncertainty)
 
     def identity(self) -> Identity:
         return self.identity_with(f"automatic, {self.fixed}, {len(self.origins)} branches")

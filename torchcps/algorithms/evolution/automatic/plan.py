@@ -1,0 +1,233 @@
+"""Which trial steps next, and what is reported at each time.
+
+The two best trials go forward together. When the error bar passes the accuracy, a larger shape
+catches up from the start. The plan reads nothing but the trials' tables, and counts the work that
+they record. So after a resume it is played again from the start, and makes the same choices as a
+run that had this accuracy and this budget all along.
+"""
+
+import math
+from collections.abc import Callable, Generator, Iterator, Mapping, Sequence
+from dataclasses import dataclass
+
+from torchcps.algorithms.evolution.automatic.shapes import Family, Shape
+from torchcps.algorithms.evolution.automatic.trial import Trial
+from torchcps.algorithms.evolution.error_bars import (
+    CLEARLY_POORER,
+    INITIAL_RESPONSE,
+    LOST,
+    error_bar,
+)
+from torchcps.algorithms.evolution.trust import INTEGRAL
+from torchcps.algorithms.history import History, Row
+from torchcps.errors import ConvergenceError
+from torchcps.states.measure.observables import error_column
+
+FAVOUR = 4  # how much dearer the next shape of the best family may be than that of another
+FINISH = 0.3  # of the budget: what the times may cost that are left when it has run out
+SMALLEST_GAIN = 0.8  # a tighter tolerance that leaves more of I than this has met a floor
+
+
+@dataclass(frozen=True)
+class Goal:
+    """`norms` are those of the operators, and `initial` is the error of the first state."""
+
+    accuracy: float
+    work: float
+    is_target: Callable[[str], bool]
+    is_measured: Callable[[str], bool]
+    norms: Mapping[str, float]
+    initial: float
+    is_tol_fixed: bool
+
+    def largest_error(self, row: Row) -> float:
+        return max((row[error_column(name)] for name in row if self.is_target(name)), default=0.0)
+
+    def wants_more(self, row: Row) -> bool:
+        """No shape can take back the error of the first state."""
+        for name in filter(self.is_target, row):
+            given = INITIAL_RESPONSE * self.initial * self.norms.get(name, max(1.0, abs(row[name])))
+            if row[error_column(name)] > max(self.accuracy, given + self.accuracy / 2):
+                return True
+        return False
+
+
+class Pair:
+    """The best trial, and a poorer one if there is one. It gives their rows in turn."""
+
+    def __init__(self, best: Trial, poorer: Trial | None, goal: Goal) -> None:
+        self.best, self.poorer, self.goal = best, poorer, goal
+        self.differences: dict[str, float] = {}
+
+    def row(self, report: int) -> Row:
+        row, goal = self.best.row(report), self.goal
+        drift = self.best.drift(report, row, goal.initial)
+        other = self.poorer.row(report) if self.poorer else {}
+        poorer = self.poorer.integral(report) if self.poorer else 0.0
+        for name in list(filter(goal.is_measured, row)):
+            if math.isfinite(difference := abs(row[name] - other.get(name, math.nan))):
+                self.differences[name] = max(difference, self.differences.get(name, 0.0))
+            row[error_column(name)] = error_bar(
+                name, row, drift, goal.norms, self.differences.get(name, 0.0), poorer
+            )
+        return row | {INTEGRAL: drift.integral}
+
+
+class Plan:
+    """`trial_of` gives the trial of a shape, `price` the work of one of its evaluations, and `fits`
+    whether memory holds it. `shortfall` says why the accuracy was given up.
+    """
+
+    def __init__(
+        self,
+        families: Sequence[Family],
+        times: Sequence[float],
+        goal: Goal,
+        history: History,
+        trial_of: Callable[[Shape], Trial],
+        price: Callable[[Shape], float],
+        fits: Callable[[Shape], bool],
+    ) -> None:
+        self.families, self.times, self.goal, self.history = families, times, goal, history
+        self.trial_of, self.price, self.fits = trial_of, price, fits
+        self.reached: dict[Trial, int] = {}  # the last report that the plan has asked of each
+        self.family_of: dict[Trial, Family] = {}
+        self.shortfall: str | None = None
+        self.is_finishing = False
+        self.pair = Pair(self._enter(families[0], families[0].first), None, goal)
+
+    def _enter(self, family: Family, shape: Shape) -> Trial:
+        trial = self.trial_of(shape)
+        self.reached[trial], self.family_of[trial] = -1, family
+        return trial
+
+    @property
+    def spent(self) -> float:
+        return sum(trial.work_until(report) for trial, report in self.reached.items())
+
+    def steps(self) -> Iterator[Trial]:
+        for report in range(len(self.times)):
+            row = yield from self._go_on(report)
+            while self.shortfall is None and self.goal.wants_more(row):
+                row = (yield from self._refine(report)) or row
+            self.history.add_columns(row)
+            self.history.append(row)
+
+    def _reach(self, trial: Trial, report: int) -> Generator[Trial, None, bool]:
+        """Whether the trial gets there before it fails, and within the budget."""
+        left = math.inf if self.is_finishing else self.goal.work - self.spent
+        limit = trial.work_until(self.reached[trial]) + left
+        while len(trial) <= report and trial.failure is None and trial.work <= limit:
+            yield trial
+        if len(trial) > report and trial.work_until(report) <= limit:
+            self.reached[trial] = report
+            return True
+        if trial.work > limit:
+            self.shortfall, self.is_finishing = self.shortfall or "budget", True
+        return False
+
+    def _go_on(self, report: int) -> Generator[Trial, None, Row]:
+        """The row of the present pair, or of the best that can still be had."""
+        pair, was_finishing = self.pair, self.is_finishing
+        has_arrived = yield from self._reach(pair.best, report)
+        if has_arrived and pair.poorer:
+            is_useful = pair.poorer.integral(report - 1) < LOST
+            if not (is_useful and (yield from self._reach(pair.poorer, report))):
+                pair.poorer, pair.differences = None, {}
+        if has_arrived and self.is_finishing == was_finishing:
+            return pair.row(report)
+        return (yield from self._replace_best(report))
+
+    def _replace_best(self, report: int) -> Generator[Trial, None, Row]:
+        """The best trial has failed, or is too dear to take to the end."""
+        while True:
+            sound = [one for one in self.reached if one.failure is None or len(one) > report]
+            if self.is_finishing and sound:
+                trial = self._for_the_rest(sound, report)
+            elif choice := self._next_shape(report):
+                trial = self._enter(*choice)
+            elif sound:
+                trial = min(sound, key=self._rank)
+            else:
+                raise ConvergenceError(next(iter(self.reached)).failure)
+            if (yield from self._reach(trial, report)):
+                self.pair = Pair(trial, None, self.goal)
+                return self.pair.row(report)
+
+    def _rank(self, trial: Trial) -> tuple[int, float]:
+        """A trial was dropped at the report at which another was better."""
+        report = self.reached[trial]
+        return -report, trial.integral(report) if report >= 0 else math.inf
+
+    def _for_the_rest(self, trials: list[Trial], report: int) -> Trial:
+        def cost(trial: Trial) -> float:
+            last = self.reached[trial]
+            if last < 1 or self.times[last] == self.times[0]:
+                return math.inf
+            first = (2 * last) // 3  # the later steps are the dearer ones
+            pace = (trial.work_until(last) - trial.work_until(first)) / (
+                self.times[last] - self.times[first]
+            )
+            return pace * (self.times[-1] - self.times[last])
+
+        affordable = [trial for trial in trials if cost(trial) <= FINISH * self.goal.work]
+        if affordable:
+            return min(affordable, key=self._rank)
+        return min(trials, key=lambda trial: self.price(trial.shape))
+
+    def _following(self, family: Family) -> Shape | None:
+        tried = [trial for trial in self.reached if self.family_of[trial] is family]
+        if not tried:
+            return family.first
+        last, report = tried[-1], self.reached[tried[-1]]
+        has_spare_bond = report >= 0 and last.has_spare_bond(report)
+        if len(tried) > 1 and tried[-2].shape.tol > last.shape.tol and has_spare_bond:
+            common = min(report, self.reached[tried[-2]])
+            if common >= 0 and last.integral(common) > SMALLEST_GAIN * tried[-2].integral(common):
+                return None
+        return family.after(last.shape, has_spare_bond, self.goal.is_tol_fixed)
+
+    def _next_shape(self, report: int) -> tuple[Family, Shape] | None:
+        """The cheapest, with a favour for the family that leads. Else `shortfall` says why not."""
+        best = self.pair.best
+        choices = [(one, shape) for one in self.families if (shape := self._following(one))]
+        fitting = [choice for choice in choices if self.fits(choice[1])]
+        done = self.reached[best]
+        evaluations = best.row(done)["evaluations"] if done >= 0 else 0
+        left = self.goal.work - self.spent
+        affordable = [one for one in fitting if evaluations * self.price(one[1]) / 2 <= left]
+        if not affordable:
+            is_fixed = all(family.grows is None for family in self.families)
+            stuck = "fixed-shape" if is_fixed else "stalled"
+            self.shortfall = self.shortfall or (
+                "budget" if fitting else "memory" if choices else stuck
+            )
+            return None
+
+        def weight(choice: tuple[Family, Shape]) -> float:
+            family, shape = choice
+            return self.price(shape) / (FAVOUR if family is self.family_of[best] else 1)
+
+        return min(affordable, key=weight)
+
+    def _refine(self, report: int) -> Generator[Trial, None, Row | None]:
+        """Try one more shape. If it joins the pair, it also improves the earlier rows."""
+        if (choice := self._next_shape(report)) is None:
+            return None
+        trial = self._enter(*choice)
+        if not (yield from self._reach(trial, report)):
+            return (yield from self._replace_best(report)) if self.is_finishing else None
+
+        here = sorted((one for one in self.reached if self.reached[one] == report), key=self._rank)
+        best, least = here[0], CLEARLY_POORER * here[0].integral(report)
+        telling = (one for one in here[1:] if least < one.integral(report) < LOST)
+        poorer = next(telling, here[1] if len(here) > 1 else None)
+        if (best, poorer) == (self.pair.best, self.pair.poorer):
+            return None
+        self.pair = Pair(best, poorer, self.goal)
+        for earlier in range(report):
+            row, old = self.pair.row(earlier), self.history.row(earlier)
+            allowed = max(self.goal.accuracy, self.goal.largest_error(old))
+            if self.goal.largest_error(row) <= allowed:
+                self.history.revise(earlier, row)
+        return self.pair.row(report)

@@ -1,0 +1,270 @@
+"""The automatic quench as a stepper, which can be saved between any two steps."""
+
+import math
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import torch
+
+from torchcps.algorithms.budget import Budget, Prices, remedy
+from torchcps.algorithms.couplings import diagonal_reach
+from torchcps.algorithms.evolution.automatic.plan import Goal, Plan
+from torchcps.algorithms.evolution.automatic.shapes import Family, Shape, first_layouts, tolerance
+from torchcps.algorithms.evolution.automatic.start import (
+    fitting_layout,
+    sampled_terms,
+    strongest_terms,
+)
+from torchcps.algorithms.evolution.automatic.trial import Trial, TrialSnapshot
+from torchcps.algorithms.evolution.drive import Survey
+from torchcps.algorithms.evolution.options import QuenchOptions
+from torchcps.algorithms.evolution.quench import Quench
+from torchcps.algorithms.evolution.stepper import BaseQuench
+from torchcps.algorithms.evolution.trajectory import Trajectory, read_times
+from torchcps.algorithms.evolution.trust import INTEGRAL, TRUST, time_of_doubt
+from torchcps.algorithms.history import History
+from torchcps.algorithms.notebook import Report
+from torchcps.engines.environment import canonical_correlator
+from torchcps.engines.graph import build_graph
+from torchcps.engines.schedule import Drive
+from torchcps.errors import InputError, finite_number, positive_number
+from torchcps.formats.checkpoint import Identity
+from torchcps.formats.records import stored
+from torchcps.formats.state import StateRecord
+from torchcps.models.flips import per_stride
+from torchcps.models.layout import Layout
+from torchcps.models.operator import Operator
+from torchcps.models.terms import without_constant
+from torchcps.states.cps import CPS
+from torchcps.states.enlarge import enlarge, require_larger
+from torchcps.states.measure.observables import Observe, error_column
+
+DEFAULT_ACCURACY = 1e-3
+USUAL_ITERATIONS = 15  # of the solves in one evaluation
+FINER_TRUST = 5  # the error bars rest on the projection error, so it is sampled more often
+
+
+@stored("automatic quench")
+@dataclass(frozen=True)
+class AutomaticSnapshot:
+    initial: StateRecord
+    trials: tuple[TrialSnapshot, ...]
+
+
+class AutomaticQuench(BaseQuench):
+    """`layout` is that of the initial state. Its `options.targets` must meet the accuracy."""
+
+    def __init__(
+        self,
+        layout: Layout,
+        device: torch.device,
+        hamiltonian: Operator | str | Drive,
+        times: Any,
+        observe: Observe,
+        options: QuenchOptions,
+    ) -> None:
+        if options.trust_every == 0:
+            raise InputError("An accuracy needs the projection error. Leave trust_every out.")
+        if options.gram == "bicgstab":
+            raise InputError("gram='bicgstab' needs an overlap, and does not go with an accuracy.")
+        self.accuracy = DEFAULT_ACCURACY
+        if options.accuracy is not None:
+            self.accuracy = positive_number("accuracy", options.accuracy)
+        self.budget = Budget.read(options.budget, options.max_memory)
+        self.given, self.device, self.options = layout, device, options
+        self.hamiltonian, self.observe = hamiltonian, observe
+        start = finite_number("start", options.start)
+        self.times = read_times(times, start)
+
+        samples = sampled_terms(hamiltonian, layout.levels, start, self.times[-1])
+        self.layout = fitting_layout(layout, samples)
+        terms = without_constant(strongest_terms(samples))
+        self._flips = per_stride(terms, layout.frame, self.layout.stride)
+        self._edges: dict[int, int] = {}
+
+        # One quench in the smallest shape checks the arguments, and surveys a drive for all.
+        self.survey: Survey | None = None
+        probe = self._quench_in(Shape(self.layout, options.tol or tolerance(self.accuracy, layout)))
+        self.problem, self.observables = probe.problem, probe.observables
+        self.survey = probe.problem.survey
+        self.norms = probe.norms
+        self.targets = list(options.targets or self.observables.names)
+        columns = [name for name in probe.history.columns if name != "bond"]
+        errors = [error_column(name) for name in columns if self._is_measured(name)]
+        self._columns = [*columns, "width", "bond", *errors]
+        self.history = History(self._columns)
+        self.families = self._families()
+        self.trials: dict[Shape, Trial] = {}
+        self._next: Trial | None = None
+
+    def _is_measured(self, column: str) -> bool:
+        return column == "energy" or self.observables.owner(column) is not None
+
+    def _is_target(self, column: str) -> bool:
+        return self.observables.owner(column) in self.targets
+
+    def _families(self) -> list[Family]:
+        options = self.options
+        strongest = max(
+            [1.0, *(norm for name, norm in self.norms.items() if self._is_target(name))]
+        )
+        families = []
+        reach = diagonal_reach(self._flips)
+        for layout, grows in first_layouts(self.layout, reach, options.width, options.bond):
+            Layout.read(None, layout.width, layout.stride, layout.bond)
+            require_larger(self.layout, layout)
+            tol = options.tol or tolerance(self.accuracy / strongest, layout)
+            families.append(Family(Shape(layout, tol), grows))
+        fitting = [family for family in families if self._fits(family.first)]
+        return fitting or [min(families, key=lambda family: family.first.layout.size)]
+
+    def _fits(self, shape: Shape) -> bool:
+        return self.budget.holds(shape.layout, "evolve", self.device)
+
+    def _price(self, shape: Shape) -> float:
+        layout = shape.layout
+        if layout.width not in self._edges:
+            self._edges[layout.width] = len(build_graph(self._flips, layout, self.device).edges)
+        prices = Prices.of(layout, self._edges[layout.width], in_one_call=True)
+        return prices.total(1, USUAL_ITERATIONS)
+
+    def _quench_in(self, shape: Shape) -> Quench:
+        options = replace(self.options, bond=shape.layout.bond, tol=shape.tol)
+        first = replace(shape.layout, bond=self.layout.bond)
+        arguments = first, self.device, self.hamiltonian, self.times, self.observe, options
+        quench = Quench(*arguments, self.survey)
+        if options.trust_every is None:
+            quench.trust.every = math.ceil(quench.trust.every / FINER_TRUST)
+        return quench
+
+    def _trial_of(self, shape: Shape) -> Trial:
+        if shape not in self.trials:
+            trial = self.trials[shape] = Trial(shape, self._quench_in(shape))
+            first = trial.quench.problem.layout
+            tensor = enlarge(self.initial.correlator, self.initial.layout, first)
+            trial.quench.begin(CPS.of(first, tensor))
+            trial.note_reports()
+        return self.trials[shape]
+
+    @torch.no_grad()
+    def begin(self, state: CPS) -> None:
+        correlator = canonical_correlator(state.layout, state.followed_correlator())
+        self.initial = StateRecord(
+            state.layout, correlator.to(self.device, copy=True), state.uncertainty
+        )
+        self._replay()
+
+    @torch.no_grad()
+    def _replay(self) -> None:
+        goal = Goal(
+            self.accuracy,
+            self.budget.work,
+            self._is_target,
+            self._is_measured,
+            self.norms,
+            self.initial.uncertainty or 0.0,
+            is_tol_fixed=self.options.tol is not None,
+        )
+        self.history = History(self._columns)
+        arguments = self._trial_of, self._price, self._fits
+        self.plan = Plan(self.families, self.times, goal, self.history, *arguments)
+        self._steps = self.plan.steps()
+        self._next = next(self._steps, None)
+
+    def __getstate__(self) -> dict[str, Any]:
+        """A generator cannot be copied, and the plan can be played again."""
+        return {name: value for name, value in vars(self).items() if name not in ("plan", "_steps")}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state)
+        if self.trials:
+            self._replay()
+
+    @property
+    def time(self) -> float:
+        return self.plan.pair.best.quench.flow.time
+
+    @torch.no_grad()
+    def step(self) -> None:
+        assert self._next is not None
+        self._next.step()
+        self._next = next(self._steps, None)
+
+    def report(self) -> Report:
+        trial = self._next or self.plan.pair.best
+        layout = trial.quench.flow.point.layout
+        remark = f"width {layout.width}, bond {layout.bond}"
+        return Report(self.label, trial.quench.flow.time, self.times[-1], remark)
+
+    def latest(self) -> StateRecord:
+        best = self.plan.pair.best.quench
+        strayed = best.trust.extrapolated(best.time) if len(best.trust.samples) else 0.0
+        return replace(best.latest(), uncertainty=(self.initial.uncertainty or 0.0) + strayed)
+
+    def result(self) -> Trajectory[CPS]:
+        history, times, plan = self.history, self.history["time"], self.plan
+        largest = np.array([plan.goal.largest_error(history.row(n)) for n in range(len(history))])
+        missed = np.flatnonzero(largest > self.accuracy)
+        held = times[: missed[0]] if len(missed) else times
+        until = float(held[-1]) if len(held) else self.problem.start
+        warnings = []
+        if len(missed):
+            warnings.append(
+                f"The accuracy {self.accuracy:g} held up to {self.variable} = {until:g}. After "
+                f"that the error bars reach {largest.max():.1e}. "
+                + remedy(plan.shortfall or "initial-state")
+            )
+        integrals, best = history[INTEGRAL], plan.pair.best
+        values = self.values()
+        for name in TRUST:  # it is sampled only every few steps
+            known = ~np.isnan(history[name])
+            values[name] = (
+                np.interp(times, times[known], history[name][known]) if len(times) else times
+            )
+        return Trajectory(
+            times=times,
+            state=CPS.from_record(self.latest()),
+            values=values,
+            steps=best.quench.flow.steps,
+            evaluations=sum(
+                int(trial.row(n)["evaluations"]) for trial, n in plan.reached.items() if n >= 0
+            ),
+            doubtful_from=time_of_doubt(times, integrals) if len(missed) else None,
+            drive_resolution=self.survey.resolution if self.survey else None,
+            warnings=warnings,
+            errors=self.gathered_errors(
+                {
+                    name: history[error_column(name)]
+                    for name in history.columns
+                    if self._is_measured(name)
+                }
+            ),
+            accuracy=self.accuracy,
+            accurate_until=until,
+            description=self.description(),
+        )
+
+    def identity(self) -> Identity:
+        options = self.options
+        return self.identity_with(f"automatic, width {options.width}, bond {options.bond}")
+
+    def snapshot(self) -> AutomaticSnapshot:
+        trials = tuple(trial.snapshot() for trial in self.plan.reached)
+        return AutomaticSnapshot(self.initial, trials)
+
+    @torch.no_grad()
+    def restore(self, snapshot: AutomaticSnapshot) -> None:
+        """The accuracy and the budget may differ, and the times may go on past the saved ones."""
+        now = max(trial.quench.flow.time for trial in snapshot.trials)
+        self.require_not_past(now)
+        reported = max(
+            (trial.quench.history["time"].tolist() for trial in snapshot.trials), key=len
+        )
+        self.times = reported + [t for t in self.times if t >= now and t not in reported[-1:]]
+        correlator = snapshot.initial.correlator.to(self.device)
+        self.initial, self.trials = replace(snapshot.initial, correlator=correlator), {}
+        for saved in snapshot.trials:
+            self.trials[saved.shape] = Trial(saved.shape, self._quench_in(saved.shape))
+            self.trials[saved.shape].restore(saved)
+        self._replay()

@@ -1,0 +1,98 @@
+"""The shapes that a quench can try, in families that grow in one way each."""
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+
+from torchcps.algorithms.couplings import covering_width
+from torchcps.formats.records import stored
+from torchcps.models.layout import Layout
+
+BOND_FACTOR = 1.5
+FIRST_SIZE = 256  # numbers in C. A smaller state saves nothing, since Python takes its time
+MOST_FIRST_ENTRIES = 2**13
+FAR = 3  # strides, from which shared spins are likelier to win than a bond
+TIGHTER = 0.1
+SMALLEST_TOLERANCE = 1e-13
+
+
+@stored("shape")
+@dataclass(frozen=True)
+class Shape:
+    """The bond of `layout` is the limit up to which it grows."""
+
+    layout: Layout
+    tol: float
+
+
+@dataclass(frozen=True)
+class Family:
+    """Its shapes begin at `first`, and grow in their width or in their bond, or not at all."""
+
+    first: Shape
+    grows: str | None
+
+    def after(self, shape: Shape, has_spare_bond: bool, is_tol_fixed: bool) -> Shape | None:
+        """Where the bond was not what limited a run, it must grow earlier."""
+        layout = shape.layout
+        if has_spare_bond:
+            tol = TIGHTER * shape.tol
+            if is_tol_fixed or tol < SMALLEST_TOLERANCE:
+                return None
+            shape = Shape(layout, tol)
+            if self.grows != "bond":
+                return shape
+        if self.grows == "width":
+            sites = layout.stride * (2 if layout.block == 2 else 1)
+            return replace(shape, layout=replace(layout, width=layout.width + sites))
+        if self.grows == "bond":
+            bond = math.ceil(BOND_FACTOR * layout.bond)
+            return replace(shape, layout=replace(layout, bond=bond))
+        return None
+
+
+def tolerance(accuracy: float, layout: Layout) -> float:
+    """With a bond, tol also sets the threshold of growth, which goes with its square root."""
+    tol = accuracy / 30 if layout.is_plain else min(accuracy / 30, 4 * accuracy**2)
+    return min(max(tol, SMALLEST_TOLERANCE), 1e-3)
+
+
+def _first_bond(layout: Layout) -> Layout:
+    bond = layout.bond
+    while replace(layout, bond=bond).size < FIRST_SIZE or bond == 1:
+        bond = math.ceil(BOND_FACTOR * bond)
+    return replace(layout, bond=bond)
+
+
+def _first_width(layout: Layout, reach: int) -> Layout:
+    """If it is cheap, a plaquette holds a site with all that it is coupled to."""
+    layout = replace(layout, width=max(layout.width, covering_width(reach + 2, layout.stride)))
+    while layout.size < FIRST_SIZE or (
+        layout.width < 2 * reach + 1 and layout.size * layout.block <= MOST_FIRST_ENTRIES
+    ):
+        layout = replace(layout, width=layout.width + layout.stride)
+    return layout
+
+
+def first_layouts(
+    start: Layout, reach: int, width: int | None, bond: int | None
+) -> Iterator[tuple[Layout, str | None]]:
+    """For each family, with what it grows. The likeliest comes first. `reach` is that of the
+    diagonal couplings, and `width` and `bond` are what the user fixed.
+    """
+    if width is not None:
+        layout = replace(start, width=width)
+        yield (replace(layout, bond=bond), None) if bond else (_first_bond(layout), "bond")
+        return
+    if bond is not None:
+        layout = replace(start, bond=bond)
+        yield _first_width(layout, reach) if bond == 1 else layout, "width"
+        return
+    is_far = reach >= FAR * start.stride
+    if is_far:
+        yield _first_width(start, reach), "width"
+    yield _first_bond(start), "bond"
+    if is_far and start.width < (covering := covering_width(reach + 1, start.stride)):
+        yield _first_bond(replace(start, width=covering)), "bond"
+    if reach and not is_far:
+        yield _first_width(start, reach), "width"

@@ -1,0 +1,105 @@
+"""One run of a quench in one shape, with the work that each of its reports has cost."""
+
+from dataclasses import dataclass
+
+from torchcps.algorithms.budget import Prices
+from torchcps.algorithms.evolution.automatic.shapes import Shape
+from torchcps.algorithms.evolution.error_bars import Drift, stepping_error
+from torchcps.algorithms.evolution.quench import Quench, QuenchSnapshot
+from torchcps.algorithms.history import History, Row, Table
+from torchcps.errors import ConvergenceError
+from torchcps.formats.records import stored
+from torchcps.models.layout import Layout
+
+EARLY = 3  # thresholds of growth, which is about what a bond misses before it has grown
+LATE = 0.5  # thresholds: the amplitude that a new bond state would have had by then
+
+
+@stored("trial")
+@dataclass(frozen=True)
+class TrialSnapshot:
+    shape: Shape
+    quench: QuenchSnapshot
+    ledger: Table
+    work: float
+    failure: str | None
+
+
+class Trial:
+    """`ledger` has a row for each row of the quench. `failure` says why it cannot go on."""
+
+    def __init__(self, shape: Shape, quench: Quench) -> None:
+        self.shape, self.quench = shape, quench
+        self.ledger = History(("work", "integral"))
+        self.work = 0.0
+        self.failure: str | None = None
+        self._prices: dict[Layout, Prices] = {}
+
+    def __len__(self) -> int:
+        return len(self.ledger)
+
+    def step(self) -> None:
+        quench = self.quench
+        before = [flow.point.solver for flow in (quench.flow, *quench.halves)]
+        samples = len(quench.trust.samples)
+        try:
+            quench.step()
+        except ConvergenceError as error:  # another shape may get past this point
+            self.failure = str(error)
+            return
+        for flow, solver in zip((quench.flow, *quench.halves), before, strict=False):
+            now = flow.point.solver
+            if evaluations := now.evaluations - solver.evaluations:
+                is_watched = flow.point.layout.bond < self.shape.layout.bond
+                self.work += self._prices_of(flow.point.layout).total(
+                    evaluations,
+                    now.iterations - solver.iterations,
+                    is_watched or len(quench.trust.samples) - samples,
+                )
+        self.note_reports()
+
+    def _prices_of(self, layout: Layout) -> Prices:
+        if layout not in self._prices:
+            problem = self.quench.problem
+            edges = problem.flow.engines.of(layout).edges(problem.start)
+            self._prices[layout] = Prices.of(layout, edges, in_one_call=True)
+        return self._prices[layout]
+
+    def note_reports(self) -> None:
+        if len(self.ledger) < len(self.quench.history):
+            integral = self.quench.trust.extrapolated(self.quench.flow.time)
+            self.ledger.append({"work": self.work, "integral": integral})
+
+    def work_until(self, report: int) -> float:
+        return self.ledger.columns["work"][report] if report >= 0 else 0.0
+
+    def integral(self, report: int) -> float:
+        return self.ledger.columns["integral"][report]
+
+    def row(self, report: int) -> Row:
+        row = self.quench.history.row(report)
+        return {"bond": 1} | row | {"width": self.shape.layout.width}
+
+    def drift(self, report: int, row: Row, initial: float) -> Drift:
+        integral, problem = self.integral(report), self.quench.problem
+        has_grown = row["bond"] > problem.layout.bond
+        threshold = problem.flow.relative_threshold if has_grown else 0.0
+        stepping = stepping_error(self.shape.tol, row["steps"]) + LATE * threshold
+        return Drift(integral, min(integral, EARLY * threshold), stepping, initial)
+
+    def has_spare_bond(self, report: int) -> bool:
+        """Whether it has missed little more than its threshold of growth allows."""
+        problem, row = self.quench.problem, self.row(report)
+        if row["bond"] < self.shape.layout.bond:
+            return True
+        allowed = problem.flow.relative_threshold * problem.scale * (row["time"] - problem.start)
+        return row["bond"] > problem.layout.bond and self.integral(report) < 2 * allowed
+
+    def snapshot(self) -> TrialSnapshot:
+        quench = self.quench.snapshot()
+        return TrialSnapshot(self.shape, quench, self.ledger.table(), self.work, self.failure)
+
+    def restore(self, snapshot: TrialSnapshot) -> None:
+        self.quench.restore(snapshot.quench)
+        self.ledger.restore(snapshot.ledger)
+        self.work, self.failure = snapshot.work, snapshot.failure

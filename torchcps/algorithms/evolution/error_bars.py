@@ -1,0 +1,68 @@
+"""The error of an observable along a quench, from the integral I of the projection error.
+
+I is the norm per √site of all that the state has missed. An operator of norm 1 is off by up to
+about I, and mostly by less. A second, poorer run measures by how much less. Agreement alone proves
+nothing: several widths can miss the same thing, and then they share the same I.
+"""
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+from torchcps.algorithms.history import Row
+
+RESPONSE = 0.8  # of an operator of norm 1 to I, until a second run has measured it
+SMALLEST_RESPONSE = 0.02
+SAFETY = 2.0
+CLEARLY_POORER = 1.5  # the ratio of I from which a second run can measure the response
+LOST = 0.5  # an I beyond which errors no longer grow with it
+RATE_NOISE = "rate_noise"
+NOISE_FACTOR = 20  # by which the error of a rate was seen to exceed its noise
+INITIAL_RESPONSE = 0.5
+RELATIVE = {"correlation_length": 10.0}  # these respond in proportion to their value
+
+
+@dataclass(frozen=True)
+class Drift:
+    """How far one run has strayed by one time.
+
+    `early` is the part of `integral` that the bond missed before it grew, which two runs share.
+    `stepping` is the error of the integrator, and `initial` that of the first state.
+    """
+
+    integral: float
+    early: float
+    stepping: float
+    initial: float
+
+
+def _norm(name: str, value: float, norms: Mapping[str, float]) -> float:
+    """That of an operator is known. For anything else its value must do."""
+    return norms[name] if name in norms else max(1.0, abs(value)) * RELATIVE.get(name, 1.0)
+
+
+def error_bar(
+    name: str,
+    row: Row,
+    drift: Drift,
+    norms: Mapping[str, float],
+    difference: float = 0.0,
+    poorer: float = 0.0,
+) -> float:
+    """`difference` is the largest so far from a run whose I is now `poorer`."""
+    norm, integral = _norm(name, row[name], norms), drift.integral
+    noise = row.get(RATE_NOISE, 0.0) if name == "rate" else 0.0
+    strayed = max(RESPONSE * norm * integral + NOISE_FACTOR * noise, difference * (poorer < LOST))
+    if CLEARLY_POORER * integral < poorer < LOST:
+        measured = difference * integral / (poorer - integral)
+        least = norm * (SMALLEST_RESPONSE * integral + RESPONSE * drift.early) + SAFETY * noise
+        unmeasured = RESPONSE * norm * integral + NOISE_FACTOR * noise
+        strayed = max(min(max(SAFETY * measured, least), unmeasured), measured)
+    error = strayed + norm * (integral**2 / 2 + drift.stepping + INITIAL_RESPONSE * drift.initial)
+    if not math.isfinite(row[name]):
+        return math.inf
+    return min(error, 2 * norms[name]) if name in norms and name != "energy" else error
+
+
+def stepping_error(tol: float, steps: float) -> float:
+    return tol * math.sqrt(steps) / 2 + 1e-14
