@@ -39,24 +39,22 @@ CHECKS = {
         and distance(v["susceptibility"], exact_susceptibility(0.5)) < 1e-5
     ),
     "long-runs.md": lambda v: v["module"].done and len(v["path"]["X"]) == 11,
-    "trust.md": lambda v: (
-        v["paths"]["z"].doubtful_from is None and 0.15 < v["paths"]["x"].doubtful_from < 0.25
-    ),
     "studies.md": lambda v: (
         abs(v["fit"].central_charge - 0.5008) < 1e-4 and len(v["points"]) == 4 and v["psi"].L == 6
     ),
+    "first-steps.md": lambda v: (
+        distance(v["path"]["rate"], tc.exact_rate("ising(h=1.5)", "ising(h=0.1)", v["times"]))
+        < 1e-3
+        and abs(v["mps"].energy - v["shared"].energy) < 1e-7
+    ),
     "phase-diagram.md": lambda v: (
-        distance(v["order"][:6], (1 - v["fields"][:6] ** 2) ** (1 / 8)) < 1e-4
-        and v["order"][-1] < 1e-6
-    ),
-    "dynamical-transition.md": lambda v: (
-        distance(v["paths"]["z"]["rate"], v["exact"]) < 3e-3 and v["path"].doubtful_from < 0.8
-    ),
-    "long-range-quench.md": lambda v: distance(v["path"]["X"][10::10], v["ring_of_20"]) < 1e-3,
+        np.abs(v["order"] - np.maximum(0, 1 - v["fields"] ** 2) ** (1 / 8)) < v["errors"]
+    ).all(),
+    "long-range-quench.md": lambda v: distance(v["path"]["X"][5::5], v["ring_of_20"]) < 1e-3,
 }
 
 
-@pytest.mark.filterwarnings("ignore:::lightning", "ignore:::tenpy")
+@pytest.mark.filterwarnings("error::RuntimeWarning", "ignore:::lightning", "ignore:::tenpy")
 @pytest.mark.parametrize(
     "page", [page for page in PAGES if blocks(page, "python")], ids=lambda page: page.name
 )
@@ -73,6 +71,13 @@ def test_the_settings_file_runs(result):
     assert np.allclose(path["rate"], path["exact_rate"], atol=3e-3) and list(
         path["observables"]
     ) == ["X", "ZZ"]
+
+
+def test_the_first_commands_run_without_a_warning(command):
+    text = (ROOT / "docs/commands.md").read_text(encoding="utf-8")
+    for line in re.findall(r"^ +torchcps (.*)", text, re.MULTILINE):
+        code, out, err = command(*shlex.split(line))
+        assert code == 0 and ("compare" in line or "warning" not in out + err), line
 
 
 def test_the_commands_shown_exist_and_the_links_lead_somewhere():

@@ -86,7 +86,7 @@ def test_every_race_has_entries_and_grids():
 TOY = Side(run=lambda digits: 10.0**-digits, error=abs)
 
 
-def test_a_ladder_ends_at_its_first_rung_that_meets_the_accuracy():
+def test_a_series_ends_at_its_first_rung_that_meets_the_accuracy():
     (best,) = tuning.tune(TOY, 2e-3, [{"digits": [1, 2, 3, 4]}])
     assert best.settings == {"digits": 3}
 

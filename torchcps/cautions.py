@@ -9,7 +9,7 @@ SUPERPOSITION = (
     "The state is a superposition of ordered patterns. "
     "A stride that is a multiple of their period picks one."
 )
-UNRESOLVED_LADDER = "These sizes cannot tell a critical chain from a gapped one. Add larger ones."
+UNRESOLVED_SERIES = "These sizes cannot tell a critical chain from a gapped one. Add larger ones."
 
 
 def is_unconverged(result: Mapping[str, Any]) -> bool:

@@ -8,7 +8,7 @@ import numpy as np
 
 import torchcps as tc
 from torchcps.analysis.plots import panels
-from torchcps.analysis.scaling import fit_ladder
+from torchcps.analysis.scaling import fit_series
 
 SIZE = "overlap, or bond dimension"
 
@@ -158,7 +158,7 @@ def central_charge(quick):
             )
             continue
         first = 0 if quick else 1
-        fit = fit_ladder(
+        fit = fit_series(
             *(columns[name][first:] for name in ("size", "energy", "entropy", "length")),
             columns["converged"].all(),
         )

@@ -4,9 +4,9 @@ import pytest
 import torchcps as tc
 
 
-@pytest.mark.parametrize("ladder", [{"overlaps": range(2, 9)}, {"widths": range(4, 14)}])
-def test_critical_ising(ladder):
-    fit = tc.scaling("ising(h=1)", **ladder)
+@pytest.mark.parametrize("series", [{"overlaps": range(2, 9)}, {"widths": range(4, 14)}])
+def test_critical_ising(series):
+    fit = tc.scaling("ising(h=1)", **series)
     assert fit.converged and fit.phase == "critical"
     assert abs(fit.energy + 4 / np.pi) < min(1e-7, fit.energy_error) and fit.energy_error < 1e-5
     assert (
@@ -46,7 +46,7 @@ def test_a_gapped_chain_gets_no_central_charge(model):
     assert abs(fit.energy - tc.exact_energy(model)) <= fit.energy_error < 1e-3
 
 
-def test_a_ladder_that_cannot_tell_says_so():
+def test_a_series_that_cannot_tell_says_so():
     with pytest.warns(RuntimeWarning, match="cannot tell a critical chain"):
         fit = tc.scaling("ising(h=1.02)", range(2, 8))
     assert (fit.phase, fit.central_charge) == ("unresolved", None)

@@ -188,7 +188,7 @@ def test_measure(result, command):
     [
         ([], "required"),
         (["ground", "--overlap", 2], "needs --model"),
-        (["ground", "--model", "X"], "Give the size"),
+        (["compare", "--model", "X"], "Give the size"),
         (["ground", "--model", "Sx*Sz", "--overlap", 2], "not Hermitian"),
         (["ground", "--model", "-ZZ", "+", "X", "--overlap", 2], "quotes"),
         (["ground", "--model", "t*X", "--overlap", 2], "depends on time"),
@@ -228,7 +228,7 @@ def test_a_terminal_gets_a_progress_bar_and_standard_output_only_json(tmp_path):
     shown = os.read(reader, 2**16).decode()
     os.close(reader), os.close(terminal)
     assert process.returncode == 0 and out.startswith("{") and out.count("\n") == 1
-    assert "ground state" in shown and "quench" in shown and "%" in shown
+    assert "search" in shown and "quench 0/1 |" in shown
 
 
 def test_the_summary_comes_before_the_picture(command, monkeypatch, capsys):

@@ -39,6 +39,8 @@ RUNS["quench-bond"] = (
     ],
     8,
 )
+RUNS["ground-accuracy"] = (["ground", "--model", "ising(h=1)", "--accuracy", "1e-5"], 15)
+RUNS["quench-accuracy"] = (["quench", "--state", "+x", "--model", "-ZZ - X", "--time", "0.5"], 8)
 
 
 def write(folder, words, steps):

@@ -80,3 +80,10 @@ def test_the_files_of_version_2_with_a_bond(copy, result):
     assert found["energy"] == pytest.approx(-1.2732363925, abs=1e-9)
     path = result("resume", copy("v2/quench-bond"))
     assert path["bond"] == 4 and distance(path["rate"], path["exact_rate"]) < 1e-5
+
+
+def test_the_files_of_version_2_with_an_accuracy(copy, result):
+    found = result("resume", copy("v2/ground-accuracy"))
+    assert 0 < found["energy"] - found["exact_energy"] < found["energy_error"] < 1e-5
+    path = result("resume", copy("v2/quench-accuracy"))
+    assert path["converged"] and distance(path["rate"], path["exact_rate"]) < 1e-4

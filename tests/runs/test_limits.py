@@ -51,7 +51,7 @@ def test_the_flags_of_measure(command):
 
 
 @pytest.mark.parametrize("overlaps", [range(2, 31), range(2, 10**30), itertools.count(2)], ids=str)
-def test_a_ladder_in_python(overlaps):
+def test_a_series_in_python(overlaps):
     with pytest.raises(tc.InputError, match=r"GiB|limit"):
         tc.scaling("ising(h=1)", overlaps)
 

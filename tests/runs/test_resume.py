@@ -59,6 +59,8 @@ def same(first, second):
         {"state": "up", "width": 3, "bond": 2, "time": 0.6, "model": "-ZZ + 3*X", "tol": 1e-4},
         {"from": "ising(h=2)", "width": 2, "bond": 2, "time": 0.2, "ground_tol": 1e-3, "tol": 1e-4},
         {"state": "up", "overlap": 2, "starts": 2, "tol": 1e-3},
+        {"accuracy": 3e-3, "model": "ZZ + 0.6*X + 0.7*Z"},
+        {"from": "ising(h=3)", "accuracy": 0.03, "time": 0.2, "correlation": "Z,Z", "distance": 1},
         {
             "from": "heisenberg()",
             "overlap": 3,
@@ -148,7 +150,11 @@ def test_a_finished_quench_extends_to_a_direct_run(result, command):
     assert result("run", "run/settings.yaml") | {"folder": direct["folder"]} == direct
     # The first run sampled the projection error once more at its end, which shifts later samples.
     sampled = ("projection_error", "projection_error_integral", "rate_noise")
-    assert {name for name in direct if longer[name] != direct[name]} <= {"folder", *sampled}
+    assert {name for name in direct if longer[name] != direct[name]} <= {
+        "folder",
+        "errors",
+        *sampled,
+    }
     assert all(longer[name][:10] == direct[name][:10] for name in sampled)
     assert longer["projection_error"][-1] == pytest.approx(direct["projection_error"][-1], rel=1e-8)
     assert longer["projection_error_integral"][-1] == pytest.approx(

@@ -1,4 +1,4 @@
-"""Finite-entanglement scaling: extrapolating a ladder of ground states to infinite overlap."""
+"""Finite-entanglement scaling: extrapolating a series of ground states to infinite overlap."""
 
 import itertools
 from collections.abc import Iterator, Sequence
@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from torchcps.algorithms.ground.ground_state import ground_state
-from torchcps.cautions import UNRESOLVED_LADDER
+from torchcps.cautions import UNRESOLVED_SERIES
 from torchcps.engines.memory import require_least
 from torchcps.errors import InputError, warn, whole_number
 from torchcps.linalg.devices import resolve_device
@@ -28,12 +28,12 @@ SMALLEST_CHARGE = 0.3  # no unitary critical chain has c below 1/2
 
 @dataclass(frozen=True)
 class Scaling:
-    """The extrapolation of a ladder of ground states, as `scaling` returns it.
+    """The extrapolation of a series of ground states, as `scaling` returns it.
 
     Each error is the largest departure from the estimate among fits of several windows and orders.
 
     Args:
-        phase: "critical", "gapped", or "unresolved" if the ladder is too short to tell.
+        phase: "critical", "gapped", or "unresolved" if the series is too short to tell.
         energy: the limit of the energy per site.
         energy_error: its error.
         central_charge: c in S = c/6 · ln ξ. Only a critical chain has one.
@@ -41,7 +41,7 @@ class Scaling:
         kappa: κ in ξ ∝ n^κ, for the size n. Only a critical chain has one.
         kappa_error: its error.
         converged: whether every search converged.
-        sizes: the overlaps, widths or bonds of the ladder, rising.
+        sizes: the overlaps, widths or bonds of the series, rising.
         energies: the energy per site at each size.
         entropies: the entanglement entropy S at each size.
         correlation_lengths: ξ at each size.
@@ -84,7 +84,7 @@ def scaling(
     bonds: Any = None,
     **options: Any,
 ) -> Scaling:
-    """Find the ground states at a ladder of sizes, and extrapolate them to infinite size.
+    """Find the ground states at a series of sizes, and extrapolate them to infinite size.
 
     Args:
         hamiltonian: an operator, or its text.
@@ -101,15 +101,15 @@ def scaling(
         >>> round(fit.energy, 5), round(tc.exact_energy("ising(h=2)"), 5)
         (-2.12709, -2.12709)
     """
-    ladders = {"overlap": overlaps, "width": widths, "bond": bonds}
-    given = [name for name, sizes in ladders.items() if sizes is not None]
+    series = {"overlap": overlaps, "width": widths, "bond": bonds}
+    given = [name for name, sizes in series.items() if sizes is not None]
     if len(given) != 1:
         raise InputError(
-            "scaling needs one ladder: overlaps=range(2, 9), widths=range(4, 13) or "
+            "scaling needs one series: overlaps=range(2, 9), widths=range(4, 13) or "
             "bonds=[4, 6, 8, 12, 16]."
         )
     name = given[0]
-    sizes = read_ladder(ladders[name])
+    sizes = read_series(series[name])
     if name == "bond" and options.get("overlap") is None and options.get("width") is None:
         options["width"] = options.get("stride") or 1
     hamiltonian = as_hamiltonian(hamiltonian)
@@ -121,30 +121,30 @@ def scaling(
     measured = [_measure_rung(hamiltonian, rung) for rung in rungs]
 
     energies, entropies, lengths, converged = zip(*reversed(measured), strict=True)
-    fit = (fit_bonds if name == "bond" else fit_ladder)(
+    fit = (fit_bonds if name == "bond" else fit_series)(
         sizes, energies, entropies, lengths, all(converged)
     )
     if fit.phase == "unresolved":
-        warn(UNRESOLVED_LADDER)
+        warn(UNRESOLVED_SERIES)
     return fit
 
 
-def read_ladder(sizes: Any) -> list[int]:
+def read_series(sizes: Any) -> list[int]:
     """The distinct sizes, rising."""
     if isinstance(sizes, range | Iterator):  # it may be too long to write out
         sizes = list(itertools.islice(sizes, MOST_SIZES + 1))
-    given = as_list("The ladder", sizes)
+    given = as_list("The series", sizes)
     if len(given) > MOST_SIZES:
         raise InputError(
-            f"The ladder has more than the limit of {MOST_SIZES} sizes. Overlaps 2 to 8 do well."
+            f"The series has more than the limit of {MOST_SIZES} sizes. Overlaps 2 to 8 do well."
         )
-    ladder = sorted({whole_number("Each size of a ladder", size) for size in given})
-    if len(ladder) < FEWEST_SIZES:
+    series = sorted({whole_number("Each size of a series", size) for size in given})
+    if len(series) < FEWEST_SIZES:
         raise InputError(
-            f"A ladder needs at least {FEWEST_SIZES} sizes, and this one has {len(ladder)}. "
+            f"A series needs at least {FEWEST_SIZES} sizes, and this one has {len(series)}. "
             "Overlaps 2 to 8 do well."
         )
-    return ladder
+    return series
 
 
 def _require_room(options: dict[str, Any], levels: int) -> None:
@@ -162,7 +162,7 @@ def _measure_rung(
     return found.energy, state.entropy().item(), state.correlation_length().item(), found.converged
 
 
-def fit_ladder(
+def fit_series(
     sizes: Sequence[int],
     energies: Sequence[float],
     entropies: Sequence[float],
@@ -260,7 +260,7 @@ def fit_bonds(
 
 
 def _line(x: np.ndarray, y: np.ndarray, coefficient: int) -> _Estimate:
-    """The slope (0) or the intercept (1), with its spread over windows at the top of the ladder."""
+    """The slope (0) or the intercept (1), with its spread over windows at the top of the series."""
     windows = [slice(first, end) for end in (len(x), len(x) - 1) for first in range(end - 2)]
     fits = np.array([np.polyfit(x[window], y[window], 1)[coefficient] for window in windows])
     value = float(np.median(fits[len(x) // 2 - 1 : len(x) - 2]))
@@ -268,7 +268,7 @@ def _line(x: np.ndarray, y: np.ndarray, coefficient: int) -> _Estimate:
 
 
 def _smooth_parts(sizes: np.ndarray, lengths: np.ndarray) -> list[slice]:
-    """The whole ladder, or its two halves if even and odd sizes zigzag, as in antiferromagnets.
+    """The whole series, or its two halves if even and odd sizes zigzag, as in antiferromagnets.
 
     The first part ends at the largest size.
     """
@@ -330,7 +330,7 @@ def _extrapolate(
 
 
 def _fits(y: np.ndarray, leading: list[np.ndarray], x: np.ndarray, power: int) -> list[_Fit]:
-    """Least squares at each order, over short windows at the top of the ladder."""
+    """Least squares at each order, over short windows at the top of the series."""
     fits = []
     for order in range(MOST_CORRECTIONS + 1):
         corrections = [x ** -(power + p) for p in range(order)]

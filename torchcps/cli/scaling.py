@@ -1,11 +1,11 @@
-"""Extrapolate a ladder of ground states: the energy, the exponent kappa and the central charge.
+"""Extrapolate a series of ground states: the energy, the exponent kappa and the central charge.
 
 torchcps scaling --model "ising(h=1)" --overlaps 2:8
 """
 
 import argparse
 
-from torchcps.cautions import UNRESOLVED_LADDER
+from torchcps.cautions import UNRESOLVED_SERIES
 from torchcps.cli import printing, scan
 from torchcps.cli.parsing import add_options, settings_of
 from torchcps.cli.printing import Result
@@ -22,11 +22,11 @@ def execute(arguments: argparse.Namespace) -> Result:
 
 
 def summary(result: Result) -> str:
-    lines = ["Ladder", _ladder_table(result), "Extrapolation", _fit_table(result)]
+    lines = ["Series", _series_table(result), "Extrapolation", _fit_table(result)]
     return "\n".join([*lines, printing.files(result)])
 
 
-def _ladder_table(result: Result) -> str:
+def _series_table(result: Result) -> str:
     columns = [result[name] for name in ("sizes", "energies", "entropies", "correlation_lengths")]
     rows = [[result["varied"][0], "energy", "entropy", "correlation length"]]
     for size, energy, entropy, length in zip(*columns, strict=True):
@@ -51,5 +51,5 @@ def _fit_table(result: Result) -> str:
 def cautions(result: Result) -> list[str]:
     found = scan.cautions(result)
     if result["phase"] == "unresolved":
-        found.append(UNRESOLVED_LADDER)
+        found.append(UNRESOLVED_SERIES)
     return found

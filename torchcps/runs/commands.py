@@ -32,6 +32,6 @@ def run_command(settings: Settings, again: bool = False) -> dict[str, Any]:
         from torchcps.runs.scans.scan import run_scan
 
         return run_scan(settings)
-    from torchcps.runs.scans.ladder import run_ladder
+    from torchcps.runs.scans.series import run_series
 
-    return run_ladder(settings)
+    return run_series(settings)

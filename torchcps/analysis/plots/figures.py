@@ -59,8 +59,12 @@ def band(ax: Axes, x: Any, y: Any, errors: Any, color: Any) -> None:
     if not np.isfinite(y).any():
         return
     reach = max(np.ptp(y[np.isfinite(y)]) / 2, 1e-3 * np.abs(y[np.isfinite(y)]).max(), 1e-12)
-    shown = np.minimum(np.nan_to_num(errors, nan=reach), reach)
-    ax.fill_between(x, y - shown, y + shown, color=color, alpha=0.25, linewidth=0)
+    errors = np.nan_to_num(errors, nan=100 * reach, posinf=100 * reach)
+    framed = np.minimum(errors, reach)
+    ax.fill_between(x, y - framed, y + framed, visible=False)  # this one sets the limits
+    limits = ax.dataLim.frozen()
+    ax.fill_between(x, y - errors, y + errors, color=color, alpha=0.25, linewidth=0)
+    ax.dataLim.set(limits)
 
 
 def finish(figure: Figure, title: str) -> Figure:

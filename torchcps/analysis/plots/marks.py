@@ -1,4 +1,4 @@
-"""How the pictures of scans and ladders show what cannot be trusted."""
+"""How the pictures of scans and series show what cannot be trusted."""
 
 from typing import Any
 

@@ -1,4 +1,4 @@
-"""The picture of a ladder of ground states and its extrapolation."""
+"""The picture of a series of ground states and its extrapolation."""
 
 import numpy as np
 from matplotlib.axes import Axes

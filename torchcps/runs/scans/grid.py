@@ -50,7 +50,7 @@ def check_grid(settings: Settings, axes: Axes) -> CPS | None:
     grid = combinations(axes)
     points = [point_settings(settings, varied) for varied in grid]
     levels = _require_one_sound(points, saved)
-    if settings.command == "scaling":  # a ladder needs every rung
+    if settings.command == "scaling":  # a series needs every size
         for point in points:
             inputs.layout_for(point, saved, levels)
     if settings.out:  # finished points may come from a larger machine

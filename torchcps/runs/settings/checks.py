@@ -67,11 +67,11 @@ def _check_together(settings: Settings) -> None:
         )
     if settings.from_ and not settings.time:
         raise InputError("--from begins a quench, which needs --time.")
-    if command == "scaling" and len(settings.ladders()) != 1:
+    if command == "scaling" and len(settings.series()) != 1:
         raise InputError(
-            "scaling needs one ladder: --overlaps 2:8, --widths 4:12 or --bonds 4,6,8,12."
+            "scaling needs one series: --overlaps 2:8, --widths 4:12 or --bonds 4,6,8,12."
         )
-    for name in settings.ladders():
+    for name in settings.series():
         if getattr(settings, name):
             raise InputError(f"--{name}s already sets the {name}. Leave --{name} out.")
     if settings.workers and settings.scheduler:

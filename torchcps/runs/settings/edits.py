@@ -13,12 +13,12 @@ from torchcps.formats.files import write_atomically, write_text
 from torchcps.formats.results import point_files
 from torchcps.runs import folder
 from torchcps.runs.settings.file import parse_settings, read_settings, settings_text, yaml_text
-from torchcps.runs.settings.options import LADDERS, PLACEMENT, Settings
+from torchcps.runs.settings.options import PLACEMENT, SERIES, Settings
 
 # What may change without making the work that a folder already holds wrong.
 EFFORT = ("accuracy", "budget", "max_memory", "max_steps")
 FREE_IN_ONE_RUN = ("time", *EFFORT, *PLACEMENT)
-FREE_IN_A_GRID = ("vary", *LADDERS, *EFFORT, *PLACEMENT)
+FREE_IN_A_GRID = ("vary", *SERIES, *EFFORT, *PLACEMENT)
 
 
 def portable(path: Path, settings: Settings) -> Settings:

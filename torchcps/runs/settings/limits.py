@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 from torchcps.errors import InputError
 from torchcps.runs.settings import values
-from torchcps.runs.settings.options import LADDERS
+from torchcps.runs.settings.options import SERIES
 
 MAX_WORDS = 4_000  # argparse takes a time quadratic in the number of flags
 MAX_NAMES = 200  # of settings in a file
@@ -19,10 +19,10 @@ class Limit(NamedTuple):
 
 _TEXT = Limit(entries=20_000, characters=100_000)
 _NUMBERS = Limit(entries=values.MAX_POINTS + MAX_NAMES, characters=2**22)
-_LADDER = Limit(entries=200, characters=10_000)
+_SERIES = Limit(entries=200, characters=10_000)
 _LIMITS = {
     "observe": Limit(entries=1_000, characters=100_000),
-    **dict.fromkeys(LADDERS, _LADDER),
+    **dict.fromkeys(SERIES, _SERIES),
     "vary": _NUMBERS,
     "set": _NUMBERS,
     "momenta": _NUMBERS,

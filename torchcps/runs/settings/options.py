@@ -48,7 +48,7 @@ class Option:
         repeats: whether its flag may be given several times.
         passed_to: see `Settings.arguments`.
         varies: whether a scan can take it as an axis.
-        ladder_of: the option whose values it lists for `scaling`.
+        series_of: the option whose values it lists for `scaling`.
     """
 
     name: str
@@ -61,7 +61,7 @@ class Option:
     repeats: bool = False
     passed_to: Target = Target.NONE
     varies: bool = False
-    ladder_of: str | None = None
+    series_of: str | None = None
 
     @property
     def flag(self) -> str:
@@ -170,21 +170,21 @@ class Settings:
         "FIRST:LAST",
         "a series of overlaps",
         commands=("scaling",),
-        ladder_of="overlap",
+        series_of="overlap",
     )
     widths: list[int] | None = option(
         values.sizes,
         "FIRST:LAST",
         "a series of widths at one stride",
         commands=("scaling",),
-        ladder_of="width",
+        series_of="width",
     )
     bonds: list[int] | None = option(
         values.sizes,
         "A,B,C,D",
         "a series of bonds, at width 1 unless another is given",
         commands=("scaling",),
-        ladder_of="bond",
+        series_of="bond",
     )
     basis: str | float | None = option(
         values.basis,
@@ -367,15 +367,15 @@ class Settings:
         words = re.findall(r"[^\W\d]\w*", f"{self.model} {self.from_}")
         taken = [name for name in YIELDING_AXES if name in words]
         return [name for name in self.vary or () if name in AXES and name not in taken] + list(
-            self.ladders()
+            self.series()
         )
 
-    def ladders(self) -> dict[str, list[int]]:
-        """The sizes of each ladder that is given, under the name of the option that it varies."""
+    def series(self) -> dict[str, list[int]]:
+        """The sizes of each series that is given, under the name of the option that it varies."""
         return {
-            option.ladder_of: sizes
+            option.series_of: sizes
             for option in OPTIONS.values()
-            if option.ladder_of and (sizes := getattr(self, option.attribute))
+            if option.series_of and (sizes := getattr(self, option.attribute))
         }
 
 
@@ -392,7 +392,7 @@ OPTIONS = _read_table()
 AXES = tuple(name for name, option in OPTIONS.items() if option.varies)
 # A model whose parameter has one of these names keeps it, as before the option was there.
 YIELDING_AXES = ("bond",)
-LADDERS = tuple(name for name, option in OPTIONS.items() if option.ladder_of)
+SERIES = tuple(name for name, option in OPTIONS.items() if option.series_of)
 
 # These say where and how a run executes, and not what it computes, so a resume may set them anew.
 PLACEMENT = ("device", "engine", "threads", "checkpoint_every", "workers", "scheduler", "out")

@@ -4,7 +4,7 @@ import math
 from dataclasses import asdict, replace
 
 from torchcps.analysis.exact import exact_energy
-from torchcps.analysis.scaling import fit_bonds, fit_ladder, read_ladder
+from torchcps.analysis.scaling import fit_bonds, fit_series, read_series
 from torchcps.formats.results import Point, Result
 from torchcps.runs.inputs import hamiltonians
 from torchcps.runs.scans.grid import FinishedGrid
@@ -12,9 +12,9 @@ from torchcps.runs.scans.in_folder import run_in_folder
 from torchcps.runs.settings.options import Settings
 
 
-def run_ladder(settings: Settings) -> Result:
-    name, given = settings.ladders().popitem()
-    sizes = read_ladder(given)
+def run_series(settings: Settings) -> Result:
+    name, given = settings.series().popitem()
+    sizes = read_series(given)
     if name == "bond" and not (settings.overlap or settings.width):
         settings = replace(settings, width=settings.stride or 1)
 
@@ -23,10 +23,10 @@ def run_ladder(settings: Settings) -> Result:
             first = min(grid.failures)
             failure = grid.failures[first]
             raise failure.as_error(
-                f"The ladder failed at {name} {sizes[first]}, "
+                f"The series failed at {name} {sizes[first]}, "
                 f"and its other points are kept: {failure}"
             )
-        fit = (fit_bonds if name == "bond" else fit_ladder)(
+        fit = (fit_bonds if name == "bond" else fit_series)(
             sizes,
             energies=_column(grid.points, "energy"),
             entropies=_column(grid.points, "entropy"),
