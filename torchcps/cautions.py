@@ -5,6 +5,7 @@ from typing import Any
 
 NOISY_RATE = 1e-3
 
+MISSED = "The accuracy"  # how the warning begins that one was not reached
 SUPERPOSITION = (
     "The state is a superposition of ordered patterns. "
     "A stride that is a multiple of their period picks one."

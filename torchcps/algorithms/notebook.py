@@ -1,8 +1,7 @@
-"""What results need in a notebook: a table, a picture, and a progress bar."""
+"""What results need in a notebook: a table, and a progress bar."""
 
 from collections.abc import Callable, Mapping
-from importlib import import_module
-from typing import Any, NamedTuple, Protocol
+from typing import NamedTuple, Protocol
 
 import numpy as np
 
@@ -25,11 +24,6 @@ class Stepper(Protocol):
     def step(self) -> None: ...
 
     def report(self) -> Report: ...
-
-
-def draw(name: str, *arguments: Any) -> Any:
-    """Pictures lie above the algorithms, and Matplotlib is slow to import. So it comes late."""
-    return getattr(import_module("torchcps.analysis.plots"), name)(*arguments)
 
 
 def flat_table(

@@ -44,7 +44,7 @@ def tangent(
     """
     route = by_name(Route, locals())
     layout = require_no_graph(state, "tangent").layout
-    hamiltonian = as_hamiltonian(hamiltonian, layout.levels)
+    hamiltonian = as_hamiltonian(hamiltonian, layout.system)
     hamiltonian.terms_at()  # refuses a drive
     require_memory(layout, "autograd" if route.is_papers else "tangent", state.device)
     with torch.no_grad():

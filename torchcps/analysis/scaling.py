@@ -15,6 +15,7 @@ from torchcps.linalg.devices import resolve_device
 from torchcps.models.frame import Frame
 from torchcps.models.layout import Layout
 from torchcps.models.operator import Operator, as_hamiltonian
+from torchcps.models.system import System
 from torchcps.states.arguments import as_list
 
 FEWEST_SIZES = 4
@@ -115,10 +116,10 @@ def scaling(
     hamiltonian = as_hamiltonian(hamiltonian)
 
     # The largest size comes first, so that one that cannot fit wastes no time on the others.
-    rungs = [options | {name: size} for size in reversed(sizes)]
-    for rung in rungs:
-        _require_room(rung, hamiltonian.levels)
-    measured = [_measure_rung(hamiltonian, rung) for rung in rungs]
+    shapes = [options | {name: size} for size in reversed(sizes)]
+    for shape in shapes:
+        _require_room(shape, hamiltonian.system)
+    measured = [_measure_shape(hamiltonian, shape) for shape in shapes]
 
     energies, entropies, lengths, converged = zip(*reversed(measured), strict=True)
     fit = (fit_bonds if name == "bond" else fit_series)(
@@ -147,13 +148,13 @@ def read_series(sizes: Any) -> list[int]:
     return series
 
 
-def _require_room(options: dict[str, Any], levels: int) -> None:
+def _require_room(options: dict[str, Any], system: System) -> None:
     overlap, width, stride, bond = map(options.get, ("overlap", "width", "stride", "bond"))
-    layout = Layout.read(overlap, width, stride, bond, Frame(levels))
+    layout = Layout.read(overlap, width, stride, bond, Frame.of(system))
     require_least(layout, resolve_device(options.get("device")))
 
 
-def _measure_rung(
+def _measure_shape(
     hamiltonian: Operator, options: dict[str, Any]
 ) -> tuple[float, float, float, bool]:
     """The energy, the entropy and the correlation length, and whether the search converged."""

@@ -1,4 +1,4 @@
-"""Measure a saved state, or the latest state of a run folder. It writes no files.
+"""Measure a saved state, or the latest state of a run folder. It writes no file but a picture.
 
 torchcps measure logs/my-run --observe X,Z@0 --correlation Z,Z --connected --distance 30
 torchcps measure logs/my-run --string-order "Sz,exp(1j*pi*Sz)" --samples 5 --sites 40 --json
@@ -37,7 +37,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "--momenta",
         metavar="GRID",
         default=f"0:{math.pi}:17",
-        help="FIRST:LAST:COUNT or a list (default: 17 from 0 to pi)",
+        help="FIRST:LAST:COUNT or a list (default: 17 from 0 to pi), on a lattice for qx and qy",
     )
     add("--density-matrix", metavar="0,1", help="the reduced density matrix of these sites")
     add(
@@ -45,8 +45,14 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         metavar="N",
         help="draw this many configurations, with 0 for up along the basis axis",
     )
-    add("--sites", metavar="N", default="20", help="the sites in each (default: 20)")
+    add(
+        "--sites",
+        metavar="N",
+        default="20",
+        help="the sites in each, or on a lattice its columns (default: 20)",
+    )
     add("--seed", metavar="N", default="0", help="the seed of the samples (default: 0)")
+    add("--picture", type=Path, metavar="FILE", help="draw the first of --observe, and a sample")
     add("--device", default="auto", help="auto, cpu, cuda or cuda:N (default: auto)")
 
 
@@ -72,6 +78,7 @@ def _parts(tensor: Any) -> dict[str, Any]:
 def execute(arguments: argparse.Namespace) -> Result:
     # These import torch.
     from torchcps.formats.results import plain
+    from torchcps.runs.draw import draw_state
     from torchcps.runs.results import layout_of, measure_state
     from torchcps.states.cps import CPS
 
@@ -86,10 +93,14 @@ def execute(arguments: argparse.Namespace) -> Result:
         "schmidt_values": state.schmidt_values(),
         "observables": measured["observables"],
     }
+    if arguments.picture:
+        result["picture"] = str(draw_state(arguments.picture, state, observe))
     return plain(result | _measure_on_request(state, arguments))
 
 
 def _measure_on_request(state: "CPS", arguments: argparse.Namespace) -> Result:
+    from torchcps.runs.results import distances_of
+
     result: Result = {}
     distance = _read(arguments, "distance", values.size)
     if arguments.model:
@@ -98,13 +109,17 @@ def _measure_on_request(state: "CPS", arguments: argparse.Namespace) -> Result:
     if arguments.correlation:
         first, second = _read(arguments, "correlation", values.pair)
         correlation = state.correlation(first, second, distance, connected=arguments.connected)
-        result["correlation"] = {"distances": list(range(distance + 1))} | _parts(correlation)
+        result["correlation"] = {"distances": distances_of(state, distance)} | _parts(
+            correlation.flatten()
+        )
     if arguments.string_order:
         ends, middle = _read(arguments, "string_order", values.pair)
         order = state.string_order(ends, middle, distance)
         result["string_order"] = {"distances": list(range(1, distance + 1))} | _parts(order)
     if arguments.structure_factor:
         momenta = _read(arguments, "momenta", values.grid)
+        if state.lattice:
+            momenta = [[x, y] for x in momenta for y in momenta]
         factor = state.structure_factor(arguments.structure_factor, momenta)
         result["structure_factor"] = {"momenta": momenta} | _parts(factor)
     if arguments.density_matrix:
@@ -135,8 +150,22 @@ def summary(result: Result) -> str:
         lines += ["Imaginary part", printing.table(matrix["imaginary"], 5)]
     if "samples" in result:
         lines.append("Samples")
-        lines += ["  " + " ".join(map(str, sample)) for sample in result["samples"]]
+        lines += [line for sample in result["samples"] for line in _sample_lines(sample)]
+    if "picture" in result:
+        lines.append(f"Picture: {result['picture']}")
     return "\n".join(lines)
+
+
+def _sample_lines(sample: list[Any]) -> list[str]:
+    """On a lattice, a grid with x to the right, and an empty line."""
+    if not isinstance(sample[0], list):
+        return ["  " + " ".join(map(str, sample))]
+    rows = zip(*sample, strict=True)
+    cells = (
+        ["".join(map(str, one)) if isinstance(one, list) else str(one) for one in row]
+        for row in rows
+    )
+    return [*("  " + " ".join(row) for row in cells), ""]
 
 
 def cautions(result: Result) -> list[str]:

@@ -76,7 +76,13 @@ def layout(result: Result) -> str:
     shape = f"overlap {stride}" if is_overlap else f"width {width}, stride {stride}"
     if result.get("bond", 1) > 1:
         shape += f", bond {result['bond']}"
-    return f"{shape}, basis {number(result['basis'], 5)}"
+    shape += (
+        f", {result['site']}" if result.get("site") else f", basis {number(result['basis'], 5)}"
+    )
+    if boundary := result.get("boundary"):
+        closure = {"open": "with open edges", "helix": "as a helix"}.get(boundary, "untwisted")
+        shape += f", on {result['lattice']} {closure}"
+    return shape
 
 
 def files(result: Result) -> str:

@@ -40,7 +40,7 @@ class Schedule:
         if isinstance(self.hamiltonian, Hamiltonian):
             return self.hamiltonian.terms_at(time)
         assert time is not None
-        terms = as_hamiltonian(self.hamiltonian(time), self.frame.levels).terms_at(time)
+        terms = as_hamiltonian(self.hamiltonian(time), self.frame.system).terms_at(time)
         require_fit(terms, self.frame, self.stride)
         return terms
 

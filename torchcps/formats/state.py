@@ -1,19 +1,22 @@
 """The stored form of a state.
 
-Version 1 holds a plain correlator, whose size gives its width. Version 2 adds `width` and `bond`.
-Either may hold an `uncertainty`.
-A plain state is still written as version 1, so that earlier releases can read it.
+Version 1 holds a plain correlator, whose size gives its width. Version 2 adds `width` and `bond`,
+and a `site` and a `lattice` if there are any. Either may hold an `uncertainty`. A plain chain of
+spins is still written as version 1, so that earlier releases can read it.
 """
 
 import math
 from dataclasses import dataclass
 from typing import Any
 
+import torch
 from torch import Tensor
 
 from torchcps.formats.versions import CHECKPOINT_FORMAT, STATE_FORMAT, stamp
 from torchcps.models.frame import Frame
 from torchcps.models.layout import Layout
+from torchcps.models.sites import CUSTOM
+from torchcps.models.system import read_lattice, read_site
 
 
 @dataclass(frozen=True)
@@ -31,12 +34,12 @@ class StateRecord:
 def write_layout(layout: Layout) -> dict[str, Any]:
     frame = layout.frame
     sizes = {"width": layout.width, "stride": layout.stride, "bond": layout.bond}
-    return sizes | {"levels": frame.levels, "basis": frame.basis, "twist": frame.twist}
+    return sizes | {"levels": frame.levels} | write_frame(frame)
 
 
 def read_layout(record: dict[str, Any]) -> Layout:
     """From a layout's own record, or from that of a state of any version."""
-    frame = Frame(record["levels"], record["basis"], record["twist"])
+    frame = read_frame(record, record["levels"])
     if record.get("version") == 1:
         width = round(math.log(max(record["correlator"].numel(), 1), frame.levels))
         return Layout.read(None, width, record["stride"], None, frame)
@@ -47,9 +50,10 @@ def write_state(state: StateRecord) -> dict[str, Any]:
     record = write_layout(state.layout) | {"correlator": state.correlator.detach().cpu()}
     if state.uncertainty is not None:
         record["uncertainty"] = state.uncertainty
-    if state.layout.is_plain:
+    is_old = state.layout.is_plain and not record.keys() & {"site", "lattice"}
+    if is_old:
         del record["width"], record["bond"]
-    return stamp(STATE_FORMAT, 1 if state.layout.is_plain else None) | record
+    return stamp(STATE_FORMAT, 1 if is_old else None) | record
 
 
 def read_state(record: dict[str, Any]) -> StateRecord:
@@ -61,8 +65,15 @@ def read_state(record: dict[str, Any]) -> StateRecord:
 
 def write_frame(frame: Frame) -> dict[str, Any]:
     """What a module's `state_dict` holds beside the correlator."""
-    return {"basis": frame.basis, "twist": frame.twist}
+    record: dict[str, Any] = {"basis": frame.basis, "twist": frame.twist}
+    if site := frame.site:
+        matrices = {name: torch.tensor(one, device="cpu") for name, one in site.matrices.items()}
+        record["site"] = matrices if site.name == CUSTOM else site.name
+    if frame.lattice:
+        record["lattice"] = str(frame.lattice)
+    return record
 
 
 def read_frame(record: dict[str, Any], levels: int) -> Frame:
-    return Frame(levels, record["basis"], record["twist"])
+    site, lattice = read_site(record.get("site"), {}), read_lattice(record.get("lattice"), {})
+    return Frame(levels, record["basis"], record["twist"], site, lattice)

@@ -7,23 +7,28 @@ from torchcps.errors import suggestion
 from torchcps.models import scalars
 from torchcps.models import terms as algebra
 from torchcps.models.named import MODELS
+from torchcps.models.sites import Site
 from torchcps.models.terms import Terms
 from torchcps.models.tokens import Cursor
 from torchcps.models.words import WORD, is_word, letters_of
 
 
-def on_unknown_name(name: str, parameters: Iterable[str], is_called: bool) -> str:
+def on_unknown_name(
+    name: str, parameters: Iterable[str], is_called: bool, site: Site | None
+) -> str:
     """The likeliest remedy. `is_called` says that a bracket follows the name."""
     if name.lower() in ("nan", "inf", "infinity"):
         return "Coefficients must be finite."
     if is_called:
-        known = [*MODELS, *scalars.FUNCTIONS, "Pulse"]
+        known = [*MODELS, *scalars.FUNCTIONS, "Pulse", "dag"]
         return f"The models and functions are {', '.join(known)}.{suggestion(name, known)}"
 
     give_value = (
         "If it is a parameter, give it a value: "
         f"{name}=... in Python, --set {name}=... in a command."
     )
+    if site:
+        return f"The operators of {site.name} are {', '.join(site.matrices)}. {give_value}"
     recased = re.sub("S(.)", lambda match: "S" + match[1].lower(), name.upper())
     if is_word(recased) and name != "i":  # i is more likely the imaginary unit, or a site
         return f"Operators are case-sensitive: write {recased}. {give_value}"

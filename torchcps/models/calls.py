@@ -1,40 +1,93 @@
-"""Calls in operator text: named models such as ising(h=1), and Pulse([0, 1], [0, 2])."""
+"""Calls in operator text: named models such as ising(h=1), rungs(ZZ), and Pulse([0, 1], [0, 2])."""
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 from torchcps.errors import InputError, suggestion
-from torchcps.models import scalars
+from torchcps.models import bonds, scalars
 from torchcps.models import terms as algebra
+from torchcps.models.lattices import Offsets
 from torchcps.models.named import MODELS
 from torchcps.models.pulse import Pulse
 from torchcps.models.spins import spin_name
-from torchcps.models.terms import MAX_RANGE, Terms
+from torchcps.models.terms import MAX_RANGE, Key, Terms
 from torchcps.models.tokens import Cursor
 
 if TYPE_CHECKING:
     from torchcps.models.text import Reader
 
+OF_OPERATORS = ("dag", "legs", "rungs", "along")
+
 
 def read_model(reader: Reader, name: str) -> Terms:
     """The terms of a model whose name has just been read."""
     model = MODELS[name]
+    if reader.system.site:
+        raise InputError(f"{name} is a model of spins, and not of {reader.system.site_name}.")
     if model.levels is not None and model.levels != reader.levels:
         spin = spin_name(model.levels)
         raise InputError(
             f"{name} is a model of spin {spin}. "
             f"Give spin={spin} in Python, --spin {spin} in a command."
         )
-    arguments = _all_arguments(reader, name)
+    arguments, lattice = _all_arguments(reader, name), reader.lattice
     parts = [reader.for_formula(model.local, arguments).terms]
+    if model.second:
+        steps = [lattice.offsets(step) for step in lattice.second_bonds] if lattice else [(2,)]
+        parts.append(_on_pairs(reader, model.second, arguments, steps))
     if model.tail:
-        longest = scalars.integer(arguments["range"], "range", 1, MAX_RANGE)
-        for distance in range(1, longest + 1):
-            tail = reader.for_formula(model.tail, arguments | {"r": algebra.constant(distance)})
-            reader.work += tail.work
-            parts.append(reader.counted(tail.terms))
+        for distance, pairs in _by_distance(reader, arguments["range"]).items():
+            at_distance = arguments | {"r": algebra.constant(distance)}
+            parts.append(_on_pairs(reader, model.tail, at_distance, pairs))
     return algebra.add(*parts)
+
+
+def _by_distance(reader: Reader, reach: Terms) -> dict[float, list[Offsets]]:
+    if reader.lattice is None:
+        return {r: [(r,)] for r in range(1, scalars.integer(reach, "range", 1, MAX_RANGE) + 1)}
+    longest = scalars.plain_number(reach)
+    if not (longest.real >= 1 and longest.imag == 0):
+        raise InputError("range must be a distance of at least 1, that of nearest neighbours.")
+    pairs: dict[float, list[Offsets]] = {}
+    for distance, offsets in reader.lattice.pairs_within(longest.real):
+        pairs.setdefault(round(distance, 13), []).append(offsets)
+    return pairs
+
+
+def _on_pairs(reader: Reader, formula: str, arguments: dict[str, Terms], pairs: list[Any]) -> Terms:
+    inner = reader.for_formula(formula, arguments)
+    reader.work += inner.work
+    if reader.lattice:
+        return reader.counted(bonds.spread(inner.terms, pairs))
+    ((distance,),) = pairs
+    stretched = {
+        Key(couplings, tuple((site * distance, index) for site, index in string)): pattern
+        for (couplings, string), pattern in inner.terms.items()
+    }
+    return reader.counted(algebra.collect(stretched.items()))
+
+
+def read_of_operator(reader: Reader, name: str) -> Terms:
+    """dag(A) is the adjoint. The others put two-site words on some bonds of the lattice only."""
+    cursor, lattice = reader.cursor, reader.lattice
+    cursor.require("(")
+    terms = reader.read_sum()
+    if name == "dag":
+        cursor.require(")")
+        return algebra.adjoint(terms)
+    if lattice is None:
+        raise InputError(
+            f"{name}(...) needs a lattice: lattice= in Python, --lattice in a command."
+        )
+    if not all(bonds.ON_A_BOND in couplings for couplings, _ in terms):
+        raise InputError(f"{name}(...) takes two-site words only, as in {name}(ZZ).")
+    if name == "along":
+        cursor.require(",")
+        return bonds.over(terms, lattice, [reader.read_step(")")])
+    cursor.require(")")
+    steps = [step for step in lattice.geometry.bonds if (step[0] == 0) == (name == "rungs")]
+    return bonds.over(terms, lattice, steps)
 
 
 def _all_arguments(reader: Reader, name: str) -> dict[str, Terms]:

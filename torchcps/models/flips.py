@@ -131,7 +131,29 @@ def per_stride(terms: Terms, frame: Frame, stride: int) -> Flips:
     """
     period = math.lcm(stride, frame.period, algebra.cell_of(terms))
     over_period = place(terms, frame, range(period))
-    return fold(over_period, stride, stride / period)
+    flips = fold(over_period, stride, stride / period)
+    return factorised(flips) if frame.site else flips
+
+
+def factorised(flips: Flips) -> Flips:
+    """Add up the words that differ on one site only, and there in their values alone.
+
+    A boson's B is a sum of many basis matrices. This makes it one factor again, and one edge.
+    """
+    for position in range(max(map(len, flips), default=0)):
+        sums: dict[tuple[Word, Word, int, int], np.ndarray] = {}
+        items = [(word, value) for word, value in flips.items() if len(word) <= position]
+        for word, value in flips.items():
+            if len(word) > position:
+                site, factor = word[position]
+                key = word[:position], word[position + 1 :], site, factor.shift
+                sums[key] = sums.get(key, 0) + value * factor.values
+        for (before, after, site, shift), band in sums.items():
+            if largest := _first_largest(band) if band.any() else 0:
+                factor = _factor(shift, snap(np.round(band / largest, 15)))
+                items.append(((*before, (site, factor), *after), complex(largest)))
+        flips = merge(items)
+    return flips
 
 
 def fits_twist(terms: Terms, frame: Frame, stride: int) -> bool:

@@ -1,14 +1,17 @@
 """The frame that a state works in: its basis axis, and a half turn of every other site."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
 
 from torchcps.errors import InputError, finite_number
+from torchcps.models.lattices import Lattice
+from torchcps.models.sites import Site
 from torchcps.models.spins import rotation, snap
+from torchcps.models.system import System
 
 Basis = str | float
 TWISTS = ("z", "x", "y")
@@ -40,6 +43,12 @@ class Frame:
     levels: int = 2
     basis: Basis = "z"
     twist: str | None = None
+    site: Site | None = None
+    lattice: Lattice | None = None
+
+    @staticmethod
+    def of(system: System, basis: Basis = "z") -> "Frame":
+        return Frame(system.levels, basis, None, system.site, system.lattice)
 
     def __post_init__(self) -> None:
         if getattr(self.basis, "requires_grad", False):
@@ -50,6 +59,19 @@ class Frame:
             raise InputError(f"basis must be z, x, y or an angle in radians, not {self.basis!r}.")
         if self.twist is not None and self.twist not in TWISTS:
             raise InputError(f"twist must be None, z, x or y, not {self.twist!r}.")
+        if self.site and self.direction != _AXES["z"]:
+            raise InputError(
+                f"Only a spin has a basis axis. For {self.site.name}, leave basis out."
+            )
+
+    @property
+    def system(self) -> System:
+        return System(self.levels, self.site, self.lattice)
+
+    def on(self, system: System) -> "Frame":
+        """With the site and the lattice of an operator, if it names none itself."""
+        joined = self.system.joined(system)
+        return replace(self, site=joined.site, lattice=joined.lattice)
 
     @property
     def direction(self) -> Direction:
@@ -69,7 +91,7 @@ class Frame:
 
     def is_like(self, other: "Frame") -> bool:
         """Whether both have the same working levels, however their axes were named."""
-        same_site = self.levels == other.levels and self.twist == other.twist
+        same_site = self.system == other.system and self.twist == other.twist
         return same_site and self.direction == other.direction
 
     def half_turn(self, site: int) -> np.ndarray:

@@ -5,6 +5,7 @@ from dataclasses import dataclass, field
 
 from torchcps.errors import InputError, whole_number
 from torchcps.models.frame import Frame
+from torchcps.models.system import System
 
 MAX_BITS = 200  # of a plaquette's configuration, beyond which not even the estimate is tried
 MAX_BOND = 10**9
@@ -31,7 +32,9 @@ class Layout:
         bond: int | None,
         frame: Frame = Frame(),  # noqa: B008  (it is frozen)
     ) -> "Layout":
-        """Check a user's choice. Overlap n is width 2n at stride n. A width alone has stride 1."""
+        """Check a user's choice. Overlap n is width 2n at stride n. A width alone has the
+        stride of the lattice's cell.
+        """
         if overlap is not None:
             if width is not None or stride is not None:
                 raise InputError("Give either an overlap, or a width with a stride, not both.")
@@ -43,7 +46,9 @@ class Layout:
                 "stride."
             )
         width = whole_number("width", width)
-        stride = whole_number("stride", 1 if stride is None else stride)
+        if width == 1 and stride is None:  # an MPS, whose tensor holds the lattice's whole cell
+            width = frame.system.cell
+        stride = whole_number("stride", frame.system.cell if stride is None else stride)
         if width % stride:
             fitting = max(2, math.ceil(width / stride)) * stride
             raise InputError(
@@ -76,6 +81,10 @@ class Layout:
     def levels(self) -> int:
         """s: the states of one site."""
         return self.frame.levels
+
+    @property
+    def system(self) -> System:
+        return self.frame.system
 
     @property
     def blocks(self) -> int:
@@ -132,7 +141,7 @@ class Layout:
     @property
     def period(self) -> int:
         """The sites after which a state repeats."""
-        return math.lcm(self.stride, self.frame.period)
+        return math.lcm(self.stride, self.frame.period, self.system.cell)
 
     def __str__(self) -> str:
         plaquette = f"width {self.width}, stride {self.stride}"

@@ -14,13 +14,15 @@ class Model:
         local: operator text that counts once on each site.
         required: the arguments that the user must give.
         defaults: the other arguments, with their values.
-        tail: operator text that is summed over the distance r, from 1 to the argument `range`.
+        second: two-site words that are summed over next-nearest neighbours.
+        tail: two-site words that are summed over the distance r, up to the argument `range`.
         levels: 2S + 1, for a model that has one spin only.
     """
 
     local: str
     required: tuple[str, ...] = ()
     defaults: dict[str, float] = field(default_factory=dict)
+    second: str = ""
     tail: str = ""
     levels: int | None = None
 
@@ -33,7 +35,8 @@ MODELS = {
     "heisenberg": Model("J*(XX + YY + ZZ)", defaults={"J": 1}),
     "xxz": Model("J*(XX + YY + delta*ZZ) - h*Z", required=("delta",), defaults={"J": 1, "h": 0}),
     "j1j2": Model(
-        f"J1*{_EXCHANGE} + J2*(SxISx + SyISy + SzISz)",
+        f"J1*{_EXCHANGE}",
+        second=f"J2*{_EXCHANGE}",
         required=("J2",),
         defaults={"J1": 1},
     ),
@@ -47,13 +50,13 @@ MODELS = {
         "h*X",
         required=("h", "alpha", "range"),
         defaults={"J": 1},
-        tail="-J * r**-alpha * Z*Z[r]",
+        tail="-J * r**-alpha * ZZ",
     ),
     "rydberg": Model(
         "omega/2*X - delta*(1 + Z)/2",
         required=("omega", "delta", "range"),
         defaults={"V": 1, "alpha": 6},
-        tail="V * r**-alpha * (1 + Z)*(1 + Z[r])/4",
+        tail="V * r**-alpha * (II + IZ + ZI + ZZ)/4",
         levels=2,
     ),
 }

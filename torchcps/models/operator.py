@@ -1,16 +1,21 @@
 """Operators and Hamiltonians as users hold them."""
 
+import math
 import unicodedata
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from torchcps.errors import InputError, finite_number, suggestion, warn, whole_number
-from torchcps.models import scalars
+from torchcps.models import bonds, scalars
 from torchcps.models import terms as algebra
+from torchcps.models.lattices import Lattice
 from torchcps.models.pulse import Pulse
+from torchcps.models.sites import Site
 from torchcps.models.spins import levels_of, spin_name
+from torchcps.models.system import System, names_in
 from torchcps.models.terms import MAX_RANGE, NO_COUPLINGS, Key, String, Terms
 from torchcps.models.text import Reader, Summand, is_reserved
 from torchcps.models.tokens import is_pulse_text
@@ -26,6 +31,11 @@ class Operator:
         text: the operator's formula, or another operator. The letters of a word such as ZZ act
             on successive sites.
         spin: the spin of each site, as 1, 1.5 or "3/2". By default it is 1/2 for text.
+        site: in place of a spin, "boson(n)" with up to n bosons, "clock(q)", or a dictionary from
+            names to your own matrices.
+        lattice: "ladder(legs)", or "square(L)", "triangular(L)" or "honeycomb(L)" on a helix of
+            circumference L. "square(L, cylinder)" has no twist. A two-site word then runs over
+            all nearest bonds, and `op[1, 0]` is a displacement.
         **parameters: the values of the names in the text: numbers, tensors (read anew at each use,
             with their gradients), functions of time, other operators, or lists over a unit cell.
 
@@ -45,8 +55,8 @@ class Operator:
     __array_ufunc__ = None  # so that a NumPy number on the left defers to __rmul__
     __iter__ = None  # indexing translates, and never ends
 
-    levels: int
-    """The number of states of one site, 2S + 1. For the package's own use."""
+    system: System
+    """Its kind of site and its lattice. For the package's own use."""
 
     terms: Terms
     """The operator as a sum of strings of basis matrices. For the package's own use."""
@@ -55,55 +65,58 @@ class Operator:
     _parameters: dict[str, Any]
 
     def __init__(
-        self, text: "str | Operator", /, spin: float | str | None = None, **parameters: Any
+        self,
+        text: "str | Operator",
+        /,
+        spin: float | str | None = None,
+        *,
+        site: Any = None,
+        lattice: Any = None,
+        **parameters: Any,
     ) -> None:
+        # A parameter may bear either name, and is then no text.
+        site, lattice = _sorted_out(parameters, site=site, lattice=lattice)
+        system = System.read(spin, site, lattice, parameters)
         if isinstance(text, Operator):
-            self._copy(text, spin, parameters)
+            is_named = spin is not None or site is not None
+            self._copy(text, system if is_named else replace(system, levels=text.levels))
+            used = set()
         elif isinstance(text, str):
-            self._read(text, spin, parameters)
+            reader = read(text, system, parameters)
+            self.system, self.terms, self._sources = system, reader.terms, reader.summands
+            self._parameters, used = parameters, reader.used
         else:
             raise InputError(
                 "An operator is text such as '-ZZ + 0.5*X' or an Operator, "
                 f"not {type(text).__name__}."
             )
+        require_used(parameters, used | names_in(site, lattice), isinstance(text, str))
 
-    def _copy(
-        self, other: "Operator", spin: float | str | None, parameters: dict[str, Any]
-    ) -> None:
-        if parameters:
-            name = next(iter(parameters))
-            raise InputError(f"The parameter '{name}' is unused: only text has parameters.")
-        if spin is not None:
-            require_levels(other, levels_of(spin))
-        self.levels = other.levels
-        self.terms = other.terms
-        self._sources = other._sources
-        self._parameters = other._parameters
+    def _copy(self, other: "Operator", system: System) -> None:
+        self.system, self.terms = _joined(system, other), other.terms
+        self._sources, self._parameters = other._sources, other._parameters
 
-    def _read(self, text: str, spin: float | str | None, parameters: dict[str, Any]) -> None:
-        self.levels = 2 if spin is None else levels_of(spin)
-        reader = read(text, self.levels, parameters)
-        require_used(parameters, reader.used)
-        self.terms = reader.terms
-        self._sources = reader.summands
-        self._parameters = parameters
+    @property
+    def levels(self) -> int:
+        """The number of states of one site. For the package's own use."""
+        return self.system.levels
 
     @staticmethod
     def from_terms(
-        terms: Terms, levels: int, sources: Sequence[tuple[str, Terms]] = ()
+        terms: Terms, system: System, sources: Sequence[tuple[str, Terms]] = ()
     ) -> "Operator":
         """Wrap terms that are already built. For the package's own use.
 
         Args:
             terms: the operator's terms, which are neither checked nor copied.
-            levels: the number of states of one site.
+            system: the kind of site and the lattice.
             sources: the text and the terms of each summand, for messages to quote.
 
         Returns:
             The operator with these terms.
         """
         operator = Operator.__new__(Operator)
-        operator.levels = levels
+        operator.system = system
         operator.terms = terms
         operator._sources = [Summand(*source) for source in sources]
         operator._parameters = {}
@@ -138,7 +151,7 @@ class Operator:
                 f"This one has the shape {values.shape}."
             )
         spin = (len(values) - 1) / 2
-        return Operator.from_terms(algebra.on_site(values), levels_of(spin))
+        return Operator.from_terms(algebra.on_site(values), System(levels_of(spin)))
 
     @property
     def spin(self) -> float:
@@ -164,7 +177,7 @@ class Operator:
             >>> tc.Operator("J*ZZ", J=[1.0, 0.5]).cell
             2
         """
-        return algebra.cell_of(self.terms)
+        return math.lcm(algebra.cell_of(self.terms), self.system.cell)
 
     @property
     def time_dependent(self) -> bool:
@@ -178,6 +191,19 @@ class Operator:
             True
         """
         return algebra.is_timed(self.terms)
+
+    def adjoint(self) -> "Operator":
+        """The Hermitian conjugate, which text writes as dag(...).
+
+        Returns:
+            A new operator.
+
+        Example:
+            >>> hop = tc.Operator("BdB", site="boson(2)")
+            >>> tc.Hamiltonian(hop + hop.adjoint()).cell
+            1
+        """
+        return self._with(algebra.adjoint(self.terms))
 
     def at(self, time: float) -> "Operator":
         """The operator at one time.
@@ -196,17 +222,20 @@ class Operator:
         """
         return self._with(scalars.at_time(self.terms, finite_number("time", time)))
 
-    def _with(self, terms: Terms) -> "Operator":
-        """Another operator on the same kind of site."""
-        return Operator.from_terms(terms, self.levels)
+    def _with(self, terms: Terms, operand: Any = None) -> "Operator":
+        """Another operator on the same kind of site and lattice, or on those of an operand."""
+        system = self.system
+        if isinstance(operand, Operator):
+            system = _joined(_joined(system, operand), self)
+        return Operator.from_terms(terms, system)
 
     def _terms_of(self, operand: Any) -> Terms:
         if isinstance(operand, Operator | str):
-            return as_operator(operand, self.levels).terms
+            return as_operator(operand, self.system).terms
         return scalars.scalar("A coefficient", operand, self.levels)
 
     def __add__(self, other: Any) -> "Operator":
-        return self._with(algebra.add(self.terms, self._terms_of(other)))
+        return self._with(algebra.add(self.terms, self._terms_of(other)), other)
 
     __radd__ = __add__
 
@@ -220,7 +249,7 @@ class Operator:
         return -self + other
 
     def __mul__(self, other: Any) -> "Operator":
-        return self._with(algebra.multiply(self.terms, self._terms_of(other), self.levels))
+        return self._with(algebra.multiply(self.terms, self._terms_of(other), self.levels), other)
 
     def __rmul__(self, other: Any) -> "Operator":
         return self._with(algebra.multiply(self._terms_of(other), self.terms, self.levels))
@@ -231,7 +260,13 @@ class Operator:
     def __pow__(self, exponent: int) -> "Operator":
         return self._with(scalars.power(self.terms, self._terms_of(exponent), self.levels))
 
-    def __getitem__(self, sites: int) -> "Operator":
+    def __getitem__(self, sites: int | tuple[int, ...]) -> "Operator":
+        if lattice := self.system.lattice:
+            entries = sites if isinstance(sites, tuple) else (sites,)
+            whole = [whole_number("A displacement", one, -MAX_RANGE, MAX_RANGE) for one in entries]
+            return self._with(
+                bonds.displaced(self.terms, lattice.offsets(lattice.read_step(whole)))
+            )
         sites = whole_number("A distance", sites, -MAX_RANGE, MAX_RANGE)
         return self._with(algebra.translate(self.terms, sites))
 
@@ -245,7 +280,8 @@ class Operator:
         return formula or f"{len(self.terms)} terms"
 
     def __repr__(self) -> str:
-        return f"{type(self).__name__}({self._formula()!r}, spin={spin_name(self.levels)})"
+        spin = "" if self.system.site else f", spin={spin_name(self.levels)}"
+        return f"{type(self).__name__}({self._formula()!r}{spin}{self.system.keywords()})"
 
 
 def brief(value: Any) -> str:
@@ -266,7 +302,7 @@ class Hamiltonian(Operator):
         text: the formula of one site's terms, a named model such as "ising(h=1.5)", or an
             `Operator`.
         spin: the spin of each site, as 1, 1.5 or "3/2". By default it is 1/2 for text.
-        **parameters: the values of the names in the text, as for `Operator`.
+        site, lattice, **parameters: as for `Operator`.
 
     Returns:
         The Hamiltonian of the infinite chain.
@@ -282,9 +318,16 @@ class Hamiltonian(Operator):
     """
 
     def __init__(
-        self, text: "str | Operator", /, spin: float | str | None = None, **parameters: Any
+        self,
+        text: "str | Operator",
+        /,
+        spin: float | str | None = None,
+        *,
+        site: Any = None,
+        lattice: Any = None,
+        **parameters: Any,
     ) -> None:
-        super().__init__(text, spin, **parameters)
+        super().__init__(text, spin, site=site, lattice=lattice, **parameters)
         self.terms = algebra.anchor(self.terms)
         if not self.time_dependent:
             self.terms_at()  # to refuse at once what is not Hermitian
@@ -342,13 +385,13 @@ def size(terms: Terms) -> float:
     return max((float(np.abs(pattern).max()) for pattern in patterns), default=1.0)
 
 
-def read(text: str, levels: int, parameters: dict[str, Any]) -> Reader:
+def read(text: str, system: System, parameters: dict[str, Any]) -> Reader:
     """Read text with these parameters, and warn of its doubtful forms. Some may go unused."""
     values = {
-        _as_in_text(name): _parameter_terms(name, value, levels)
+        _as_in_text(name): _parameter_terms(name, value, system)
         for name, value in parameters.items()
     }
-    reader = Reader(text, levels, values)
+    reader = Reader(text, system, values)
     warn(*reader.doubts)
     return reader
 
@@ -358,45 +401,56 @@ def _as_in_text(name: str) -> str:
     return unicodedata.normalize("NFKC", name)
 
 
-def _parameter_terms(name: str, value: Any, levels: int) -> Terms:
-    if is_reserved(name):
+def _sorted_out(parameters: dict[str, Any], **keywords: Any) -> list[Any]:
+    """The keywords' values. One that only a parameter could have goes among the parameters."""
+    for name, value in keywords.items():
+        is_text = isinstance(value, str) and not is_pulse_text(value)
+        if not (value is None or is_text or isinstance(value, Mapping | Site | Lattice)):
+            parameters[name], keywords[name] = value, None
+    return list(keywords.values())
+
+
+def _parameter_terms(name: str, value: Any, system: System) -> Terms:
+    if is_reserved(name, system.site):
         raise InputError(
             f"'{name}' cannot be a parameter: "
             "it is the name of an operator, a model, a function or time."
         )
     if isinstance(value, Operator):
-        return require_levels(value, levels).terms
+        return as_operator(value, system).terms
     if isinstance(value, str) and is_pulse_text(value):
-        return Reader(value, levels, {}).terms
-    return scalars.scalar(f"The parameter '{name}'", value, levels)
+        return Reader(value, system, {}).terms
+    return scalars.scalar(f"The parameter '{name}'", value, system.levels)
 
 
-def require_used(parameters: dict[str, Any], used: set[str]) -> None:
+def require_used(parameters: dict[str, Any], used: set[str], has_text: bool = True) -> None:
     """A parameter that the text does not name is most likely misspelt."""
     for name in parameters:
         if _as_in_text(name) not in used:
-            hint = suggestion(name, used)
-            raise InputError(f"The parameter '{name}' is unused: the text does not name it.{hint}")
+            cause = "the text does not name it" if has_text else "only text has parameters"
+            raise InputError(f"The parameter '{name}' is unused: {cause}.{suggestion(name, used)}")
 
 
-def require_levels(operator: Operator, levels: int) -> Operator:
-    if operator.levels != levels:
+def _joined(system: System, operator: Operator) -> System:
+    if system.lattice and not operator.system.lattice and algebra.support(operator.terms) - {0}:
         raise InputError(
-            f"The operator is for spin {spin_name(operator.levels)}, "
-            f"but spin {spin_name(levels)} is needed here."
+            f"The operator couples the sites of a chain, but {system.lattice} is needed here. "
+            f"Make it with lattice='{system.lattice}', or give it as text."
         )
-    return operator
+    return system.joined(operator.system)
 
 
-def as_operator(operator: str | Operator, levels: int) -> Operator:
-    """Text or an operator, as an operator on sites with this many levels."""
+def as_operator(operator: str | Operator, system: System) -> Operator:
+    """Text or an operator, checked against a kind of site and a lattice."""
     if isinstance(operator, Operator):
-        return require_levels(operator, levels)
-    return Operator(operator, spin=(levels - 1) / 2)
+        _joined(system, operator)
+        return operator
+    spin = None if system.site else (system.levels - 1) / 2
+    return Operator(operator, spin, site=system.site, lattice=system.lattice)
 
 
-def as_hamiltonian(hamiltonian: str | Operator, levels: int | None = None) -> Hamiltonian:
-    """Text or an operator, as a Hamiltonian. Without `levels`, text is for spin 1/2."""
-    if levels is not None:
-        hamiltonian = as_operator(hamiltonian, levels)
+def as_hamiltonian(hamiltonian: str | Operator, system: System | None = None) -> Hamiltonian:
+    """Text or an operator, as a Hamiltonian. By default, text is for a chain of spin 1/2."""
+    if system is not None:
+        hamiltonian = as_operator(hamiltonian, system)
     return hamiltonian if isinstance(hamiltonian, Hamiltonian) else Hamiltonian(hamiltonian)

@@ -33,6 +33,7 @@ class Coupling:
 
     value: Callable[[float | None], Any]
     timed: bool = False
+    is_real: bool = False
 
 
 Couplings = tuple[Coupling, ...]  # their product
@@ -296,3 +297,23 @@ def split(terms: Terms) -> dict[Couplings, Terms]:
 def norm(terms: Terms) -> float:
     """The sum of the largest coefficients, without the constant: about the operator's norm."""
     return sum(float(np.abs(pattern).max()) for (_, string), pattern in terms.items() if string)
+
+
+def adjoint(terms: Terms) -> Terms:
+    """The strings are Hermitian, so only coefficients and couplings change."""
+    conjugates: dict[Coupling, Coupling] = {}
+
+    def conjugate(coupling: Coupling) -> Coupling:
+        if coupling.is_real:
+            return coupling
+
+        def value(time: float | None) -> Any:
+            number = coupling.value(time)
+            return number.conj() if hasattr(number, "conj") else number.conjugate()
+
+        return conjugates.setdefault(coupling, Coupling(value, coupling.timed))
+
+    return {
+        Key(tuple(map(conjugate, couplings)), string): pattern.conj()
+        for (couplings, string), pattern in terms.items()
+    }

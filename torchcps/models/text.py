@@ -2,7 +2,7 @@
 
     sum      product (("+" | "-") product)*
     product  factor (("*" | "/")? factor)*
-    factor   ("+" | "-")* atom ("[" sum "]")* ("**" factor)?
+    factor   ("+" | "-")* atom ("[" sum ("," sum)* "]")* ("**" factor)?
     atom     number | name | "(" sum ")" | "[" sum ("," sum)* "]"
 
 A name is a parameter, a constant, a word such as ZZ, or a call of a model, pulse or function.
@@ -13,9 +13,12 @@ from collections.abc import Iterable, Mapping
 from typing import NamedTuple
 
 from torchcps.errors import InputError
-from torchcps.models import advice, calls, scalars, words
+from torchcps.models import advice, bonds, calls, scalars, words
 from torchcps.models import terms as algebra
+from torchcps.models.lattices import Step
 from torchcps.models.named import MODELS
+from torchcps.models.sites import Site
+from torchcps.models.system import System
 from torchcps.models.terms import FACTORS_PER_UNIT_OF_WORK, MAX_RANGE, Terms
 from torchcps.models.tokens import Cursor
 
@@ -25,9 +28,14 @@ MAX_WORK = 500_000  # terms built while reading one text
 _CONSTANTS = {"t": scalars.TIME, "pi": algebra.constant(math.pi)}
 
 
-def is_reserved(name: str) -> bool:
+def is_reserved(name: str, site: Site | None = None) -> bool:
     """Whether the language has its own meaning for a name, so that no parameter may take it."""
-    return words.is_word(name) or name in _CONSTANTS or name in MODELS or name in scalars.FUNCTIONS
+    return (
+        words.is_word(name, site)
+        or name in _CONSTANTS
+        or name in MODELS
+        or name in scalars.FUNCTIONS
+    )
 
 
 class Summand(NamedTuple):
@@ -48,10 +56,10 @@ class Reader:
     """
 
     def __init__(
-        self, text: str, levels: int, parameters: Mapping[str, Terms], in_model: bool = False
+        self, text: str, system: System, parameters: Mapping[str, Terms], in_model: bool = False
     ) -> None:
         self.cursor = Cursor(text)
-        self.levels = levels
+        self.system, self.levels, self.lattice = system, system.levels, system.lattice
         self.parameters = parameters
         self.in_model = in_model
         self.depth = 0
@@ -65,8 +73,11 @@ class Reader:
         return algebra.add(*(summand.terms for summand in self.summands))
 
     def for_formula(self, formula: str, arguments: Mapping[str, Terms]) -> "Reader":
-        """The reader of a named model's formula, which sees the model's arguments only."""
-        return Reader(formula, self.levels, arguments, in_model=True)
+        """The reader of a named model's formula, which sees the model's arguments only.
+
+        On a lattice, its two-site words have yet to be given their bonds.
+        """
+        return Reader(formula, self.system, arguments, in_model=True)
 
     def use_parameter(self, name: str) -> Terms:
         self.used.add(name)
@@ -102,7 +113,11 @@ class Reader:
             raise cursor.error("Write decimals with a point, and join terms with + or -")
         if cursor.next.kind != "end":
             raise cursor.error("Nothing more was expected")
-        return summands
+        if self.in_model:
+            return summands
+        return [
+            Summand(text, self.counted(bonds.over(terms, self.lattice))) for text, terms in summands
+        ]
 
     def _read_summands(self) -> Iterable[Summand]:
         """The sign between two summands is left for the first factor of the second."""
@@ -157,6 +172,10 @@ class Reader:
         atom = self._read_atom()
         written = self.cursor.text_since(first).strip()
         while self.cursor.take("["):
+            if self.lattice:
+                offsets = self.lattice.offsets(self.read_step("]"))
+                atom = self.counted(bonds.displaced(bonds.over(atom, self.lattice), offsets))
+                continue
             sites = self._read_distance()
             if abs(sites) > 1 and any(len(string) > 1 for _, string in atom):
                 self.doubts.append(advice.on_shifted_word(written, sites))
@@ -166,9 +185,21 @@ class Reader:
     def _read_distance(self) -> int:
         distance = self.read_sum()
         if self.cursor.next.text == ",":
-            raise self.cursor.error("Write * before a list of couplings")
+            raise self.cursor.error(
+                "Write * before a list of couplings. A displacement [x, y] needs a lattice"
+            )
         self.cursor.require("]")
         return scalars.integer(distance, "A distance", -MAX_RANGE, MAX_RANGE)
+
+    def read_step(self, closing: str) -> Step:
+        """The rest of a displacement on the lattice."""
+        assert self.lattice is not None
+        entries = [self.read_sum()]
+        while self.cursor.take(","):
+            entries.append(self.read_sum())
+        self.cursor.require(closing)
+        whole = [scalars.integer(one, "A displacement", -MAX_RANGE, MAX_RANGE) for one in entries]
+        return self.lattice.read_step(whole)
 
     def _read_atom(self) -> Terms:
         cursor = self.cursor
@@ -197,10 +228,12 @@ class Reader:
             return calls.read_pulse(self)
         if name in scalars.FUNCTIONS:
             return self._read_function(name)
-        if words.is_word(name):
+        if words.is_word(name, self.system.site):
             return self._multiply_letters(name)
         is_called = self.cursor.next.text == "("
-        remedy = advice.on_unknown_name(name, self.parameters, is_called)
+        if is_called and name in calls.OF_OPERATORS:
+            return calls.read_of_operator(self, name)
+        remedy = advice.on_unknown_name(name, self.parameters, is_called, self.system.site)
         raise InputError(f"Unknown name '{name}'. {remedy}")
 
     def _read_function(self, name: str) -> Terms:
@@ -210,12 +243,20 @@ class Reader:
         return scalars.apply_function(name, argument, self.levels)
 
     def _multiply_letters(self, word: str) -> Terms:
-        letters = words.letters_of(word)
+        letters = words.letters_of(word, self.system.site)
         if len(letters) > MAX_RANGE + 1:
             raise InputError(f"A word reaches further than the limit of {MAX_RANGE} sites.")
-        product = algebra.constant(1)
-        for site, letter in enumerate(letters):
-            at_origin = words.letter_terms(letter, self.levels, self.in_model)
+        product, sites = algebra.constant(1), list(range(len(letters)))
+        if self.lattice and len(letters) > 2:
+            first, second = letters[0], letters[-1]
+            raise InputError(
+                f"The word {word} has no meaning on {self.lattice}, where a word has one or two "
+                f"letters. Write a product with displacements, such as {first}*{second}[2,0]."
+            )
+        if self.lattice and len(letters) == 2:
+            product, sites = bonds.MARK, [0, bonds.NEIGHBOUR]
+        for site, letter in zip(sites, letters, strict=True):
+            at_origin = words.letter_terms(letter, self.system, self.in_model)
             factor = algebra.translate(at_origin, site)
             product = self.counted(algebra.multiply(product, factor, self.levels))
         return product

@@ -64,7 +64,7 @@ def _common_start(settings: Settings, model: Hamiltonian, saved: CPS | None) -> 
     initial = inputs.initial_state(settings, saved, model)
     if initial is not None:
         initial.uncertainty = None  # its shape stays, whoever chose it
-    inputs.layout_for(settings, saved, model.levels)  # a comparison needs its shape
+    inputs.layout_for(settings, saved)  # a comparison needs its shape
     search = make_search(
         settings,
         model,

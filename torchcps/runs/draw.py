@@ -14,16 +14,31 @@ from torchcps.runs.results import exact_rates
 from torchcps.runs.settings import edits
 from torchcps.runs.settings.options import CHECKPOINTED, Settings
 from torchcps.runs.task import Task
+from torchcps.states.cps import CPS
+from torchcps.states.measure.observables import QUANTITIES
 
 EXACT_CURVE_POINTS = 401
+
+
+def _checked(picture: Path) -> Path:
+    if picture.suffix not in (".png", ".pdf", ".svg"):
+        raise InputError(f"A picture is a .png, .pdf or .svg file, not '{picture}'.")
+    return picture
+
+
+def draw_state(picture: Path, state: CPS, observe: list[str]) -> Path:
+    from torchcps.analysis import plots
+
+    _checked(picture)
+    figure = state.plot(next((name for name in observe if name not in QUANTITIES), None))
+    plots.save(figure, picture, figure.get_suptitle())
+    return picture
 
 
 def draw_folder(path: Path, picture: Path | None) -> Path:
     """Draw a folder's run as far as it has come, and give the picture's path."""
     path = folder.named_by(path)
-    picture = picture or path / folder.PICTURE
-    if picture.suffix not in (".png", ".pdf", ".svg"):
-        raise InputError(f"A picture is a .png, .pdf or .svg file, not '{picture}'.")
+    picture = _checked(picture or path / folder.PICTURE)
 
     used = edits.recorded(path)  # an edited settings.yaml must not give the picture its title
     settings, checkpoint = (used, None) if used else read_folder(path)
@@ -73,7 +88,7 @@ def _title(settings: Settings) -> str:
 
 def _shared_shape(settings: Settings) -> str:
     """What all points of a grid have in common."""
-    names = ("overlap", "width", "stride", "bond", "basis", "accuracy")
+    names = ("lattice", "site", "overlap", "width", "stride", "bond", "basis", "accuracy")
     given = [
         f"{name} {brief(getattr(settings, name))}" for name in names if getattr(settings, name)
     ]

@@ -11,17 +11,19 @@ import torch
 from torch import Tensor
 
 from torchcps.algorithms.evolution.automatic.start import product_start, sampled_terms
+from torchcps.engines.memory import require_memory
 from torchcps.errors import InputError
 from torchcps.models.frame import Frame
 from torchcps.models.layout import Layout
 from torchcps.models.operator import Hamiltonian, as_operator, read, require_used
-from torchcps.models.spins import levels_of
+from torchcps.models.system import System, names_in
 from torchcps.runs import folder
 from torchcps.runs.settings import edits
 from torchcps.runs.settings.options import Settings, Target
-from torchcps.states.construction import DIRECTIONS, read_pattern
+from torchcps.states.construction import fit_pattern
 from torchcps.states.cps import CPS
 from torchcps.states.measure.observables import Observe
+from torchcps.states.patterns import DIRECTIONS, is_pattern, read_pattern
 
 CORRELATION = "correlation"
 
@@ -31,22 +33,34 @@ class Hamiltonians(NamedTuple):
     before: Hamiltonian | None  # a quench begins in its ground state
 
 
+def system_of(settings: Settings, saved: CPS | None) -> System:
+    """What the settings leave out comes from a saved state."""
+    system = System.read(settings.spin, settings.site, settings.lattice, settings.set)
+    if saved is None:
+        return system
+    own = saved.layout.system
+    if not (settings.spin or settings.site):
+        system = replace(system, levels=own.levels)
+    try:
+        return own.joined(system)
+    except InputError:
+        has, asked = (f"{one.site_name} on {one.lattice or 'a chain'}" for one in (own, system))
+        raise InputError(f"The saved state has {has}, not {asked}.") from None
+
+
 def hamiltonians(settings: Settings, saved: CPS | None = None) -> Hamiltonians:
     """Those of --model and --from. Each parameter must be used by one of them."""
-    spin = settings.spin or (0.5 if saved is None else saved.spin)
-    if saved is not None and spin != saved.spin:
-        raise InputError(f"The saved state has spin {saved.spin:g}, not {spin:g}.")
-    parameters = settings.set or {}
-    used: set[str] = set()
+    system, parameters = system_of(settings, saved), settings.set or {}
+    used = names_in(settings.site, settings.lattice)
 
     def build(text: str) -> Hamiltonian:
-        reader = read(text, levels_of(spin), parameters)
+        reader = read(text, system, parameters)
         used.update(reader.used)
-        return Hamiltonian(Hamiltonian.from_terms(reader.terms, reader.levels, reader.summands))
+        return Hamiltonian(Hamiltonian.from_terms(reader.terms, system, reader.summands))
 
     model = build(settings.model)
     for operator in settings.correlation or ():
-        as_operator(operator, model.levels)
+        as_operator(operator, model.system)
     before = build(settings.from_) if settings.from_ else None
     require_used(parameters, used)
     return Hamiltonians(model, before)
@@ -71,17 +85,17 @@ def aligning_field(state: str) -> str | None:
 def saved_state(settings: Settings) -> CPS | None:
     """The state that --state names, if that is a file or a run folder and not a product state."""
     name = settings.state
-    if not name:
+    if not name or is_pattern(name):
         return None
-    try:
-        read_pattern(name, levels=3)  # spin 1 has every named state, "0" included
-    except InputError as error:
-        if Path(name).exists():
-            return CPS.load(name)
-        looks_like_path = "/" in name or "." in name
-        hint = "" if looks_like_path else f" {error}"
-        raise InputError(f"There is no file or folder '{name}'.{hint}") from None
-    return None
+    if Path(name).exists():
+        return CPS.load(name)
+    hint = ""
+    if "/" not in name and "." not in name:
+        try:
+            read_pattern(name, system_of(settings, None))
+        except InputError as error:
+            hint = f" {error}"
+    raise InputError(f"There is no file or folder '{name}'.{hint}")
 
 
 def chooses_shape(settings: Settings, saved: CPS | None) -> bool:
@@ -100,18 +114,24 @@ def initial_state(settings: Settings, saved: CPS | None, model: Hamiltonian) -> 
     if saved is not None:
         if basis is not None and not saved.layout.frame.has_basis(basis):
             raise InputError(f"The saved state fixes the basis, {saved.basis}. Leave --basis out.")
+        saved = saved.on(model.system)
         return saved.widen(**sizes) if sizes else saved
     if not settings.state:
         return None
     if chooses_shape(settings, saved):
-        samples = sampled_terms(model, model.levels, 0, settings.time or 0)
-        stride = settings.overlap or settings.stride or (1 if settings.width else None)
-        return CPS.from_record(product_start(settings.state, model.levels, samples, basis, stride))
+        samples = sampled_terms(model, model.system, 0, settings.time or 0)
+        stride = (
+            settings.overlap or settings.stride or (model.system.cell if settings.width else None)
+        )
+        return CPS.from_record(product_start(settings.state, model.system, samples, basis, stride))
     if basis == "auto":
         raise InputError(
             "--basis auto searches with random starts, so it does not go with --state."
         )
-    return CPS.product(settings.state, **sizes, spin=model.spin, basis=basis or "z")
+    frame = Frame.of(model.system, basis or "z")
+    layout = Layout.read(settings.overlap, settings.width, settings.stride, 1, frame)
+    require_memory(layout, "state", torch.device("cpu"))
+    return CPS.from_record(fit_pattern(read_pattern(settings.state, model.system), layout))
 
 
 def observed(settings: Settings, names: list[str]) -> Observe:
@@ -148,15 +168,16 @@ def store_inputs(
     return settings
 
 
-def layout_for(settings: Settings, saved: CPS | None, levels: int) -> Layout:
+def layout_for(settings: Settings, saved: CPS | None) -> Layout:
     """The sizes that a run will reach, found without making a state that large."""
     sizes = settings.overlap, settings.width, settings.stride, settings.bond
     if saved is not None:
         return saved.layout.changed(*sizes)
+    system = system_of(settings, saved)
     if chooses_shape(settings, saved):  # the least that it can be
-        width = settings.width or (None if settings.overlap else settings.stride or 1)
+        width = settings.width or (None if settings.overlap else settings.stride or system.cell)
         sizes = settings.overlap, width, settings.stride, settings.bond or 1
-    return Layout.read(*sizes, Frame(levels))
+    return Layout.read(*sizes, Frame.of(system))
 
 
 def is_same_state(first: CPS, second: CPS) -> bool:

@@ -7,16 +7,16 @@ from typing import Any
 import numpy as np
 import torch
 
-from torchcps.algorithms.evolution.automatic.quench import AutomaticQuench
 from torchcps.algorithms.evolution.trust import TRUST
 from torchcps.algorithms.ground.result import GroundState
 from torchcps.analysis.exact import exact_rate
-from torchcps.cautions import SUPERPOSITION, is_superposition
+from torchcps.cautions import MISSED, SUPERPOSITION, is_superposition
 from torchcps.formats.results import Result
 from torchcps.models.operator import Hamiltonian
 from torchcps.runs.inputs import CORRELATION, aligning_field, correlation_of
 from torchcps.runs.settings.options import Settings
 from torchcps.runs.task import Task
+from torchcps.states.arguments import read_steps
 from torchcps.states.cps import CPS
 from torchcps.states.measure.observables import Observables
 
@@ -33,7 +33,9 @@ def _ground_result(settings: Settings, task: Task) -> Result:
     found = GroundState(task.search)
     measured = measure_state(found.state, settings.observe or [])
     warnings = list(found.warnings)
-    if is_superposition(measured["correlation_length"], found.state.width, found.state.bond):
+    lattice = found.state.layout.frame.lattice
+    sites = measured["correlation_length"] * (lattice.column if lattice else 1)
+    if is_superposition(sites, found.state.width, found.state.bond):
         warnings.append(SUPERPOSITION)
     return {
         "energy": found.energy,
@@ -74,16 +76,28 @@ def _ground_correlation(settings: Settings, found: GroundState) -> Result:
         return {}
     function = correlation_of(settings)
     errors = None if found.accuracy is None else found.error(function)
-    return _correlation(settings, function(found.state).cpu().numpy(), errors)
+    return _correlation(settings, found.state, function(found.state).cpu().numpy(), errors)
 
 
-def _correlation(settings: Settings, values: np.ndarray, errors: np.ndarray | None) -> Result:
-    """JSON has no complex numbers."""
+def _correlation(
+    settings: Settings, state: CPS, values: np.ndarray, errors: np.ndarray | None
+) -> Result:
+    """One entry for each distance or displacement. JSON has no complex numbers."""
+    distances = distances_of(state, settings.distance)
+    shape = (-1, len(distances)) if settings.time else (-1,)
     parts = {"values": values.real} | (
         {"imaginary": values.imag} if np.iscomplexobj(values) else {}
     )
-    distances = list(range(settings.distance + 1))
-    return {CORRELATION: {"distances": distances} | parts | {"errors": errors}}
+    flat = {key: part.reshape(shape) for key, part in parts.items()}
+    bars = None if errors is None else errors.reshape(shape)
+    return {CORRELATION: {"distances": distances} | flat | {"errors": bars}}
+
+
+def distances_of(state: CPS, largest: int) -> list[Any]:
+    """On a lattice they are the displacements [x, y], up to that x."""
+    if (lattice := state.layout.frame.lattice) is None:
+        return list(range(largest + 1))
+    return [list(step[: lattice.axes]) for step in read_steps(largest, lattice)[0]]
 
 
 def _quench_result(settings: Settings, task: Task) -> Result:
@@ -92,7 +106,7 @@ def _quench_result(settings: Settings, task: Task) -> Result:
     initial_warnings = initial.warnings if initial else []
     initial_converged = initial.converged if initial else None
     if initial and initial.accuracy is not None:  # its error is part of the quench's error bars
-        initial_warnings = [text for text in initial_warnings if text == SUPERPOSITION]
+        initial_warnings = [text for text in initial_warnings if not text.startswith(MISSED)]
         initial_converged = True
     path = task.quench.result()
     observed = task.quench.observables
@@ -103,8 +117,9 @@ def _quench_result(settings: Settings, task: Task) -> Result:
     errors |= {name: path.errors[name] for name in ("rate", "energy", "entropy") if path.errors}
     correlation = {}
     if settings.correlation:
-        correlation = _correlation(settings, path[CORRELATION], path.errors.get(CORRELATION))
-    is_automatic = isinstance(task.quench, AutomaticQuench)
+        correlation = _correlation(
+            settings, path.state, path[CORRELATION], path.errors.get(CORRELATION)
+        )
     return {
         "times": path.times,
         **{name: path[name] for name in ("rate", "rate_noise", "energy", "entropy")},
@@ -114,7 +129,7 @@ def _quench_result(settings: Settings, task: Task) -> Result:
         "accuracy": path.accuracy,
         "accuracy_applies_to": getattr(task.quench, "targets", None),
         "accurate_until": path.accurate_until,
-        "converged": not path.warnings if is_automatic else None,
+        "converged": path.converged,
         **{name: path.values.get(name) for name in TRUST},
         "doubtful_from": path.doubtful_from,
         "exact_rate": exact_rates(settings, task, path.times),
@@ -130,7 +145,7 @@ def _quench_result(settings: Settings, task: Task) -> Result:
 
 def _asked_of_a_state(state: CPS, observe: Sequence[str]) -> Observables:
     names = [*observe, "entropy", "correlation_length"]
-    return Observables(names, state.layout.levels, evolving=False)
+    return Observables(names, state.layout.system, evolving=False)
 
 
 def measure_state(state: CPS, observe: Sequence[str]) -> Result:
@@ -145,7 +160,12 @@ def measure_state(state: CPS, observe: Sequence[str]) -> Result:
 
 
 def layout_of(state: CPS) -> Result:
-    return {name: getattr(state, name) for name in ("width", "stride", "bond", "spin", "basis")}
+    layout = {name: getattr(state, name) for name in ("width", "stride", "bond", "spin", "basis")}
+    if state.site:
+        layout |= {"spin": None, "site": state.site}
+    if lattice := state.layout.frame.lattice:
+        layout |= {"lattice": str(lattice), "boundary": lattice.boundary}
+    return layout
 
 
 def exact_rates(settings: Settings, task: Task, times: Any) -> np.ndarray | None:

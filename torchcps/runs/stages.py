@@ -51,7 +51,7 @@ def make_task(settings: Settings, saved: CPS | None = None, watch: bool = True) 
     asked = settings.observe or []
 
     if settings.time is None:
-        Observables(asked, model.levels, evolving=False)  # refuses a bad one before the search
+        Observables(asked, model.system, evolving=False)  # refuses a bad one before the search
         operators = [name for name in asked if name not in QUANTITIES]
         watched = [*operators, "entropy"] if watch else []
         return Task(make_search(settings, model, state, device=device, observe=watched))
@@ -59,7 +59,7 @@ def make_task(settings: Settings, saved: CPS | None = None, watch: bool = True) 
     automatic, search = inputs.chooses_shape(settings, saved), None
     if state is None:
         assert before is not None
-        Observables(asked, model.levels)
+        Observables(asked, model.system)
         effort = _effort_before_a_quench(settings, before) if automatic else {}
         search = make_search(
             settings, before, None, device=device, tol=settings.ground_tol, **effort

@@ -12,6 +12,7 @@ from torch import Tensor
 from torchcps.errors import InputError, finite_number, whole_number
 from torchcps.formats.state import StateRecord
 from torchcps.models.frame import Frame
+from torchcps.models.lattices import Lattice, Step
 from torchcps.models.layout import Layout, read_bond
 
 MAX_DISTANCE = 1_000_000
@@ -85,15 +86,47 @@ def read_numbers(name: str, values: Any) -> list[float]:
     return [finite_number(f"Each of the {name}", value) for value in as_list(name, values)]
 
 
-def read_site(site: Any) -> int:
-    return whole_number("site", site, -MAX_DISTANCE, MAX_DISTANCE)
+def read_site(site: Any, lattice: Lattice | None = None) -> int:
+    """The index on the chain. On a lattice, (x, y) will do too."""
+    if lattice is None or isinstance(site, numbers.Integral):
+        return whole_number("site", site, -MAX_DISTANCE, MAX_DISTANCE)
+    index = lattice.index(*_read_step("A site", site, lattice))
+    if index is None:
+        raise InputError(f"{lattice} has no site {site}.")
+    return index
 
 
-def read_sites(sites: Any) -> list[int]:
+def read_sites(sites: Any, lattice: Lattice | None = None) -> list[int]:
     """A single number n stands for the sites 0 … n − 1."""
     if isinstance(sites, numbers.Integral):
         return list(range(whole_number("sites", sites, 1, MAX_DISTANCE)))
-    chosen = [read_site(site) for site in as_list("sites", sites)]
+    chosen = [read_site(site, lattice) for site in as_list("sites", sites)]
     if sorted(set(chosen)) != chosen:
         raise InputError(f"The sites must rise, without repeats: {chosen}.")
     return chosen
+
+
+def _read_step(name: str, entries: Any, lattice: Lattice) -> Step:
+    most = MAX_DISTANCE // lattice.column
+    whole = [whole_number(name, entry, -most, most) for entry in as_list(name, entries)]
+    return lattice.read_step(whole, name)
+
+
+def read_steps(steps: Any, lattice: Lattice) -> tuple[list[Step], tuple[int, ...]]:
+    """Displacements, and the shape of their values. A number n stands for the columns 0 … n."""
+    if isinstance(steps, numbers.Integral):
+        columns = 1 + whole_number("distances", steps, 0, MAX_DISTANCE // lattice.column)
+        everywhere = [lattice.coordinates(index) for index in range(columns * lattice.column)]
+        return everywhere, (columns, *lattice.grid)
+    chosen = [_read_step("A displacement", step, lattice) for step in as_list("distances", steps)]
+    return chosen, (len(chosen),)
+
+
+def read_plane_momenta(momenta: Any) -> np.ndarray:
+    try:
+        array = np.array(momenta.tolist() if isinstance(momenta, Tensor) else momenta, dtype=float)
+    except (TypeError, ValueError):
+        array = np.array(math.nan)
+    if array.shape[-1:] != (2,) or not array.size or not np.isfinite(array).all():
+        raise InputError("On a lattice, a momentum is a pair of finite numbers (qx, qy).")
+    return array

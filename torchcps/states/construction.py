@@ -1,41 +1,24 @@
 """Correlators of product states and of random states."""
 
 import math
-import re
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import reduce
-from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from torchcps.engines.environment import normalise
-from torchcps.errors import InputError, suggestion, whole_number
+from torchcps.errors import InputError, whole_number
 from torchcps.formats.state import StateRecord
 from torchcps.models.frame import TWISTS
 from torchcps.models.layout import Layout
-from torchcps.models.spins import coherent_states, snap
-from torchcps.models.tokens import tidy
+from torchcps.models.spins import snap
 from torchcps.states.enlarge import enlarge
-from torchcps.states.origin import is_followed
 
-_HALF = math.pi / 2
-DIRECTIONS = {  # polar angle and azimuth
-    "up": (0.0, 0.0),
-    "down": (math.pi, 0.0),
-    "+z": (0.0, 0.0),
-    "-z": (math.pi, 0.0),
-    "+x": (_HALF, 0.0),
-    "-x": (_HALF, math.pi),
-    "+y": (_HALF, _HALF),
-    "-y": (_HALF, -_HALF),
-}
 TILT = 1e-8
 KICK = 1e-3
-
-Pattern = str | Sequence[Any]
 
 
 def make_generator(seed: int | None) -> torch.Generator | None:
@@ -57,45 +40,6 @@ def kick(
     per_entry = size / math.sqrt(layout.block * layout.bond)
     noisy = torch.add(tensor, noise(layout, generator).to(tensor.device), alpha=per_entry)
     return normalise(layout, noisy)
-
-
-def _named_spinor(name: str, levels: int) -> np.ndarray:
-    if (signed := "+" + name if name in ("x", "y", "z") else name) in DIRECTIONS:
-        return snap(coherent_states(levels, *map(np.array, DIRECTIONS[signed])))
-    if name == "0" and levels % 2:
-        return np.eye(levels, dtype=complex)[levels // 2]
-    known = [*DIRECTIONS, "neel"]
-    raise InputError(
-        f"Unknown state '{name}'. Use {', '.join(known)} or a pattern such as up,down."
-        + suggestion(name, known)
-    )
-
-
-def _spinor(entry: Any, levels: int) -> np.ndarray:
-    if isinstance(entry, str):
-        return _named_spinor(entry, levels)
-    if any(map(is_followed, entry if isinstance(entry, list | tuple) else [entry])):
-        raise InputError(
-            "CPS.product has no gradient in its amplitudes. Detach them, or build the tensor for "
-            "CPS(tensor)."
-        )
-    vector = np.asarray(entry, dtype=complex)
-    if vector.shape != (levels,) or not 0 < np.linalg.norm(vector) < math.inf:
-        raise InputError(
-            f"The state of a site must be a name, or {levels} finite amplitudes that are not all "
-            "zero."
-        )
-    return vector / np.linalg.norm(vector)
-
-
-def read_pattern(pattern: Pattern, levels: int) -> list[np.ndarray]:
-    """The state of each site of a unit cell, in the user's frame."""
-    if isinstance(pattern, str):
-        written = re.sub("n[eé]el", "up,down", tidy(pattern).strip().lower())
-        pattern = re.split(r"\s*[,\s]\s*", written)
-    if len(pattern) == 0:
-        raise InputError("A product state needs at least one site.")
-    return [_spinor(entry, levels) for entry in pattern]
 
 
 def product_correlator(spinors: Sequence[np.ndarray], layout: Layout) -> Tensor:

@@ -1,12 +1,15 @@
 """The uniform correlator product state, as users hold it."""
 
+import copy
 from collections.abc import Callable
 from dataclasses import replace
-from typing import Any, Self
+from typing import TYPE_CHECKING, Any, Self
 
+import numpy as np
 import torch
 from torch import Tensor, nn
 
+from torchcps.drawing import draw
 from torchcps.engines.environment import normalise
 from torchcps.engines.memory import require_memory
 from torchcps.errors import InputError
@@ -15,11 +18,15 @@ from torchcps.formats.state import StateRecord, read_frame, read_state, write_fr
 from torchcps.linalg.devices import Device, resolve_device
 from torchcps.models.frame import Basis, Frame
 from torchcps.models.layout import Layout
-from torchcps.models.spins import levels_of
+from torchcps.models.system import SiteLike, System
 from torchcps.states import arguments, construction
 from torchcps.states.enlarge import require_larger
 from torchcps.states.measurements import Measurements, Observable
 from torchcps.states.origin import Origin, canonical_in, is_followed
+from torchcps.states.patterns import Pattern, read_pattern
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 
 class CPS(Measurements, nn.Module):
@@ -33,7 +40,8 @@ class CPS(Measurements, nn.Module):
             levels count along `basis`, from up to down.
         stride: needed if the tensor has one axis for each site, and the stride is not 1.
         bond: χ, if the entries are matrices. They are then the last two axes: (D, d, χ, χ).
-        spin: 0.5, 1, "3/2", ...
+        spin: 0.5 (the default), 1, "3/2", ...
+        site, lattice: as for `Operator`.
         basis: "z", "x", "y", or an angle from z towards x.
         device: by default that of the tensor.
 
@@ -54,12 +62,14 @@ class CPS(Measurements, nn.Module):
         *,
         stride: int | None = None,
         bond: int | None = None,
-        spin: float | str = 0.5,
+        spin: float | str | None = None,
         basis: Basis = "z",
+        site: SiteLike = None,
+        lattice: str | None = None,
         device: Device = None,
     ) -> None:
         super().__init__()
-        state = arguments.read_correlator(tensor, Frame(levels_of(spin), basis), stride, bond)
+        state = arguments.read_correlator(tensor, _frame(spin, site, lattice, basis), stride, bond)
         stays = device is None and isinstance(tensor, Tensor)
         self.layout = state.layout
         self.correlator = nn.Parameter(
@@ -105,9 +115,11 @@ class CPS(Measurements, nn.Module):
         width: int | None = None,
         stride: int | None = None,
         bond: int | None = None,
-        spin: float | str = 0.5,
+        spin: float | str | None = None,
         basis: Basis = "z",
         seed: int | None = None,
+        site: SiteLike = None,
+        lattice: str | None = None,
         device: Device = None,
     ) -> Self:
         """A canonical state whose rows are random complex unit vectors.
@@ -115,7 +127,7 @@ class CPS(Measurements, nn.Module):
         Args:
             overlap: n for the width 2n and the stride n. Or give `width`, with a `stride`.
             bond: the size of each entry, 1 by default.
-            spin, basis, device: as for `CPS`.
+            spin, site, lattice, basis, device: as for `CPS`.
             seed: by default torch's own generator is used.
 
         Returns:
@@ -125,7 +137,7 @@ class CPS(Measurements, nn.Module):
             >>> tc.CPS.random(width=3, bond=2, seed=0).correlator.shape
             torch.Size([4, 2, 2, 2])
         """
-        layout = Layout.read(overlap, width, stride, bond, Frame(levels_of(spin), basis))
+        layout = Layout.read(overlap, width, stride, bond, _frame(spin, site, lattice, basis))
         require_memory(layout, "state", target := resolve_device(device))
         rows = construction.noise(layout, construction.make_generator(seed))
         return cls.of(layout, normalise(layout, rows).to(target))
@@ -133,22 +145,25 @@ class CPS(Measurements, nn.Module):
     @classmethod
     def product(
         cls,
-        pattern: construction.Pattern,
+        pattern: Pattern,
         overlap: int | None = None,
         *,
         width: int | None = None,
         stride: int | None = None,
         bond: int = 1,
-        spin: float | str = 0.5,
+        spin: float | str | None = None,
         basis: Basis = "z",
+        site: SiteLike = None,
+        lattice: str | None = None,
         device: Device = None,
     ) -> Self:
         """A product state.
 
         Args:
             pattern: "up", "down", "+x", "-y", …, "neel", a pattern such as "up,up,down", or a list
-                with the amplitudes of each site.
-            overlap, width, stride, bond, spin, basis, device: as for `CPS.random`.
+                with the amplitudes of each site. On a lattice also "checkerboard" or "stripes".
+                Other sites than spins have their levels as names: "1", "checkerboard(2,0)".
+            overlap, width, stride, bond, spin, site, lattice, basis, device: as for `CPS.random`.
 
         Returns:
             A new CPS.
@@ -157,9 +172,9 @@ class CPS(Measurements, nn.Module):
             >>> tc.CPS.product("neel", overlap=2).profile("Z").tolist()
             [1.0, -1.0]
         """
-        layout = Layout.read(overlap, width, stride, bond, Frame(levels_of(spin), basis))
+        layout = Layout.read(overlap, width, stride, bond, _frame(spin, site, lattice, basis))
         require_memory(layout, "state", target := resolve_device(device))
-        state = construction.fit_pattern(construction.read_pattern(pattern, layout.levels), layout)
+        state = construction.fit_pattern(read_pattern(pattern, layout.system), layout)
         return cls.of(state.layout, state.correlator.to(target))
 
     @property
@@ -181,6 +196,16 @@ class CPS(Measurements, nn.Module):
     def spin(self) -> float:
         """The spin of a site."""
         return (self.layout.levels - 1) / 2
+
+    @property
+    def site(self) -> str | None:
+        """The kind of site, such as "boson(3)", or None for a spin."""
+        return self.layout.frame.site.name if self.layout.frame.site else None
+
+    @property
+    def lattice(self) -> str | None:
+        """Such as "square(6)", or None for a chain."""
+        return str(self.layout.frame.lattice) if self.layout.frame.lattice else None
 
     @property
     def basis(self) -> Basis:
@@ -255,6 +280,30 @@ class CPS(Measurements, nn.Module):
             state._origin = origin.leading_to(layout)
         return state
 
+    def on(self, system: System) -> Self:
+        """For the package's own use: with an operator's site and lattice, if it names none."""
+        layout = replace(self.layout, frame=self.layout.frame.on(system))
+        if layout == self.layout:
+            return self
+        state = copy.copy(self)  # it shares the parameter
+        state.layout, state._origin = layout, self._origin
+        return state
+
+    def plot(self, operator: Observable | None = None, *, seed: int = 0) -> "Figure":
+        """An operator's profile, correlations and structure factor, and a sample.
+
+        Args:
+            operator: by default the first diagonal one of the site, such as Sz or N.
+            seed: of the sample.
+
+        Returns:
+            A Matplotlib figure, which a notebook shows and `savefig` writes.
+
+        Example:
+            >>> tc.CPS.random(width=4, lattice="square(3)", seed=0).plot("Z").savefig("state.png")
+        """
+        return draw("plot_state", self, operator or _diagonal_letter(self.layout.system), seed)
+
     def forward(self, hamiltonian: Observable) -> Tensor:
         """The same as `energy`."""
         return self.energy(hamiltonian)
@@ -317,7 +366,19 @@ class CPS(Measurements, nn.Module):
     def extra_repr(self) -> str:
         bond = "" if self.layout.is_plain else f", bond={self.bond}"
         sizes = f"width={self.width}, stride={self.stride}{bond}"
-        return f"{sizes}, spin={self.spin:g}, basis={self.basis!r}"
+        spin = "" if self.site else f", spin={self.spin:g}, basis={self.basis!r}"
+        return f"{sizes}{spin}{self.layout.system.keywords()}"
+
+
+def _frame(spin: float | str | None, site: SiteLike, lattice: str | None, basis: Basis) -> Frame:
+    return Frame.of(System.read(spin, site, lattice), basis)
+
+
+def _diagonal_letter(system: System) -> str:
+    if system.site is None:
+        return "Z" if system.levels == 2 else "Sz"
+    letters = system.site.matrices
+    return next((name for name, m in letters.items() if not (m - np.diag(np.diag(m))).any()), "I")
 
 
 def require_state(name: str, state: Any) -> CPS:

@@ -14,6 +14,7 @@ from torchcps.errors import InputError, whole_number
 from torchcps.formats.state import StateRecord
 from torchcps.linalg.implicit import refuse_gradient
 from torchcps.models.flips import require_fit
+from torchcps.models.lattices import Lattice
 from torchcps.models.layout import Layout
 from torchcps.models.operator import Operator, as_hamiltonian, as_operator
 from torchcps.models.scalars import site_matrix
@@ -25,6 +26,7 @@ from torchcps.states.measure import (
     correlations,
     entanglement,
     expectation,
+    planar,
     spectrum,
     strings,
 )
@@ -32,6 +34,7 @@ from torchcps.states.measure.measured import measurement
 from torchcps.states.origin import canonical_in
 
 Observable = str | Operator
+Place = int | tuple[int, ...]
 
 
 class Measurements(ABC):
@@ -47,8 +50,16 @@ class Measurements(ABC):
         """For the package's own use: what every measurement starts from."""
         return environment_of(self.layout, self.followed_correlator())
 
+    @property
+    def _lattice(self) -> Lattice | None:
+        return self.layout.frame.lattice
+
+    def _on_the_grid(self, values: Tensor) -> Tensor:
+        """The sites of the last axis by column, row and sublattice."""
+        return values.unflatten(-1, (-1, *self._lattice.grid)) if self._lattice else values
+
     def _terms(self, operator: Observable) -> Terms:
-        return as_operator(operator, self.layout.levels).terms
+        return as_operator(operator, self.layout.system).terms
 
     @measurement
     def energy(self, hamiltonian: Observable) -> Tensor:
@@ -64,17 +75,17 @@ class Measurements(ABC):
             >>> f"{tc.CPS.product('up', overlap=2).energy('-ZZ + 0.5*X'):.3f}"
             '-1.000'
         """
-        hamiltonian = as_hamiltonian(hamiltonian, self.layout.levels)
+        hamiltonian = as_hamiltonian(hamiltonian, self.layout.system)
         hamiltonian.terms_at()  # refuses a drive
         return expectation.average(self.environment(), hamiltonian.terms).real
 
     @measurement
-    def expect(self, operator: Observable, site: int | None = None) -> Tensor:
+    def expect(self, operator: Observable, site: Place | None = None) -> Tensor:
         """The expectation value of a local operator.
 
         Args:
             operator: text such as "ZZ", or an `Operator`.
-            site: where it begins. By default it is averaged over all sites.
+            site: where it begins, on a lattice as (x, y). By default it is averaged over all sites.
 
         Returns:
             A number, which is complex unless the operator is Hermitian.
@@ -86,7 +97,9 @@ class Measurements(ABC):
         terms = self._terms(operator)
         if site is None:
             return expectation.average(self.environment(), terms)
-        return expectation.at_site(self.environment(), terms, arguments.read_site(site))
+        return expectation.at_site(
+            self.environment(), terms, arguments.read_site(site, self._lattice)
+        )
 
     @measurement
     def profile(self, operator: Observable) -> Tensor:
@@ -96,15 +109,17 @@ class Measurements(ABC):
             operator: a local operator.
 
         Returns:
-            One number for each site.
+            One number for each site. On a lattice they form a grid, with x first.
 
         Example:
             >>> tc.CPS.product("up,up,down", overlap=3).profile("Z").tolist()
             [1.0, 1.0, -1.0]
         """
-        environment, operator = self.environment(), as_operator(operator, self.layout.levels)
-        sites = range(math.lcm(self.layout.period, operator.cell))
-        return torch.stack([expectation.at_site(environment, operator.terms, x) for x in sites])
+        environment, operator = self.environment(), as_operator(operator, self.layout.system)
+        period = math.lcm(self.layout.period, operator.cell)
+        values = [expectation.at_site(environment, operator.terms, x) for x in range(period)]
+        repeats = math.lcm(period, self._lattice.column if self._lattice else 1) // period
+        return self._on_the_grid(torch.stack(values * repeats))
 
     @measurement
     def variance(self, hamiltonian: Observable) -> Tensor:
@@ -120,7 +135,7 @@ class Measurements(ABC):
             >>> f"{tc.CPS.product('up', overlap=2).variance('-ZZ + 0.5*X'):.3f}"
             '0.250'
         """
-        hamiltonian = as_hamiltonian(hamiltonian, self.layout.levels)
+        hamiltonian = as_hamiltonian(hamiltonian, self.layout.system)
         terms, parts = hamiltonian.terms_at(), expectation.live_parts(hamiltonian.terms)
         for part in (terms, *(part for _, part in parts)):
             require_fit(part, self.layout.frame, self.layout.stride)
@@ -157,13 +172,14 @@ class Measurements(ABC):
         """The longest decay length of any two-point function.
 
         Returns:
-            A length in sites. It is 0 if no correlation outlasts a plaquette.
+            A length in sites, or on a lattice in columns.
+            It is 0 if no correlation outlasts a plaquette.
 
         Example:
             >>> f"{tc.CPS([[2, 1], [1, 2]]).correlation_length():.4f}"
             '1.9576'
         """
-        return spectrum.correlation_length(self.environment())
+        return spectrum.length_on_the_lattice(self.environment())
 
     @measurement
     def rate(self, other: "Measurements") -> Tensor:
@@ -206,13 +222,14 @@ class Measurements(ABC):
         distances: Any,
         *,
         connected: bool = False,
-        site: int | None = None,
+        site: Place | None = None,
     ) -> Tensor:
         """The two-point function ⟨first_x second_(x+r)⟩.
 
         Args:
             first, second: local operators.
-            distances: a list of r, or a number n for 0 … n.
+            distances: a list of r, or a number n for 0 … n. On a lattice, a list of displacements
+                (x, y), or a number n for the grid of those with x = 0 … n.
             connected: subtract the product of the two means.
             site: x. By default the result is averaged over x.
 
@@ -223,9 +240,13 @@ class Measurements(ABC):
             >>> tc.CPS([[2, 1], [1, 2]]).correlation("Z", "Z", 2).numpy().round(4)
             array([1.  , 0.6 , 0.36])
         """
-        chosen = arguments.read_distances(distances, 0)
-        origin = None if site is None else arguments.read_site(site)
+        origin = None if site is None else arguments.read_site(site, self._lattice)
         operators = self._terms(first), self._terms(second)
+        if self._lattice:
+            steps, shape = arguments.read_steps(distances, self._lattice)
+            values = planar.correlation(self.environment(), *operators, steps, connected, origin)
+            return values.reshape(shape)
+        chosen = arguments.read_distances(distances, 0)
         return correlations.correlation(self.environment(), *operators, chosen, connected, origin)
 
     @measurement
@@ -234,7 +255,8 @@ class Measurements(ABC):
 
         Args:
             operator: A.
-            momenta: q, per site.
+            momenta: q, per site. On a lattice, pairs (qx, qy) on the last axis of any array, with
+                the nearest distance as the unit of length.
 
         Returns:
             One real number for each momentum.
@@ -243,14 +265,20 @@ class Measurements(ABC):
             >>> tc.CPS([[2, 1], [1, 2]]).structure_factor("Z", [0, np.pi]).numpy().round(4)
             array([4.  , 0.25])
         """
-        chosen = arguments.read_numbers("momenta", momenta)
-        values = correlations.structure_factor(self.environment(), self._terms(operator), chosen)
+        environment, terms = self.environment(), self._terms(operator)
+        if self._lattice:
+            pairs = arguments.read_plane_momenta(momenta)
+            values = planar.structure_factor(environment, terms, pairs.reshape(-1, 2))
+            values = values.reshape(pairs.shape[:-1])
+        else:
+            chosen = arguments.read_numbers("momenta", momenta)
+            values = correlations.structure_factor(environment, terms, chosen)
         message = "The structure factor has no gradient in the momenta."
         return refuse_gradient(values, momenta, message)
 
     @measurement
     def string_order(
-        self, ends: Observable, middle: Observable, distances: Any, *, site: int | None = None
+        self, ends: Observable, middle: Observable, distances: Any, *, site: Place | None = None
     ) -> Tensor:
         """⟨ends_x middle_(x+1) … middle_(x+r−1) ends_(x+r)⟩.
 
@@ -266,11 +294,13 @@ class Measurements(ABC):
             >>> tc.CPS([[1, 1], [1, -1]]).string_order("Z", "X", [2]).numpy().round(4)
             array([1.])
         """
+        if self._lattice:
+            raise InputError("A string runs along a chain. On a lattice, write it as a product.")
         name, levels = "Each operator of a string", self.layout.levels
         _, end_matrix = site_matrix(self._terms(ends), levels, name)
         _, middle_matrix = site_matrix(self._terms(middle), levels, name)
         chosen = arguments.read_distances(distances, 1)
-        origin = None if site is None else arguments.read_site(site)
+        origin = None if site is None else arguments.read_site(site, self._lattice)
         return strings.string_order(self.environment(), end_matrix, middle_matrix, chosen, origin)
 
     @measurement
@@ -287,7 +317,9 @@ class Measurements(ABC):
             >>> tc.CPS.product("+x", overlap=1).density_matrix(1).real.numpy().round(4).tolist()
             [[0.5, 0.5], [0.5, 0.5]]
         """
-        return strings.density_matrix(self.environment(), arguments.read_sites(sites))
+        return strings.density_matrix(
+            self.environment(), arguments.read_sites(sites, self._lattice)
+        )
 
     @measurement
     def sample(self, count: int, sites: int, *, seed: int | None = None) -> Tensor:
@@ -295,11 +327,12 @@ class Measurements(ABC):
 
         Args:
             count: how many.
-            sites: the length of each.
+            sites: the length of each. On a lattice it counts columns.
             seed: by default torch's own generator is used.
 
         Returns:
-            Levels, of the shape (count, sites). Level 0 is up along the basis axis.
+            Levels, of the shape (count, sites), or on a lattice (count, columns, circumference).
+            Level 0 is up along the basis axis.
 
         Example:
             >>> tc.CPS.product("neel", overlap=2).sample(1, 4).tolist()
@@ -308,7 +341,9 @@ class Measurements(ABC):
         count, sites = whole_number("count", count), whole_number("sites", sites)
         generator = make_generator(seed)
         with torch.no_grad():
-            return configurations.sample(self.environment(), count, sites, generator)
+            sites *= self._lattice.column if self._lattice else 1
+            levels = configurations.sample(self.environment(), count, sites, generator)
+        return self._on_the_grid(levels)
 
     @measurement
     def amplitude(self, configuration: Any) -> Tensor:

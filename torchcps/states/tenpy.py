@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from torchcps.errors import InputError
+from torchcps.models.system import System
 from torchcps.states.cps import CPS
 from torchcps.states.uniform_mps import UniformMPS
 
@@ -49,6 +50,26 @@ def _require_tenpy() -> None:
         )
 
 
+def _their_site(system: System) -> tuple[Any, np.ndarray]:
+    """With our level for each of its own."""
+    from tenpy.linalg.charges import LegCharge
+    from tenpy.networks import site as theirs
+
+    levels, ours = system.levels, system.site
+    if ours is None:
+        spin = (levels - 1) / 2
+        site = theirs.SpinHalfSite(None) if levels == 2 else theirs.SpinSite(spin, conserve=None)
+        return site, np.argsort(np.argsort(-np.diag(site.Sz.to_ndarray()).real))
+    if ours.kind == "boson":
+        site = theirs.BosonSite(levels - 1, conserve=None)
+    elif ours.kind == "clock":
+        site = theirs.ClockSite(levels, conserve=None)
+    else:
+        matrices = {name: matrix for name, matrix in ours.matrices.items() if name != "I"}
+        site = theirs.Site(LegCharge.from_trivial(levels), **matrices)
+    return site, np.arange(levels)
+
+
 def to_tenpy(state: CPS | UniformMPS) -> Any:
     """Convert a state for TeNPy, which the `tenpy` extra installs.
 
@@ -57,7 +78,8 @@ def to_tenpy(state: CPS | UniformMPS) -> Any:
 
     Returns:
         An infinite `tenpy.MPS` in the user's frame, without charges. Its unit cell is the state's
-        period, doubled if that is a single site.
+        period, doubled if that is a single site. On a lattice, the sites run by sublattice,
+        then y, then x.
 
     Example:
         >>> psi = tc.to_tenpy(tc.CPS.product("neel", overlap=2))
@@ -67,12 +89,10 @@ def to_tenpy(state: CPS | UniformMPS) -> Any:
     _require_tenpy()
     from tenpy.linalg.np_conserved import Array
     from tenpy.networks.mps import MPS
-    from tenpy.networks.site import SpinHalfSite, SpinSite
 
     mps = (state if isinstance(state, UniformMPS) else UniformMPS.from_cps(state)).as_cps()
     tensors, values = _site_tensors(mps)
-    site = SpinHalfSite(conserve=None) if mps.spin == 0.5 else SpinSite(mps.spin, conserve=None)
-    our_levels = np.argsort(np.argsort(-np.diag(site.Sz.to_ndarray()).real))
+    site, our_levels = _their_site(mps.layout.system)
     cell, arrays = max(2, mps.period), []
     for x in range(cell):
         unitary = mps.layout.frame.unitary(x)[our_levels]
@@ -81,4 +101,11 @@ def to_tenpy(state: CPS | UniformMPS) -> Any:
         array.legs[1], array.legs[2] = site.leg, array.legs[2].conj()
         arrays.append(array)
     schmidt = [values[x % mps.stride] for x in range(cell + 1)]
-    return MPS([site] * cell, arrays, schmidt, bc="infinite", form="B", unit_cell_width=cell)
+    return MPS(
+        [site] * cell,
+        arrays,
+        schmidt,
+        bc="infinite",
+        form="B",
+        unit_cell_width=cell // mps.layout.system.cell,
+    )

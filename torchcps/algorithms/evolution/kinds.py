@@ -30,16 +30,21 @@ class Beginning(NamedTuple):
 def read_initial(
     state: Initial, hamiltonian: Operator | str | Drive, times: Any, start: float, device: Device
 ) -> Beginning:
-    if isinstance(state, GroundState):
-        return Beginning(state.state, f"the ground state of {state.describe()}")
-    if not isinstance(state, str):
-        return Beginning(require_state("state", state), "")
+    """A state that names no site or lattice takes those of the Hamiltonian."""
     start = finite_number("start", start)
     end = read_times(times, start)[-1]
-    sample = hamiltonian((start + end) / 2) if callable(hamiltonian) else hamiltonian
-    levels = as_hamiltonian(sample).levels
-    record = product_start(state, levels, sampled_terms(hamiltonian, levels, start, end))
-    return Beginning(CPS.from_record(record).to(resolve_device(device)), state)
+    sample = hamiltonian(start + 0.618 * (end - start)) if callable(hamiltonian) else hamiltonian
+    if isinstance(state, str):
+        system = as_hamiltonian(sample).system
+        record = product_start(state, system, sampled_terms(hamiltonian, system, start, end))
+        return Beginning(CPS.from_record(record).to(resolve_device(device)), state)
+    if isinstance(state, GroundState):
+        first, name = state.state, f"the ground state of {state.describe()}"
+    else:
+        first, name = require_state("state", state), ""
+    if isinstance(sample, Operator):
+        first = first.on(as_hamiltonian(sample, first.layout.system).system)
+    return Beginning(first, name)
 
 
 def is_automatic(state: CPS, options: QuenchOptions) -> bool:

@@ -53,7 +53,7 @@ class Problem:
         route = by_name(Route, vars(options))
         route.require_fit(self.largest)
         if not callable(hamiltonian):
-            hamiltonian = as_hamiltonian(hamiltonian, layout.levels)
+            hamiltonian = as_hamiltonian(hamiltonian, layout.system)
         require_memory(self.largest, "evolve", device, measuring=measuring)
         self.schedule = Schedule(hamiltonian, layout.frame, layout.stride)
 

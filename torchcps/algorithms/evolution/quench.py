@@ -65,7 +65,7 @@ class Quench(BaseQuench):
     ) -> None:
         has_bond = not layout.is_plain or options.bond not in (None, 1)
         diagnostics = [*DIAGNOSTICS, *(["bond"] if has_bond else [])]
-        self.observables = Observables(observe, layout.levels, ("time", RATE_NOISE, *diagnostics))
+        self.observables = Observables(observe, layout.system, ("time", RATE_NOISE, *diagnostics))
         asked = self.observables.quantities
         measuring = options.trust_every != 0 or "entropy" in asked
         self.problem = problem = Problem(
@@ -221,7 +221,7 @@ class Quench(BaseQuench):
             evaluations=self.flow.point.solver.evaluations,
             doubtful_from=doubtful_from,
             drive_resolution=survey.resolution if survey else None,
-            warnings=[caution for caution in cautions if caution],
+            warnings=[caution for caution in cautions if caution] + self.lattice_cautions(True),
             errors=self._rough_errors(),
             description=self.description(),
         )

@@ -14,6 +14,7 @@ from torchcps.algorithms.evolution.trajectory import Trajectory
 from torchcps.algorithms.evolution.trust import TRUST
 from torchcps.algorithms.history import History
 from torchcps.algorithms.identity import identity_of
+from torchcps.algorithms.lattice_cautions import lattice_cautions
 from torchcps.algorithms.notebook import Report
 from torchcps.errors import InputError
 from torchcps.formats.checkpoint import Identity
@@ -94,6 +95,12 @@ class BaseQuench(ABC):
         with np.errstate(invalid="ignore"):  # an infinite error times i
             gathered = self.observables.gather(columns)
         return {name: np.abs(errors) for name, errors in gathered.items()}
+
+    def lattice_cautions(self, is_given: bool) -> list[str]:
+        layout, schedule = self.latest().layout, self.problem.schedule
+        if layout.frame.lattice is None:
+            return []
+        return lattice_cautions(schedule.terms(self.times[-1]), layout, is_given)
 
     def description(self) -> str:
         hamiltonian = self.problem.schedule.hamiltonian

@@ -7,7 +7,8 @@ from typing import TYPE_CHECKING, Any, Generic, TypeVar
 
 import numpy as np
 
-from torchcps.algorithms.notebook import draw, flat_table
+from torchcps.algorithms.notebook import flat_table
+from torchcps.drawing import draw
 from torchcps.errors import InputError, suggestion
 from torchcps.states.arguments import read_numbers
 
@@ -42,6 +43,7 @@ class Trajectory(Generic[State]):
             accuracy they are rough and wide, and with trust_every=0 there are none.
         accuracy: the one that was aimed at, or None if the shape was given.
         accurate_until: the time up to which that accuracy held.
+        converged: whether it held at all times, or None if the shape was given.
 
     Example:
         >>> path = tc.evolve(tc.CPS.product("+x", overlap=1), "Z", [np.pi / 4], ["Y"])
@@ -60,6 +62,7 @@ class Trajectory(Generic[State]):
     errors: dict[str, np.ndarray] = field(default_factory=dict)
     accuracy: float | None = None
     accurate_until: float | None = None
+    converged: bool | None = None
     description: str = ""
 
     @property

@@ -4,6 +4,7 @@ They are where searches start, and each is a bound that a ground state must meet
 """
 
 import itertools
+import math
 from dataclasses import dataclass
 from functools import cache
 
@@ -12,6 +13,7 @@ import numpy as np
 from torchcps.models import terms as algebra
 from torchcps.models.flips import fits_twist
 from torchcps.models.frame import Frame
+from torchcps.models.lattices import HELIX
 from torchcps.models.spins import site_basis, spin_matrices
 from torchcps.models.terms import Terms
 
@@ -61,7 +63,7 @@ class _Table:
 
     def __init__(self, terms: Terms, frame: Frame) -> None:
         strings = [string for _, string in terms]
-        self.frame, self.cell = frame, algebra.cell_of(terms)
+        self.frame, self.cell = frame, math.lcm(algebra.cell_of(terms), frame.system.cell)
         self.coefficients = np.array([np.resize(p.real, self.cell) for p in terms.values()]).T
         if not fits_twist(terms, frame, self.cell):
             self.cell *= 2
@@ -252,6 +254,8 @@ def product_minima(terms: Terms, frame: Frame, stride: int) -> list[Minimum]:
         return [Minimum(np.eye(frame.levels, dtype=complex)[:1], 0.0, 0.0, 0.0, np.zeros(1))]
     table, rng = _Table(terms, frame), np.random.default_rng(0)
     longest = min(max(2 * table.offsets.max() + 2, frame.levels, 2 * table.cell), LONGEST_PERIOD)
+    if frame.lattice and frame.lattice.boundary != HELIX:
+        longest = max(longest, 2 * table.cell)
     multiples = range(table.cell, max(longest, stride, table.cell) + 1, table.cell)
     periods = [period for period in multiples if period <= longest or stride % period == 0]
     seeds = [seed for period in periods for seed in _seeds(table, period, rng)]

@@ -8,7 +8,8 @@ from torchcps.algorithms.ground.lower_states import lower_state_cautions
 from torchcps.algorithms.ground.options import SearchOptions
 from torchcps.algorithms.ground.search import BaseSearch, Search
 from torchcps.algorithms.ground.starts import Start
-from torchcps.cautions import SUPERPOSITION, unconverged_caution
+from torchcps.algorithms.lattice_cautions import lattice_cautions
+from torchcps.cautions import MISSED, SUPERPOSITION, unconverged_caution
 from torchcps.errors import InputError
 from torchcps.formats.state import StateRecord
 from torchcps.models.operator import Operator
@@ -49,9 +50,14 @@ def new_search(
 def outcome_of(search: BaseSearch) -> Outcome:
     if not search.done:
         raise InputError("The search has not ended yet, so it has no result.")
-    if isinstance(search, AutomaticSearch):
-        return _of_race(search)
-    assert isinstance(search, Search) and search.progress.best is not None
+    outcome = _of_starts(search) if isinstance(search, Search) else _of_race(search)
+    terms, layout = search.problem.schedule.terms(), outcome.states[-1].layout
+    cautions = lattice_cautions(terms, layout, is_given=outcome.accuracy is None)
+    return replace(outcome, warnings=outcome.warnings + cautions)
+
+
+def _of_starts(search: Search) -> Outcome:
+    assert search.progress.best is not None
     progress = search.progress
     best = progress.finished[search.progress.best.index]
     warnings = [] if best.converged else [unconverged_caution(best.status, best.gradient_norm)]
@@ -61,8 +67,8 @@ def outcome_of(search: BaseSearch) -> Outcome:
     return Outcome(states, best, progress.finished, evaluations, warnings, best.converged)
 
 
-def _of_race(search: AutomaticSearch) -> Outcome:
-    assert search.status is not None
+def _of_race(search: BaseSearch) -> Outcome:
+    assert isinstance(search, AutomaticSearch) and search.status is not None
     starts = {
         index: Start(
             energy=branch.last.energy,
@@ -81,7 +87,7 @@ def _of_race(search: AutomaticSearch) -> Outcome:
     warnings = []
     if not is_met:
         warnings.append(
-            f"The accuracy {search.accuracy:g} was not reached: the energy may be off by "
+            f"{MISSED} {search.accuracy:g} was not reached: the energy may be off by "
             f"{search.error:.1e}. {remedy(search.status)}"
         )
     if search.best.last.is_superposed:

@@ -70,9 +70,10 @@ class Problem:
 
     def __init__(self, hamiltonian: Operator | str, options: SearchOptions) -> None:
         initial = None if options.initial is None else require_state("initial", options.initial)
-        self.hamiltonian = as_hamiltonian(hamiltonian, initial.layout.levels if initial else None)
-        terms, levels = self.hamiltonian.terms_at(), self.hamiltonian.levels
-        self.frozen = Hamiltonian(Operator.from_terms(terms, levels))
+        self.hamiltonian = as_hamiltonian(hamiltonian, initial.layout.system if initial else None)
+        initial = initial and initial.on(self.hamiltonian.system)
+        self.system = initial.layout.system if initial else self.hamiltonian.system
+        self.frozen = Hamiltonian(Operator.from_terms(self.hamiltonian.terms_at(), self.system))
         self.route = by_name(Route, vars(options))
         self.searches_basis = options.basis == "auto"
         self.max_steps = whole_number("max_steps", options.max_steps, 0)
@@ -109,7 +110,7 @@ class Problem:
     def _read_layout(self, options: SearchOptions, initial: CPS | None) -> Layout:
         sizes = options.overlap, options.width, options.stride, options.bond
         if initial is None:
-            layout = Layout.read(*sizes, Frame(self.hamiltonian.levels))
+            layout = Layout.read(*sizes, Frame.of(self.system))
             basis = "z" if options.basis is None or self.searches_basis else options.basis
             return replace(layout, frame=self.frame_at(basis, layout.stride))
         if options.basis is not None and not initial.layout.frame.has_basis(options.basis):
@@ -121,7 +122,7 @@ class Problem:
         return layout
 
     def frame_at(self, basis: Basis, stride: int) -> Frame:
-        return choose_twist(self.frozen.terms, Frame(self.hamiltonian.levels, basis), stride)
+        return choose_twist(self.frozen.terms, Frame.of(self.system, basis), stride)
 
     def in_frame(self, frame: Frame) -> InFrame:
         """Only the latest is kept, since a search of the basis never comes back to one."""

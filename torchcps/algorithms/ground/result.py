@@ -16,8 +16,8 @@ from torchcps.algorithms.ground.outcome import outcome_of
 from torchcps.algorithms.ground.response import responsive
 from torchcps.algorithms.ground.search import BaseSearch
 from torchcps.algorithms.ground.starts import Start
-from torchcps.algorithms.notebook import draw
 from torchcps.digits import with_error
+from torchcps.drawing import draw
 from torchcps.errors import ConvergenceError, InputError
 from torchcps.models import terms as algebra
 from torchcps.models.frame import Basis

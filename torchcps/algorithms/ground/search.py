@@ -54,7 +54,7 @@ class BaseSearch(ABC):
     def __init__(self, problem: Problem, observe: Observe, more_columns: list[str]) -> None:
         self.problem, self.layout, self.device = problem, problem.layout, problem.device
         columns = [*COLUMNS, *more_columns]
-        self.observables = Observables(observe, self.layout.levels, columns, evolving=False)
+        self.observables = Observables(observe, self.layout.system, columns, evolving=False)
         self.history = History([*columns, *self.observables.quantities, *self.observables.columns])
 
     @property

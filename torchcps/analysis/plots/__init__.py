@@ -9,6 +9,7 @@ from torchcps.analysis.plots.quench import plot_quench
 from torchcps.analysis.plots.scaling import plot_scaling
 from torchcps.analysis.plots.scan import plot_scan
 from torchcps.analysis.plots.search import plot_ground_state, plot_search
+from torchcps.analysis.plots.state import plot_state
 
 __all__ = [
     "panels",
@@ -18,6 +19,7 @@ __all__ = [
     "plot_scaling",
     "plot_scan",
     "plot_search",
+    "plot_state",
     "save",
     "shape_of",
 ]

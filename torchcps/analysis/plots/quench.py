@@ -68,7 +68,7 @@ def plot_map(ax: Axes, x: np.ndarray, values: np.ndarray, name: str) -> Axes:
     colours: dict[str, Any] = {"cmap": "RdBu_r", "vmin": -limit, "vmax": limit}
     mesh = ax.pcolormesh(x, np.arange(len(table)), table, shading="nearest", **colours)
     ax.figure.colorbar(mesh, ax=ax, label=name)
-    ax.set_ylabel("distance" if name == "correlation" else "entry")
+    ax.set_ylabel("distance" if name == "correlation" and values.ndim == 2 else "entry")
     ax.grid(False)
     return ax
 
@@ -76,7 +76,7 @@ def plot_map(ax: Axes, x: np.ndarray, values: np.ndarray, name: str) -> Axes:
 def _shade_doubt(ax: Axes, path: Trajectory[Any], is_labelled: bool) -> None:
     onset, label = path.doubtful_from, "doubtful"
     if path.accuracy is not None:
-        onset, label = path.accurate_until if path.warnings else None, "accuracy not met"
+        onset, label = None if path.converged else path.accurate_until, "accuracy not met"
     if onset is not None:
         shown = label if is_labelled else None
         ax.axvspan(onset, path.times[-1], color="tab:red", alpha=0.08, label=shown)

@@ -21,13 +21,11 @@ WORKER_BYTES = 0.2 * GIB  # a process that has imported torch
 TRIES = 5  # points of one layout to try, since some may fail for reasons of their own
 
 
-def require_room(
-    points: Iterable[Settings], saved: CPS | None, levels: int, workers: int | None
-) -> None:
+def require_room(points: Iterable[Settings], saved: CPS | None, workers: int | None) -> None:
     by_layout: dict[Layout, list[Settings]] = {}
     for point in points:
         try:
-            layout = layout_for(point, saved, levels)
+            layout = layout_for(point, saved)
         except InputError:
             continue  # it fails at once when its turn comes, and the table says why
         by_layout.setdefault(layout, []).append(point)

@@ -49,32 +49,32 @@ def check_grid(settings: Settings, axes: Axes) -> CPS | None:
     saved = inputs.saved_state(settings)
     grid = combinations(axes)
     points = [point_settings(settings, varied) for varied in grid]
-    levels = _require_one_sound(points, saved)
+    _require_one_sound(points, saved)
     if settings.command == "scaling":  # a series needs every size
         for point in points:
-            inputs.layout_for(point, saved, levels)
+            inputs.layout_for(point, saved)
     if settings.out:  # finished points may come from a larger machine
         finished = _finished_points(Path(settings.out), grid)
         points = [point for index, point in enumerate(points) if index not in finished]
     if not settings.scheduler:  # a cluster's workers know their own memory
-        capacity.require_room(points, saved, levels, settings.workers)
+        capacity.require_room(points, saved, settings.workers)
     return saved
 
 
-def _require_one_sound(points: list[Settings], saved: CPS | None) -> int:
-    """A fault that every point has is bad input. Gives the number of levels of a site."""
+def _require_one_sound(points: list[Settings], saved: CPS | None) -> None:
+    """A fault that every point has is bad input."""
     errors = []
     spacing = max(1, len(points) // SAMPLED_POINTS)
     for point in points[::spacing]:
         try:
-            levels = inputs.hamiltonians(point, saved).model.levels
-            Observables(point.observe or (), levels)
+            system = inputs.hamiltonians(point, saved).model.system
+            Observables(point.observe or (), system)
             if saved is None:
-                inputs.layout_for(point, None, levels)
+                inputs.layout_for(point, None)
         except InputError as error:
             errors.append(error)
         else:
-            return levels
+            return
     raise errors[0]
 
 

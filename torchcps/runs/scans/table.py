@@ -46,8 +46,9 @@ def _extras(point: Point) -> dict[str, Any]:
         for key, label in (("values", "{}"), ("imaginary", "Im {}"), ("errors", "{}_error")):
             series = correlation.get(key) or []
             by_distance = zip(*series, strict=True) if "times" in point else series
-            for distance, value in enumerate(by_distance):
-                extras[label.format(f"correlation[{distance}]")] = value
+            for distance, value in zip(correlation["distances"], by_distance, strict=False):
+                place = str(distance).strip("[]").replace(" ", "")
+                extras[label.format(f"correlation[{place}]")] = value
     if has_error_bars(point):
         extras |= {"energy_error": point.get("energy_error")}
         extras |= {f"{name}_error": errors for name, errors in point["errors"].items()}

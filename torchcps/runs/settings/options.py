@@ -103,7 +103,7 @@ class Settings:
     state: str | None = option(
         values.text,
         "STATE",
-        "begin in up, +x, neel, up,down, ..., a saved state or a run folder",
+        "begin in up, +x, neel, checkerboard, up,down, ..., a saved state or a run folder",
         commands=_SHAPED,
     )
     set: dict[str, values.Parameter] | None = option(
@@ -113,6 +113,13 @@ class Settings:
         repeats=True,
     )
     spin: float | None = option(values.positive, "S", "1/2 (the default), 1, 3/2, ...")
+    site: str | None = option(values.text, "KIND", "in place of a spin: boson(n) or clock(q)")
+    lattice: str | None = option(
+        values.text,
+        "NAME",
+        "ladder(legs), or a helix square(L), triangular(L) or honeycomb(L), or square(L, cylinder) "
+        "and so on. The size may be a parameter",
+    )
 
     accuracy: float | None = option(
         values.positive,
@@ -154,7 +161,7 @@ class Settings:
     stride: int | None = option(
         values.size,
         "N",
-        "the sites from one plaquette to the next (default: 1)",
+        "the sites from one plaquette to the next (default: 1, or the lattice's cell)",
         passed_to=Target.SHAPE,
         varies=True,
     )
@@ -364,7 +371,7 @@ class Settings:
     @property
     def varied_options(self) -> list[str]:
         """The axes of a scan that are options. The others are parameters of the model."""
-        words = re.findall(r"[^\W\d]\w*", f"{self.model} {self.from_}")
+        words = re.findall(r"[^\W\d]\w*", f"{self.model} {self.from_} {self.site} {self.lattice}")
         taken = [name for name in YIELDING_AXES if name in words]
         return [name for name in self.vary or () if name in AXES and name not in taken] + list(
             self.series()

@@ -4,6 +4,7 @@ import cmath
 import itertools
 import math
 from collections.abc import Iterator, Sequence
+from typing import Self
 
 import torch
 from torch import Tensor
@@ -54,6 +55,29 @@ class Pairs:
         self.first_means = environment.trace(torch.stack(lefts))
         self.second_means = environment.mean(torch.stack(rights))
 
+    @classmethod
+    def of(cls, environment: Environment, first: Terms, second: Terms, connected: bool) -> Self:
+        """A constant drops out of a connected function, and would only round it."""
+        if connected:
+            first, second = algebra.without_constant(first), algebra.without_constant(second)
+        return cls(environment, first, second)
+
+    def averages(self, groups: Sequence[Sequence[tuple[int, int]]], connected: bool) -> Tensor:
+        """The mean over each group of pairs (x, y)."""
+        period, ends = self.period, [pair for group in groups for pair in group]
+        furthest = max(y for _, y in ends) // period - self.apart
+        tables = list(itertools.islice(self.far(), max(0, furthest + 1)))
+
+        def value(x: int, y: int) -> Tensor:
+            far = y // period - self.apart
+            result = tables[far][x, y % period] if far >= 0 else self.near(x, y)
+            return result if connected else result + self.means(x, y)
+
+        means = [torch.stack([value(x, y) for x, y in group]).mean() for group in groups]
+        values, reach = torch.stack(means), self.apart * period
+        is_real = all(is_hermitian(self.product(r)) for r in {min(y - x, reach) for x, y in ends})
+        return values.real if is_real else values
+
     def product(self, distance: int) -> Terms:
         moved = algebra.translate(self.second, distance)
         return algebra.multiply(self.first, moved, self.environment.layout.levels)
@@ -82,33 +106,15 @@ def correlation(
     connected: bool,
     site: int | None,
 ) -> Tensor:
-    if connected:
-        first, second = algebra.without_constant(first), algebra.without_constant(second)
-    pairs = Pairs(environment, first, second)
-    period = pairs.period
-    origins = range(period) if site is None else [site % period]
-    furthest = (max(origins) + max(distances)) // period - pairs.apart
-    tables = list(itertools.islice(pairs.far(), max(0, furthest + 1)))
-
-    def value(x: int, y: int) -> Tensor:
-        far = y // period - pairs.apart
-        result = tables[far][x, y % period] if far >= 0 else pairs.near(x, y)
-        return result if connected else result + pairs.means(x, y)
-
-    def averaged(distance: int) -> Tensor:
-        return torch.stack([value(x, x + distance) for x in origins]).mean()
-
-    values = torch.stack([averaged(distance) for distance in distances])
-    reach = pairs.apart * period
-    is_real = all(is_hermitian(pairs.product(r)) for r in {min(r, reach) for r in distances})
-    return values.real if is_real else values
+    pairs = Pairs.of(environment, first, second, connected)
+    origins = range(pairs.period) if site is None else [site % pairs.period]
+    return pairs.averages([[(x, x + r) for x in origins] for r in distances], connected)
 
 
 def structure_factor(environment: Environment, terms: Terms, momenta: Sequence[float]) -> Tensor:
     """S(q) = Σ_r e^(iqr) ⟨A†_x A_(x+r)⟩, connected and averaged over x. Each q takes one solve."""
     terms = algebra.without_constant(terms)
-    adjoint = {key: pattern.conj() for key, pattern in terms.items()}
-    pairs = Pairs(environment, adjoint, terms)
+    pairs = Pairs(environment, algebra.adjoint(terms), terms)
     period, device = pairs.period, environment.correlator.device
 
     # Pairs with y < x are the conjugates of those with y > x, so x = y counts half.

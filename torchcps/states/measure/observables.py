@@ -15,6 +15,8 @@ from torchcps.errors import InputError, suggestion
 from torchcps.models import terms as algebra
 from torchcps.models.flips import per_stride, place
 from torchcps.models.operator import Operator, as_operator
+from torchcps.models.system import System
+from torchcps.states.arguments import read_site
 from torchcps.states.cps import CPS
 from torchcps.states.measure import entanglement, expectation, spectrum
 
@@ -30,7 +32,7 @@ MAX_ENTRIES = 10_000  # of the array that a function gives
 _COLUMN = re.compile(r"(Im )?(.*?)(?:\[([0-9,]+)\])?", re.DOTALL)
 
 # The named quantities that one state has, and those that need a whole quench.
-OF_A_STATE = {"entropy": entanglement.entropy, "correlation_length": spectrum.correlation_length}
+OF_A_STATE = {"entropy": entanglement.entropy, "correlation_length": spectrum.length_on_the_lattice}
 QUANTITIES = ("rate", "energy", *OF_A_STATE, "projection_error", "projection_error_integral")
 
 
@@ -79,7 +81,7 @@ class Observables:
     """
 
     def __init__(
-        self, observe: Observe, levels: int, reserved: Sequence[str] = (), evolving: bool = True
+        self, observe: Observe, system: System, reserved: Sequence[str] = (), evolving: bool = True
     ) -> None:
         self.quantities: list[str] = []
         self.operators: dict[str, Observed] = {}
@@ -97,7 +99,7 @@ class Observables:
             elif callable(operator):
                 self.functions[name] = operator
             else:
-                self.operators[name] = _read(operator, levels)
+                self.operators[name] = _read(operator, system)
                 if not evolving:
                     algebra.freeze(self.operators[name].terms)  # refuses one that depends on time
         self.complex_names = [name for name, op in self.operators.items() if op.is_complex]
@@ -245,13 +247,18 @@ def _by_name(observe: Observe) -> Mapping[str, Operator | str | Function]:
     return items if isinstance(items, Mapping) else {text: text for text in items}
 
 
-def _read(operator: Operator | str, levels: int) -> Observed:
-    """Z@0 is Z on site 0, where Z is its average over the sites."""
+def _read(operator: Operator | str, system: System) -> Observed:
+    """Z is the average over all sites, Z@0 is on site 0, and Z@(0,1) on that site of a lattice."""
     site = None
     if isinstance(operator, str):
         if match := re.fullmatch(r"(.*)@\s*(-?[0-9]{1,6})\s*", operator):
             operator, site = match[1], int(match[2])
+        elif match := re.fullmatch(
+            r"(.*)@\s*[(\[]((?:\s*-?[0-9]{1,6}\s*,?){2,3})[)\]]\s*", operator
+        ):
+            place = tuple(map(int, re.findall("-?[0-9]+", match[2])))
+            operator, site = match[1], read_site(place, system.lattice)
         is_word = re.fullmatch("[A-Za-z_ -]{4,}", operator)
-        if is_word and (hint := suggestion(operator, QUANTITIES)):
+        if is_word and not system.site and (hint := suggestion(operator, QUANTITIES)):
             raise InputError(f"Unknown observable '{operator}'.{hint}")
-    return Observed(as_operator(operator, levels).terms, site)
+    return Observed(as_operator(operator, system).terms, site)

@@ -62,6 +62,12 @@ def correlation_length(environment: Environment, rtol: float = 1e-12) -> Tensor:
     return zero + math.inf if modulus > 1 - 1e-14 else -layout.stride * steps / modulus.log()
 
 
+def length_on_the_lattice(environment: Environment) -> Tensor:
+    """The correlation length as users get it: on a lattice it counts columns."""
+    lattice = environment.layout.frame.lattice
+    return correlation_length(environment) / (lattice.column if lattice else 1)
+
+
 def return_rate(bra: StateRecord, ket: StateRecord) -> Tensor:
     """−ln|⟨bra|ket⟩|² per site, for canonical correlators on one plaquette. It may be infinite."""
     mixed = mixed_transfer(bra.layout, bra.correlator, ket.layout, ket.correlator)

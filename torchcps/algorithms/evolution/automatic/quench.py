@@ -77,7 +77,7 @@ class AutomaticQuench(BaseQuench):
         start = finite_number("start", options.start)
         self.times = read_times(times, start)
 
-        samples = sampled_terms(hamiltonian, layout.levels, start, self.times[-1])
+        samples = sampled_terms(hamiltonian, layout.system, start, self.times[-1])
         self.layout = fitting_layout(layout, samples)
         terms = without_constant(strongest_terms(samples))
         self._flips = per_stride(terms, layout.frame, self.layout.stride)
@@ -232,7 +232,8 @@ class AutomaticQuench(BaseQuench):
             ),
             doubtful_from=time_of_doubt(times, integrals) if len(missed) else None,
             drive_resolution=self.survey.resolution if self.survey else None,
-            warnings=warnings,
+            warnings=warnings + self.lattice_cautions(False),
+            converged=not len(missed),
             errors=self.gathered_errors(
                 {
                     name: history[error_column(name)]

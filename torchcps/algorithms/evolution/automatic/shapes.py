@@ -11,7 +11,7 @@ from torchcps.models.layout import Layout
 BOND_FACTOR = 1.5
 FIRST_SIZE = 256  # numbers in C. A smaller state saves nothing, since Python takes its time
 MOST_FIRST_ENTRIES = 2**13
-FAR = 3  # strides, from which shared spins are likelier to win than a bond
+FAR = 3  # sites, from which shared spins are likelier to win than a bond
 TIGHTER = 0.1
 SMALLEST_TOLERANCE = 1e-13
 
@@ -88,7 +88,7 @@ def first_layouts(
         layout = replace(start, bond=bond)
         yield _first_width(layout, reach) if bond == 1 else layout, "width"
         return
-    is_far = reach >= FAR * start.stride
+    is_far = reach >= FAR
     if is_far:
         yield _first_width(start, reach), "width"
     yield _first_bond(start), "bond"

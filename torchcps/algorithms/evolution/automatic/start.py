@@ -15,23 +15,25 @@ from torchcps.models.flips import require_fit
 from torchcps.models.frame import TWISTS, Basis, Frame
 from torchcps.models.layout import Layout
 from torchcps.models.operator import Operator, as_hamiltonian
+from torchcps.models.system import System
 from torchcps.models.terms import Terms
-from torchcps.states.construction import Pattern, in_frame, read_pattern
+from torchcps.states.construction import in_frame
+from torchcps.states.patterns import Pattern, read_pattern
 
 SAMPLED_TIMES = 7
 
 
 def sampled_terms(
-    hamiltonian: Operator | str | Drive, levels: int | None, first: float, last: float
+    hamiltonian: Operator | str | Drive, system: System | None, first: float, last: float
 ) -> list[Terms]:
     """H at a few times, which are not round, since a drive often vanishes at round ones."""
     if not callable(hamiltonian):
-        hamiltonian = as_hamiltonian(hamiltonian, levels)
+        hamiltonian = as_hamiltonian(hamiltonian, system)
         if not hamiltonian.time_dependent:
             return [hamiltonian.terms_at()]
     times = (first + (last - first) * (np.arange(SAMPLED_TIMES) + 0.618) / SAMPLED_TIMES).tolist()
     at = hamiltonian if callable(hamiltonian) else lambda _: hamiltonian
-    return [as_hamiltonian(at(time), levels).terms_at(time) for time in times]
+    return [as_hamiltonian(at(time), system).terms_at(time) for time in times]
 
 
 def strongest_terms(samples: Sequence[Terms]) -> Terms:
@@ -58,17 +60,17 @@ def _cell(samples: Sequence[Terms]) -> int:
 
 def product_start(
     pattern: Pattern,
-    levels: int,
+    system: System,
     samples: Sequence[Terms],
     basis: Basis | None = None,
     stride: int | None = None,
 ) -> StateRecord:
     """A product state as an MPS of bond 1, in the basis along the strongest couplings."""
-    spinors = read_pattern(pattern, levels)
+    spinors = read_pattern(pattern, system)
     if basis in (None, "auto"):
-        basis = strongest_axis(strongest_terms(samples))
+        basis = "z" if system.site else strongest_axis(strongest_terms(samples))
     assert basis is not None
-    cell, frame = _cell(samples), Frame(levels, basis)
+    cell, frame = math.lcm(_cell(samples), system.cell), Frame.of(system, basis)
     longest = math.lcm(cell, len(spinors))
     for length in [stride] if stride else range(cell, longest + 1, cell):
         for twist in (None, *TWISTS) if length % 2 else (None,):
@@ -83,7 +85,7 @@ def product_start(
 
 def fitting_layout(layout: Layout, samples: Sequence[Terms]) -> Layout:
     """The state's own, unless H needs a longer stride."""
-    stride = math.lcm(layout.stride, _cell(samples))
+    stride = math.lcm(layout.stride, _cell(samples), layout.system.cell)
     if not _fits(samples, layout.frame, stride):
         stride *= 2
     blocks = 1 + math.ceil((layout.width - layout.stride) / stride)

@@ -18,7 +18,7 @@ MAX_BLOCK = 2**12  # configurations of one stride
 MAX_TRIED_BLOCK = 81
 MAX_FIRST_ENTRIES = 2**18
 SAME_GAIN = 2  # the best state gains at least this part of what perturbation theory promises
-FAR = 3  # strides, from which shared spins may beat a bond
+FAR = 3  # sites, from which shared spins may beat a bond
 
 
 @dataclass(frozen=True)
@@ -30,11 +30,13 @@ class Fixed:
     bond: int | None
 
     @staticmethod
-    def read(options: SearchOptions) -> "Fixed":
+    def read(options: SearchOptions, cell: int) -> "Fixed":
         sizes = options.overlap, options.width, options.stride
         if options.overlap is None and options.width is None:
             checked = Layout.read(None, options.stride or 1, options.stride, options.bond or 1)
             return Fixed(None, options.stride and checked.stride, options.bond and checked.bond)
+        if options.overlap is None and options.stride is None:
+            sizes = None, cell if options.width == 1 else options.width, cell
         checked = Layout.read(*sizes, options.bond or 1)
         return Fixed(checked.width, checked.stride, options.bond and checked.bond)
 
@@ -76,6 +78,8 @@ def frame_problem(hamiltonian: Operator | str, options: SearchOptions, fixed: Fi
     options = replace(options, width=stride, stride=stride, bond=1)
     if options.basis not in (None, "auto"):
         return Problem(hamiltonian, options)
+    if hamiltonian.system.site:
+        return Problem(hamiltonian, replace(options, basis="z"))
     return _in_best_basis(hamiltonian, options, wants_width=fixed != FREE)
 
 
@@ -94,7 +98,7 @@ def _in_best_basis(hamiltonian: Hamiltonian, options: SearchOptions, wants_width
 def _wide_layout(problem: Problem) -> Layout | None:
     layout, reach = problem.layout, diagonal_reach(problem.schedule.flips())
     wide = replace(layout, width=covering_width(reach + 2, layout.stride), bond=1)
-    return wide if reach >= FAR * layout.stride and wide.entries <= MAX_FIRST_ENTRIES else None
+    return wide if reach >= FAR and wide.entries <= MAX_FIRST_ENTRIES else None
 
 
 def choose_origins(problem: Problem, fixed: Fixed, starts: int | None) -> list[Origin]:

@@ -28,6 +28,7 @@ from torchcps.formats.records import stored
 from torchcps.formats.state import StateRecord
 from torchcps.models.layout import Layout
 from torchcps.models.operator import Operator
+from torchcps.models.system import System
 from torchcps.models.terms import has_couplings
 from torchcps.states.construction import kick, make_generator
 from torchcps.states.enlarge import enlarge
@@ -86,7 +87,7 @@ class AutomaticSearch(BaseSearch):
     def __init__(
         self, hamiltonian: Operator | str, options: SearchOptions, observe: Observe = ()
     ) -> None:
-        self.fixed = Fixed.read(options)
+        self.fixed = Fixed.read(options, getattr(hamiltonian, "system", System()).cell)
         problem = frame_problem(hamiltonian, options, self.fixed)
         super().__init__(problem, observe, ["stride", "bond", ERROR_COLUMN])
         margin = problem.in_frame(problem.layout.frame).minima[0].margin

@@ -1,0 +1,80 @@
+"""Operators on a lattice, as terms of the chain that runs through it.
+
+A two-site word does not yet know its bond. Its second letter stands on the site NEIGHBOUR, and it
+carries the factor ON_A_BOND. Products of words thus stay on one bond, as in (S·S)², until `spread`
+sums them over the bonds.
+"""
+
+from collections.abc import Iterable, Sequence
+from typing import Any
+
+import numpy as np
+
+from torchcps.errors import InputError
+from torchcps.models import terms as algebra
+from torchcps.models.lattices import MAX_OFFSET, Lattice, Offsets, Step
+from torchcps.models.terms import EMPTY_STRING, Coupling, Key, Term, Terms
+
+NEIGHBOUR = MAX_OFFSET + 100
+
+
+def _no_value(time: float | None) -> Any:
+    raise InputError("A two-site word runs over bonds, and is no number.")
+
+
+ON_A_BOND = Coupling(_no_value, is_real=True)
+MARK: Terms = {Key((ON_A_BOND,), EMPTY_STRING): np.ones(1, dtype=complex)}
+
+
+def has_bonds(terms: Terms) -> bool:
+    return any(ON_A_BOND in couplings for couplings, _ in terms)
+
+
+def _by_offset(offsets: Offsets) -> Iterable[tuple[int, np.ndarray]]:
+    """Each offset with the pattern of the sites that have it."""
+    for offset in dict.fromkeys(one for one in offsets if one is not None):
+        if abs(offset) > MAX_OFFSET:
+            raise InputError(f"A displacement spans more than the limit of {MAX_OFFSET} sites.")
+        yield offset, np.array([one == offset for one in offsets], dtype=complex)
+
+
+def _masked(pattern: np.ndarray, mask: np.ndarray) -> np.ndarray:
+    cell = algebra.common_cell([len(pattern), len(mask)])
+    return np.resize(pattern, cell) * np.resize(mask, cell)
+
+
+def displaced(terms: Terms, offsets: Offsets) -> Terms:
+    """The operator on the site that a step leads to. It is zero where the step leaves a ladder."""
+    return algebra.collect(
+        (key, _masked(pattern, mask))
+        for offset, mask in _by_offset(offsets)
+        for key, pattern in algebra.translate(terms, offset).items()
+    )
+
+
+def spread(terms: Terms, bonds: Sequence[Offsets]) -> Terms:
+    """Each two-site word on each of these bonds. All other terms stay as they are."""
+    items: list[Term] = []
+    for (couplings, string), pattern in terms.items():
+        if ON_A_BOND not in couplings:
+            items.append((Key(couplings, string), pattern))
+            continue
+        if any(site not in (0, NEIGHBOUR) for site, _ in string):
+            raise InputError(
+                "A two-site word runs over all bonds, so it has no product with an operator on "
+                "another site. Write each factor with its displacement, as in Z*Z[1,0]*X[0,1]."
+            )
+        others = tuple(coupling for coupling in couplings if coupling is not ON_A_BOND)
+        for offset, mask in (pair for offsets in bonds for pair in _by_offset(offsets)):
+            if offset == 0:
+                raise InputError("This bond leads around the lattice, back to its own site.")
+            placed = sorted((offset if site else 0, index) for site, index in string)
+            items.append((Key(others, tuple(placed)), _masked(pattern, mask)))
+    return algebra.collect(items)
+
+
+def over(terms: Terms, lattice: Lattice | None, steps: Sequence[Step] | None = None) -> Terms:
+    """`spread` over these steps, and by default over the nearest bonds."""
+    if lattice is None or not has_bonds(terms):
+        return terms
+    return spread(terms, [lattice.offsets(step) for step in steps or lattice.geometry.bonds])

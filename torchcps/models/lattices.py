@@ -1,0 +1,193 @@
+"""Lattices that are infinite along x, and the chain that runs through their sites.
+
+The site (x, y, s) has the index n·(x·L + y) + s on the chain, with n sites in a unit cell and L
+cells around. On a helix, y runs on into the next column.
+"""
+
+import itertools
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from torchcps.errors import InputError
+
+Step = tuple[int, int, int]  # in x, in y, and from one site of the unit cell to another
+Offsets = tuple[int | None, ...]  # along the chain, from each site of the lattice's `cell`
+
+HELIX, CYLINDER, OPEN = "helix", "cylinder", "open"
+MAX_OFFSET = 400
+_ROOT = math.sqrt(3)
+
+
+@dataclass(frozen=True)
+class Geometry:
+    """Lengths are in units of the nearest distance. `bonds` hold each nearest pair once."""
+
+    along: tuple[float, float]
+    around: tuple[float, float]
+    sites: tuple[tuple[float, float], ...]
+    bonds: tuple[Step, ...]
+    smallest: int  # below this circumference, two bonds of a site would be the same one
+
+
+_SQUARE = (1.0, 0.0), (0.0, 1.0), ((0.0, 0.0),), ((0, 1, 0), (1, 0, 0))
+
+GEOMETRIES = {
+    "ladder": Geometry(*_SQUARE, smallest=2),
+    "square": Geometry(*_SQUARE, smallest=3),
+    "triangular": Geometry(
+        (_ROOT / 2, 0.5), (0.0, 1.0), ((0.0, 0.0),), ((0, 1, 0), (1, 0, 0), (1, -1, 0)), smallest=3
+    ),
+    "honeycomb": Geometry(
+        (1.5, _ROOT / 2),
+        (0.0, _ROOT),
+        ((0.0, 0.0), (0.5, _ROOT / 2)),
+        ((0, 0, 1), (0, 1, -1), (1, 0, -1)),
+        smallest=2,
+    ),
+}
+
+
+@dataclass(frozen=True)
+class Lattice:
+    kind: str
+    circumference: int
+    boundary: str
+
+    def __str__(self) -> str:
+        """As a user writes it."""
+        boundary = f", {CYLINDER}" if self.boundary == CYLINDER else ""
+        return f"{self.kind}({self.circumference}{boundary})"
+
+    @property
+    def geometry(self) -> Geometry:
+        return GEOMETRIES[self.kind]
+
+    @property
+    def sublattices(self) -> int:
+        return len(self.geometry.sites)
+
+    @property
+    def column(self) -> int:
+        """The sites with the same x."""
+        return self.sublattices * self.circumference
+
+    @property
+    def cell(self) -> int:
+        """The sites after which the couplings of the chain repeat."""
+        return self.sublattices if self.boundary == HELIX else self.column
+
+    @property
+    def grid(self) -> tuple[int, ...]:
+        """The axes of one column."""
+        return (self.circumference, *([self.sublattices] if self.sublattices > 1 else []))
+
+    def coordinates(self, index: int) -> Step:
+        cell, s = divmod(index, self.sublattices)
+        return (*divmod(cell, self.circumference), s)
+
+    def index(self, x: int, y: int, s: int) -> int | None:
+        """None if there is no such site."""
+        is_outside = self.boundary == OPEN and not 0 <= y < self.circumference
+        if is_outside or not 0 <= s < self.sublattices:
+            return None
+        y = y % self.circumference if self.boundary == CYLINDER else y
+        return self.sublattices * (x * self.circumference + y) + s
+
+    def offset(self, origin: int, step: Step) -> int | None:
+        x, y, s = self.coordinates(origin)
+        target = self.index(x + step[0], y + step[1], s + step[2])
+        return None if target is None else target - origin
+
+    def offsets(self, step: Step) -> Offsets:
+        offsets = tuple(self.offset(origin, step) for origin in range(self.cell))
+        if all(offset is None for offset in offsets):
+            raise InputError(f"No two sites of {self} lie {list(step[: self.axes])} apart.")
+        return offsets
+
+    @property
+    def axes(self) -> int:
+        return 2 if self.sublattices == 1 else 3
+
+    def read_step(self, entries: Sequence[int], what: str = "A displacement") -> Step:
+        if not 2 <= len(entries) <= self.axes:
+            third = ", or [x, y, s] with s for the sublattice" if self.axes == 3 else ""
+            raise InputError(f"{what} on {self} is [x, y]{third}, not {list(entries)}.")
+        x, y, s = (*entries, 0)[:3]
+        return x, y, s
+
+    def positions(self, indices: np.ndarray) -> np.ndarray:
+        """In the plane, on a new last axis."""
+        cells, s = np.divmod(indices, self.sublattices)
+        x, y = np.divmod(cells, self.circumference)
+        geometry = self.geometry
+        in_cell = np.array(geometry.sites)[s]
+        return x[..., None] * geometry.along + y[..., None] * geometry.around + in_cell
+
+    @cached_property
+    def winding(self) -> np.ndarray | None:
+        """The vector that leads once around, back to the same site."""
+        if self.boundary == OPEN:
+            return None
+        along, around = np.array(self.geometry.along), np.array(self.geometry.around)
+        return self.circumference * around - (along if self.boundary == HELIX else 0)
+
+    def separations(self, first: np.ndarray, second: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The shortest way from sites to sites, twice. The two differ where two ways tie."""
+        apart = self.positions(second) - self.positions(first)
+        if self.winding is None:
+            return apart, apart
+        turns = (apart @ self.winding / (self.winding @ self.winding))[..., None]
+        lower, upper = np.round(turns - 1e-9), np.round(turns + 1e-9)
+        return apart - lower * self.winding, apart - upper * self.winding
+
+    def pairs_within(self, reach: float) -> list[tuple[float, Offsets]]:
+        """Each pair of sites once, at its shortest distance, if that is at most `reach`."""
+        furthest = self.column * (math.ceil(reach / self.geometry.along[0]) + 2)
+        if furthest > MAX_OFFSET:
+            raise InputError(f"The range {reach:g} on {self} spans over {MAX_OFFSET} sites.")
+        pairs = []
+        for origin, offset in itertools.product(range(self.cell), range(1, furthest)):
+            way, _ = self.separations(np.array(origin), np.array(origin + offset))
+            if (distance := math.hypot(*way)) <= reach * (1 + 1e-9):
+                only_here = tuple(offset if site == origin else None for site in range(self.cell))
+                pairs.append((distance, only_here))
+        return pairs
+
+    @property
+    def second_bonds(self) -> tuple[Step, ...]:
+        """Each pair of next-nearest neighbours once."""
+        return {
+            "triangular": ((1, 1, 0), (1, -2, 0), (2, -1, 0)),
+            "honeycomb": ((0, 1, 0), (1, 0, 0), (1, -1, 0)),
+        }.get(self.kind, ((1, 1, 0), (1, -1, 0)))
+
+    def covering_width(self, stride: int) -> int:
+        """The narrowest plaquette that holds both ends of every nearest bond."""
+        ends = [
+            (origin + min(offset, 0)) % stride + abs(offset)
+            for origin in range(math.lcm(stride, self.cell))
+            for step in self.geometry.bonds
+            if (offset := self.offset(origin, step)) is not None
+        ]
+        return stride * math.ceil((max(ends) + 1) / stride)
+
+    def colours(self, pattern: str) -> list[int]:
+        """0 or 1 for each site of a period of "checkerboard" or "stripes"."""
+        sites = [self.coordinates(index) for index in range(2 * self.column)]
+        if pattern == "stripes":
+            return [x % 2 for x, _, _ in sites]
+        if self.kind == "honeycomb":
+            return [s for _, _, s in sites]
+        colours = [(x + y) % 2 for x, y, _ in sites]
+        for origin, step in itertools.product(range(len(sites)), self.geometry.bonds):
+            offset = self.offset(origin, step)
+            if offset is not None and colours[origin] == colours[(origin + offset) % len(sites)]:
+                remedy = (
+                    "" if self.kind == "triangular" else " Use an odd helix or an even cylinder."
+                )
+                raise InputError(f"A checkerboard does not close around {self}.{remedy}")
+        return colours
