@@ -11,6 +11,8 @@ if TYPE_CHECKING:
     from torchcps.algorithms.ground.ground_state import ground_state
     from torchcps.algorithms.ground.result import GroundState
     from torchcps.algorithms.natural_gradient import NaturalGradient
+    from torchcps.algorithms.spectrum.excitations import excitations
+    from torchcps.algorithms.spectrum.result import Spectrum
     from torchcps.algorithms.tangent import tangent
     from torchcps.algorithms.uniform_mps import mps_evolve, mps_ground_state
     from torchcps.analysis.exact import exact_energy, exact_rate
@@ -39,12 +41,14 @@ _HOMES = {
     "Pulse": "models.pulse",
     "QuenchModule": "runs.lightning.modules",
     "Scaling": "analysis.scaling",
+    "Spectrum": "algorithms.spectrum.result",
     "StorageError": "errors",
     "Trajectory": "algorithms.evolution.trajectory",
     "UniformMPS": "states.uniform_mps",
     "evolve": "algorithms.evolution.evolve",
     "exact_energy": "analysis.exact",
     "exact_rate": "analysis.exact",
+    "excitations": "algorithms.spectrum.excitations",
     "ground_state": "algorithms.ground.ground_state",
     "mps_evolve": "algorithms.uniform_mps",
     "mps_ground_state": "algorithms.uniform_mps",
@@ -67,12 +71,14 @@ __all__ = [
     "Pulse",
     "QuenchModule",
     "Scaling",
+    "Spectrum",
     "StorageError",
     "Trajectory",
     "UniformMPS",
     "evolve",
     "exact_energy",
     "exact_rate",
+    "excitations",
     "ground_state",
     "mps_evolve",
     "mps_ground_state",

@@ -242,3 +242,32 @@ def test_bad_input(call, cause):
 )
 def test_only_the_digits_that_count(value, error, text):
     assert with_error(value, error) == text
+
+
+def test_the_false_order_of_a_critical_state_counts_in_its_quench():
+    critical = tc.ground_state("ising(h=1)", accuracy=1e-5)
+    with pytest.warns(RuntimeWarning, match="was not reached.* initial state is too rough"):
+        path = tc.evolve(critical, "ising(h=1)", [0, 0.1], ["Z"], accuracy=1e-2)
+    assert (np.abs(path["Z"]) < path.errors["Z"]).all() and path.accurate_until is None
+    assert critical.error("Z") <= 2 and critical.error("entropy") > 0.1
+
+
+def test_a_ground_state_of_a_given_shape_does_not_count_as_exact():
+    narrow = tc.ground_state("ising(h=1.2)", width=2)
+    with pytest.warns(RuntimeWarning, match="initial state is too rough"):
+        path = tc.evolve(narrow, "ising(h=1.2)", [0], ["X"], accuracy=1e-3)
+    assert abs(path["X"] - tc.ground_state("ising(h=1.2)").expect("X").item()) < path.errors["X"]
+    assert narrow.state.uncertainty is None
+
+
+def test_a_dilute_gas_whose_search_creeps():
+    with pytest.warns(RuntimeWarning):
+        found = tc.ground_state("XX + YY + 1.999*Z", budget=0.7)
+    assert found.energy - tc.exact_energy("XX + YY + 1.999*Z") < found.energy_error < 1e-3
+
+
+def test_a_quench_takes_a_width():
+    given = tc.evolve("+x", "ising(h=1)", [0.2], ["X"], width=5)
+    assert (given.state.width, given.state.bond, given.accuracy) == (5, 1, None)
+    grown = tc.evolve("+x", "ising(h=1)", [0.5], ["X"], width=2, stride=2, accuracy=1e-4)
+    assert (grown.state.width, grown.state.stride) == (2, 2) and grown.converged

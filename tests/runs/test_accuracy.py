@@ -76,3 +76,10 @@ def test_a_legend_keeps_a_name_with_an_underscore_and_hides_no_curve():
     assert [text.get_text().strip() for text in first.get_legend().texts] == ["_g = 0.5", "_g = 1"]
     assert first.get_legend().get_window_extent().y0 >= first.get_window_extent().y1
     assert last.get_position().width > 0.8  # three panels leave no gap for a fourth
+
+
+def test_a_resume_cannot_ask_for_less(result, command):
+    before = result(*PREPARED, "--budget", 5, "--out", "run")
+    assert "can only rise" in command("resume", "run", "--budget", 1)[2]
+    assert "tighter accuracy" in command("resume", "run", "--accuracy", 0.1)[2]
+    assert result("resume", "run") == before

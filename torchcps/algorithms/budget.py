@@ -8,17 +8,16 @@ from dataclasses import dataclass
 
 import torch
 
+from torchcps.defaults import DEFAULT_GIB, DEFAULT_WORK
 from torchcps.engines.memory import GIB, estimate
 from torchcps.errors import positive_number
 from torchcps.linalg.devices import usable_memory
 from torchcps.models.layout import Layout
 
-DEFAULT_WORK = 120.0
-DEFAULT_GIB = 4.0
-
 CALL = 3e-4  # the Python around one evaluation
 PRODUCT = 1e-9  # one edge of one real entry, for each state of the bond
 SMALL_MATRICES = 3  # they cost as if the bond were larger by this
+USUAL_ITERATIONS = 15  # of the solves in one evaluation
 ITERATION = 0.25  # of a transfer solve, in edges
 
 
@@ -66,7 +65,7 @@ class Prices:
 def remedy(status: str) -> str:
     """What a user can do about an accuracy that was not reached, by the reason."""
     return {
-        "budget": "The budget ran out: raise budget (--budget).",
+        "budget": "The budget ran out: raise budget (--budget), which is the total.",
         "memory": "A larger state does not fit: raise max_memory (--max-memory).",
         "fixed-shape": "The shape that you fixed allows no more: leave it out.",
         "initial-state": "The initial state is too rough: find a better one, or raise the budget.",

@@ -36,7 +36,10 @@ def summary(result: Result) -> str:
             "For shorter features, use a Pulse or --max-step."
         )
     if has_error_bars(result):
-        verdict = "met" if result["converged"] else f"met up to t = {result['accurate_until']:g}"
+        until = result["accurate_until"]
+        verdict = (
+            "met" if result["converged"] else "not met" if until is None else f"met up to {until:g}"
+        )
         names = ", ".join(result["accuracy_applies_to"])
         lines.append(f"Accuracy {result['accuracy']:g} for {names}: {verdict}")
     elif integral := result["projection_error_integral"]:

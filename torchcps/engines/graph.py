@@ -94,7 +94,7 @@ def first_plaquette(site: int, layout: Layout) -> int:
     return site // layout.stride - layout.blocks + 1
 
 
-def _run(word: Word, layout: Layout) -> range:
+def run_of(word: Word, layout: Layout) -> range:
     """The shortest run of plaquettes that covers a word, and every copy of each flipped site."""
     if not word:
         return range(1)
@@ -179,5 +179,5 @@ def build_graph(
     """With `run` given, every path covers exactly those plaquettes."""
     builder = _Builder(layout)
     for word, coefficient in flips.items():
-        builder.add(word, coefficient, run or _run(word, layout))
+        builder.add(word, coefficient, run or run_of(word, layout))
     return Graph(layout, builder.nodes, builder.edges(is_real(flips), device))

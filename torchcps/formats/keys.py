@@ -30,7 +30,16 @@ KEYS: dict[str, tuple[str, ...]] = {
     "race": ("branches", "attempt", "solver", "lost"),
     "attempt": ("branch", "descent", "before", "variances", "mark"),
     "branch": ("rounds", "states", "has_failed"),
-    "round": ("layout", "energy", "variance", "gradient_norm", "steps", "work", "is_superposed"),
+    "round": (
+        "layout",
+        "energy",
+        "variance",
+        "gradient_norm",
+        "steps",
+        "work",
+        "is_superposed",
+        "is_settled",
+    ),
     # Quenches
     "quench": ("initial", "flow", "halves", "history", "trust", "drive"),
     "automatic quench": ("initial", "trials"),

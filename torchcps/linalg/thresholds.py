@@ -20,6 +20,7 @@ class Thresholds:
     dense_entropy: int = 32  # the Dχ up to which the Schmidt matrix is formed
     threaded_pass: int = 2**23  # multiplications in k passes over C, from which threads pay
     released_space: int = 2**21  # doubles in C, from which work space is not kept between calls
+    dense_sum: int = 400  # unknowns up to which the many solves of one momentum share an inverse
     compiled_overlap_entries: int = 2**24
     compiled_bond: int = 192  # the largest χ at which the compiled products were seen to beat BLAS
 
@@ -27,7 +28,7 @@ class Thresholds:
 THRESHOLDS = Thresholds()
 
 # With these, a small state takes the paths that are meant for large ones.
-AS_IF_LARGE = Thresholds(0, 0, 0, 0, 64, 48, 8, 0, 0, 0, 0, 0, 0)
+AS_IF_LARGE = Thresholds(0, 0, 0, 0, 64, 48, 8, 0, 0, 0, 0, 0, 0, 0)
 
 
 @contextlib.contextmanager

@@ -355,6 +355,12 @@ class Hamiltonian(Operator):
                 )
         return {key: pattern.real + 0j for key, pattern in terms.items() if pattern.real.any()}
 
+    def frozen(self, system: System) -> "Hamiltonian":
+        """With its couplings as they are now, under the same name. For the package's own use."""
+        fixed = Hamiltonian(Operator.from_terms(self.terms_at(), system))
+        fixed._sources, fixed._parameters = self._sources, self._parameters
+        return fixed
+
     def _quote_complex_term(self, string: String, time: float | None) -> str:
         """The summands that give a string a complex coefficient, or else the string itself."""
         quoted = []

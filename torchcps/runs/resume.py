@@ -43,6 +43,8 @@ def _resume_task(path: Path, changes: Mapping[str, Any]) -> Result:
         if checkpoint is not None:
             settings = edits.with_edits(path, used, edits.FREE_IN_ONE_RUN)
         settings = with_changes(settings, changes)
+        if checkpoint is not None:
+            edits.require_no_less(used, settings)
         use_threads(settings)
         task = restore_task(path, settings, checkpoint)
         settings = edits.portable(path, settings)

@@ -12,8 +12,6 @@ from typing import Any
 
 import torch
 
-from torchcps.algorithms.budget import DEFAULT_WORK
-from torchcps.algorithms.evolution.automatic.quench import DEFAULT_ACCURACY
 from torchcps.algorithms.evolution.kinds import is_automatic, new_quench
 from torchcps.algorithms.evolution.options import QuenchOptions
 from torchcps.algorithms.evolution.stepper import BaseQuench
@@ -21,6 +19,7 @@ from torchcps.algorithms.evolution.trust import TRUST
 from torchcps.algorithms.ground.options import SearchOptions
 from torchcps.algorithms.ground.outcome import new_search
 from torchcps.algorithms.ground.search import BaseSearch
+from torchcps.defaults import DEFAULT_QUENCH_ACCURACY, DEFAULT_WORK
 from torchcps.engines.schedule import Drive
 from torchcps.errors import InputError
 from torchcps.linalg.devices import resolve_device
@@ -84,9 +83,10 @@ def _effort_before_a_quench(settings: Settings, before: Hamiltonian) -> dict[str
     """An error in the energy is the square of one in the state. A quench takes far more evaluations
     than a search, so it could not afford a state that used a whole budget.
     """
-    in_the_state = STATE_SHARE * (settings.accuracy or DEFAULT_ACCURACY)
+    in_the_state = STATE_SHARE * (settings.accuracy or DEFAULT_QUENCH_ACCURACY)
     accuracy = max(in_the_state**2, 1e-12) * size(before.terms_at())
-    return {"accuracy": accuracy, "budget": SEARCH_SHARE * (settings.budget or DEFAULT_WORK)}
+    work = SEARCH_SHARE * (settings.budget or DEFAULT_WORK)
+    return {"accuracy": accuracy, "state_accuracy": 2 * in_the_state, "budget": work}
 
 
 def make_search(

@@ -285,8 +285,14 @@ class CPS(Measurements, nn.Module):
         layout = replace(self.layout, frame=self.layout.frame.on(system))
         if layout == self.layout:
             return self
-        state = copy.copy(self)  # it shares the parameter
-        state.layout, state._origin = layout, self._origin
+        state = self.with_uncertainty(self.uncertainty)
+        state.layout = layout
+        return state
+
+    def with_uncertainty(self, uncertainty: float | None) -> Self:
+        """For the package's own use: the same parameter, in a state that is this far off."""
+        state = copy.copy(self)
+        state.uncertainty, state._origin = uncertainty, self._origin
         return state
 
     def plot(self, operator: Observable | None = None, *, seed: int = 0) -> "Figure":

@@ -24,6 +24,8 @@ def evolve(
     accuracy: float | None = None,
     budget: float | None = None,
     max_memory: float | None = None,
+    width: int | None = None,
+    stride: int | None = None,
     bond: int | None = None,
     start: float = 0.0,
     tol: float | None = None,
@@ -51,6 +53,7 @@ def evolve(
         accuracy: of each observable at each time. By default 1e-3.
         budget: the most work, in about seconds of one core. By default 120.
         max_memory: in GiB. By default 4.
+        width, stride: the state is widened to these, and keeps them.
         bond: the bond grows up to this as the projection error calls for it. In a given shape it
             stays by default.
         tol: bounds the error of each step. In a given shape it is 1e-8 by default.
@@ -71,7 +74,7 @@ def evolve(
         array([1.   , 0.681])
     """
     options = by_name(QuenchOptions, locals())
-    first, name = read_initial(state, hamiltonian, times, start, device)
+    first, name = read_initial(state, hamiltonian, times, options, device)
     layout = require_no_graph(first, "evolve").layout
     target = first.device if device is None else resolve_device(device)
     automatic = is_automatic(first, options)

@@ -1,5 +1,6 @@
 """From the arguments of `evolve` to its initial state and the kind of quench."""
 
+import math
 from typing import Any, NamedTuple
 
 import torch
@@ -15,7 +16,7 @@ from torchcps.engines.schedule import Drive
 from torchcps.errors import InputError, finite_number
 from torchcps.linalg.devices import Device, resolve_device
 from torchcps.models.layout import Layout
-from torchcps.models.operator import Operator, as_hamiltonian
+from torchcps.models.operator import Operator, as_hamiltonian, size
 from torchcps.states.cps import CPS, require_state
 from torchcps.states.measure.observables import Observe
 
@@ -28,22 +29,39 @@ class Beginning(NamedTuple):
 
 
 def read_initial(
-    state: Initial, hamiltonian: Operator | str | Drive, times: Any, start: float, device: Device
+    state: Initial,
+    hamiltonian: Operator | str | Drive,
+    times: Any,
+    options: QuenchOptions,
+    device: Device,
 ) -> Beginning:
-    """A state that names no site or lattice takes those of the Hamiltonian."""
-    start = finite_number("start", start)
+    """In the shape that the options give. One that names no site or lattice takes those of H."""
+    start = finite_number("start", options.start)
     end = read_times(times, start)[-1]
     sample = hamiltonian(start + 0.618 * (end - start)) if callable(hamiltonian) else hamiltonian
     if isinstance(state, str):
         system = as_hamiltonian(sample).system
-        record = product_start(state, system, sampled_terms(hamiltonian, system, start, end))
-        return Beginning(CPS.from_record(record).to(resolve_device(device)), state)
-    if isinstance(state, GroundState):
+        stride = options.stride or (system.cell if options.width else None)
+        samples = sampled_terms(hamiltonian, system, start, end)
+        record = product_start(state, system, samples, stride=stride)
+        first, name = CPS.from_record(record).to(resolve_device(device)), state
+    elif isinstance(state, GroundState):
         first, name = state.state, f"the ground state of {state.describe()}"
     else:
         first, name = require_state("state", state), ""
     if isinstance(sample, Operator):
         first = first.on(as_hamiltonian(sample, first.layout.system).system)
+
+    uncertainty = first.uncertainty
+    if isinstance(state, GroundState) and uncertainty is None and options.accuracy is not None:
+        uncertainty = math.sqrt(state.variance) / size(state.hamiltonian().terms)
+    if options.width or options.stride:
+        first = first.widen(
+            width=options.width or first.width - first.stride + (options.stride or 1),
+            stride=options.stride,
+        )
+    if options.accuracy is not None or not options.width:
+        first = first.with_uncertainty(uncertainty)
     return Beginning(first, name)
 
 

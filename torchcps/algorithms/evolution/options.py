@@ -5,8 +5,8 @@ from dataclasses import dataclass
 
 @dataclass(frozen=True)
 class QuenchOptions:
-    """See `evolve` for their meaning. The last two are for the commands, which always observe more
-    than the `targets` of the accuracy, and can fix the `width`.
+    """See `evolve` for their meaning. The commands always observe more than the `targets` of the
+    accuracy.
     """
 
     accuracy: float | None = None
@@ -23,3 +23,4 @@ class QuenchOptions:
     trust_every: int | None = None
     targets: tuple[str, ...] | None = None
     width: int | None = None
+    stride: int | None = None

@@ -42,7 +42,7 @@ class Trajectory(Generic[State]):
         errors: the error bar of each observable and of the energy at each time. Without an
             accuracy they are rough and wide, and with trust_every=0 there are none.
         accuracy: the one that was aimed at, or None if the shape was given.
-        accurate_until: the time up to which that accuracy held.
+        accurate_until: the time up to which that accuracy held, or None if it never did.
         converged: whether it held at all times, or None if the shape was given.
 
     Example:
@@ -105,7 +105,7 @@ class Trajectory(Generic[State]):
         )
         parts = [span, f"observed={self.observed}", f"state={self.state}"]
         if self.accuracy is not None:
-            parts.append(f"accuracy={self.accuracy:g} until {self.accurate_until:g}")
+            parts.append(f"accuracy={self.accuracy:g}, accurate_until={self.accurate_until}")
         elif self.doubtful_from is not None:
             parts.append(f"doubtful_from={self.doubtful_from:.3g}")
         return f"Trajectory({', '.join(parts)})"

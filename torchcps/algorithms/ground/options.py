@@ -29,6 +29,7 @@ class SearchOptions:
     max_steps: int = 5000
     initial: CPS | None = None
     device: Device = None
+    state_accuracy: float | None = None  # before a quench, which needs more than a good energy
 
     @property
     def is_automatic(self) -> bool:

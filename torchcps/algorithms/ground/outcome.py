@@ -86,9 +86,11 @@ def _of_race(search: BaseSearch) -> Outcome:
     best = starts[leader] = replace(starts[leader], converged=is_met, status=search.status)
     warnings = []
     if not is_met:
+        cause = f"the energy may be off by {search.error:.1e}"
+        if search.error <= search.accuracy:
+            cause = "this state has it, but other phases are still to be tried"
         warnings.append(
-            f"{MISSED} {search.accuracy:g} was not reached: the energy may be off by "
-            f"{search.error:.1e}. {remedy(search.status)}"
+            f"{MISSED} {search.accuracy:g} was not reached: {cause}. {remedy(search.status)}"
         )
     if search.best.last.is_superposed:
         warnings.append(SUPERPOSITION)

@@ -73,7 +73,7 @@ class Problem:
         self.hamiltonian = as_hamiltonian(hamiltonian, initial.layout.system if initial else None)
         initial = initial and initial.on(self.hamiltonian.system)
         self.system = initial.layout.system if initial else self.hamiltonian.system
-        self.frozen = Hamiltonian(Operator.from_terms(self.hamiltonian.terms_at(), self.system))
+        self.frozen = self.hamiltonian.frozen(self.system)
         self.route = by_name(Route, vars(options))
         self.searches_basis = options.basis == "auto"
         self.max_steps = whole_number("max_steps", options.max_steps, 0)

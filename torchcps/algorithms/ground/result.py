@@ -11,7 +11,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchcps.algorithms.ground.automatic.errors import distance_to_limit, error_of_energy
+from torchcps.algorithms.ground.automatic.limits import distance_to_limit
+from torchcps.algorithms.ground.automatic.reference import error_of_energy
 from torchcps.algorithms.ground.outcome import outcome_of
 from torchcps.algorithms.ground.response import responsive
 from torchcps.algorithms.ground.search import BaseSearch
@@ -21,7 +22,7 @@ from torchcps.drawing import draw
 from torchcps.errors import ConvergenceError, InputError
 from torchcps.models import terms as algebra
 from torchcps.models.frame import Basis
-from torchcps.models.operator import Operator, size
+from torchcps.models.operator import Hamiltonian, Operator, as_operator, size
 from torchcps.states.cps import CPS
 from torchcps.states.measure.expectation import live_parts
 from torchcps.states.measure.measured import keeping_gradients
@@ -89,7 +90,8 @@ class GroundState:
         """The error bar of a measurement, from how it changed as the state grew.
 
         Args:
-            quantity: an operator, for its expectation value, or a function of a CPS.
+            quantity: an operator, for its expectation value, "entropy", "correlation_length", or a
+                function of a CPS.
 
         Returns:
             A number, or an array if the function gives one.
@@ -104,23 +106,33 @@ class GroundState:
         """
         if self._outcome.error is None:
             raise InputError("This search was given its shape. For error bars, give an accuracy.")
+        if isinstance(quantity, str) and quantity in ("entropy", "correlation_length"):
+            quantity = getattr(CPS, quantity)
         values = []
         for record in self._outcome.states:
             state = CPS.from_record(record).to(self.state.device).requires_grad_(False)
             with torch.no_grad():
                 value = quantity(state) if callable(quantity) else state.expect(quantity)
             values.append(value.cpu().numpy() if isinstance(value, Tensor) else np.asarray(value))
-        unit = 1.0 if callable(quantity) else size(algebra.freeze(self.state._terms(quantity)))
+        unit, widest = 1.0, math.inf
+        if not callable(quantity):
+            unit = algebra.norm(algebra.freeze(as_operator(quantity, self._frozen.system).terms))
+            widest = 2 * unit * math.sqrt(self._frozen.levels - 1)
         # What the last descent left undone does not show as a change.
         floor = unit * (self.gradient_norm + self._outcome.error) / self._scale
         with np.errstate(invalid="ignore", over="ignore"):
             distance = distance_to_limit(values, self._outcome.variances)
         errors = np.nan_to_num(distance, nan=math.inf, posinf=math.inf) + floor
+        errors = np.minimum(errors, widest)
         return errors if errors.ndim else float(errors)
 
     def describe(self) -> str:
         """For the package's own use: the Hamiltonian, for a title."""
         return self._hamiltonian.describe()
+
+    def hamiltonian(self) -> Hamiltonian:
+        """For the package's own use: H with its couplings as they were in the search."""
+        return self._frozen
 
     def table(self) -> dict[str, np.ndarray]:
         """The steps of the search, as `pandas.DataFrame` takes them.

@@ -9,6 +9,7 @@ from torchcps.analysis.plots.quench import plot_quench
 from torchcps.analysis.plots.scaling import plot_scaling
 from torchcps.analysis.plots.scan import plot_scan
 from torchcps.analysis.plots.search import plot_ground_state, plot_search
+from torchcps.analysis.plots.spectrum import plot_spectrum
 from torchcps.analysis.plots.state import plot_state
 
 __all__ = [
@@ -19,6 +20,7 @@ __all__ = [
     "plot_scaling",
     "plot_scan",
     "plot_search",
+    "plot_spectrum",
     "plot_state",
     "save",
     "shape_of",

@@ -76,7 +76,10 @@ def plot_map(ax: Axes, x: np.ndarray, values: np.ndarray, name: str) -> Axes:
 def _shade_doubt(ax: Axes, path: Trajectory[Any], is_labelled: bool) -> None:
     onset, label = path.doubtful_from, "doubtful"
     if path.accuracy is not None:
-        onset, label = None if path.converged else path.accurate_until, "accuracy not met"
+        onset, label = (
+            None if path.converged else path.accurate_until or path.times[0],
+            "accuracy not met",
+        )
     if onset is not None:
         shown = label if is_labelled else None
         ax.axvspan(onset, path.times[-1], color="tab:red", alpha=0.08, label=shown)

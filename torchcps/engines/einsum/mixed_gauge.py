@@ -57,8 +57,8 @@ class EffectiveHamiltonian:
         self.iterations = 0
         self._lefts = sweep_from_left(graph, MatrixBra(gauge.left), gauge.left, self.identity)
         self._rights = sweep_from_right(graph, MatrixBra(gauge.right), gauge.right)
-        self._left_matrices = self._as_matrices(self._lefts)
-        self._right_matrices = {n: r.mT for n, r in self._as_matrices(self._rights).items()}
+        self.left_matrices = self._as_matrices(self._lefts)
+        self.right_matrices = {n: r.mT for n, r in self._as_matrices(self._rights).items()}
 
     def _as_matrices(self, vectors: Vectors) -> Vectors:
         return {node: vector.view(self.gauge.bond.shape) for node, vector in vectors.items()}
@@ -104,9 +104,9 @@ class EffectiveHamiltonian:
         for edge in self.graph.edges:
             image = edge.apply(centre, self.graph.layout.levels)
             if edge.source != START:
-                image = times_source(self._left_matrices[edge.source], image)
+                image = times_source(self.left_matrices[edge.source], image)
             if edge.target != END:
-                image = times_target(image, self._right_matrices[edge.target])
+                image = times_target(image, self.right_matrices[edge.target])
             total += image
         return total
 
@@ -115,7 +115,7 @@ class EffectiveHamiltonian:
         total.baddbmm_(bond, self.h_right.view(bond.shape).mT)
         for node, shifts in self.graph.carried_shifts.items():
             ket = shift_sites(bond, shifts, self.graph.layout.levels)
-            total.baddbmm_(self._left_matrices[node] @ ket, self._right_matrices[node])
+            total.baddbmm_(self.left_matrices[node] @ ket, self.right_matrices[node])
         return total
 
     def gradient(self) -> Tensor:

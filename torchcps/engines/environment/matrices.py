@@ -14,14 +14,19 @@ def by_target(tensor: Tensor) -> Tensor:
     return tensor.reshape(d, memories, *bonds)
 
 
+def product(first: Tensor, second: Tensor) -> Tensor:
+    """first @ second. Torch is slow to multiply many matrices of size 1."""
+    return first * second if first.shape[-1] == 1 else first @ second
+
+
 def times_source(matrices: Tensor, tensor: Tensor) -> Tensor:
     """M[a] X[a→b]."""
-    return matrices.unsqueeze(1) @ tensor
+    return product(matrices.unsqueeze(1), tensor)
 
 
 def times_target(tensor: Tensor, matrices: Tensor) -> Tensor:
     """X[a→b] M[b]."""
-    return (by_target(tensor) @ matrices).view(*tensor.shape[:3], -1)
+    return product(by_target(tensor), matrices).view(*tensor.shape[:3], -1)
 
 
 def change_basis(tensor: Tensor, unitaries: Tensor) -> Tensor:
@@ -50,7 +55,7 @@ def from_columns(matrices: Tensor, block: int) -> Tensor:
 
 def row_overlaps(bra: Tensor, ket: Tensor) -> Tensor:
     """Σ_b ket[a→b] bra[a→b]†."""
-    return (ket @ bra.mH).sum(1)
+    return product(ket, bra.mH).sum(1)
 
 
 def project_rows(correlator: Tensor, vector: Tensor) -> Tensor:

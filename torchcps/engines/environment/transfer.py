@@ -12,6 +12,7 @@ import torch
 from torch import Tensor
 
 from torchcps.engines.environment import sparse
+from torchcps.engines.environment.matrices import product
 from torchcps.linalg.bicgstab import LinearMap
 from torchcps.linalg.buffers import conjugate
 from torchcps.linalg.thresholds import THRESHOLDS
@@ -134,14 +135,28 @@ class MatrixTransfer(Transfer):
     def __init__(self, layout: Layout, bra: Tensor, ket: Tensor) -> None:
         self.layout, self.bra, self.ket = layout, MatrixBra(bra), ket.contiguous()
         self.like, self.size = ket, layout.memories * bra.shape[-1] * ket.shape[-1]
+        self._flat: dict[bool, tuple[Tensor, Tensor]] = {}
 
     def act(self, vector: Tensor, steps: int = 1, left: bool = False) -> Tensor:
         if vector.is_complex() and not self.ket.is_complex():
             parts = self.act(torch.stack([vector.real, vector.imag]), steps, left)
             return torch.complex(parts[0], parts[1])
+        if self.layout.memories == 1 and vector.ndim == 1:
+            return self._act_as_an_mps(vector, steps, left)
         step = self.bra.carry_left if left else self.bra.carry_right
         for _ in range(steps):
             vector = step(vector, self.ket)
+        return vector
+
+    def _act_as_an_mps(self, vector: Tensor, steps: int, left: bool) -> Tensor:
+        """Two plain matrix products, which torch does far faster than batched ones."""
+        if left not in self._flat or torch.is_grad_enabled():
+            axes = (1, 0, 2) if left else (2, 0, 1)
+            bra, ket = (one[0].permute(axes) for one in (self.bra.conjugate, self.ket))
+            self._flat[left] = bra.flatten(0, 1).T, ket.flatten(1)
+        bra, ket = self._flat[left]
+        for _ in range(steps):
+            vector = (bra @ (vector.reshape(-1, len(ket)) @ ket).view(-1, len(ket))).view(-1)
         return vector
 
     def dense(self) -> Tensor:
@@ -194,8 +209,12 @@ class MatrixBra:
     def left_by_leaving_block(self, left: Tensor, ket: Tensor) -> Tensor:
         """C† l[a] K, with an axis for the leaving block before the flat one."""
         batch = left.shape[:-1]
-        moved = self.conjugate.mT @ (left.reshape(*batch, self.memories, 1, self.bond, -1) @ ket)
-        return moved.view(*batch, self.block, -1)
+        l_ket = product(left.reshape(*batch, self.memories, 1, self.bond, -1), ket)
+        return product(self.conjugate.mT, l_ket).view(*batch, self.block, -1)
+
+    def close_left(self, l_ket: Tensor) -> Tensor:
+        """Σ_a C† (l[a] K), where the product in brackets is known."""
+        return product(self.conjugate.mT, l_ket).view(self.block, -1).sum(0)
 
     def carry_left(self, left: Tensor, ket: Tensor) -> Tensor:
         """l'[b] = Σ_a C† l[a] K."""
@@ -206,7 +225,9 @@ class MatrixBra:
         batch, ket_bond = () if right is None else right.shape[:-1], ket.shape[-1]
         half = ket.view(self.block, self.memories, ket_bond, ket_bond).mT
         if right is not None:
-            half = right.reshape(*batch, 1, self.memories, self.bond, ket_bond) @ half
+            half = product(right.reshape(*batch, 1, self.memories, self.bond, ket_bond), half)
+        if self.bond == ket_bond == 1:
+            return (self._rows[:, 0] * half.reshape(*batch, self.memories, -1)).sum(-1)
         return (self._rows @ half.reshape(*batch, self.memories, -1, ket_bond)).view(*batch, -1)
 
     def between(self, left: Tensor, right: Tensor) -> Tensor:

@@ -9,6 +9,7 @@ from lightning.pytorch import Callback, LightningModule
 from lightning.pytorch.strategies import SingleDeviceStrategy
 
 from torchcps.algorithms.evolution.kinds import Initial, read_initial
+from torchcps.algorithms.evolution.options import QuenchOptions
 from torchcps.algorithms.evolution.trajectory import Trajectory
 from torchcps.algorithms.ground.result import GroundState
 from torchcps.algorithms.history import History
@@ -219,7 +220,7 @@ class QuenchModule(TaskModule):
         observe: Observe = ("rate",),
         **options: Any,
     ) -> None:
-        first, _ = read_initial(state, hamiltonian, times, options.get("start", 0.0), "cpu")
+        first, _ = read_initial(state, hamiltonian, times, QuenchOptions(**options), "cpu")
 
         def build(device: torch.device) -> Task:
             return quench_task(device, first, hamiltonian, times, observe, options)

@@ -58,6 +58,7 @@ def _take_over(path: Path, settings: Settings, saved: CPS | None) -> None:
     earlier = _earlier_settings(path)
     if earlier:
         _require_same_scan(path, earlier, settings, saved)
+        edits.require_no_less(earlier, settings)
     stored = inputs.store_inputs(path, settings, saved, earlier)
     if earlier and settings.max_steps > earlier.max_steps:
         _forget_points_cut_short(path)

@@ -1,6 +1,7 @@
 """A run folder's settings.yaml, which its user may edit: noticing that, and losing none of it."""
 
 import itertools
+import math
 import re
 import shlex
 from collections.abc import Collection
@@ -8,6 +9,7 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
+from torchcps.defaults import DEFAULT_GIB, DEFAULT_QUENCH_ACCURACY, DEFAULT_WORK
 from torchcps.errors import InputError, warn
 from torchcps.formats.files import write_atomically, write_text
 from torchcps.formats.results import point_files
@@ -144,3 +146,18 @@ def _with_entry(text: str, name: str, value: Any) -> str:
         return text + entry
     comments = re.findall(r"\s(#.*\n)", old[0].replace("\n", "\n "))
     return text[: old.start()] + "".join(comments) + entry + text[old.end() :]
+
+
+def require_no_less(used: Settings, settings: Settings) -> None:
+    """A run is played again under its new limits, so lower ones would undo what it has found."""
+    loosest = DEFAULT_QUENCH_ACCURACY if used.time else math.inf  # a search only stops sooner
+    if (settings.accuracy or 0) > (used.accuracy or loosest):
+        raise InputError(
+            "The run already aims at a tighter accuracy, and a resume cannot undo that."
+        )
+    for name, default in (("budget", DEFAULT_WORK), ("max_memory", DEFAULT_GIB)):
+        before, now = (getattr(one, name) or default for one in (used, settings))
+        if now < before:
+            raise InputError(
+                f"{name} is the total for a run, and can only rise: it was {before:g}, not {now:g}."
+            )

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import torch
 
-from torchcps.algorithms.budget import Budget, Prices, remedy
+from torchcps.algorithms.budget import USUAL_ITERATIONS, Budget, Prices, remedy
 from torchcps.algorithms.couplings import diagonal_reach
 from torchcps.algorithms.evolution.automatic.plan import Goal, Plan
 from torchcps.algorithms.evolution.automatic.shapes import Family, Shape, first_layouts, tolerance
@@ -25,10 +25,11 @@ from torchcps.algorithms.evolution.trajectory import Trajectory, read_times
 from torchcps.algorithms.evolution.trust import INTEGRAL, TRUST, time_of_doubt
 from torchcps.algorithms.history import History
 from torchcps.algorithms.notebook import Report
+from torchcps.defaults import DEFAULT_QUENCH_ACCURACY
 from torchcps.engines.environment import canonical_correlator
 from torchcps.engines.graph import build_graph
 from torchcps.engines.schedule import Drive
-from torchcps.errors import InputError, finite_number, positive_number
+from torchcps.errors import InputError, finite_number, positive_number, warn
 from torchcps.formats.checkpoint import Identity
 from torchcps.formats.records import stored
 from torchcps.formats.state import StateRecord
@@ -40,8 +41,7 @@ from torchcps.states.cps import CPS
 from torchcps.states.enlarge import enlarge, require_larger
 from torchcps.states.measure.observables import Observe, error_column
 
-DEFAULT_ACCURACY = 1e-3
-USUAL_ITERATIONS = 15  # of the solves in one evaluation
+NOTICEABLE = 5.0  # of work
 FINER_TRUST = 5  # the error bars rest on the projection error, so it is sampled more often
 
 
@@ -68,7 +68,7 @@ class AutomaticQuench(BaseQuench):
             raise InputError("An accuracy needs the projection error. Leave trust_every out.")
         if options.gram == "bicgstab":
             raise InputError("gram='bicgstab' needs an overlap, and does not go with an accuracy.")
-        self.accuracy = DEFAULT_ACCURACY
+        self.accuracy = DEFAULT_QUENCH_ACCURACY
         if options.accuracy is not None:
             self.accuracy = positive_number("accuracy", options.accuracy)
         self.budget = Budget.read(options.budget, options.max_memory)
@@ -97,6 +97,7 @@ class AutomaticQuench(BaseQuench):
         self.families = self._families()
         self.trials: dict[Shape, Trial] = {}
         self._next: Trial | None = None
+        self._has_warned = False
 
     def _is_measured(self, column: str) -> bool:
         return column == "energy" or self.observables.owner(column) is not None
@@ -113,6 +114,8 @@ class AutomaticQuench(BaseQuench):
         reach = diagonal_reach(self._flips)
         for layout, grows in first_layouts(self.layout, reach, options.width, options.bond):
             Layout.read(None, layout.width, layout.stride, layout.bond)
+            if layout.bond < self.layout.bond:
+                raise InputError(f"The state has the bond {self.layout.bond}, which cannot shrink.")
             require_larger(self.layout, layout)
             tol = options.tol or tolerance(self.accuracy / strongest, layout)
             families.append(Family(Shape(layout, tol), grows))
@@ -188,8 +191,23 @@ class AutomaticQuench(BaseQuench):
     @torch.no_grad()
     def step(self) -> None:
         assert self._next is not None
-        self._next.step()
+        trial = self._next
+        trial.step()
+        if self.plan.is_finishing and not self._has_warned:
+            self._warn_of_the_rest(trial)
         self._next = next(self._steps, None)
+
+    def _warn_of_the_rest(self, trial: Trial) -> None:
+        """The last times are not skipped, so a long run can outlast its budget many times over."""
+        covered, left = trial.quench.time - self.problem.start, self.times[-1] - trial.quench.time
+        if covered > 0 and (rest := trial.work * left / covered) > max(
+            self.budget.work, NOTICEABLE
+        ):
+            self._has_warned = True
+            warn(
+                f"The budget ran out, and the smallest shape needs about {rest:.0f} more to reach "
+                f"{self.variable} = {self.times[-1]:g}. It goes on, without the accuracy."
+            )
 
     def report(self) -> Report:
         trial = self._next or self.plan.pair.best
@@ -207,13 +225,17 @@ class AutomaticQuench(BaseQuench):
         largest = np.array([plan.goal.largest_error(history.row(n)) for n in range(len(history))])
         missed = np.flatnonzero(largest > self.accuracy)
         held = times[: missed[0]] if len(missed) else times
-        until = float(held[-1]) if len(held) else self.problem.start
+        until = float(held[-1]) if len(held) else None
         warnings = []
         if len(missed):
+            verdict = (
+                "was not reached:"
+                if until is None
+                else f"held up to {self.variable} = {until:g}. After that"
+            )
             warnings.append(
-                f"The accuracy {self.accuracy:g} held up to {self.variable} = {until:g}. After "
-                f"that the error bars reach {largest.max():.1e}. "
-                + remedy(plan.shortfall or "initial-state")
+                f"The accuracy {self.accuracy:g} {verdict} the error bars reach "
+                f"{largest.max():.1e}. {remedy(plan.shortfall or 'initial-state')}"
             )
         integrals, best = history[INTEGRAL], plan.pair.best
         values = self.values()

@@ -10,6 +10,8 @@ from torchcps.models.layout import Layout
 SAFETY = 3.0
 FIRST_ROUNDS = 3  # before which a branch has no slope to judge it by
 SMALLEST_SLOPE = 0.02  # over the largest coupling
+JUMP = 1e5  # a slope, over the weakest coupling, that no single phase has
+SLOW = 20  # the rounds that a creeping branch may still need
 KEPT_STATES = 3
 ROUNDING = 1e-14  # of an energy, and of a variance, in units of the largest coupling
 SMALLEST_FALL = 0.2  # of the variance in one round, below which its slope is only a bound
@@ -18,7 +20,10 @@ SMALLEST_FALL = 0.2  # of the variance in one round, below which its slope is on
 @stored("round")
 @dataclass(frozen=True)
 class Round:
-    """How the descent in one layout ended. `work` is that of this round alone."""
+    """How the descent in one layout ended. `work` is that of this round alone.
+
+    One that is not settled crept along a valley, and was given up with a large gradient.
+    """
 
     layout: Layout
     energy: float
@@ -27,6 +32,7 @@ class Round:
     steps: int
     work: float
     is_superposed: bool
+    is_settled: bool
 
 
 @stored("branch")
@@ -62,6 +68,11 @@ class Branch:
         of what is missing.
         """
         recent = self.rounds[-4:]
+        for n in reversed(range(1, len(recent))):  # a jump to another phase tells of no slope
+            before, after = recent[n - 1 : n + 1]
+            if before.energy - after.energy > JUMP * before.variance / weakest:
+                recent = recent[n:]
+                break
         slopes = [
             (before.energy - after.energy)
             / max(before.variance - after.variance, SMALLEST_FALL * before.variance)
@@ -77,4 +88,10 @@ class Branch:
         A small change of the energy would prove nothing, since growth can stall.
         """
         rounding = ROUNDING * (scale + abs(self.last.energy))
-        return SAFETY * self.slope(scale, weakest) * self.last.variance + rounding
+        error = SAFETY * self.slope(scale, weakest) * self.last.variance + rounding
+        if len(self.rounds) < 2 or (self.last.is_settled and not self.last.is_superposed):
+            return error
+        # Soft modes hold much energy in little variance. Only a real gain then lowers the error.
+        earlier = Branch(self.rounds[:-1]).error(scale, weakest)
+        gain = self.rounds[-2].energy - self.last.energy
+        return error if gain > earlier / (2 * SAFETY) else max(error, earlier, SLOW * gain)

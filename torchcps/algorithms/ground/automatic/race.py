@@ -7,13 +7,15 @@ more of either goes on just as a longer run would have.
 from collections.abc import Sequence
 from functools import cached_property
 
+from torchcps.algorithms.budget import USUAL_ITERATIONS, Prices
 from torchcps.algorithms.ground.automatic.branch import Branch
-from torchcps.algorithms.ground.automatic.moves import next_layouts, relative_cost
+from torchcps.algorithms.ground.automatic.moves import next_layouts
 from torchcps.algorithms.ground.automatic.origins import FREE, Fixed, Origin
 
 RIVALS_SHARE = 0.4  # of the leader's work, for all rivals together
 LONGER_STRIDE = 3  # a longer period must be this much better, or it only mimics the shorter one
 FIRST_ROUND = 1e-4  # its work for each entry
+USUAL_EDGES = 8
 SUPERPOSED = 30
 SAME_STATE = 0.02  # of the error, within which two energies in one layout are those of one state
 
@@ -102,7 +104,8 @@ class Race:
         if not branch.rounds:
             return FIRST_ROUND * self.origins[n].layout.size
         following = next_layouts(branch, self.limits(n))[0]
-        return branch.last.work * relative_cost(following) / relative_cost(branch.last.layout)
+        last, then = (Prices.of(one, USUAL_EDGES) for one in (branch.last.layout, following))
+        return branch.last.work * then.total(1, USUAL_ITERATIONS) / last.total(1, USUAL_ITERATIONS)
 
     def _is_awake(self, n: int) -> bool:
         if not self.origins[n].reserve or self.branches[n].rounds:

@@ -8,6 +8,7 @@ import torch
 
 from torchcps.algorithms.budget import Budget, Prices
 from torchcps.algorithms.ground.automatic.branch import ROUNDING, Branch, Round
+from torchcps.algorithms.ground.automatic.limits import distance_to_limit, one_site_states
 from torchcps.algorithms.ground.automatic.moves import next_layouts
 from torchcps.algorithms.ground.automatic.origins import Fixed, choose_origins, frame_problem
 from torchcps.algorithms.ground.automatic.race import Race
@@ -29,7 +30,7 @@ from torchcps.formats.state import StateRecord
 from torchcps.models.layout import Layout
 from torchcps.models.operator import Operator
 from torchcps.models.system import System
-from torchcps.models.terms import has_couplings
+from torchcps.models.terms import has_couplings, norm
 from torchcps.states.construction import kick, make_generator
 from torchcps.states.enlarge import enlarge
 from torchcps.states.measure.observables import Observe
@@ -38,7 +39,9 @@ DEFAULT_ACCURACY = 1e-6  # of the weaker of the two couplings that compete
 ERROR_COLUMN = "energy_error"
 
 GRADIENT_SHARE = 0.02  # of the √variance, at which a descent has given what its layout can
+UNSETTLED = 0.1  # the same, at which it was given up too soon to be believed
 USUAL_FALL = 0.2  # of the variance from one round to the next
+ORDER_WEIGHT = 4  # from an entry of a density matrix to twice the error of an operator of norm 1
 LOOK_EVERY = 40
 ROUND_COST = 3  # growing a state, in variances
 ROUND_CALLS = 4e-3  # and the work of preparing its engine
@@ -95,6 +98,8 @@ class AutomaticSearch(BaseSearch):
         self.accuracy = DEFAULT_ACCURACY * self.weakest
         if options.accuracy is not None:
             self.accuracy = positive_number("accuracy", options.accuracy)
+        self._bandwidth = 2 * problem.layout.levels * norm(problem.schedule.terms())
+        self.state_accuracy = options.state_accuracy or math.inf
         self.budget = Budget.read(options.budget, options.max_memory)
         # A gradient through the ground state needs a true minimum.
         self.polishes = options.tol is not None or has_couplings(problem.hamiltonian.terms)
@@ -105,6 +110,7 @@ class AutomaticSearch(BaseSearch):
         self.layout = self.origins[0].layout
         least = replace(self.layout, bond=self.fixed.bond or self.layout.bond)
         require_memory(least, problem.method.memory_task, self.device, problem.is_real)
+        self._known_uncertainty: tuple[Branch | None, float] = None, 0.0
         self._take(Standing((Branch(),) * len(self.origins)))
 
     def _take(self, standing: Standing) -> None:
@@ -125,7 +131,7 @@ class AutomaticSearch(BaseSearch):
                 self.status = "converged" if self.error <= self.accuracy else "budget"
             return
         index = race.duty()
-        if index is None and has_result and self.error <= self.accuracy:
+        if index is None and has_result and self._is_accurate():
             self.status = "converged"
         elif (index := race.best_move() if index is None else index) is None:
             if not has_result:
@@ -140,6 +146,24 @@ class AutomaticSearch(BaseSearch):
             self.status = "memory"
         if self.status in ("budget", "memory") and self._is_met():
             self.status = "converged"
+
+    def _is_accurate(self) -> bool:
+        is_asked = self.state_accuracy < math.inf
+        return self.error <= self.accuracy and not (
+            is_asked and self.uncertainty > self.state_accuracy
+        )
+
+    @property
+    def uncertainty(self) -> float:
+        """The error of the best state. Near a transition its order is far worse than its energy."""
+        best = self.best
+        if self._known_uncertainty[0] is not best:
+            variances = [one.variance for one in best.rounds[-len(best.states) :]]
+            order = distance_to_limit(
+                [one_site_states(one) for one in best.states], variances
+            ).max()
+            self._known_uncertainty = best, ORDER_WEIGHT * float(order)
+        return min(1.0, max(math.sqrt(self.error / self.problem.scale), self._known_uncertainty[1]))
 
     def _is_met(self) -> bool:
         """Also where a rival had to go without its turn, as long as each has had its first."""
@@ -165,7 +189,9 @@ class AutomaticSearch(BaseSearch):
 
     @property
     def error(self) -> float:
-        return math.inf if self.race.leader is None else self.race.bound(self.race.leader)
+        if self.race.leader is None:
+            return math.inf
+        return min(self.race.bound(self.race.leader), self._bandwidth)
 
     @property
     def best(self) -> Branch:
@@ -298,6 +324,7 @@ class AutomaticSearch(BaseSearch):
             descent.steps,
             self._work_of(attempt),
             is_superposed,
+            is_settled=descent.gradient_norm < max(UNSETTLED * math.sqrt(variance), problem.tol),
         )
         return attempt, ending
 
@@ -313,7 +340,7 @@ class AutomaticSearch(BaseSearch):
             state = attempt.descent.point.environment
         else:
             return self._first_state(0, seed_of(self.seed, 0))
-        uncertainty = math.sqrt(min(1.0, self.error / self.problem.scale))
+        uncertainty = self.uncertainty if self.done else 1.0
         return StateRecord(state.layout, state.correlator, uncertainty)
 
     def identity(self) -> Identity:

@@ -1,17 +1,16 @@
-"""Error bars beyond the energy of an automatic search."""
+"""How far a measurement may lie from its limit, by how it changed as a branch grew."""
 
 import itertools
 import math
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
+import torch
 
-from torchcps.algorithms.ground.automatic.search import AutomaticSearch
-from torchcps.algorithms.ground.options import SearchOptions
-from torchcps.linalg.devices import Device
-from torchcps.models.operator import Hamiltonian
+from torchcps.engines.environment import Environment
+from torchcps.states.measure.strings import density_matrix
 
-REFERENCE_WORK = 20.0
 SAFETY = 3.0
 SLOWEST = 0.9  # the ratio of successive changes, beyond which a value hardly converges
 
@@ -35,15 +34,13 @@ def distance_to_limit(values: Sequence[np.ndarray], variances: Sequence[float]) 
     return np.maximum(SAFETY * changes[-1] * ratio / (1 - ratio), by_chance)
 
 
-def error_of_energy(hamiltonian: Hamiltonian, energy: float, device: Device) -> float:
-    """For a shape that the user chose: from a free search that goes well below its energy."""
-    options = SearchOptions(accuracy=1e-300, budget=REFERENCE_WORK, device=device)
-    search, error = AutomaticSearch(hamiltonian, options), math.inf
-    while True:
-        if search.race.leader is not None:
-            excess = energy - search.problem.constant - search.best.last.energy
-            error = max(excess + search.error, abs(excess))
-            is_sharp = search.error < abs(excess) / 2 and search.race.duty() is None
-            if is_sharp or search.done:
-                return error
-        search.step()
+@torch.no_grad()
+def one_site_states(state: Environment) -> np.ndarray:
+    """The density matrix of each site of a stride."""
+    kind = torch.float64 if state.layout.is_plain else torch.complex128
+    whole = replace(
+        state, correlator=state.correlator.to(torch.complex128), density=state.density.to(kind)
+    )
+    return (
+        torch.stack([density_matrix(whole, [x]) for x in range(state.layout.stride)]).cpu().numpy()
+    )

@@ -1,0 +1,1 @@
+"""Excitations above a ground state."""

@@ -1,0 +1,48 @@
+"""The picture of excitations."""
+
+import numpy as np
+from matplotlib.figure import Figure
+
+from torchcps.algorithms.spectrum.result import Spectrum
+from torchcps.analysis.plots.figures import finish, panels
+
+
+def plot_spectrum(spectrum: Spectrum, broadening: float | None) -> Figure:
+    """The levels below and in the continuum, and the dynamical structure factor."""
+    figure, (levels, *others) = panels(1 if spectrum.weights is None else 2)
+    order = np.argsort(spectrum.momenta)
+    momenta, energies = spectrum.momenta[order], spectrum.energies[order]
+    at_each = np.broadcast_to(momenta[:, None], energies.shape)
+    is_mixed = spectrum.in_continuum[order]
+    levels.plot(at_each[~is_mixed], energies[~is_mixed], "o", markersize=4, label="levels")
+    if is_mixed.any():
+        levels.plot(
+            at_each[is_mixed], energies[is_mixed], "x", color="grey", label="in the continuum"
+        )
+    top = 1.25 * max(energies.max(), 1e-12)
+    levels.plot(momenta, spectrum.continuum[order], ":", color="grey", label="its edge")
+    levels.fill_between(momenta, spectrum.continuum[order], 2 * top, color="grey", alpha=0.12)
+    levels.set(xlabel="momentum", ylabel="energy", ylim=(min(0, 1.1 * energies.min()), top))
+
+    for ax in others:
+        frequencies, width = spectrum.frequencies(broadening)
+        weights = spectrum.structure_factor(frequencies, width)[order]
+        label = f"S(q, ω), broadened by {width:.2g}"
+        if len(momenta) == 1:
+            ax.plot(frequencies, weights[0])
+            ax.set(xlabel="ω", ylabel=label)
+            continue
+        mesh = ax.pcolormesh(
+            momenta,
+            frequencies,
+            weights.T,
+            cmap="magma",
+            norm="log",
+            shading="nearest",
+            vmin=max(1e-3 * weights.max(), 1e-300),
+            vmax=max(weights.max(), 1e-297),
+        )
+        figure.colorbar(mesh, ax=ax, label=label)
+        ax.set(xlabel="momentum", ylabel="ω")
+        ax.grid(False)
+    return finish(figure, spectrum.description)

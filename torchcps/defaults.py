@@ -1,0 +1,5 @@
+"""Defaults that the library and the commands share. This file imports nothing slow."""
+
+DEFAULT_QUENCH_ACCURACY = 1e-3
+DEFAULT_WORK = 120.0
+DEFAULT_GIB = 4.0
