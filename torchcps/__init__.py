@@ -14,6 +14,8 @@ if TYPE_CHECKING:
     from torchcps.algorithms.spectrum.excitations import excitations
     from torchcps.algorithms.spectrum.result import Spectrum
     from torchcps.algorithms.tangent import tangent
+    from torchcps.algorithms.thermal.result import Thermal
+    from torchcps.algorithms.thermal.thermal import thermal
     from torchcps.algorithms.uniform_mps import mps_evolve, mps_ground_state
     from torchcps.analysis.exact import exact_energy, exact_rate
     from torchcps.analysis.scaling import Scaling, scaling
@@ -43,6 +45,7 @@ _HOMES = {
     "Scaling": "analysis.scaling",
     "Spectrum": "algorithms.spectrum.result",
     "StorageError": "errors",
+    "Thermal": "algorithms.thermal.result",
     "Trajectory": "algorithms.evolution.trajectory",
     "UniformMPS": "states.uniform_mps",
     "evolve": "algorithms.evolution.evolve",
@@ -55,6 +58,7 @@ _HOMES = {
     "scaling": "analysis.scaling",
     "scan": "runs.scans.scan",
     "tangent": "algorithms.tangent",
+    "thermal": "algorithms.thermal.thermal",
     "to_tenpy": "states.tenpy",
 }
 
@@ -73,6 +77,7 @@ __all__ = [
     "Scaling",
     "Spectrum",
     "StorageError",
+    "Thermal",
     "Trajectory",
     "UniformMPS",
     "evolve",
@@ -85,6 +90,7 @@ __all__ = [
     "scaling",
     "scan",
     "tangent",
+    "thermal",
     "to_tenpy",
 ]
 

@@ -40,11 +40,13 @@ def is_superposition(correlation_length: float, width: int, bond: int) -> bool:
     return correlation_length > 50 * width * bond**2
 
 
-def doubtful_caution(time: float | None) -> str | None:
+def doubtful_caution(time: float | None, variable: str = "t") -> str | None:
     if time is None:
         return None
+    kind = "quench" if variable == "t" else "run"
     return (
-        f"The quench is doubtful from t = {time:.3g} on: the state cannot follow the Hamiltonian. "
+        f"The {kind} is doubtful from {variable} = {time:.3g} on: "
+        "the state cannot follow the Hamiltonian. "
         "Give an accuracy (--accuracy), a larger bond (--bond) or width, or choose the basis "
         "(--basis) along the strongest coupling."
     )

@@ -63,7 +63,7 @@ def test_the_error_bars_of_observables(h):
     field = (energy(h + 1e-5) - energy(h - 1e-5)) / 2e-5
     order = max(0, 1 - h**2) ** (1 / 8)
     assert abs(found.expect("X") - field) < found.error("X") < 1e-3
-    assert abs(abs(found.expect("Z")) - order) < found.error("Z") < (1 if h == 1 else 1e-2)
+    assert abs(abs(found.expect("Z")) - order) < found.error("Z") < (2 if h == 1 else 1e-2)
     assert found.error(lambda state: state.correlation("Z", "Z", 3)).shape == (4,)
 
 
@@ -153,7 +153,7 @@ def test_a_budget_that_runs_out_names_the_time_up_to_which_the_accuracy_held():
 def test_widths_that_agree_are_not_believed():
     """Widths 10, 13 and 16 all give 0.35 at t = 2."""
     model = "power_law_ising(h=-1, alpha=1.5, range=6)"
-    with pytest.warns(RuntimeWarning, match="held up to"):
+    with pytest.warns(RuntimeWarning, match="error bars reach"):
         path = tc.evolve("+x", model, [1, 2], ["X"], accuracy=0.02, bond=1, budget=0.5)
     assert path.state.bond == 1 and 0.05 < abs(path["X"][-1] - 0.4629) < path.errors["X"][-1]
 

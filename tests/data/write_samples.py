@@ -41,6 +41,7 @@ RUNS["quench-bond"] = (
 )
 RUNS["ground-accuracy"] = (["ground", "--model", "ising(h=1)", "--accuracy", "1e-5"], 15)
 RUNS["quench-accuracy"] = (["quench", "--state", "+x", "--model", "-ZZ - X", "--time", "0.5"], 8)
+RUNS["thermal"] = (["thermal", "--model", "-ZZ", "--lattice", "ladder(2)", "--betas", "0.1,0.3"], 3)
 
 
 def write(folder, words, steps):
@@ -65,5 +66,7 @@ if __name__ == "__main__":
     )
     Path(sys.argv[1]).mkdir()
     found.state.save(Path(sys.argv[1], "state.pt"))
+    own = {"A": [[0, 1], [0, 0]]}
+    tc.CPS.product("1,0", width=2, site=own, lattice="ladder(2)").save(Path(sys.argv[1], "site.pt"))
     for name, run in RUNS.items():
         write(Path(sys.argv[1], name), *run)

@@ -87,3 +87,11 @@ def test_the_files_of_version_2_with_an_accuracy(copy, result):
     assert 0 < found["energy"] - found["exact_energy"] < found["energy_error"] < 1e-5
     path = result("resume", copy("v2/quench-accuracy"))
     assert path["converged"] and distance(path["rate"], path["exact_rate"]) < 1e-4
+
+
+def test_the_files_of_version_2_on_a_lattice(copy, result):
+    state = tc.CPS.load(DATA / "v2/site.pt")
+    assert state.profile("Ad*A").tolist() == [[1, 0]] and state.lattice == "ladder(2)"
+    resumed = result("resume", copy("v2/thermal"))
+    direct = tc.thermal(tc.Hamiltonian("-ZZ", lattice="ladder(2)"), [0.1, 0.3])
+    assert distance(resumed["free_energy"], direct["free_energy"]) < 1e-6

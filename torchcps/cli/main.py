@@ -13,7 +13,19 @@ from collections.abc import Sequence
 from typing import Any, TextIO
 
 from torchcps import __version__
-from torchcps.cli import compare, ground, measure, plot, quench, resume, run, scaling, scan
+from torchcps.cli import (
+    compare,
+    ground,
+    measure,
+    plot,
+    quench,
+    resume,
+    run,
+    scaling,
+    scan,
+    spectrum,
+    thermal,
+)
 from torchcps.cli.parsing import Parser, join_dashed_values
 from torchcps.cli.printing import Result
 from torchcps.errors import ConvergenceError, InputError, StorageError
@@ -26,6 +38,8 @@ from torchcps.runs.signals import Interrupted
 COMMANDS = {
     "ground": ground,
     "quench": quench,
+    "spectrum": spectrum,
+    "thermal": thermal,
     "resume": resume,
     "measure": measure,
     "compare": compare,
@@ -52,7 +66,9 @@ def build_parser() -> Parser:
         "formatter_class": argparse.RawDescriptionHelpFormatter,
     }
     parser = Parser(
-        prog="torchcps", description="Ground states and quenches of infinite spin chains.", **layout
+        prog="torchcps",
+        description="Ground states, quenches, spectra and thermal states of infinite lattices.",
+        **layout,
     )
     parser.add_argument("--version", action="version", version=f"torchcps {__version__}")
     commands = parser.add_subparsers(dest="command", metavar="COMMAND", required=True)

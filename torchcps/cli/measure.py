@@ -117,7 +117,7 @@ def _measure_on_request(state: "CPS", arguments: argparse.Namespace) -> Result:
         order = state.string_order(ends, middle, distance)
         result["string_order"] = {"distances": list(range(1, distance + 1))} | _parts(order)
     if arguments.structure_factor:
-        momenta = _read(arguments, "momenta", values.grid)
+        momenta = _read(arguments, "momenta", values.momenta)
         if state.lattice:
             momenta = [[x, y] for x in momenta for y in momenta]
         factor = state.structure_factor(arguments.structure_factor, momenta)

@@ -70,6 +70,13 @@ def correlation(result: Result, index: int | None = None) -> list[str]:
     ]
 
 
+def verdict(result: Result) -> str:
+    """How far a quench or a cooling run met its accuracy."""
+    until = result["accurate_until"]
+    met = "met" if result["converged"] else "not met" if until is None else f"met up to {until:g}"
+    return f"Accuracy {result['accuracy']:g} for {', '.join(result['accuracy_applies_to'])}: {met}"
+
+
 def layout(result: Result) -> str:
     width, stride = result["width"], result["stride"]
     is_overlap = width == 2 * stride and not has_error_bars(result)

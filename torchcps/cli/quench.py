@@ -36,12 +36,7 @@ def summary(result: Result) -> str:
             "For shorter features, use a Pulse or --max-step."
         )
     if has_error_bars(result):
-        until = result["accurate_until"]
-        verdict = (
-            "met" if result["converged"] else "not met" if until is None else f"met up to {until:g}"
-        )
-        names = ", ".join(result["accuracy_applies_to"])
-        lines.append(f"Accuracy {result['accuracy']:g} for {names}: {verdict}")
+        lines.append(printing.verdict(result))
     elif integral := result["projection_error_integral"]:
         verdict = "no sign of trouble" if result["doubtful_from"] is None else "too large"
         lines.append(f"Integral of the projection error: {integral[-1]:.1e} ({verdict})")

@@ -12,6 +12,10 @@ from torchcps.cli.printing import Result
 
 CHANGES = (
     "time",
+    "betas",
+    "temperatures",
+    "momenta",
+    "broadening",
     "accuracy",
     "budget",
     "max_memory",

@@ -107,11 +107,25 @@ class Engine(ABC):
         latest: float,
     ) -> tuple[Point, list[float]]:
         """A step of dC/dt = factor · T, with its errors' norms. H is not read after `latest`."""
+        return self.step_by_stages(tableau, point, time, length, factor, latest, [])
+
+    def step_by_stages(
+        self,
+        tableau: Tableau,
+        point: Point,
+        time: float,
+        length: float,
+        factor: complex,
+        latest: float,
+        energies: list[float],
+    ) -> tuple[Point, list[float]]:
+        """The same by one call for each stage, whose energy it adds to `energies`."""
         reached = point
 
         def slope(stage_time: float, tensor: Tensor) -> Tensor:
             nonlocal reached
             reached = self.evaluate(tensor, min(stage_time, latest), reached.solver)
+            energies.append(reached.energy)
             return reached.tangent
 
         _, errors = embedded_step(

@@ -45,7 +45,15 @@ KEYS: dict[str, tuple[str, ...]] = {
     "automatic quench": ("initial", "trials"),
     "trial": ("shape", "quench", "ledger", "work", "failure"),
     "shape": ("layout", "tol"),
-    "flow": ("point", "time", "step_size", "steps", "crawling", "projection_error"),
+    "flow": (
+        "point",
+        "time",
+        "step_size",
+        "steps",
+        "crawling",
+        "projection_error",
+        "energy_integral",
+    ),
 }
 
 # What tells one run's problem from another's: the name in the code, and the stored key.

@@ -1,8 +1,8 @@
 """The stored form of a state.
 
 Version 1 holds a plain correlator, whose size gives its width. Version 2 adds `width` and `bond`,
-and a `site` and a `lattice` if there are any. Either may hold an `uncertainty`. A plain chain of
-spins is still written as version 1, so that earlier releases can read it.
+and `site`, `lattice` and `purified` where they apply. Either may hold an `uncertainty`. A plain
+chain of spins is still written as version 1, so that earlier releases can read it.
 """
 
 import math
@@ -50,7 +50,7 @@ def write_state(state: StateRecord) -> dict[str, Any]:
     record = write_layout(state.layout) | {"correlator": state.correlator.detach().cpu()}
     if state.uncertainty is not None:
         record["uncertainty"] = state.uncertainty
-    is_old = state.layout.is_plain and not record.keys() & {"site", "lattice"}
+    is_old = state.layout.is_plain and not record.keys() & {"site", "lattice", "purified"}
     if is_old:
         del record["width"], record["bond"]
     return stamp(STATE_FORMAT, 1 if is_old else None) | record
@@ -71,9 +71,11 @@ def write_frame(frame: Frame) -> dict[str, Any]:
         record["site"] = matrices if site.name == CUSTOM else site.name
     if frame.lattice:
         record["lattice"] = str(frame.lattice)
+    if frame.is_purified:
+        record["purified"] = True
     return record
 
 
 def read_frame(record: dict[str, Any], levels: int) -> Frame:
     site, lattice = read_site(record.get("site"), {}), read_lattice(record.get("lattice"), {})
-    return Frame(levels, record["basis"], record["twist"], site, lattice)
+    return Frame(levels, record["basis"], record["twist"], site, lattice, "purified" in record)

@@ -66,6 +66,7 @@ def _quench(old: Record, state: Record) -> Record:
         steps=steps,
         crawling=crawling,
         projection_error=None,
+        energy_integral=0.0,
     )
     tables = {"history": old["history"], "trust": old["trust"]}
     initial = _state(old["initial"])

@@ -44,7 +44,7 @@ Expansion = list[WeightedFactor]  # a sum of factors on one site
 
 def expand_matrix(matrix: np.ndarray, frame: Frame, site: int) -> Expansion:
     """A one-site matrix of the user's frame as a sum of factors in the working frame."""
-    unitary = frame.unitary(site)
+    unitary, matrix = frame.unitary(site), frame.lifted(matrix)
     size = np.abs(matrix).max() or 1.0
     turned = snap(unitary.conj().T @ matrix @ unitary / size)
     expansion = []
@@ -70,7 +70,7 @@ def _factor(shift: int, values: np.ndarray) -> Factor:
 
 @lru_cache(maxsize=4096)
 def _expand_basis(frame: Frame, parity: int, index: int) -> Expansion:
-    return expand_matrix(site_basis(frame.levels)[index], frame, parity)
+    return expand_matrix(site_basis(frame.system.levels)[index], frame, parity)
 
 
 def expand_product(sites: Sequence[int], expansions: Sequence[Expansion]) -> Iterable[WeightedWord]:

@@ -38,6 +38,8 @@ class Frame:
     `basis` is the quantisation axis: a name, or a polar angle in the xz plane. `twist` turns odd
     sites by π about an axis of the working frame, where "z" is the basis axis. It lets an odd
     stride hold a pattern of period 2: the Marshall sign ("z") or Néel order ("x", "y").
+
+    In a frame that `is_purified`, each site holds an idle copy too, which `levels` counts.
     """
 
     levels: int = 2
@@ -45,6 +47,7 @@ class Frame:
     twist: str | None = None
     site: Site | None = None
     lattice: Lattice | None = None
+    is_purified: bool = False
 
     @staticmethod
     def of(system: System, basis: Basis = "z") -> "Frame":
@@ -66,7 +69,15 @@ class Frame:
 
     @property
     def system(self) -> System:
-        return System(self.levels, self.site, self.lattice)
+        levels = math.isqrt(self.levels) if self.is_purified else self.levels
+        return System(levels, self.site, self.lattice)
+
+    def purified(self) -> "Frame":
+        return replace(self, levels=self.levels**2, is_purified=True)
+
+    def lifted(self, matrix: np.ndarray) -> np.ndarray:
+        """A matrix of the site, on all the levels of the frame."""
+        return np.kron(matrix, np.eye(len(matrix))) if self.is_purified else matrix
 
     def on(self, system: System) -> "Frame":
         """With the site and the lattice of an operator, if it names none itself."""
@@ -91,7 +102,10 @@ class Frame:
 
     def is_like(self, other: "Frame") -> bool:
         """Whether both have the same working levels, however their axes were named."""
-        same_site = self.system == other.system and self.twist == other.twist
+        same_site = (self.levels, self.system) == (
+            other.levels,
+            other.system,
+        ) and self.twist == other.twist
         return same_site and self.direction == other.direction
 
     def half_turn(self, site: int) -> np.ndarray:
@@ -110,5 +124,6 @@ class Frame:
 @lru_cache(maxsize=256)
 def _unitary(frame: Frame, site: int) -> np.ndarray:
     polar, azimuth = frame.direction
-    onto_axis = rotation(frame.levels, "z", azimuth) @ rotation(frame.levels, "y", polar)
-    return onto_axis @ frame.half_turn(site)
+    levels = frame.system.levels
+    onto_axis = rotation(levels, "z", azimuth) @ rotation(levels, "y", polar)
+    return frame.lifted(onto_axis) @ frame.half_turn(site)

@@ -28,6 +28,10 @@ def run_command(settings: Settings, again: bool = False) -> dict[str, Any]:
         from torchcps.runs.compare import run_comparison
 
         return run_comparison(settings, again)
+    if settings.command == "spectrum":
+        from torchcps.runs.scans.spectrum import run_spectrum
+
+        return run_spectrum(settings)
     if settings.command == "scan":
         from torchcps.runs.scans.scan import run_scan
 

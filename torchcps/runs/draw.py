@@ -5,10 +5,12 @@ from pathlib import Path
 
 import numpy as np
 
+from torchcps.algorithms.thermal.result import Thermal
 from torchcps.errors import InputError
 from torchcps.formats.results import Result, read_result
 from torchcps.models.operator import brief
 from torchcps.runs import folder
+from torchcps.runs.levels import spectrum_from
 from torchcps.runs.restore import read_folder, restore_task
 from torchcps.runs.results import exact_rates
 from torchcps.runs.settings import edits
@@ -62,7 +64,11 @@ def draw_task(picture: Path, settings: Settings, task: Task) -> None:
 
     stepper = task.stepper
     shape = plots.shape_of(task.latest_state(), getattr(stepper, "accuracy", None))
-    if task.quench and task.evolving:
+    if task.quench and settings.command == "thermal":
+        if not len(task.quench.history):
+            raise InputError("The run has reached no temperature yet, so there is nothing to draw.")
+        figure, title = Thermal.of(task.quench.result()).plot(), _title(settings)
+    elif task.quench and task.evolving:
         times = np.linspace(0, task.time, EXACT_CURVE_POINTS)
         rates = exact_rates(settings, task, times)
         figure = plots.plot_quench(task.quench.result(), None if rates is None else (times, rates))
@@ -86,6 +92,10 @@ def _title(settings: Settings) -> str:
     return ", ".join([title, *(f"{name} = {brief(value)}" for name, value in values)])
 
 
+def _system(settings: Settings) -> str:
+    return "".join(f", {name}" for name in (settings.site, settings.lattice) if name)
+
+
 def _shared_shape(settings: Settings) -> str:
     """What all points of a grid have in common."""
     names = ("lattice", "site", "overlap", "width", "stride", "bond", "basis", "accuracy")
@@ -100,6 +110,11 @@ def draw_result(picture: Path, settings: Settings, result: Result) -> None:
     """Draw a run whose result holds all that its picture shows."""
     from torchcps.analysis import plots
 
+    if result["command"] == "spectrum":
+        figure = spectrum_from(result).plot(settings.broadening)
+        shape = ", ".join(f"{name} {result[name]}" for name in ("width", "stride", "bond"))
+        plots.save(figure, picture, "\n".join([_title(settings), shape + _system(settings)]))
+        return
     plotters = {
         "compare": plots.plot_comparison,
         "scan": plots.plot_scan,

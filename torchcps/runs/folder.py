@@ -17,6 +17,9 @@ from torchcps.runs.settings.options import Settings
 
 SETTINGS = "settings.yaml"
 USED = ".settings-used.yaml"
+GROUND = "ground.pt"
+GROUND_SUMMARY = "ground.json"
+STRUCTURE_FACTOR = "structure_factor.csv"
 INITIAL = "initial.pt"
 CHECKPOINT = CHECKPOINT_NAME
 RESULT = RESULT_NAME

@@ -9,6 +9,8 @@ import torch
 
 from torchcps.algorithms.evolution.trust import TRUST
 from torchcps.algorithms.ground.result import GroundState
+from torchcps.algorithms.thermal.quantities import THERMODYNAMIC
+from torchcps.algorithms.thermal.result import Thermal
 from torchcps.analysis.exact import exact_rate
 from torchcps.cautions import MISSED, SUPERPOSITION, is_superposition
 from torchcps.formats.results import Result
@@ -25,6 +27,8 @@ from torchcps.states.measure.observables import Observables
 def result_of(settings: Settings, task: Task) -> Result:
     if task.quench is None:
         return _ground_result(settings, task)
+    if settings.command == "thermal":
+        return _thermal_result(settings, task)
     return _quench_result(settings, task)
 
 
@@ -84,7 +88,7 @@ def _correlation(
 ) -> Result:
     """One entry for each distance or displacement. JSON has no complex numbers."""
     distances = distances_of(state, settings.distance)
-    shape = (-1, len(distances)) if settings.time else (-1,)
+    shape = (-1, len(distances)) if settings.time or settings.command == "thermal" else (-1,)
     parts = {"values": values.real} | (
         {"imaginary": values.imag} if np.iscomplexobj(values) else {}
     )
@@ -140,6 +144,38 @@ def _quench_result(settings: Settings, task: Task) -> Result:
         "steps": path.steps,
         "evaluations": path.evaluations,
         **layout_of(path.state),
+    }
+
+
+def _thermal_result(settings: Settings, task: Task) -> Result:
+    assert task.quench is not None
+    found, observed = Thermal.of(task.quench.result()), task.quench.observables
+    main = ("energy", *THERMODYNAMIC)
+    names = [
+        *(name for name in observed.supplied if name not in main),
+        *observed.of_a_state,
+        *observed.columns,
+    ]
+    correlation = {}
+    if settings.correlation:
+        correlation = _correlation(
+            settings, found.state, found[CORRELATION], found.errors[CORRELATION]
+        )
+    return {
+        "betas": found.betas,
+        "temperatures": found.temperatures,
+        **{name: found[name] for name in main},
+        "observables": {name: task.quench.history[name] for name in names},
+        **correlation,
+        "errors": {name: found.errors[observed.owner(name) or name] for name in (*main, *names)},
+        "accuracy": found.accuracy,
+        "accuracy_applies_to": getattr(task.quench, "targets", None),
+        "accurate_until": found.accurate_until,
+        "converged": found.converged,
+        "doubtful_from": found.doubtful_from,
+        "warnings": found.warnings,
+        "steps": found.steps,
+        **layout_of(found.state),
     }
 
 

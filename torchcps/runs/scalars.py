@@ -19,7 +19,7 @@ def scalars_of(task: Task, history: History, index: int) -> tuple[int, Scalars]:
     """The step at which to log one row, and its values by tag."""
     if task.quench and history is task.quench.history:
         step = round(history.row(index)["time"] * task.quench.ticks)
-        return step, _tagged("quench", _quench_scalars(history, index))
+        return step, _tagged(task.quench.label, _quench_scalars(history, index))
     return index + 1, _tagged("ground", _search_scalars(task, history, index))
 
 
@@ -37,7 +37,7 @@ def _quench_scalars(history: History, index: int) -> Scalars:
     scalars = _solver_scalars(history, index)
     scalars["log10_energy_drift"] = _log10(row["energy"] - history.columns["energy"][0])
     for name, value in row.items():
-        if name not in scalars and name not in _NOT_SHOWN:
+        if name not in scalars and name not in _NOT_SHOWN and value != -math.inf:
             scalars[name] = value
     return scalars
 

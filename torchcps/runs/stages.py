@@ -19,6 +19,8 @@ from torchcps.algorithms.evolution.trust import TRUST
 from torchcps.algorithms.ground.options import SearchOptions
 from torchcps.algorithms.ground.outcome import new_search
 from torchcps.algorithms.ground.search import BaseSearch
+from torchcps.algorithms.options import by_name
+from torchcps.algorithms.thermal.thermal import ThermalOptions, plan_cooling, read_betas
 from torchcps.defaults import DEFAULT_QUENCH_ACCURACY, DEFAULT_WORK
 from torchcps.engines.schedule import Drive
 from torchcps.errors import InputError
@@ -46,6 +48,8 @@ def make_task(settings: Settings, saved: CPS | None = None, watch: bool = True) 
     """
     model, before = inputs.hamiltonians(settings, saved)
     device = resolve_device(settings.device)
+    if settings.command == "thermal":
+        return _cooling_task(settings, model, device)
     state = inputs.initial_state(settings, saved, model)
     asked = settings.observe or []
 
@@ -71,6 +75,15 @@ def make_task(settings: Settings, saved: CPS | None = None, watch: bool = True) 
     observe = inputs.observed(settings, list(dict.fromkeys(["rate", "entropy", *asked])))
     plan = partial(new_quench, automatic, device=device, hamiltonian=model, times=times)
     return Task(search, partial(plan, observe=observe, options=options), state)
+
+
+def _cooling_task(settings: Settings, model: Hamiltonian, device: torch.device) -> Task:
+    betas, _ = read_betas(settings.betas, settings.temperatures)
+    observe = inputs.observed(settings, settings.observe or [])
+    cooling, first = plan_cooling(
+        model, betas, observe, by_name(ThermalOptions, vars(settings)), device
+    )
+    return Task(None, lambda _: cooling, first)
 
 
 def _targets(settings: Settings) -> tuple[str, ...]:

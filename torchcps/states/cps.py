@@ -195,7 +195,7 @@ class CPS(Measurements, nn.Module):
     @property
     def spin(self) -> float:
         """The spin of a site."""
-        return (self.layout.levels - 1) / 2
+        return (self.layout.system.levels - 1) / 2
 
     @property
     def site(self) -> str | None:
@@ -373,7 +373,10 @@ class CPS(Measurements, nn.Module):
         bond = "" if self.layout.is_plain else f", bond={self.bond}"
         sizes = f"width={self.width}, stride={self.stride}{bond}"
         spin = "" if self.site else f", spin={self.spin:g}, basis={self.basis!r}"
-        return f"{sizes}{spin}{self.layout.system.keywords()}"
+        return (
+            f"{sizes}{spin}{self.layout.system.keywords()}"
+            + ", purified" * self.layout.frame.is_purified
+        )
 
 
 def _frame(spin: float | str | None, site: SiteLike, lattice: str | None, basis: Basis) -> Frame:

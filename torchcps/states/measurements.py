@@ -296,7 +296,7 @@ class Measurements(ABC):
         """
         if self._lattice:
             raise InputError("A string runs along a chain. On a lattice, write it as a product.")
-        name, levels = "Each operator of a string", self.layout.levels
+        name, levels = "Each operator of a string", self.layout.system.levels
         _, end_matrix = site_matrix(self._terms(ends), levels, name)
         _, middle_matrix = site_matrix(self._terms(middle), levels, name)
         chosen = arguments.read_distances(distances, 1)

@@ -91,6 +91,8 @@ def to_tenpy(state: CPS | UniformMPS) -> Any:
     from tenpy.networks.mps import MPS
 
     mps = (state if isinstance(state, UniformMPS) else UniformMPS.from_cps(state)).as_cps()
+    if mps.layout.frame.is_purified:
+        raise InputError("to_tenpy takes a pure state, and this one is thermal.")
     tensors, values = _site_tensors(mps)
     site, our_levels = _their_site(mps.layout.system)
     cell, arrays = max(2, mps.period), []

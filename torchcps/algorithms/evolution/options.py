@@ -24,3 +24,5 @@ class QuenchOptions:
     targets: tuple[str, ...] | None = None
     width: int | None = None
     stride: int | None = None
+    is_imaginary: bool = False
+    energy_unit: float = 1.0  # in which energies must meet the accuracy

@@ -9,7 +9,13 @@ import torch
 from torchcps.algorithms.evolution.drive import Sampler, Survey
 from torchcps.algorithms.evolution.growth import GrowingFlow
 from torchcps.algorithms.evolution.options import QuenchOptions
-from torchcps.algorithms.evolution.real_time import Leg, RealTime, choose_integrator
+from torchcps.algorithms.evolution.real_time import (
+    COOLING,
+    FORWARDS,
+    Leg,
+    RealTime,
+    choose_integrator,
+)
 from torchcps.algorithms.evolution.trajectory import read_times
 from torchcps.algorithms.options import by_name
 from torchcps.engines.memory import require_memory
@@ -65,7 +71,9 @@ class Problem:
         if name == "dop853":
             require_memory(self.largest, "evolve-dop853", device, measuring=measuring)
         like = torch.empty(0, dtype=torch.complex128, device=device)
-        method = RealTime(TABLEAUX[name], self.tol, self.scale)
+        method = RealTime(
+            TABLEAUX[name], self.tol, self.scale, COOLING if options.is_imaginary else FORWARDS
+        )
         self.flow = GrowingFlow(method, Engines(route, self.schedule, like), self.largest.bond)
 
     def _survey(self) -> Survey:

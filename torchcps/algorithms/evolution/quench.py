@@ -65,7 +65,9 @@ class Quench(BaseQuench):
     ) -> None:
         has_bond = not layout.is_plain or options.bond not in (None, 1)
         diagnostics = [*DIAGNOSTICS, *(["bond"] if has_bond else [])]
-        self.observables = Observables(observe, layout.system, ("time", RATE_NOISE, *diagnostics))
+        self.system = layout.system
+        reserved = ["time", RATE_NOISE, *diagnostics]
+        self.observables = self._read_observables(hamiltonian, observe, reserved)
         asked = self.observables.quantities
         measuring = options.trust_every != 0 or "entropy" in asked
         self.problem = problem = Problem(
@@ -82,11 +84,29 @@ class Quench(BaseQuench):
             raise InputError("The projection error cannot be observed with trust_every=0.")
 
         rate, noise = (["rate"], [RATE_NOISE]) if "rate" in asked else ([], [])
-        measured = [*rate, *self.observables.of_a_state, *self.observables.columns, *noise]
+        measured = [
+            *rate,
+            *self.observables.supplied,
+            *self.observables.of_a_state,
+            *self.observables.columns,
+            *noise,
+        ]
         self.history = History(
             ["time", "energy", *measured, *(TRUST if every else ()), *diagnostics]
         )
         self.halves: Halves = ()
+
+    def _read_observables(
+        self, hamiltonian: Any, observe: Observe, reserved: list[str]
+    ) -> Observables:
+        return Observables(observe, self.system, reserved)
+
+    def _supply(self) -> Row:
+        """What the run knows beyond its present state."""
+        return {}
+
+    def norms_at(self, time: float) -> dict[str, float]:
+        return self.norms
 
     def _hold(self, initial: StateRecord) -> None:
         self.initial = replace(initial, correlator=initial.correlator.to(self.device, copy=True))
@@ -137,7 +157,8 @@ class Quench(BaseQuench):
     def _sample_trust(self, is_due: bool) -> Row:
         if not (is_due and self.trust.every):
             return {}
-        return self.trust.add(self.flow, self.problem.flow.projection_error(self.flow))
+        flow = self.problem.flow
+        return self.trust.add(self.flow, abs(flow.method.factor) * flow.projection_error(self.flow))
 
     def _measure(self) -> Row:
         point, time = self.flow.point, self.flow.time
@@ -147,6 +168,7 @@ class Quench(BaseQuench):
             rough = point.environment
             refined = meter.solved(rough.correlator, rough.density) if meter else rough.refined()
             row |= self.observables.measure(refined, time, meter)
+        row |= self._supply()
         if any(map(math.isnan, row.values())):
             raise ConvergenceError(f"A measurement at t = {time:g} is not a number.")
         return row
@@ -199,7 +221,9 @@ class Quench(BaseQuench):
             )
             for name in names:
                 errors[name].append(
-                    error_bar(name, row, drift, self.norms) if name in row else math.nan
+                    error_bar(name, row, drift, self.norms_at(row["time"]))
+                    if name in row
+                    else math.nan
                 )
         return self.gathered_errors({name: np.array(series) for name, series in errors.items()})
 
@@ -210,7 +234,7 @@ class Quench(BaseQuench):
         times, survey = self.history["time"], self.problem.survey
         values = self.values()
         doubtful_from = self.trust.doubtful_from()
-        cautions = [doubtful_caution(doubtful_from)]
+        cautions = [doubtful_caution(doubtful_from, self.variable)]
         if self.rates:
             cautions.append(rate_caution(times, values[RATE_NOISE]))
         return Trajectory(

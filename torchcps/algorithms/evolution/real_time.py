@@ -1,4 +1,4 @@
-"""Real-time TDVP, dC/dt = −iT, with an adaptive embedded Runge-Kutta pair."""
+"""TDVP in real time, dC/dt = −iT, or over β, dC/dβ = −T/2, by an embedded Runge-Kutta pair."""
 
 import itertools
 import math
@@ -14,6 +14,7 @@ from torchcps.linalg.runge_kutta import TABLEAUX, Tableau, error_estimate, step_
 from torchcps.models.layout import Layout
 
 SMALLEST_TOLERANCE = 1e-15
+FORWARDS, BACKWARDS, COOLING = -1j, 1j, -0.5 + 0j
 MAX_REJECTIONS = 60
 CRAWL = 1e-7  # a step this short, in units of the inverse coupling, gets nowhere
 MAX_CRAWLING_STEPS = 2000
@@ -33,7 +34,7 @@ class Flow:
     """A state at one time, with the step to try next.
 
     `crawling` counts the latest steps that were too short to get anywhere. `projection_error` is
-    that of the point, if growth has needed it.
+    that of the point, if growth has needed it. `energy_integral` is ∫ E dβ.
     """
 
     point: Point
@@ -42,6 +43,7 @@ class Flow:
     steps: int = 0
     crawling: int = 0
     projection_error: float | None = None
+    energy_integral: float = 0.0
 
 
 @dataclass(frozen=True)
@@ -60,13 +62,13 @@ class Leg:
 class RealTime:
     """`tol` bounds the error of each step in the state's metric, per √site.
 
-    `scale` is the size of H. With `sign` −1 the state follows −H, and so runs backwards in time.
+    `scale` is the size of H. dC/dt is `factor` times T, so with +i it runs backwards in time.
     """
 
     tableau: Tableau
     tol: float
     scale: float
-    sign: int = 1
+    factor: complex = FORWARDS
 
     def __post_init__(self) -> None:
         if self.tol < SMALLEST_TOLERANCE:
@@ -94,9 +96,12 @@ class RealTime:
         for _ in range(MAX_REJECTIONS):
             pieces = max(1, math.ceil(remaining / step_size - 1e-9))  # equal, with no sliver
             length = remaining / pieces
-            reached, errors = engine.runge_kutta_step(
-                self.tableau, point, flow.time, length, -1j * self.sign, leg.latest
-            )
+            arguments = self.tableau, point, flow.time, length, self.factor, leg.latest
+            energies = [point.energy]
+            if self.factor == COOLING:
+                reached, errors = engine.step_by_stages(*arguments, energies)
+            else:
+                reached, errors = engine.runge_kutta_step(*arguments)
             ratio = error_estimate(*errors) / self.tol
             factor = step_factor(self.tableau, ratio)
             # A step that was cut short by a target says little about how long the next may be.
@@ -106,7 +111,13 @@ class RealTime:
                 if crawling >= MAX_CRAWLING_STEPS:
                     break
                 time = leg.target if pieces == 1 else flow.time + length
-                return Flow(reached.aligned(), time, step_size, flow.steps + 1, crawling)
+                integral = flow.energy_integral
+                if self.factor == COOLING:
+                    stages = zip(self.tableau.weights, energies, strict=False)
+                    integral += length * sum(weight * energy for weight, energy in stages)
+                return Flow(
+                    reached.aligned(), time, step_size, flow.steps + 1, crawling, None, integral
+                )
             point = point.with_solver(reached.solver)
         raise ConvergenceError(
             f"The step shrank to {step_size:.1e} at t = {flow.time:.6g}: the state is at a "

@@ -7,7 +7,7 @@ rare. For a constant H it equals ⟨ψ(−t/2)|ψ(t/2)⟩, whose states have had
 from dataclasses import dataclass, replace
 
 from torchcps.algorithms.evolution.growth import GrowingFlow
-from torchcps.algorithms.evolution.real_time import Flow, Leg
+from torchcps.algorithms.evolution.real_time import BACKWARDS, Flow, Leg
 from torchcps.engines.environment import Environment, environment_of
 from torchcps.formats.state import StateRecord
 from torchcps.models.flips import is_real
@@ -59,7 +59,9 @@ class ReturnRate:
         schedule = forwards.engines.schedule
         self.directions = [] if schedule.is_timed else [forwards]
         if self.directions and (initial.correlator.imag.any() or not is_real(schedule.flips())):
-            self.directions.append(replace(forwards, method=replace(forwards.method, sign=-1)))
+            self.directions.append(
+                replace(forwards, method=replace(forwards.method, factor=BACKWARDS))
+            )
 
     def _between(self, bra: Environment, ket: Environment, reached: float) -> Rate:
         meter = self.engines.of(ket.layout).meter if bra.layout == ket.layout else None

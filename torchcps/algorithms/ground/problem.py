@@ -70,6 +70,8 @@ class Problem:
 
     def __init__(self, hamiltonian: Operator | str, options: SearchOptions) -> None:
         initial = None if options.initial is None else require_state("initial", options.initial)
+        if initial and initial.layout.frame.is_purified:
+            raise InputError("A search begins in a pure state, and this one is thermal.")
         self.hamiltonian = as_hamiltonian(hamiltonian, initial.layout.system if initial else None)
         initial = initial and initial.on(self.hamiltonian.system)
         self.system = initial.layout.system if initial else self.hamiltonian.system

@@ -109,8 +109,7 @@ class GroundState:
         if isinstance(quantity, str) and quantity in ("entropy", "correlation_length"):
             quantity = getattr(CPS, quantity)
         values = []
-        for record in self._outcome.states:
-            state = CPS.from_record(record).to(self.state.device).requires_grad_(False)
+        for state in (*self.smaller_states(), self.state):
             with torch.no_grad():
                 value = quantity(state) if callable(quantity) else state.expect(quantity)
             values.append(value.cpu().numpy() if isinstance(value, Tensor) else np.asarray(value))
@@ -133,6 +132,10 @@ class GroundState:
     def hamiltonian(self) -> Hamiltonian:
         """For the package's own use: H with its couplings as they were in the search."""
         return self._frozen
+
+    def smaller_states(self) -> list[CPS]:
+        """For the package's own use: those from which an automatic search grew its result."""
+        return [CPS.from_record(one).to(self.state.device) for one in self._outcome.states[:-1]]
 
     def table(self) -> dict[str, np.ndarray]:
         """The steps of the search, as `pandas.DataFrame` takes them.

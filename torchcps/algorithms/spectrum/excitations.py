@@ -23,8 +23,9 @@ from torchcps.states.arguments import read_numbers
 from torchcps.states.cps import CPS
 
 DEFAULT_MOMENTA = 13
+SURVEY_BOND = 12  # a smaller state of the search will do for the survey, if it has this bond
 EDGE = 0.005  # of the continuum's edge, which is interpolated
-ROUGH_STATE = 0.1  # √variance over the gap
+ROUGH_STATE = 0.03  # √variance over the gap
 LOOSE_STATE = 1e-2  # the gradient over the gap
 
 
@@ -105,7 +106,7 @@ class Problem:
         if is_thin and breaks_a_symmetry(solver.local, self.hamiltonian):
             cautions.append(
                 "The ground state breaks a symmetry, so the lowest excitation may be a domain "
-                "wall. These levels hold only pairs of walls, and the true gap can be half of theirs."
+                "wall. These levels hold only pairs of them, so the true gap can be half."
             )
         if in_continuum.any():
             cautions.append(
@@ -151,12 +152,15 @@ def excitations(
             f"Hamiltonian, not {type(ground).__name__}."
         )
     problem = Problem(ground.state, ground.hamiltonian(), count, operator)
+    smaller = [state for state in ground.smaller_states() if state.bond >= SURVEY_BOND]
+    surveyor = Problem(smaller[0], ground.hamiltonian(), 1, None) if smaller else problem
     solved: dict[float, Levels] = {}
     everywhere = list(dict.fromkeys([*asked, *survey_momenta(asked, problem.is_even)]))
     bar = ProgressBar(Report("momenta", 0, len(everywhere), ""), disable=not progress)
     try:
         for momentum in everywhere:
-            solved[momentum] = problem.solve(momentum, momentum in asked)
+            is_asked = momentum in asked
+            solved[momentum] = (problem if is_asked else surveyor).solve(momentum, is_asked)
             bar.show(lambda: Report("momenta", len(solved), len(everywhere), ""))
     finally:
         bar.close()

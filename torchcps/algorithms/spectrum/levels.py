@@ -10,6 +10,7 @@ import math
 from dataclasses import dataclass
 
 import numpy as np
+import scipy.linalg
 import torch
 from torch import Tensor
 
@@ -18,7 +19,12 @@ from torchcps.engines.einsum.plane_waves import Background, PlaneWaves
 from torchcps.engines.memory import require_bytes
 from torchcps.engines.schedule import Schedule
 from torchcps.errors import ConvergenceError, InputError
-from torchcps.linalg.block_lanczos import SMALLEST_BASIS, lowest_eigenpairs, spectral_weights
+from torchcps.linalg.block_lanczos import (
+    SMALLEST_BASIS,
+    Eigenpairs,
+    lowest_eigenpairs,
+    spectral_weights,
+)
 from torchcps.models import terms as algebra
 from torchcps.models.flips import Flips, expand_matrix, expand_product, merge, place
 from torchcps.models.operator import Hamiltonian
@@ -26,13 +32,14 @@ from torchcps.models.terms import Terms
 from torchcps.states.cps import CPS
 
 RESIDUAL = 3e-5  # in units of the largest coupling. A level's error is its square over a gap
-ROUGH_RESIDUAL = 5e-3
+ROUGH_RESIDUAL = 1e-2
 DEPTH = 120  # of the Lanczos run for the dynamical structure factor
 MOST_LEVELS = 256  # that are searched for those of one momentum
 PROBES = 2  # of each length
 PROBE_STATES = 16
 SOLVE_SHARE = 0.01  # of the residual
-LEFT_OVER = 0.1  # of a level, below which no further partner is looked for
+TIE = 0.02  # in units of the largest coupling
+IMPURITY = 1e-3
 
 
 @dataclass(frozen=True)
@@ -112,12 +119,39 @@ class Solver:
         accuracy = SOLVE_SHARE * residual
         return [PlaneWaves(self.background, each + n * math.pi, accuracy) for n in range(turns)]
 
-    def _shares(self, probed: list[Tensor], vectors: Tensor) -> np.ndarray:
-        """For each level, the part of its weight that lies at the first momentum."""
-        weights = np.array(
-            [(vectors.conj() @ one.T).abs().square().sum(1).tolist() for one in probed]
-        )
-        return weights[0] / np.maximum(weights.sum(0), 1e-300)
+    def _of_first_momentum(
+        self, probed: list[Tensor], values: np.ndarray, vectors: Tensor
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """The combinations of some levels that only the first probes create, and their energies."""
+        amplitudes = [(one @ vectors.mH).cpu().numpy().conj() for one in probed]
+        own, *others = (one.conj().T @ one for one in amplitudes)
+        whole = own + sum(others)
+        whole += (1e-9 * whole.trace().real + 1e-300) * np.eye(len(values))
+        shares, combinations = scipy.linalg.eigh(own, whole)
+        chosen = np.linalg.qr(combinations[:, shares > 0.5]).Q
+        energies, turn = np.linalg.eigh(chosen.conj().T @ (values[:, None] * chosen))
+        return energies, (chosen @ turn).T
+
+    def _unfolded(
+        self, probed: list[Tensor], found: Eigenpairs, is_whole: bool
+    ) -> list[tuple[float, Tensor]]:
+        """Levels that nearly tie mix their momenta, so they are sorted out together.
+
+        Unless the spectrum `is_whole`, the highest such group may lack members, and is left out.
+        """
+        breaks = np.flatnonzero(np.diff(found.values) > TIE * self.scale) + 1
+        groups = np.split(np.arange(len(found.values)), breaks)
+        levels: list[tuple[float, Tensor]] = []
+        for group in groups if is_whole else groups[:-1]:
+            vectors = found.vectors[group.tolist()]
+            energies, weights = self._of_first_momentum(probed, found.values[group], vectors)
+            combined = torch.as_tensor(weights, device=self.device) @ vectors
+            levels += zip(energies.tolist(), combined, strict=True)
+        return levels
+
+    def _is_pure(self, probed: list[Tensor], vector: Tensor) -> bool:
+        own, *others = ((one @ vector.conj()).norm().item() ** 2 for one in probed)
+        return sum(others) < IMPURITY * own
 
     def _probed(self, waves: PlaneWaves, momentum: float) -> list[Tensor]:
         """The probes at this momentum, and at each other one that the plane waves mix with it."""
@@ -128,10 +162,7 @@ class Solver:
     def _lowest(
         self, waves: PlaneWaves, probed: list[Tensor], count: int, tolerance: float, below: float
     ) -> list[tuple[float, Tensor]]:
-        """Up to `count` levels of the first probed momentum, or all that lie `below`.
-
-        Each comes with the eigenvectors that share it: two that tie can mix two momenta.
-        """
+        """Up to `count` levels of the first probed momentum, or all that lie `below`."""
         background, generator = self.background, torch.Generator("cpu").manual_seed(0)
         known: list[Tensor] = []
 
@@ -152,18 +183,15 @@ class Solver:
                     f"The levels did not converge (residual {found.residuals.max():.1e})."
                 )
             if not probed:
-                return list(zip(found.values.tolist(), found.vectors[:, None], strict=True))
-            shares = self._shares(probed, found.vectors)
-            total = shares.sum()
-            is_done = total > count - LEFT_OVER or found.values[-1] > below
-            if is_done or searched >= min(background.dimension, MOST_LEVELS):
-                level_of = np.floor(np.cumsum(shares) - shares / 2)
-                groups = [np.flatnonzero(level_of == n) for n in range(min(count, round(total)))]
-                return [
-                    (found.values[one[shares[one].argmax()]], found.vectors[one.tolist()])
-                    for one in groups
-                    if len(one)
-                ]
+                return list(zip(found.values.tolist(), found.vectors, strict=True))
+            is_last = searched >= min(background.dimension, MOST_LEVELS)
+            levels = self._unfolded(probed, found, is_whole=True)
+            # A level that only its own probes create is complete, whatever lies above it.
+            is_pure = len(levels) >= count and self._is_pure(probed, levels[count - 1][1])
+            if not (is_last or is_pure):
+                levels = self._unfolded(probed, found, is_whole=False)
+            if is_last or len(levels) >= count or found.values[-1] > below + TIE * self.scale:
+                return levels[:count]
             known += [found.vectors[n] for n in range(searched)]
             searched = min(2 * searched, background.dimension)
 
@@ -184,7 +212,7 @@ class Solver:
                 image = self._image(
                     waves, [place(self.operator, frame, [x]) for x in sites], momentum
                 )
-                weights += [(one.conj() @ image).norm().item() ** 2 for _, one in found]
+                weights += [abs(torch.vdot(one, image).item()) ** 2 for _, one in found]
                 depth = min(DEPTH, self.background.dimension)
                 more = spectral_weights(waves, self.background.project, image, depth)
                 poles.append(more[0])

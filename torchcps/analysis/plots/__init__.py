@@ -11,6 +11,7 @@ from torchcps.analysis.plots.scan import plot_scan
 from torchcps.analysis.plots.search import plot_ground_state, plot_search
 from torchcps.analysis.plots.spectrum import plot_spectrum
 from torchcps.analysis.plots.state import plot_state
+from torchcps.analysis.plots.thermal import plot_thermal
 
 __all__ = [
     "panels",
@@ -22,6 +23,7 @@ __all__ = [
     "plot_search",
     "plot_spectrum",
     "plot_state",
+    "plot_thermal",
     "save",
     "shape_of",
 ]

@@ -60,7 +60,7 @@ def _on_a_lattice(
     values = state.correlation(operator, operator, columns - 1, connected=True)
     plot_sites(correlation, lattice, _real(values))
     levels = state.sample(1, columns, seed=seed)[0].cpu().numpy()
-    plot_sites(sample, lattice, levels, cmap="viridis", vmin=0, vmax=state.layout.levels - 1)
+    plot_sites(sample, lattice, levels, cmap="viridis", vmin=0, vmax=state.layout.system.levels - 1)
 
     edge = np.pi if lattice.kind in ("square", "ladder") else 1.5 * np.pi
     grid = np.stack(np.meshgrid(*[np.linspace(-edge, edge, MOMENTA)] * 2), -1)

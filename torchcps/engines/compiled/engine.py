@@ -127,7 +127,7 @@ class CompiledEngine(Engine):
         latest: float,
     ) -> tuple[Point, list[float]]:
         job, solver = self._job, point.solver
-        if job is None or factor.real:
+        if job is None:
             return super().runge_kutta_step(tableau, point, time, length, factor, latest)
         table, fractions = _as_table(tableau)
         stages, weights, spacing = len(fractions), self._weights, 0

@@ -2,11 +2,14 @@
 
 import contextlib
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 
 from tqdm import tqdm
 
+from torchcps.algorithms.notebook import COLUMNS
 from torchcps.errors import InputError
 from torchcps.formats.files import writing
 from torchcps.formats.results import Point, point_file, read_point, write_point
@@ -85,8 +88,20 @@ def run_grid(
     path: Path | None = None,
     progress: bool = False,
 ) -> FinishedGrid:
+    return run_points(
+        settings, combinations(axes), partial(point_settings, settings), saved, path, progress
+    )
+
+
+def run_points(
+    settings: Settings,
+    grid: list[Varied],
+    settings_of: Callable[[Varied], Settings],
+    saved: CPS | None,
+    path: Path | None,
+    progress: bool,
+) -> FinishedGrid:
     """With the `path` of a run folder, finished points are kept there and not run again."""
-    grid = combinations(axes)
     finished: dict[int, Point] = {}
     failures: dict[int, Failure] = {}
     if path is not None:
@@ -94,14 +109,14 @@ def run_grid(
             (path / folder.POINTS).mkdir(exist_ok=True)
         finished = _finished_points(path, grid)
     waiting = {
-        index: point_settings(settings, varied)
-        for index, varied in enumerate(grid)
-        if index not in finished
+        index: settings_of(varied) for index, varied in enumerate(grid) if index not in finished
     }
     hide_bar = None if progress else True  # with None, tqdm shows it on a terminal only
     with (
         contextlib.closing(_distribute(settings, waiting, saved)) as outcomes,
-        tqdm(total=len(grid), initial=len(finished), disable=hide_bar, leave=False) as bar,
+        tqdm(
+            total=len(grid), initial=len(finished), disable=hide_bar, leave=False, ncols=COLUMNS
+        ) as bar,
     ):
         for index, outcome in outcomes:
             finished[index] = _as_point(grid[index], outcome)

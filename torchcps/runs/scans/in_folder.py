@@ -40,7 +40,7 @@ def run_in_folder(
     """
     saved = check_grid(settings, axes)
     with folder.claim(settings) as path:
-        _take_over(path, settings, saved)
+        take_over(path, settings, saved)
         with StopRequest(path, at_once=True) if is_command else contextlib.nullcontext():
             grid = run_grid(settings, axes, saved, path, progress=is_command)
         write_text(path / folder.TABLE, folder.csv_text(table_rows(grid.points, list(axes))))
@@ -53,7 +53,7 @@ def run_in_folder(
         return result
 
 
-def _take_over(path: Path, settings: Settings, saved: CPS | None) -> None:
+def take_over(path: Path, settings: Settings, saved: CPS | None) -> None:
     """Store the settings, and keep the folder's points as far as they still hold."""
     earlier = _earlier_settings(path)
     if earlier:

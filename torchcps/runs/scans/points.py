@@ -13,6 +13,7 @@ import torch
 from torchcps.errors import ConvergenceError, InputError
 from torchcps.formats.results import Result, plain
 from torchcps.formats.state import StateRecord
+from torchcps.runs.levels import levels_at
 from torchcps.runs.results import result_of
 from torchcps.runs.settings.options import Settings
 from torchcps.runs.stages import make_task
@@ -68,6 +69,8 @@ def run_point(settings: Settings, record: StateRecord | None) -> Outcome:
     torch.set_num_threads(settings.threads or 1)  # the same everywhere: rounding depends on it
     try:
         saved = None if record is None else CPS.from_record(record)
+        if saved is not None and settings.command == "spectrum":
+            return plain(levels_at(settings, saved))
         task = make_task(settings, saved, watch=False)
         while not task.done:
             task.step()

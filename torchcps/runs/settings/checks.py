@@ -31,6 +31,10 @@ def make_settings(command: str, given: Mapping[str, Any]) -> Settings:
 def with_changes(settings: Settings, changes: Mapping[str, Any]) -> Settings:
     """Local workers take the place of a cluster, and the other way round."""
     kept = settings.by_name()
+    if "betas" in changes or "temperatures" in changes:
+        kept = {
+            name: value for name, value in kept.items() if name not in ("betas", "temperatures")
+        }
     if "workers" in changes or "scheduler" in changes:
         kept.pop("workers", None)
         kept.pop("scheduler", None)

@@ -9,7 +9,12 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from torchcps.defaults import DEFAULT_GIB, DEFAULT_QUENCH_ACCURACY, DEFAULT_WORK
+from torchcps.defaults import (
+    DEFAULT_GIB,
+    DEFAULT_QUENCH_ACCURACY,
+    DEFAULT_THERMAL_ACCURACY,
+    DEFAULT_WORK,
+)
 from torchcps.errors import InputError, warn
 from torchcps.formats.files import write_atomically, write_text
 from torchcps.formats.results import point_files
@@ -19,8 +24,8 @@ from torchcps.runs.settings.options import PLACEMENT, SERIES, Settings
 
 # What may change without making the work that a folder already holds wrong.
 EFFORT = ("accuracy", "budget", "max_memory", "max_steps")
-FREE_IN_ONE_RUN = ("time", *EFFORT, *PLACEMENT)
-FREE_IN_A_GRID = ("vary", *SERIES, *EFFORT, *PLACEMENT)
+FREE_IN_ONE_RUN = ("time", "betas", "temperatures", *EFFORT, *PLACEMENT)
+FREE_IN_A_GRID = ("vary", "momenta", "broadening", *SERIES, *EFFORT, *PLACEMENT)
 
 
 def portable(path: Path, settings: Settings) -> Settings:
@@ -151,6 +156,7 @@ def _with_entry(text: str, name: str, value: Any) -> str:
 def require_no_less(used: Settings, settings: Settings) -> None:
     """A run is played again under its new limits, so lower ones would undo what it has found."""
     loosest = DEFAULT_QUENCH_ACCURACY if used.time else math.inf  # a search only stops sooner
+    loosest = DEFAULT_THERMAL_ACCURACY if used.command == "thermal" else loosest
     if (settings.accuracy or 0) > (used.accuracy or loosest):
         raise InputError(
             "The run already aims at a tighter accuracy, and a resume cannot undo that."

@@ -25,7 +25,7 @@ _LIMITS = {
     **dict.fromkeys(SERIES, _SERIES),
     "vary": _NUMBERS,
     "set": _NUMBERS,
-    "momenta": _NUMBERS,
+    **dict.fromkeys(("momenta", "betas", "temperatures"), _NUMBERS),
 }
 
 

@@ -13,15 +13,18 @@ from typing import Any, Self
 
 from torchcps.runs.settings import values
 
-COMMANDS = ("ground", "quench", "compare", "scan", "scaling")
-_SHAPED = ("ground", "quench", "compare", "scan")
-_SEARCHING = ("ground", "quench", "scan", "scaling")
-_AUTOMATIC = ("ground", "quench", "scan")
+COMMANDS = ("ground", "quench", "spectrum", "thermal", "compare", "scan", "scaling")
+_SHAPED = ("ground", "quench", "spectrum", "compare", "scan")
+_SEARCHING = ("ground", "quench", "spectrum", "scan", "scaling")
+_OBSERVING = ("ground", "quench", "thermal", "scan")
+_AUTOMATIC = (*_OBSERVING, "spectrum")
 _EVOLVING = ("quench", "scan")
 _GRIDDED = ("scan", "scaling")
+_SPREAD = (*_GRIDDED, "spectrum")
+_MINIMISING = tuple(command for command in COMMANDS if command != "thermal")
 
 # The commands that step one task, and save checkpoints of it.
-CHECKPOINTED = ("ground", "quench")
+CHECKPOINTED = ("ground", "quench", "thermal")
 
 
 class Target(Flag):
@@ -124,7 +127,8 @@ class Settings:
     accuracy: float | None = option(
         values.positive,
         "ERROR",
-        "of the energy (default: about 1e-6), or of a quench's observables (default: 1e-3). "
+        "of a ground state's energy (default: about 1e-6), or of the observables in a quench "
+        "(1e-3) or at a temperature (1e-4). "
         "With it, or with no width, torchcps chooses what you leave out of the shape",
         commands=_AUTOMATIC,
         passed_to=Target.SEARCH | Target.QUENCH,
@@ -211,25 +215,55 @@ class Settings:
     every: float = option(
         values.positive, "DT", "report at multiples of this time", default=0.1, commands=_EVOLVING
     )
+    betas: list[float] | None = option(
+        values.numbers,
+        "GRID",
+        "rising inverse temperatures: A:B:COUNT or A,B,C",
+        commands=("thermal",),
+    )
+    temperatures: list[float] | None = option(
+        values.numbers, "GRID", "temperatures, in place of --betas", commands=("thermal",)
+    )
+    momenta: list[float] | None = option(
+        values.momenta,
+        "GRID",
+        "such as 0:pi:13 (the default) or 0,pi/2",
+        commands=("spectrum",),
+    )
+    count: int = option(
+        values.size, "N", "the levels at each momentum", default=1, commands=("spectrum",)
+    )
+    operator: str | None = option(
+        values.text,
+        "TEXT",
+        "find its weights and its dynamical structure factor",
+        commands=("spectrum",),
+    )
+    broadening: float | None = option(
+        values.positive,
+        "WIDTH",
+        "of the levels in that factor (default: a sixtieth of their range)",
+        commands=("spectrum",),
+    )
     observe: list[str] | None = option(
         values.texts,
         "X,ZZ",
         "operators to measure; Z@0 is Z on site 0",
-        commands=("ground", *_EVOLVING),
+        commands=_OBSERVING,
         repeats=True,
     )
     correlation: list[str] | None = option(
-        values.pair, "A,B", "the two-point function of A and B", commands=_AUTOMATIC
+        values.pair, "A,B", "the two-point function of A and B", commands=_OBSERVING
     )
     connected: bool = option(
         values.switch,
         "",
         "subtract the product of the means from it",
         default=False,
-        commands=_AUTOMATIC,
+        commands=_OBSERVING,
     )
     distance: int = option(
-        values.size, "R", "its largest distance", default=10, commands=_AUTOMATIC
+        values.size, "R", "its largest distance", default=10, commands=_OBSERVING
     )
 
     method: str | None = option(
@@ -252,6 +286,7 @@ class Settings:
         "",
         "precondition --gram bicgstab",
         default=True,
+        commands=_MINIMISING,
         passed_to=Target.SEARCH | Target.QUENCH,
     )
     engine: str = option(
@@ -259,7 +294,7 @@ class Settings:
         "NAME",
         "auto, compiled (for the CPU) or torch",
         default="auto",
-        commands=_SEARCHING,
+        commands=(*_SEARCHING, "thermal"),
         passed_to=Target.SEARCH | Target.QUENCH,
     )
     starts: int | None = option(
@@ -274,6 +309,7 @@ class Settings:
         "N",
         "the seed of the random starts",
         default=0,
+        commands=_MINIMISING,
         passed_to=Target.SEARCH,
         varies=True,
     )
@@ -291,6 +327,7 @@ class Settings:
         "N",
         "the most steps for each start of a search",
         default=5000,
+        commands=_MINIMISING,
         passed_to=Target.SEARCH,
     )
     integrator: str | None = option(
@@ -330,10 +367,10 @@ class Settings:
     )
 
     workers: int | None = option(
-        values.size, "N", "run the points on this many local processes", commands=_GRIDDED
+        values.size, "N", "run the points on this many local processes", commands=_SPREAD
     )
     scheduler: str | None = option(
-        values.text, "ADDRESS", "run the points on this Dask scheduler", commands=_GRIDDED
+        values.text, "ADDRESS", "run the points on this Dask scheduler", commands=_SPREAD
     )
     device: str = option(values.text, "DEVICE", "auto, cpu, cuda or cuda:N", default="auto")
     threads: int | None = option(

@@ -133,6 +133,30 @@ def grid(value: Any, parse: Parser = number) -> list[Any]:
     return distinct
 
 
+def numbers(value: Any) -> list[float]:
+    """Like `grid`, but repeats stay, so that they can be refused."""
+    return (
+        grid(value)
+        if isinstance(value, str) and ":" in value
+        else [number(x) for x in items(value)]
+    )
+
+
+def momentum(value: Any) -> float:
+    """A number, or a multiple of π such as -2pi/3."""
+    match = re.fullmatch(
+        r"([-+]?)\s*([0-9.]*)\s*\*?\s*pi\s*(?:/\s*([0-9.]+))?", tidy(text(value)).lower()
+    )
+    if match is None:
+        return number(value)
+    sign, factor, divisor = match.groups()
+    return number(sign + (factor or "1")) * math.pi / positive(divisor or 1)
+
+
+def momenta(value: Any) -> list[float]:
+    return grid(value, momentum)
+
+
 def sizes(value: Any) -> list[int]:
     return grid(value, size)
 

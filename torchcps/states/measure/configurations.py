@@ -107,7 +107,7 @@ def sample(
     levels = torch.cat(blocks, 1)[:, :sites]
     turn = torch.tensor(layout.frame.half_turn(1), device=device)
     levels[:, 1::2] = turn.abs().argmax(0)[levels[:, 1::2]]
-    return levels
+    return levels // layout.system.levels if layout.frame.is_purified else levels
 
 
 def _draw(weights: Tensor, uniform: Tensor) -> Tensor:

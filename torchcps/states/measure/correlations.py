@@ -80,7 +80,7 @@ class Pairs:
 
     def product(self, distance: int) -> Terms:
         moved = algebra.translate(self.second, distance)
-        return algebra.multiply(self.first, moved, self.environment.layout.levels)
+        return algebra.multiply(self.first, moved, self.environment.layout.system.levels)
 
     def means(self, x: int, y: int) -> Tensor:
         return self.first_means[x] * self.second_means[y % self.period]

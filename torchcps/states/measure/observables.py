@@ -81,12 +81,18 @@ class Observables:
     """
 
     def __init__(
-        self, observe: Observe, system: System, reserved: Sequence[str] = (), evolving: bool = True
+        self,
+        observe: Observe,
+        system: System,
+        reserved: Sequence[str] = (),
+        evolving: bool = True,
+        supplied: Sequence[str] = (),
     ) -> None:
+        self.supplied = list(supplied)  # these the run finds itself
         self.quantities: list[str] = []
         self.operators: dict[str, Observed] = {}
         self.functions: dict[str, Function] = {}
-        for name, operator in _by_name(observe).items():
+        for name, operator in by_name(observe).items():
             if name in QUANTITIES and operator == name:
                 if not evolving and name not in OF_A_STATE:
                     raise InputError(
@@ -116,7 +122,7 @@ class Observables:
     def names(self) -> list[str]:
         """Of all that has an error bar."""
         rate = ["rate"] if "rate" in self.quantities else []
-        return [*rate, *self.of_a_state, *self.operators, *self.functions]
+        return [*rate, *self.supplied, *self.of_a_state, *self.operators, *self.functions]
 
     def owner(self, column: str) -> str | None:
         """The one of `names` that a column belongs to."""
@@ -235,7 +241,7 @@ def _cells(name: str, value: Any) -> dict[str, float]:
     return cells
 
 
-def _by_name(observe: Observe) -> Mapping[str, Operator | str | Function]:
+def by_name(observe: Observe) -> Mapping[str, Operator | str | Function]:
     items = [observe] if isinstance(observe, str) else observe
     is_texts = isinstance(items, Sequence) and all(isinstance(item, str) for item in items)
     if not (is_texts or isinstance(items, Mapping)):

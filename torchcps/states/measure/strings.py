@@ -68,10 +68,12 @@ def _leaving_operator(
     matrices: dict[int, np.ndarray], plaquette: int, layout: Layout
 ) -> np.ndarray:
     """The string's part on the first block of a plaquette, in the working frame."""
-    factors = []
+    factors, identity = [], np.eye(layout.system.levels)
     for site in range(plaquette * layout.stride, (plaquette + 1) * layout.stride):
         unitary = layout.frame.unitary(site)
-        factors.append(unitary.conj().T @ matrices.get(site, np.eye(layout.levels)) @ unitary)
+        factors.append(
+            unitary.conj().T @ layout.frame.lifted(matrices.get(site, identity)) @ unitary
+        )
     return reduce(np.kron, factors)
 
 
@@ -113,7 +115,20 @@ def density_matrix(environment: Environment, sites: Sequence[int]) -> Tensor:
         density = density.index_put((rows, columns), elements)
     unitaries = [traced.layout.frame.unitary(site) for site in sites]
     unitary = torch.tensor(reduce(np.kron, unitaries), device=device)
-    return unitary @ density @ unitary.mH
+    density = unitary @ density @ unitary.mH
+    return (
+        _without_copies(density, len(sites), traced.layout)
+        if traced.layout.frame.is_purified
+        else density
+    )
+
+
+def _without_copies(density: Tensor, sites: int, layout: Layout) -> Tensor:
+    """The trace over the idle half of each site."""
+    levels = layout.system.levels
+    order = [*range(0, 2 * sites, 2), *range(1, 2 * sites, 2)]
+    by_half = density.view((levels,) * (4 * sites)).permute(order + [2 * sites + n for n in order])
+    return torch.einsum("akbk->ab", by_half.reshape((levels**sites,) * 4))
 
 
 def _shifted_diagonal(environment: Environment, shifts: dict[int, int]) -> Tensor:

@@ -2,6 +2,8 @@ version: 1
 command: ground
 model: ising(h=1)
 overlap: 1
+connected: false
+distance: 10
 method: adam
 gram: closed-form
 precondition: true

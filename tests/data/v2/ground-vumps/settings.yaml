@@ -3,6 +3,8 @@ command: ground
 model: ising(h=1)
 width: 4
 bond: 4
+connected: false
+distance: 10
 gram: closed-form
 precondition: true
 engine: auto

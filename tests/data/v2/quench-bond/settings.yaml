@@ -6,6 +6,8 @@ width: 2
 bond: 4
 time: 0.5
 every: 0.1
+connected: false
+distance: 10
 gram: closed-form
 precondition: true
 engine: auto

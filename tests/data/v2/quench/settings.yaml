@@ -8,6 +8,8 @@ every: 0.1
 observe:
 - X
 - Sp
+connected: false
+distance: 10
 gram: closed-form
 precondition: true
 engine: auto

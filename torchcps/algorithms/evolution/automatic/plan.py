@@ -30,24 +30,34 @@ SMALLEST_GAIN = 0.8  # a tighter tolerance that leaves more of I than this has m
 
 @dataclass(frozen=True)
 class Goal:
-    """`norms` are those of the operators, and `initial` is the error of the first state."""
+    """`norms_at` gives those of the operators at a time, and `initial` is the error of the first
+    state. Each error counts in its `unit`.
+    """
 
     accuracy: float
     work: float
     is_target: Callable[[str], bool]
     is_measured: Callable[[str], bool]
-    norms: Mapping[str, float]
+    norms_at: Callable[[float], Mapping[str, float]]
+    unit: Callable[[str], float]
     initial: float
     is_tol_fixed: bool
 
+    def _targets(self, row: Row) -> list[str]:
+        """The free energy at β = 0 is exactly −∞."""
+        return [name for name in row if self.is_target(name) and row[name] != -math.inf]
+
     def largest_error(self, row: Row) -> float:
-        return max((row[error_column(name)] for name in row if self.is_target(name)), default=0.0)
+        errors = (row[error_column(name)] / self.unit(name) for name in self._targets(row))
+        return max(errors, default=0.0)
 
     def wants_more(self, row: Row) -> bool:
         """No shape can take back the error of the first state."""
-        for name in filter(self.is_target, row):
-            given = INITIAL_RESPONSE * self.initial * self.norms.get(name, max(1.0, abs(row[name])))
-            if row[error_column(name)] > max(self.accuracy, given + self.accuracy / 2):
+        norms = self.norms_at(row["time"])
+        for name in self._targets(row):
+            given = INITIAL_RESPONSE * self.initial * norms.get(name, max(1.0, abs(row[name])))
+            accuracy = self.accuracy * self.unit(name)
+            if row[error_column(name)] > max(accuracy, given + accuracy / 2):
                 return True
         return False
 
@@ -68,7 +78,12 @@ class Pair:
             if math.isfinite(difference := abs(row[name] - other.get(name, math.nan))):
                 self.differences[name] = max(difference, self.differences.get(name, 0.0))
             row[error_column(name)] = error_bar(
-                name, row, drift, goal.norms, self.differences.get(name, 0.0), poorer
+                name,
+                row,
+                drift,
+                goal.norms_at(row["time"]),
+                self.differences.get(name, 0.0),
+                poorer,
             )
         return row | {INTEGRAL: drift.integral}
 

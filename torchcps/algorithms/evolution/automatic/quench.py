@@ -2,7 +2,7 @@
 
 import math
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 import torch
@@ -55,6 +55,8 @@ class AutomaticSnapshot:
 class AutomaticQuench(BaseQuench):
     """`layout` is that of the initial state. Its `options.targets` must meet the accuracy."""
 
+    kind: ClassVar[type[Quench]] = Quench
+
     def __init__(
         self,
         layout: Layout,
@@ -88,7 +90,7 @@ class AutomaticQuench(BaseQuench):
         probe = self._quench_in(Shape(self.layout, options.tol or tolerance(self.accuracy, layout)))
         self.problem, self.observables = probe.problem, probe.observables
         self.survey = probe.problem.survey
-        self.norms = probe.norms
+        self.norms, self.norms_at = probe.norms, probe.norms_at
         self.targets = list(options.targets or self.observables.names)
         columns = [name for name in probe.history.columns if name != "bond"]
         errors = [error_column(name) for name in columns if self._is_measured(name)]
@@ -103,12 +105,22 @@ class AutomaticQuench(BaseQuench):
         return column == "energy" or self.observables.owner(column) is not None
 
     def _is_target(self, column: str) -> bool:
-        return self.observables.owner(column) in self.targets
+        return (self.observables.owner(column) or column) in self.targets
+
+    def _unit(self, column: str) -> float:
+        return self.options.energy_unit if column in ("energy", "free_energy") else 1.0
 
     def _families(self) -> list[Family]:
         options = self.options
         strongest = max(
-            [1.0, *(norm for name, norm in self.norms.items() if self._is_target(name))]
+            [
+                1.0,
+                *(
+                    norm / self._unit(name)
+                    for name, norm in self.norms.items()
+                    if self._is_target(name)
+                ),
+            ]
         )
         families = []
         reach = diagonal_reach(self._flips)
@@ -136,7 +148,7 @@ class AutomaticQuench(BaseQuench):
         options = replace(self.options, bond=shape.layout.bond, tol=shape.tol)
         first = replace(shape.layout, bond=self.layout.bond)
         arguments = first, self.device, self.hamiltonian, self.times, self.observe, options
-        quench = Quench(*arguments, self.survey)
+        quench = self.kind(*arguments, self.survey)
         if options.trust_every is None:
             quench.trust.every = math.ceil(quench.trust.every / FINER_TRUST)
         return quench
@@ -165,7 +177,8 @@ class AutomaticQuench(BaseQuench):
             self.budget.work,
             self._is_target,
             self._is_measured,
-            self.norms,
+            self.norms_at,
+            self._unit,
             self.initial.uncertainty or 0.0,
             is_tol_fixed=self.options.tol is not None,
         )

@@ -28,7 +28,9 @@ def distance_to_limit(values: Sequence[np.ndarray], variances: Sequence[float]) 
     ratio = np.full_like(changes[-1], falls[-1], dtype=float)
     by_chance = np.zeros_like(ratio)
     if len(changes) > 1:
-        ratio = np.maximum(ratio, changes[-1] / np.maximum(changes[-2], 1e-300))
+        measured = changes[-1] / np.maximum(changes[-2], 1e-300)
+        # What converges more slowly than the state is critical, and slows down further.
+        ratio = np.where(measured > ratio, np.sqrt(measured), ratio)
         by_chance = changes[-2] * min(falls[-2], 1.0) ** 1.5
     ratio = np.minimum(ratio, SLOWEST)
     return np.maximum(SAFETY * changes[-1] * ratio / (1 - ratio), by_chance)

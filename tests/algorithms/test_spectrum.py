@@ -1,0 +1,187 @@
+"""Excitations against free fermions, exact rings, and the same ansatz by brute force."""
+
+import csv
+from pathlib import Path
+
+import numpy as np
+import pytest
+import scipy.linalg
+import torch
+
+import torchcps as tc
+from tests import rings
+from tests.helpers import array, complex_noise, distance
+from torchcps.algorithms.spectrum.levels import Solver
+from torchcps.engines.einsum.plane_waves import PlaneWaves
+from torchcps.runs.scans import workers
+
+MOMENTA = np.linspace(0, np.pi, 4)
+CHIRAL = "-XX - 2.5*Z + 0.3*(XY - YX)"
+
+
+def ising_band(h, momenta):
+    return 2 * np.sqrt(1 + h**2 - 2 * h * np.cos(momenta))
+
+
+@pytest.mark.parametrize(
+    ("shape", "error"),
+    [
+        ({"accuracy": 1e-9}, 1e-6),
+        ({"width": 4}, 4.5e-4),
+        ({"overlap": 3}, 3e-4),
+        ({"width": 2, "stride": 2, "bond": 4}, 1e-3),
+        ({"width": 3, "bond": 2, "basis": "x"}, 1e-2),
+    ],
+)
+def test_the_ising_band(shape, error):
+    found = tc.excitations(tc.ground_state("ising(h=1.5)", **shape), MOMENTA)
+    assert distance(found.energies[:, 0], ising_band(1.5, MOMENTA)) < error
+    assert abs(found.gap - 1) < error and abs(found.gap_momentum) < 0.01
+    assert distance(found.continuum[[0, -1]], [2, 6]) < 0.02 + error
+
+
+def test_the_gap_is_found_away_from_the_momenta_that_were_asked_for():
+    fine = np.linspace(-np.pi, np.pi, 100_001)
+    found = tc.excitations(CHIRAL, [-1, 1])
+    band = ising_band(2.5, fine) + 1.2 * np.sin(fine)
+    assert distance(found.energies[:, 0], np.interp([-1, 1], fine, band)) < 1e-4
+    assert (
+        abs(found.gap - band.min()) < 1e-4 and abs(found.gap_momentum - fine[band.argmin()]) < 0.01
+    )
+
+
+def test_the_momentum_is_that_of_the_users_frame_where_the_state_alternates():
+    ground = tc.ground_state("ZZ + 3*X")
+    found = tc.excitations(ground, [np.pi, 2.5], operator="Z")
+    assert ground.state.period == 2 and found.period == 1 and found.gap_momentum == np.pi
+    assert distance(found.energies[:, 0], ising_band(3, np.pi - found.momenta)) < 1e-4
+    assert distance(found.weights[:, 0], ground.state.structure_factor("Z", found.momenta)) < 2e-3
+
+
+def test_the_effective_hamiltonian_is_hermitian():
+    for shape in ({"width": 3, "bond": 2}, {"width": 4, "stride": 2}, {"width": 1, "bond": 3}):
+        state = tc.CPS.random(**shape, seed=1).requires_grad_(False)
+        background = Solver(state, tc.Hamiltonian(rings.COMPLEX_TEXT), None).background
+        waves = PlaneWaves(background, 0.7, 1e-13)
+        u, v = (background.project(complex_noise(state.layout.size, seed)) for seed in (0, 1))
+        assert distance(torch.vdot(u, waves(v)), torch.vdot(waves(u), v)) < 1e-10
+
+
+def test_the_same_plane_waves_by_brute_force_for_a_band_that_is_not_even():
+    sites, text = 14, "-0.3*XX - 2.5*Z + 0.3*(XY - YX) + 0.4*Y + 0.1*ZXY"
+    X, Y, Z = rings.X, rings.Y, rings.Z
+    terms = [
+        (-0.3, [X, X]),
+        (-2.5, [Z]),
+        (0.3, [X, Y]),
+        (-0.3, [Y, X]),
+        (0.4, [Y]),
+        (0.1, [Z, X, Y]),
+    ]
+    ground = tc.ground_state(text, width=2, basis="x")
+    assert ground.state.period == 1
+    entries, index = (
+        array(ground.state.correlator).reshape(-1),
+        rings.plaquette_indices(2, 1, 2, sites),
+    )
+    plain, turned = entries[index].prod(1), array(ground.state.ring(sites))
+    matrix = rings.hamiltonian(terms, sites)
+    energy = np.vdot(turned, matrix @ turned).real
+
+    momenta = 2 * np.pi * np.array([3, -3]) / sites
+    with pytest.warns(RuntimeWarning, match="continuum"):
+        found = tc.excitations(ground, momenta, count=2)
+    for momentum, ours in zip(momenta, found.energies, strict=True):
+        phases = np.exp(1j * momentum * np.arange(sites))
+        waves = np.array([plain * ((index == n) @ phases) / entries[n] for n in range(4)])
+        for site in range(sites):
+            waves = (rings.turn(2, "y", np.pi / 2) @ waves.reshape(4 * 2**site, 2, -1)).reshape(
+                4, -1
+            )
+        basis = scipy.linalg.orth(waves.T, 1e-8)
+        assert distance(ours, np.linalg.eigvalsh(basis.conj().T @ (matrix @ basis)) - energy) < 1e-6
+    assert abs(found.energies[0, 0] - found.energies[1, 0]) > 1
+
+
+def test_two_bound_states():
+    """Rings of 16, 18 and 20 (python -m experiments.spectra rings) approach them geometrically."""
+    found = tc.excitations(tc.ground_state("-ZZ - X - 0.1*Z", accuracy=1e-10), [0], count=2)
+    first, second, third = np.array([[1.57995, 2.378], [1.58228, 2.485], [1.58285, 2.532]])
+    limit = third + (third - second) ** 2 / (2 * second - first - third)
+    assert abs(found.energies[0, 0] - limit[0]) < 1e-4 and not found.warnings
+    assert third[1] < found.energies[0, 1] < limit[1]
+
+
+def test_the_haldane_triplet():
+    ground = tc.ground_state(tc.Hamiltonian("heisenberg()", spin=1), accuracy=1e-5)
+    levels = Solver(ground.state, ground.hamiltonian(), None).at(np.pi, 3, weighs=False).energies
+    assert distance(levels, 0.41048) < 1e-4
+
+
+def test_the_gap_of_a_ladder():
+    ground = tc.ground_state(
+        tc.Hamiltonian("SxSx + SySy + SzSz", lattice="ladder(2)"), accuracy=1e-4
+    )
+    found = tc.excitations(ground, [np.pi])
+    assert abs(found.gap - 0.5023) < 5e-4 and found.gap_momentum == np.pi
+
+
+@pytest.mark.parametrize("shape", [{"accuracy": 1e-8}, {"overlap": 2}])
+def test_the_weights_add_up_to_the_static_structure_factor(shape):
+    ground, momenta = tc.ground_state("ising(h=2)", **shape), [0, np.pi / 2]
+    found = tc.excitations(ground, momenta, operator="Z")
+    static = array(ground.state.structure_factor("Z", momenta))
+    assert distance([residues.sum() for _, residues in found.poles], static) < 1e-5
+    exact = 2 * (1 - 2.0**-2) ** (1 / 4) * 2 / ising_band(2, found.momenta)  # one particle's
+    assert distance(found.weights[:, 0] / exact, 1) < (1e-4 if "accuracy" in shape else 0.03)
+    omega = np.linspace(-300, 300, 60_001)
+    assert distance(found.structure_factor(omega, 0.1).sum(1) * 0.01, static) < 1e-3
+
+
+def test_rare_configurations_give_no_low_level():
+    with pytest.warns(RuntimeWarning, match="domain wall"):
+        found = tc.excitations(tc.ground_state("ising(h=0.1)", width=9), [0])
+    assert 2 * 2 * (1 - 0.1) < found.gap < 3.7  # two walls
+
+
+@pytest.mark.parametrize(
+    ("text", "shape", "cause"),
+    [
+        ("ising(h=1)", {"width": 2}, "not converged enough"),
+        ("ZZ + 0.3*X + 0.2*Z", {}, "domain wall"),
+        ("ZZ + 3*X", {}, "1 of 1 levels lie in the two-particle continuum"),
+    ],
+)
+def test_warnings(text, shape, cause):
+    with pytest.warns(RuntimeWarning) as caught:
+        tc.excitations(tc.ground_state(text, **shape), [0] if "3*X" in text else [1])
+    assert any(cause in str(warning.message) for warning in caught)
+
+
+def test_bad_input():
+    ground = tc.ground_state("ising(h=2)", width=2)
+    with pytest.raises(tc.InputError, match="holds 2 levels"):
+        tc.excitations(ground, [0], count=3)
+    with pytest.raises(tc.InputError, match="result of ground_state"):
+        tc.excitations(ground.state, [0])
+    with pytest.raises(tc.InputError, match="needs an operator"):
+        tc.excitations(ground, [0]).structure_factor([1], 0.1)
+
+
+def test_the_command_keeps_its_momenta(result, command, monkeypatch):
+    words = ["spectrum", "--model", "ising(h=2)", "--width", 4, "--operator", "Z", "--out", "run"]
+    first = result(*words, "--momenta", "0,pi/2,pi")
+    assert distance(np.ravel(first["energies"]), ising_band(2, np.array(first["momenta"]))) < 1e-4
+    rows = list(csv.DictReader(Path("run/structure_factor.csv").read_text().splitlines()))
+    assert float(rows[0]["structure_factor"]) == first["structure_factor"]["values"][0][0]
+
+    run_point, ran = workers.run_point, []
+    monkeypatch.setattr(workers, "run_point", lambda *given: ran.append(given) or run_point(*given))
+    more = result("resume", "run", "--momenta", "0,1,pi/2,pi", "--broadening", 0.3)
+    assert len(ran) == 1 and more["energies"][2:] == first["energies"][1:]
+    assert more["structure_factor"]["broadening"] == 0.3
+    assert f"Gap: {first['gap']:.7g} at the momentum 0" in command("resume", "run")[1]
+    assert (
+        command("plot", "run")[0] == 0
+        and "another --out" in command("resume", "run", "--max-steps", 9000)[2]
+    )

@@ -1,0 +1,1 @@
+"""Thermal states, by cooling a purification in imaginary time."""

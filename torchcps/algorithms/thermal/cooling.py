@@ -1,0 +1,82 @@
+"""Cooling as a quench whose time is β: the purification follows exp(−βH/2)."""
+
+import math
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import torch
+
+from torchcps.algorithms.evolution.automatic.quench import AutomaticQuench
+from torchcps.algorithms.evolution.options import QuenchOptions
+from torchcps.algorithms.evolution.quench import Quench
+from torchcps.algorithms.evolution.stepper import BaseQuench
+from torchcps.algorithms.history import Row
+from torchcps.algorithms.thermal.quantities import THERMODYNAMIC, sorted_out
+from torchcps.formats.state import StateRecord
+from torchcps.models import terms as algebra
+from torchcps.models.layout import Layout
+from torchcps.models.operator import Hamiltonian
+from torchcps.states.construction import product_correlator
+from torchcps.states.measure.correlations import structure_factor
+from torchcps.states.measure.observables import Observables, Observe
+
+
+def infinite_temperature(layout: Layout) -> StateRecord:
+    """Σ_s |s, s⟩ on each site."""
+    levels = layout.system.levels
+    spinor = np.eye(levels, dtype=complex).reshape(-1) / math.sqrt(levels)
+    return StateRecord(layout, product_correlator([spinor], layout))
+
+
+class Cooling(Quench):
+    label, variable = "thermal", "β"
+
+    def _read_observables(
+        self, hamiltonian: Any, observe: Observe, reserved: list[str]
+    ) -> Observables:
+        ordinary, self.responding, _ = sorted_out(observe, hamiltonian)
+        own = [*THERMODYNAMIC, *self.responding]
+        return Observables(ordinary, hamiltonian.system, reserved, supplied=own)
+
+    def _supply(self) -> Row:
+        """ln Z falls by the energy for each unit of β."""
+        flow, schedule = self.flow, self.problem.schedule
+        beta, point = flow.time, flow.point
+        log_partition = math.log(schedule.frame.system.levels) - flow.energy_integral
+        variance = self.problem.flow.engines.of(point.layout).variance_per_site(point, None)
+        supplied = {
+            "free_energy": schedule.constant() - log_partition / beta if beta else -math.inf,
+            "entropy": log_partition + beta * point.energy,
+            "specific_heat": beta**2 * max(variance, 0.0),
+        }
+        for name, terms in self.responding.items():
+            fluctuation = structure_factor(point.environment.refined(), terms, [0.0])
+            supplied[name] = beta * fluctuation.item()
+        return supplied
+
+    def norms_at(self, time: float) -> dict[str, float]:
+        energy = self.norms["energy"]
+        own = {name: time * algebra.norm(terms) ** 2 for name, terms in self.responding.items()}
+        own |= {"free_energy": energy, "entropy": time * energy}
+        return self.norms | own | {"specific_heat": (time * energy) ** 2}
+
+
+class AutomaticCooling(AutomaticQuench):
+    label, variable = Cooling.label, Cooling.variable
+    kind = Cooling
+
+
+def new_cooling(
+    automatic: bool,
+    layout: Layout,
+    device: torch.device,
+    hamiltonian: Hamiltonian,
+    betas: list[float],
+    observe: Observe,
+    options: QuenchOptions,
+) -> BaseQuench:
+    targets = tuple(sorted_out(observe, hamiltonian)[2])
+    options = replace(options, is_imaginary=True, targets=targets)
+    kind = AutomaticCooling if automatic else Cooling
+    return kind(layout, device, hamiltonian, betas, observe, options)

@@ -1,0 +1,46 @@
+"""Find the gap and the lowest excitations.
+
+Finished momenta are kept: a rerun with the same --out does only the rest.
+
+  torchcps spectrum --model "ising(h=1.5)" --momenta 0:pi:13 --operator Z --workers 2
+"""
+
+import argparse
+
+from torchcps.cli import printing
+from torchcps.cli.parsing import add_options, settings_of
+from torchcps.cli.printing import Result
+from torchcps.runs.commands import run_command
+from torchcps.runs.settings.options import options_of
+
+MAX_LEVELS = 6  # in the summary
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    add_options(parser, options_of("spectrum"))
+
+
+def execute(arguments: argparse.Namespace) -> Result:
+    return run_command(settings_of(arguments))
+
+
+def summary(result: Result) -> str:
+    rows = []
+    for n, momentum in enumerate(result["momenta"]):
+        levels = zip(result["energies"][n][:MAX_LEVELS], result["in_continuum"][n], strict=False)
+        cells = [printing.number(energy, 7) + "*" * is_mixed for energy, is_mixed in levels]
+        rows.append([momentum, *cells, *(result["weights"][n][:1] if result["weights"] else [])])
+    header = ["momentum", *(f"level {n}" for n in range(len(cells)))]
+    header += ["weight of level 0"] if result["weights"] else []
+    lines = [
+        f"Excitations at {printing.layout(result)} (all in table.csv)",
+        printing.table([header, *(printing.thinned(rows) if len(rows) > 20 else rows)], digits=6),
+        *(["  * in the two-particle continuum"] if any(map(any, result["in_continuum"])) else []),
+        f"Gap: {result['gap']:.7g} at the momentum {result['gap_momentum']:.5g}",
+        printing.files(result),
+    ]
+    return "\n".join(lines)
+
+
+def cautions(result: Result) -> list[str]:
+    return result["warnings"]
