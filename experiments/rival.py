@@ -25,7 +25,7 @@ logging.getLogger("tenpy").setLevel(logging.CRITICAL)
 warnings.filterwarnings("ignore", module="tenpy")
 
 INFINITE = {"bc_MPS": "infinite", "L": 2}
-COUPLINGS = np.arange(1, 7) ** -1.5  # of the long-range chain, by distance
+COUPLINGS = tuple(np.arange(1, 7) ** -1.5)  # of the long-range chain, by distance
 
 
 def unchecked():
@@ -45,7 +45,7 @@ def heisenberg(conserve=None):
 
 
 class LongRange(CouplingMPOModel):
-    """−Σ r^−1.5 XX + h Z: the long-range chain with its axes renamed, so that parity can be
+    """−Σ J_r XX + h Z: the long-range chain with its axes renamed, so that parity can be
     conserved.
     """
 
@@ -56,13 +56,14 @@ class LongRange(CouplingMPOModel):
 
     def init_terms(self, options):
         self.add_onsite(options.get("h", 0.0), 0, "Sigmaz")
-        for r, coupling in enumerate(COUPLINGS, 1):
+        self.couplings = options.get("couplings", COUPLINGS)
+        for r, coupling in enumerate(self.couplings, 1):
             self.add_coupling(-coupling, 0, "Sigmax", 0, "Sigmax", [r])
 
 
 @cache
-def long_range(h, conserve=None):
-    return LongRange(INFINITE | {"h": h, "conserve": conserve})
+def long_range(h, conserve=None, couplings=COUPLINGS):
+    return LongRange(INFINITE | {"h": h, "conserve": conserve, "couplings": couplings})
 
 
 def product(model, pattern):
@@ -216,14 +217,14 @@ def ising_rates(chi, start_chi, sweeps, order, substeps, vectors=None, conserve=
 # The long-range quenches
 
 
-def coupling_tensor(dt, bond):
-    """exp(i dt Σ r^−1.5 XX) as an MPO tensor (wL, wR, p, p*) with `bond` states.
+def coupling_tensor(couplings, dt, bond):
+    """exp(i dt Σ J_r XX) as an MPO tensor (wL, wR, p, p*) with `bond` states.
 
-    The terms commute, so the exact MPO is a shift register of the last six spins along x.
+    The terms commute, so the exact MPO is a shift register of the last few spins along x.
     """
-    reach, size = len(COUPLINGS), 2 ** len(COUPLINGS)
+    reach, size = len(couplings), 2 ** len(couplings)
     memories = np.arange(size)
-    field = (1 - 2 * (memories[:, None] >> np.arange(reach) & 1)) @ COUPLINGS
+    field = (1 - 2 * (memories[:, None] >> np.arange(reach) & 1)) @ np.array(couplings)
     shifts = np.zeros((2, size, size), dtype=complex)
     for bit in range(2):
         shifts[bit, memories, (2 * memories + bit) % size] = np.exp(1j * dt * (1 - 2 * bit) * field)
@@ -249,7 +250,7 @@ def split_mpo(model, field_angle, dt, bond):
     site = model.lat.unit_cell[0]
     turn = np.exp(-1j * field_angle * np.array([1, -1]))
     tensor = npc.Array.from_ndarray_trivial(
-        coupling_tensor(dt, bond) * turn, labels=["wL", "wR", "p", "p*"]
+        coupling_tensor(model.couplings, dt, bond) * turn, labels=["wL", "wR", "p", "p*"]
     )
     return MPO([site] * 2, [tensor] * 2, "infinite", IdL=0, IdR=0, mps_unit_cell_width=2)
 
@@ -297,14 +298,23 @@ def apply_mpo(step, psi, chi, sweeps, margin):
 
 
 def long_range_magnetisation(
-    h, scheme, substeps, chi, bond=None, sweeps=2, margin=0, conserve=None
+    h,
+    scheme,
+    substeps,
+    chi,
+    bond=None,
+    sweeps=2,
+    margin=0,
+    conserve=None,
+    couplings=COUPLINGS,
+    every=0.5,
 ):
-    """⟨Z⟩ at t = 0.5, 1, 1.5, 2 from all spins up.
+    """⟨Z⟩ at four times that lie `every` apart, from all spins up.
 
     `scheme` is "W II", TeNPy's own, or a splitting with MPOs of this `bond`. Only the first can
     conserve parity.
     """
-    model, dt = long_range(h, conserve), 0.5 / substeps
+    model, dt = long_range(h, conserve, couplings), every / substeps
     with unchecked():
         psi, values = initial(model, "up"), []
         steps = (

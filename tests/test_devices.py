@@ -67,6 +67,9 @@ def test_every_new_tensor_names_its_device(shape):
             state.string_order("Z", "X + Z", [8]),
         )
         state.ring(state.period), state.amplitude([0] * state.period), state.variance("ZZ")
+        model = tc.Hamiltonian("h*ZZ + XX", h=torch.tensor(1.0, requires_grad=True))
+        path = tc.evolve(state, model, [0.01], ["X"], tol=1e-3, engine="torch", differentiable=True)
+        (path.tensors["X"] + path.tensors["energy"]).sum().backward()
         tc.tangent(tc.CPS.random(2, seed=0), "X", gram="bicgstab")
         tc.mps_evolve(tc.mps_ground_state("ising(h=2)", 2).state, "ZZ", [0.1])
     assert mode.seen > 100 and not mode.careless
@@ -191,3 +194,14 @@ def test_a_bond_runs_on_a_second_device(lazy):
         return [found.energy, path["X"][0]]
 
     assert distance(run("cpu"), run(lazy)) < 1e-8
+
+
+def test_the_adjoint_runs_on_a_second_device(lazy):
+    def slope(device):
+        state = tc.CPS.random(1, seed=0, device=device).requires_grad_(False)
+        h = torch.tensor(1.0, dtype=torch.float64, requires_grad=True, device="cpu")
+        model = tc.Hamiltonian("ising(h=h)", h=h)
+        path = tc.evolve(state, model, [0.01], ["X"], tol=1e-3, engine="torch", differentiable=True)
+        return torch.autograd.grad(path.tensors["X"].sum(), h)[0]
+
+    assert distance(slope("cpu"), slope(lazy)) < 1e-10

@@ -64,16 +64,16 @@ class Point:
     def with_solver(self, solver: SolverState) -> "Point":
         return replace(self, solver=solver)
 
-    def aligned(self) -> "Point":
-        """The same point with the states of its bond in the order of their weights."""
+    def aligned(self) -> tuple["Point", Tensor | None]:
+        """With the states of its bond in the order of their weights, and the unitaries to those."""
         if not isinstance(self.environment, BondedEnvironment):
-            return self
+            return self, None
         environment, turn = self.environment.diagonalised()
         solver = replace(self.solver, density=environment.density, h_right=None)
         if self.solver.h_right is not None:
             h_right = turn.mT @ environment.unflatten(self.solver.h_right) @ turn.conj()
             solver = replace(solver, h_right=h_right.view(-1))
-        return Point(environment, change_basis(self.tangent, turn), self.energy, solver)
+        return Point(environment, change_basis(self.tangent, turn), self.energy, solver), turn
 
 
 class Engine(ABC):

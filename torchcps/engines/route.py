@@ -4,12 +4,15 @@ from dataclasses import dataclass
 
 from torch import Tensor
 
+from torchcps.engines.adjoint import Adjoint
+from torchcps.engines.einsum.adjoint import EinsumAdjoint
 from torchcps.engines.einsum.engine import EinsumEngine
 from torchcps.engines.engine import Engine
 from torchcps.engines.paper.engine import PaperEngine
 from torchcps.engines.schedule import SMALLEST_SCALE, Schedule
 from torchcps.errors import InputError, one_of
 from torchcps.linalg.thresholds import THRESHOLDS
+from torchcps.models.flips import Flips
 from torchcps.models.layout import Layout
 
 GRAMS = ("closed-form", "bicgstab")
@@ -79,3 +82,14 @@ class Engines:
         if layout not in self._by_layout:
             self._by_layout[layout] = self.route.build(self.schedule, layout, self.like)
         return self._by_layout[layout]
+
+    def adjoint(self, parts: list[Flips], layout: Layout) -> Adjoint:
+        """For any parts, on the engine that H has."""
+        if self.route.is_compiled(self.schedule, layout, self.like):
+            from torchcps.engines.compiled.adjoint.adjoint import CompiledAdjoint
+
+            return CompiledAdjoint(parts, layout, self.like)
+        return EinsumAdjoint(parts, layout, self.like)
+
+    def closed_form(self, layout: Layout) -> Engine:
+        return Route(engine="torch").build(self.schedule, layout, self.like)

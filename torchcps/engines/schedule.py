@@ -1,7 +1,10 @@
 """A Hamiltonian as an engine reads it: checked at each time, and without its constant."""
 
+import math
 from collections.abc import Callable
 from functools import cached_property
+
+import numpy as np
 
 from torchcps.models import terms as algebra
 from torchcps.models.flips import Flips, per_stride, require_fit
@@ -44,6 +47,18 @@ class Schedule:
         require_fit(terms, self.frame, self.stride)
         return terms
 
+    def live_terms(self, time: float | None) -> Terms:
+        """With the couplings not yet read."""
+        if isinstance(self.hamiltonian, Hamiltonian):
+            return self.hamiltonian.terms
+        assert time is not None
+        return as_hamiltonian(self.hamiltonian(time), self.frame.system).terms
+
+    def read_couplings(self, time: float) -> None:
+        """For those who watch what H reads."""
+        for couplings in {couplings for couplings, _ in self.live_terms(time)}:
+            algebra.weight(couplings, time)
+
     def terms(self, time: float | None = None) -> Terms:
         return algebra.without_constant(self.whole_terms(time))
 
@@ -64,8 +79,29 @@ class Schedule:
     def parts(self) -> list[Flips]:
         return [per_stride(part, self.frame, self.stride) for part in self._split.values()]
 
+    @cached_property
+    def _has_hermitian_parts(self) -> bool:
+        assert isinstance(self.hamiltonian, Hamiltonian)
+        terms = self.hamiltonian.terms
+        has_drifting_constant = any(couplings and not string for couplings, string in terms)
+        return not (has_drifting_constant or any(pattern.imag.any() for pattern in terms.values()))
+
     def weights(self, time: float | None) -> list[complex]:
         if not self.is_timed:
             return [1]
-        self.whole_terms(time)  # a coefficient may turn complex or infinite at any time
-        return [algebra.as_number(algebra.weight(key, time)) if key else 1 for key in self._split]
+        weights = [algebra.as_number(algebra.weight(key, time)) for key in self._split]
+        is_real = all(weight.imag == 0 and math.isfinite(weight.real) for weight in weights)
+        if not (is_real and self._has_hermitian_parts):
+            self.whole_terms(time)  # it raises if H has ceased to be Hermitian or finite
+        return weights
+
+
+class Tabulated(Schedule):
+    """Given parts, whose weights are the `rows` of a table. A time is the index of a row."""
+
+    def __init__(self, parts: list[Flips], frame: Frame, stride: int) -> None:
+        self.frame, self.stride, self.is_timed = frame, stride, True
+        self.parts, self.rows = parts, np.zeros((0, len(parts)))
+
+    def weights(self, time: float | None) -> list[complex]:
+        return self.rows[int(time or 0)].tolist()

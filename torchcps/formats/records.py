@@ -13,6 +13,7 @@ from torchcps.formats.state import StateRecord, read_layout, read_state, write_l
 from torchcps.models.layout import Layout
 
 KIND = "kind of record"
+TRANSIENT = {"stored": False}  # the metadata of a field that a resume does not need
 
 Class = TypeVar("Class", bound=type)
 
@@ -30,7 +31,8 @@ def stored(kind: str) -> Callable[[Class], Class]:
     """Let a dataclass go into checkpoints. It fails on import if its fields have left `KEYS`."""
 
     def register(cls: Class) -> Class:
-        if {field.name for field in fields(cls)} != set(_attributes(kind).values()):
+        names = {field.name for field in fields(cls) if field.metadata != TRANSIENT}
+        if names != set(_attributes(kind).values()):
             raise TypeError(
                 f"The fields of {cls.__name__} differ from formats.keys.KEYS['{kind}']."
             )

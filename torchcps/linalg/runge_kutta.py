@@ -1,5 +1,6 @@
 """Embedded Runge-Kutta pairs, with the tableaux as data."""
 
+import cmath
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -74,7 +75,7 @@ TABLEAUX = {
 }
 
 
-def _combine(slopes: Sequence[Tensor], weights: Sequence[float], step: complex) -> Tensor:
+def combine(slopes: Sequence[Tensor], weights: Sequence[float], step: complex) -> Tensor:
     """step · Σ weight · slope, as a new tensor."""
     total = slopes[0] * (step * weights[0])
     for slope, weight in zip(slopes[1:], weights[1:], strict=True):
@@ -101,15 +102,15 @@ def embedded_step(
     slopes = [slope]
     for row in tableau.rows:
         stage_time = time + sum(row) * step
-        slopes.append(field(stage_time, _combine(slopes, row, scaled_step).add_(y)))
-    new = _combine(slopes, tableau.weights, scaled_step).add_(y)
+        slopes.append(field(stage_time, combine(slopes, row, scaled_step).add_(y)))
+    new = combine(slopes, tableau.weights, scaled_step).add_(y)
     slopes.append(field(time + step, new))
 
     full_weights = (*tableau.weights, 0)  # the solution does not use the slope at the new point
     errors = []
     for lower_weights in tableau.embedded:
         difference = [full - lower for full, lower in zip(full_weights, lower_weights, strict=True)]
-        errors.append(_combine(slopes, difference, scaled_step))
+        errors.append(combine(slopes, difference, scaled_step))
     return new, errors
 
 
@@ -127,3 +128,18 @@ def step_factor(tableau: Tableau, error: float) -> float:
         return MIN_STEP_FACTOR
     just_enough = max(error, 1e-16) ** (-1 / tableau.order)
     return min(MAX_STEP_FACTOR, max(MIN_STEP_FACTOR, SAFETY * just_enough))
+
+
+def resolved_phase(tableau: Tableau, tol: float) -> float:
+    """The largest ω × step at which one step follows dy/dt = iωy within `tol`."""
+
+    def error(phase: float) -> float:
+        stages = [1 + 0j]
+        for row in (*tableau.rows, tableau.weights):
+            stages.append(1 + 1j * phase * sum(a * y for a, y in zip(row, stages, strict=True)))
+        return abs(stages[-1] - cmath.exp(1j * phase))
+
+    phase = 2.0
+    while error(phase) > max(tol, 1e-14):
+        phase *= SAFETY
+    return phase

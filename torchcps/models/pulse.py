@@ -17,8 +17,8 @@ KINDS = ("steps", "linear", "cubic")
 _calls: ContextVar[list[tuple["Pulse", float]] | None] = ContextVar("calls", default=None)
 
 
-def knots_read_by(function: Callable[[float], Any], times: Iterable[float]) -> set[float]:
-    """The knots of each pulse that `function` calls with its own argument, however deep inside."""
+def pulses_read_by(function: Callable[[float], Any], times: Iterable[float]) -> set["Pulse"]:
+    """Each pulse that `function` calls with its own argument, however deep inside."""
     pulses: set[Pulse] = set()
     for time in times:
         calls: list[tuple[Pulse, float]] = []
@@ -28,7 +28,7 @@ def knots_read_by(function: Callable[[float], Any], times: Iterable[float]) -> s
         finally:
             _calls.reset(token)
         pulses.update(pulse for pulse, argument in calls if argument == time)
-    return {knot for pulse in pulses for knot in pulse.times}
+    return pulses
 
 
 class Pulse:

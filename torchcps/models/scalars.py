@@ -12,6 +12,7 @@ from torch import Tensor
 
 from torchcps.errors import InputError
 from torchcps.models import terms as algebra
+from torchcps.models.pulse import Pulse
 from torchcps.models.spins import site_basis, snap
 from torchcps.models.terms import EMPTY_STRING, IDENTITY, Coupling, Couplings, Key, Terms
 
@@ -31,7 +32,7 @@ def _checked(name: str, value: Any) -> Any:
     """One finite number, or a tensor without axes in double precision."""
     if isinstance(value, Tensor) and value.numel() == 1:
         dtype = torch.complex128 if value.is_complex() else torch.float64
-        value = value.as_subclass(Tensor).reshape(()).to(dtype)
+        value = value.reshape(()).as_subclass(Tensor).to(dtype)
     elif _is_numpy_number(value):
         value = value.item()
     elif not isinstance(value, numbers.Number):
@@ -52,7 +53,7 @@ def _coupling(name: str, value: Callable[[Any], Any], timed: bool) -> Terms:
 
     if not timed:
         read(None)  # to report a bad value where it is given
-    coupling = Coupling(read, timed)
+    coupling = Coupling(read, timed, has_knots=isinstance(value, Pulse))
     return {Key((coupling,), EMPTY_STRING): np.ones(1, dtype=complex)}
 
 

@@ -9,7 +9,7 @@ unit cell.
 import itertools
 import math
 from collections.abc import Callable, Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -34,6 +34,7 @@ class Coupling:
     value: Callable[[float | None], Any]
     timed: bool = False
     is_real: bool = False
+    has_knots: bool = False  # it is a bare `Pulse`
 
 
 Couplings = tuple[Coupling, ...]  # their product
@@ -311,9 +312,16 @@ def adjoint(terms: Terms) -> Terms:
             number = coupling.value(time)
             return number.conj() if hasattr(number, "conj") else number.conjugate()
 
-        return conjugates.setdefault(coupling, Coupling(value, coupling.timed))
+        return conjugates.setdefault(coupling, replace(coupling, value=value))
 
     return {
         Key(tuple(map(conjugate, couplings)), string): pattern.conj()
         for (couplings, string), pattern in terms.items()
     }
+
+
+def hermitian_shares(terms: Terms) -> Iterable[tuple[complex, Terms]]:
+    """An operator without couplings, as Σ phase × share."""
+    for phase in (1, 1j):
+        if share := collect((key, (pattern / phase).real + 0j) for key, pattern in terms.items()):
+            yield phase, share

@@ -15,11 +15,12 @@ import numpy as np
 from torchcps.engines.schedule import Schedule
 from torchcps.models import terms as algebra
 from torchcps.models.operator import Hamiltonian, size
-from torchcps.models.pulse import knots_read_by
+from torchcps.models.pulse import pulses_read_by
 from torchcps.models.terms import Terms
 
 SAMPLES = 10_000  # at least, over a run
 SAMPLES_OF_A_FUNCTION = 2_000  # where each sample builds a whole Hamiltonian
+SAMPLES_OF_PULSES = 100  # which are polynomials between their knots
 SAMPLES_PER_COUPLING_TIME = 1 / 50  # as a share of those, so that long runs get more
 MAX_SAMPLES = 1_000_000
 FIRST_LOOK = 50
@@ -52,12 +53,16 @@ class Sampler:
         self.samples = SAMPLES_OF_A_FUNCTION
         self._columns: dict[algebra.String, int] = {}
         if isinstance(schedule.hamiltonian, Hamiltonian):
-            self.samples = SAMPLES
             self._parts = algebra.split(algebra.without_constant(schedule.hamiltonian.terms))
+            timed = [
+                coupling for couplings in self._parts for coupling in couplings if coupling.timed
+            ]
+            self.samples = SAMPLES_OF_PULSES if all(c.has_knots for c in timed) else SAMPLES
 
     def knots(self, times: np.ndarray) -> set[float]:
         """Those of the pulses that H reads at any of these times."""
-        return knots_read_by(lambda time: self(np.array([time])), times.tolist())
+        pulses = pulses_read_by(self.schedule.read_couplings, times.tolist())
+        return {knot for pulse in pulses for knot in pulse.times}
 
     def __call__(self, times: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The vectors as rows, and the fingerprint of each."""

@@ -2,6 +2,9 @@
 
 from typing import Any
 
+import torch
+
+from torchcps.algorithms.evolution.adjoint.tensors import with_tensors
 from torchcps.algorithms.evolution.kinds import Initial, is_automatic, new_quench, read_initial
 from torchcps.algorithms.evolution.options import QuenchOptions
 from torchcps.algorithms.evolution.trajectory import Trajectory
@@ -37,6 +40,7 @@ def evolve(
     trust_every: int | None = None,
     device: Device = None,
     progress: bool = False,
+    differentiable: bool = False,
 ) -> Trajectory[CPS]:
     """Follow a state by real-time TDVP.
 
@@ -64,6 +68,8 @@ def evolve(
         trust_every: the steps between samples of the projection error. 0 switches it off.
         device: by default that of the state.
         progress: show a progress bar.
+        differentiable: give `tensors` and a final state that carry gradients to tensor couplings,
+            to what a drive reads, and to the initial state.
 
     Returns:
         A `Trajectory`. Each of its `warnings` is also raised as a RuntimeWarning.
@@ -75,13 +81,17 @@ def evolve(
     """
     options = by_name(QuenchOptions, locals())
     first, name = read_initial(state, hamiltonian, times, options, device)
-    layout = require_no_graph(first, "evolve").layout
+    if not differentiable:
+        require_no_graph(first, "evolve without differentiable=True")
     target = first.device if device is None else resolve_device(device)
     automatic = is_automatic(first, options)
-    quench = new_quench(automatic, layout, target, hamiltonian, times, observe, options)
-    quench.start_name = name
-    quench.begin(first)
-    run(quench, progress)
+    with torch.no_grad():
+        quench = new_quench(automatic, first.layout, target, hamiltonian, times, observe, options)
+        quench.start_name = name
+        quench.begin(first)
+        run(quench, progress)
     path = quench.result()
+    if differentiable:
+        path = with_tensors(path, quench, first)
     warn(*path.warnings)
     return path

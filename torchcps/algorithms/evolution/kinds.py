@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 
 import torch
 
+from torchcps.algorithms.evolution.adjoint.tape import TapedAutomaticQuench, TapedQuench
 from torchcps.algorithms.evolution.automatic.quench import AutomaticQuench
 from torchcps.algorithms.evolution.automatic.start import product_start, sampled_terms
 from torchcps.algorithms.evolution.options import QuenchOptions
@@ -47,6 +48,8 @@ def read_initial(
         first, name = CPS.from_record(record).to(resolve_device(device)), state
     elif isinstance(state, GroundState):
         first, name = state.state, f"the ground state of {state.describe()}"
+        if options.differentiable:
+            first = state.following_state().with_uncertainty(first.uncertainty)
     else:
         first, name = require_state("state", state), ""
     if isinstance(sample, Operator):
@@ -80,10 +83,12 @@ def new_quench(
     options: QuenchOptions,
 ) -> BaseQuench:
     if automatic:
-        return AutomaticQuench(layout, device, hamiltonian, times, observe, options)
+        kind = TapedAutomaticQuench if options.differentiable else AutomaticQuench
+        return kind(layout, device, hamiltonian, times, observe, options)
     for name in ("budget", "max_memory"):
         if getattr(options, name) is not None:
             raise InputError(
                 f"{name} limits how a state grows. With a shape, give an accuracy too."
             )
-    return Quench(layout, device, hamiltonian, times, observe, options)
+    fixed = TapedQuench if options.differentiable else Quench
+    return fixed(layout, device, hamiltonian, times, observe, options)

@@ -24,5 +24,6 @@ class QuenchOptions:
     targets: tuple[str, ...] | None = None
     width: int | None = None
     stride: int | None = None
+    differentiable: bool = False
     is_imaginary: bool = False
     energy_unit: float = 1.0  # in which energies must meet the accuracy

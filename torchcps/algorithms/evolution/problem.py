@@ -2,10 +2,18 @@
 
 import math
 from dataclasses import replace
+from functools import cached_property
 from typing import Any
 
 import torch
 
+from torchcps.algorithms.evolution.adjoint.resolution import (
+    NudgedSampler,
+    captured_by,
+    may_hide_features,
+    relative_frequency,
+)
+from torchcps.algorithms.evolution.automatic.start import sampled_terms
 from torchcps.algorithms.evolution.drive import Sampler, Survey
 from torchcps.algorithms.evolution.growth import GrowingFlow
 from torchcps.algorithms.evolution.options import QuenchOptions
@@ -22,7 +30,7 @@ from torchcps.engines.memory import require_memory
 from torchcps.engines.route import Engines, Route
 from torchcps.engines.schedule import Drive, Schedule
 from torchcps.errors import InputError, finite_number, positive_number
-from torchcps.linalg.runge_kutta import TABLEAUX
+from torchcps.linalg.runge_kutta import TABLEAUX, resolved_phase
 from torchcps.models.layout import Layout, read_bond
 from torchcps.models.operator import Operator, as_hamiltonian
 
@@ -63,6 +71,10 @@ class Problem:
         require_memory(self.largest, "evolve", device, measuring=measuring)
         self.schedule = Schedule(hamiltonian, layout.frame, layout.stride)
 
+        self.is_taped = options.differentiable
+        self.captured = (
+            captured_by(self.schedule, self.start, self.times[-1]) if self.is_taped else None
+        )
         self.survey = (survey or self._survey()) if self.schedule.is_timed else None
         self.scale = self._scale()
         name = choose_integrator(
@@ -78,7 +90,10 @@ class Problem:
 
     def _survey(self) -> Survey:
         coarsest = math.inf if self.max_step is None else self.max_step / 2
-        return Survey(Sampler(self.schedule), self.start, self.times[-1], self.tol, coarsest)
+        sampler = Sampler(self.schedule)
+        if self.captured and may_hide_features(self.captured, sampler, self.start, self.times[-1]):
+            sampler = NudgedSampler(self.schedule)
+        return Survey(sampler, self.start, self.times[-1], self.tol, coarsest)
 
     def _scale(self) -> float:
         """The size of H. If it is zero, the length of the run is the only unit."""
@@ -88,12 +103,26 @@ class Problem:
             self.schedule.scale if self.schedule.terms() else 1 / (self.times[-1] - self.start or 1)
         )
 
+    @cached_property
+    def _resolved_step(self) -> float:
+        """Times the size of H: the longest step that follows a small disturbance within tol."""
+        hamiltonian, system = self.schedule.hamiltonian, self.layout.system
+        samples = sampled_terms(hamiltonian, system, self.start, self.times[-1])
+        phase = resolved_phase(self.flow.method.tableau, self.tol)
+        return phase / max(map(relative_frequency, samples))
+
     def longest_step(self, scale: float) -> float:
-        """A state at rest has no error estimate, so its steps would grow to amplify rounding."""
+        """A state at rest has no error estimate, so its steps would grow to amplify rounding.
+
+        Its gradient is not at rest, and needs shorter ones still.
+        """
+        resolved = self._resolved_step / scale if self.is_taped and scale else math.inf
         if self.max_step is not None:
-            return self.max_step
+            return min(self.max_step, resolved)
         sites = max(self.layout.width, 2 * self.layout.stride)
-        return self.flow.method.tableau.reach / (scale * sites) if scale else math.inf
+        return (
+            min(self.flow.method.tableau.reach / (scale * sites), resolved) if scale else math.inf
+        )
 
     def leg(self, time: float, report: float) -> Leg:
         """From `time` towards the next report, but not past the next cut of a drive."""

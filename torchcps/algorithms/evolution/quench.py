@@ -34,6 +34,8 @@ from torchcps.models.operator import Operator
 from torchcps.states.cps import CPS
 from torchcps.states.measure.observables import Observables, Observe
 
+Flows = tuple[Flow, ...]  # the state's own, and then the halves
+
 
 @stored("quench")
 @dataclass(frozen=True)
@@ -112,7 +114,8 @@ class Quench(BaseQuench):
         self.initial = replace(initial, correlator=initial.correlator.to(self.device, copy=True))
         self.rates = None
         if "rate" in self.observables.quantities:
-            self.rates = ReturnRate(self.initial, self.problem.start, self.problem.flow)
+            problem = self.problem
+            self.rates = ReturnRate(self.initial, problem.start, problem.flow, problem.is_taped)
 
     @torch.no_grad()
     def begin(self, state: CPS) -> None:
@@ -125,15 +128,24 @@ class Quench(BaseQuench):
     def time(self) -> float:
         return self.flow.time
 
+    @property
+    def flows(self) -> Flows:
+        return self.flow, *self.halves
+
+    def advanced(self, flows: Flows, report: float) -> Flows:
+        """After one step of the first flow that has not reached its time for this report."""
+        problem, flow, halves = self.problem, flows[0], flows[1:]
+        if flow.time < report:
+            flow = problem.flow.step(flow, problem.leg(flow.time, report))
+        elif self.rates and self.rates.are_behind(halves, report):
+            halves = self.rates.step(halves, report, problem.longest_step(problem.scale))
+        return flow, *halves
+
     def step(self) -> None:
         """One step of a flow, and a row of the history once all have reached the next report."""
-        problem, report = self.problem, self.times[len(self.history)]
         with without_autograd(self.device):
-            if self.flow.time < report:
-                self.flow = problem.flow.step(self.flow, problem.leg(self.flow.time, report))
-            elif self.rates and self.rates.are_behind(self.halves, report):
-                longest = problem.longest_step(problem.scale)
-                self.halves = self.rates.step(self.halves, report, longest)
+            flows = self.advanced(self.flows, self.times[len(self.history)])
+            self.flow, self.halves = flows[0], flows[1:]
             self._arrive()
 
     def _arrive(self) -> None:

@@ -2,14 +2,14 @@
 
 import itertools
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 from torch import Tensor
 
 from torchcps.engines.engine import Engine, Point, SolverState
 from torchcps.engines.environment.solver import ACCURACY
 from torchcps.errors import ConvergenceError, InputError, one_of
-from torchcps.formats.records import stored
+from torchcps.formats.records import TRANSIENT, stored
 from torchcps.linalg.runge_kutta import TABLEAUX, Tableau, error_estimate, step_factor
 from torchcps.models.layout import Layout
 
@@ -34,7 +34,8 @@ class Flow:
     """A state at one time, with the step to try next.
 
     `crawling` counts the latest steps that were too short to get anywhere. `projection_error` is
-    that of the point, if growth has needed it. `energy_integral` is ∫ E dβ.
+    that of the point, if growth has needed it. `energy_integral` is ∫ E dβ. `turn` holds the
+    unitaries that aligned the bond after the last step.
     """
 
     point: Point
@@ -44,6 +45,7 @@ class Flow:
     crawling: int = 0
     projection_error: float | None = None
     energy_integral: float = 0.0
+    turn: Tensor | None = field(default=None, metadata=TRANSIENT)
 
 
 @dataclass(frozen=True)
@@ -115,9 +117,9 @@ class RealTime:
                 if self.factor == COOLING:
                     stages = zip(self.tableau.weights, energies, strict=False)
                     integral += length * sum(weight * energy for weight, energy in stages)
-                return Flow(
-                    reached.aligned(), time, step_size, flow.steps + 1, crawling, None, integral
-                )
+                aligned, turn = reached.aligned()
+                steps = flow.steps + 1
+                return Flow(aligned, time, step_size, steps, crawling, None, integral, turn)
             point = point.with_solver(reached.solver)
         raise ConvergenceError(
             f"The step shrank to {step_size:.1e} at t = {flow.time:.6g}: the state is at a "

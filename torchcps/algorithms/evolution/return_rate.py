@@ -48,9 +48,14 @@ class Rate:
 
 
 class ReturnRate:
-    """The rates of one quench, which `forwards` takes from `initial` at the time `start`."""
+    """The rates of one quench, which `forwards` takes from `initial` at the time `start`.
 
-    def __init__(self, initial: StateRecord, start: float, forwards: GrowingFlow) -> None:
+    One that `is_taped` follows both halves, since a gradient may lead away from a real H.
+    """
+
+    def __init__(
+        self, initial: StateRecord, start: float, forwards: GrowingFlow, is_taped: bool
+    ) -> None:
         self.initial, self.start, self.engines = initial, start, forwards.engines
         if meter := self.engines.of(initial.layout).meter:
             self.bra = meter.solved(initial.correlator, None)
@@ -58,7 +63,9 @@ class ReturnRate:
             self.bra = environment_of(initial.layout, initial.correlator).bare()
         schedule = forwards.engines.schedule
         self.directions = [] if schedule.is_timed else [forwards]
-        if self.directions and (initial.correlator.imag.any() or not is_real(schedule.flips())):
+        if self.directions and (
+            is_taped or initial.correlator.imag.any() or not is_real(schedule.flips())
+        ):
             self.directions.append(
                 replace(forwards, method=replace(forwards.method, factor=BACKWARDS))
             )

@@ -1,11 +1,12 @@
 """The result of a quench, and the times at which it reports."""
 
 import itertools
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any, Generic, TypeVar
 
 import numpy as np
+from torch import Tensor
 
 from torchcps.algorithms.notebook import flat_table
 from torchcps.drawing import draw
@@ -22,6 +23,11 @@ BOOKKEEPING = (
     *DIAGNOSTICS,
     *("energy", "rate_noise", "projection_error", "projection_error_integral", "width", "bond"),
 )
+
+
+class _NoTensors(dict[str, Tensor]):
+    def __missing__(self, name: str) -> Tensor:
+        raise KeyError(f"There is no tensor '{name}'. Call evolve with differentiable=True.")
 
 
 @dataclass(frozen=True, repr=False)
@@ -44,6 +50,7 @@ class Trajectory(Generic[State]):
         accuracy: the one that was aimed at, or None if the shape was given.
         accurate_until: the time up to which that accuracy held, or None if it never did.
         converged: whether it held at all times, or None if the shape was given.
+        tensors: with `differentiable`, the observables and the energy as tensors with gradients.
 
     Example:
         >>> path = tc.evolve(tc.CPS.product("+x", overlap=1), "Z", [np.pi / 4], ["Y"])
@@ -64,6 +71,7 @@ class Trajectory(Generic[State]):
     accurate_until: float | None = None
     converged: bool | None = None
     description: str = ""
+    tensors: Mapping[str, Tensor] = field(default_factory=_NoTensors)
 
     @property
     def observed(self) -> list[str]:

@@ -1,5 +1,6 @@
 """The result of a search."""
 
+import contextlib
 import math
 import sys
 from collections.abc import Callable
@@ -183,9 +184,15 @@ class GroundState:
             >>> f"{h.grad:.3f}"
             '0.024'
         """
+        state = self.following_state()
+        with keeping_gradients() if state.correlator.requires_grad else contextlib.nullcontext():
+            return function(state)
+
+    def following_state(self) -> CPS:
+        """For the package's own use: the state as a function of the tensor couplings."""
         frozen, parts = self._frozen.terms, live_parts(self._hamiltonian.terms)
         if not parts:
-            return function(responsive(self.state, frozen, parts))
+            return responsive(self.state, frozen, parts)
         if not self._outcome.is_minimum:
             raise ConvergenceError(
                 f"The search ended with {self.status} at the gradient norm "
@@ -197,8 +204,7 @@ class GroundState:
                 "The couplings have changed since this ground state was found. "
                 "Call ground_state again."
             )
-        with keeping_gradients():
-            return function(responsive(self.state, frozen, parts))
+        return responsive(self.state, frozen, parts)
 
     def expect(self, operator: Operator | str, site: int | None = None) -> Tensor:
         """`CPS.expect` through `measure`.

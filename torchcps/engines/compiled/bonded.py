@@ -217,7 +217,7 @@ def project_rows(job: Job, correlator: Pointer, vector: Pointer, a: int) -> None
 
 
 @helper
-def _make_hermitian(job: Job, vector: Pointer) -> None:
+def make_hermitian(job: Job, vector: Pointer) -> None:
     wait_for_all(job)
     first, last = share(job, job.memories, 1)
     for a in range(first, last):
@@ -233,7 +233,7 @@ def find_density(job: Job, tensor: Pointer, normalised: Pointer) -> float:
     call(job.take_state, (job, tensor, normalised))
     rough_density(job)
     polish_density(job)
-    _make_hermitian(job, doubles(job.density))
+    make_hermitian(job, doubles(job.density))
     return 0.0
 
 
@@ -243,10 +243,10 @@ def evaluate(job: Job, tensor: Pointer, normalised: Pointer, tangent: Pointer) -
     call(job.find_density, (job, tensor, normalised))
     call(job.sweep_from_right, (job,))
     h = node(job, job.right_nodes, START)
-    _make_hermitian(job, h)
+    make_hermitian(job, h)
     job.left_anchor = job.density
     energy = sum_of_terms(job, h, doubles(job.h_right), 0)
-    _make_hermitian(job, doubles(job.h_right))
+    make_hermitian(job, doubles(job.h_right))
     if not address_of(tangent):
         return energy
     call(job.sweep_from_left, (job,))

@@ -30,6 +30,23 @@ FORGOTTEN = 1e-7  # far less than the part of a generic vector along any one mod
 FORGETTING_STEPS = 1000
 
 
+def prepare(job: Job, parts: list[Flips]) -> Job:
+    """Make a job ready to evaluate H = Σ weight × part."""
+    program = Program(parts, job.layout)
+    job.link_solver()
+    job.link("sweep_from_right", "sweep_from_left", "evaluate", "weighted_dot")
+    job.load(program)
+    steps, slots = program.left_steps
+    job.hold(left_steps=steps)
+    job.set(left_count=len(steps))
+    job.for_energy = job.for_solves | {"right_nodes": program.nodes * job.node_length}
+    job.for_tangent = job.for_energy | {
+        "left_nodes": slots * job.node_length,
+        "gradient": job.for_state["correlator"],
+    }
+    return job
+
+
 class CompiledEngine(Engine):
     """Where a solve fails, the torch engine takes over, since it also has a dense solver."""
 
@@ -44,19 +61,7 @@ class CompiledEngine(Engine):
         return type(self), (self.schedule, self.layout, self.like)
 
     def _prepare(self, parts: list[Flips]) -> Job:
-        job, program = Job(self.layout, self.like.is_complex()), Program(parts, self.layout)
-        job.link_solver()
-        job.link("sweep_from_right", "sweep_from_left", "evaluate", "weighted_dot")
-        job.load(program)
-        steps, slots = program.left_steps
-        job.hold(left_steps=steps)
-        job.set(left_count=len(steps))
-        job.for_energy = job.for_solves | {"right_nodes": program.nodes * job.node_length}
-        job.for_tangent = job.for_energy | {
-            "left_nodes": slots * job.node_length,
-            "gradient": job.for_state["correlator"],
-        }
-        return job
+        return prepare(Job(self.layout, self.like.is_complex()), parts)
 
     def _job_at(self, time: float | None) -> Job:
         return self._job or self._prepare([self.schedule.flips(time)])
@@ -129,7 +134,7 @@ class CompiledEngine(Engine):
         job, solver = self._job, point.solver
         if job is None:
             return super().runge_kutta_step(tableau, point, time, length, factor, latest)
-        table, fractions = _as_table(tableau)
+        table, fractions = as_table(tableau)
         stages, weights, spacing = len(fractions), self._weights, 0
         if weights is None:
             times = (min(time + fraction * length, latest) for fraction in fractions)
@@ -193,7 +198,7 @@ class CompiledEngine(Engine):
 
 
 @functools.cache
-def _as_table(tableau: Tableau) -> tuple[np.ndarray, list[float]]:
+def as_table(tableau: Tableau) -> tuple[np.ndarray, list[float]]:
     """The form that `runge_kutta.step` reads, and the time of each evaluation in steps."""
     rows = [*tableau.rows, tableau.weights]
     table = np.zeros((len(rows) + 2, len(rows) + 1))

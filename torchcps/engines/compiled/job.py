@@ -81,6 +81,7 @@ class Job:
         self.dtype = torch.complex128 if is_complex else torch.float64
         self._size, self._dimensions = layout.size, layout.dimensions
         self.tile, self.team = tile_of(layout), _team_size(layout, parts * passes)
+        self.is_binary = layout.levels == 2 and self.tile >= LANES
         self._records = np.zeros(self.team, dtype=JOB)
         self._integers = self._records.view(np.int64).reshape(self.team, -1)
         self._floats = self._integers.view(np.float64)
@@ -133,9 +134,8 @@ class Job:
         """Put these routines into the record, compiling them if need be."""
         self.set(**{name: getattr(self.kind, name).address for name in names})
         if self.layout.is_plain:
-            is_binary = self.layout.levels == 2 and self.tile >= LANES
             for name in filter(None, map(_ON_A_TILE.get, names)):
-                self.set(**{name: getattr(binary if is_binary else tiles, name).address})
+                self.set(**{name: getattr(binary if self.is_binary else tiles, name).address})
 
     def link_solver(self) -> None:
         self.link("take_state", "transfer", "find_density")

@@ -25,9 +25,13 @@ JOB = _record(
     "correlator adjoint transitions gradient density h_right identity left_anchor right_anchor "
     # Work space. Each thread has its own scratch.
     "right_nodes left_nodes pair_nodes krylov slopes scratch chunk "
+    # The adjoint: its routines, and then its work space
+    "open_costate dual_from_right dual_from_left close_costate before_normalising "
+    "dual_right_tile dual_left_tile plain_transfer rescaled_transfer pull_back "
+    "dual dual_adjoint pulled right_duals left_duals vectors inputs environments unit_weights "
     # The terms of the solver's preconditioner, its limit, and what it reports
     "terms max_iterations iterations failed",
-    "accuracy regularisation",
+    "accuracy regularisation damping",
 )
 
 # K = weights[weight] × factor × C[shifted]. `tiles` maps each tile to the one that it reads, and

@@ -45,7 +45,7 @@ def cache_folder() -> Path | None:
     """
     engines = Path(__file__).parent.parent
     with_constants = [engines / "graph.py", engines / "environment" / "base.py"]
-    paths = sorted(engines.glob("compiled/*.py")) + with_constants
+    paths = sorted(engines.glob("compiled/**/*.py")) + with_constants
     sources = b"".join(path.read_bytes() for path in paths)
     digest = hashlib.sha256(sources + numba.__version__.encode()).hexdigest()[:16]
     user = os.getuid() if hasattr(os, "getuid") else None

@@ -11,7 +11,7 @@ CHUNK = 256  # doubles that gather all their slopes before they leave the cache
 
 
 @helper
-def _slope(job: Job, ends: tuple[Pointer, Pointer, int], index: int) -> Pointer:
+def slope_of(job: Job, ends: tuple[Pointer, Pointer, int], index: int) -> Pointer:
     """The first and the last belong to the caller. `ends` has them, and the index of the last."""
     if index == 0:
         return ends[0]
@@ -21,7 +21,7 @@ def _slope(job: Job, ends: tuple[Pointer, Pointer, int], index: int) -> Pointer:
 
 
 @helper
-def _combine(
+def combine(
     job: Job,
     out: Pointer,
     start: Pointer,
@@ -39,7 +39,7 @@ def _combine(
         for index in range(count):
             weight = turn * weights[index]
             if weight != 0:
-                slope = at(_slope(job, ends, index), offset)
+                slope = at(slope_of(job, ends, index), offset)
                 for n in range(length):
                     summed[n] += weight * slope[n]
         target = at(out, offset)
@@ -73,16 +73,18 @@ def step(
     ends, energy = (tangent, new_tangent, stages), math.nan
     for index in range(stages):
         row = at(tableau, index * (stages + 1))
-        _combine(job, new_correlator, correlator, ends, row, index + 1, turn)
+        combine(job, new_correlator, correlator, ends, row, index + 1, turn)
         job.weights = address_of(at(weights, index * weights_length))
         normalised = new_correlator if index == stages - 1 else doubles(NOTHING)
-        energy = call(job.evaluate, (job, new_correlator, normalised, _slope(job, ends, index + 1)))
+        energy = call(
+            job.evaluate, (job, new_correlator, normalised, slope_of(job, ends, index + 1))
+        )
         if job.failed or not math.isfinite(energy):
             return math.nan
 
     error = doubles(job.gradient)
     for index in range(2):
         row = at(tableau, (stages + index) * (stages + 1))
-        _combine(job, error, doubles(NOTHING), ends, row, stages + 1, turn)
+        combine(job, error, doubles(NOTHING), ends, row, stages + 1, turn)
         errors[index] = call(job.weighted_dot, (job, doubles(job.density), error, error))
     return energy

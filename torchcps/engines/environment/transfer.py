@@ -175,6 +175,29 @@ class MatrixTransfer(Transfer):
         return moved[:, classes].sum(2).reshape(-1, self.size)
 
 
+class Rescaled(Transfer):
+    """S E S⁻¹, for a diagonal S."""
+
+    def __init__(self, inner: Transfer, scale: Tensor) -> None:
+        self.layout, self.like, self.size = inner.layout, inner.like, inner.size
+        self.inner, self.scale, self.inverse = inner, scale, scale.reciprocal()
+
+    def act(self, vector: Tensor, steps: int = 1, left: bool = False) -> Tensor:
+        before, after = (self.scale, self.inverse) if left else (self.inverse, self.scale)
+        return after * self.inner.act(before * vector, steps, left)
+
+    def dense(self) -> Tensor:
+        return self.scale[:, None] * self.inner.dense() * self.inverse
+
+    def act_by_leaving_block(self, vectors: Tensor, classes: Tensor) -> Tensor:
+        return self.inverse * self.inner.act_by_leaving_block(self.scale * vectors, classes)
+
+    def _geometric_sum(self, terms: int, left: bool) -> LinearMap:
+        before, after = (self.scale, self.inverse) if left else (self.inverse, self.scale)
+        summed = self.inner._geometric_sum(terms, left)
+        return lambda x: after * summed(before * x)
+
+
 class ScalarBra:
     """A fixed bra, which carries vectors across one plaquette together with any ket."""
 

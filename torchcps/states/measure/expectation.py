@@ -56,10 +56,7 @@ def live_parts(terms: Terms) -> Parts:
         weight = algebra.weight(couplings, None)
         if not is_followed(weight):
             continue
-        for phase in (1, 1j):
-            shares = ((key, (pattern / phase).real + 0j) for key, pattern in part.items())
-            if hermitian := algebra.collect(shares):
-                parts.append(((weight * phase).real, hermitian))
+        parts += [((weight * phase).real, share) for phase, share in algebra.hermitian_shares(part)]
     return parts
 
 

@@ -13,8 +13,10 @@ from torch import Tensor
 from torchcps.engines.environment import Environment
 from torchcps.errors import InputError, suggestion
 from torchcps.models import terms as algebra
-from torchcps.models.flips import per_stride, place
+from torchcps.models.flips import Flips, per_stride, place
+from torchcps.models.layout import Layout
 from torchcps.models.operator import Operator, as_operator
+from torchcps.models.scalars import at_time
 from torchcps.models.system import System
 from torchcps.states.arguments import read_site
 from torchcps.states.cps import CPS
@@ -52,23 +54,22 @@ class Observed(NamedTuple):
         return any(pattern.imag.any() for pattern in terms.values())
 
     def measure(self, environment: Environment, time: float | None) -> Tensor:
-        terms = algebra.freeze(self.terms, time)
+        terms = self.terms if time is None else at_time(self.terms, time)
         if self.site is None:
             return expectation.average(environment, terms)
         return expectation.at_site(environment, terms, self.site)
 
+    def words(self, layout: Layout) -> tuple[Flips, int]:
+        """A sum of words and the sites that it covers, without the constant and any coupling."""
+        varying = algebra.without_constant(self.terms)
+        if self.site is None:
+            return per_stride(algebra.anchor(varying), layout.frame, layout.stride), layout.stride
+        return place(varying, layout.frame, [self.site]), 1
+
     def prepared(self, meter: "Meter") -> Callable[[Environment], complex]:
         """The same measurement in compiled code, for an operator that has no couplings."""
-        layout, terms = meter.layout, algebra.freeze(self.terms)
-        varying, constant = algebra.without_constant(terms), algebra.constant_of(terms)
-        if self.site is None:
-            flips, sites = (
-                per_stride(algebra.anchor(varying), layout.frame, layout.stride),
-                layout.stride,
-            )
-        else:
-            flips, sites = place(varying, layout.frame, [self.site]), 1
-        summed = meter.prepare(flips, self.is_complex)
+        flips, sites = self.words(meter.layout)
+        summed, constant = meter.prepare(flips, self.is_complex), algebra.constant_of(self.terms)
         return lambda environment: summed(environment) / sites + constant
 
 
@@ -180,6 +181,18 @@ class Observables:
             fingerprint = algebra.fingerprint(algebra.freeze(operator.terms, time))
             numbers[name] = fingerprint.real + math.pi * fingerprint.imag
         return numbers
+
+    @property
+    def may_read_tensors(self) -> bool:
+        with_couplings = (algebra.has_couplings(op.terms) for op in self.operators.values())
+        return bool(self.functions) or any(with_couplings)
+
+    def read_tensors(self, environment: Environment, time: float) -> None:
+        """For those who watch which tensors the user's functions and couplings read."""
+        for operator in self.operators.values():
+            algebra.freeze(operator.terms, time)
+        for function in self.functions.values():
+            _call(function, environment)
 
     def _prepare(self, meter: "Meter | None") -> None:
         self._meter, self._prepared = meter, {}

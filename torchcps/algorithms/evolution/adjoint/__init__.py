@@ -1,0 +1,1 @@
+"""Gradients through a quench: the exact derivative of the steps that were taken."""

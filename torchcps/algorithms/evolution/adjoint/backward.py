@@ -1,0 +1,184 @@
+"""The costates of a quench, from its last report that matters back to its start."""
+
+import itertools
+from collections.abc import Hashable, Mapping
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchcps.algorithms.evolution.adjoint.check import WEAK, Drift, pairing, weak_caution
+from torchcps.algorithms.evolution.adjoint.parts import Parts, Weights
+from torchcps.algorithms.evolution.adjoint.reports import Reports
+from torchcps.algorithms.evolution.adjoint.tape import Stretch, TapedQuench
+from torchcps.algorithms.evolution.quench import Flows
+from torchcps.algorithms.evolution.real_time import BACKWARDS, FORWARDS, Flow
+from torchcps.engines.adjoint import Adjoint
+from torchcps.engines.einsum.adjoint import before_normalising
+from torchcps.engines.engine import Point
+from torchcps.engines.environment.matrices import change_basis
+from torchcps.errors import InputError
+from torchcps.linalg.captured import StandIns, has_other_leaves
+from torchcps.linalg.devices import without_autograd
+from torchcps.models.layout import Layout
+
+INITIAL = -1  # among the costates, beside those of the flows
+FACTORS = (FORWARDS, FORWARDS, BACKWARDS)  # of the flows
+
+
+class Backward:
+    """After `run`, `slopes` are the gradients in the user's tensors, and `initial` that in C."""
+
+    def __init__(
+        self, quench: TapedQuench, stand_ins: StandIns, gradients: Mapping[str, Tensor]
+    ) -> None:
+        self.quench, self.problem, self.stand_ins = quench, quench.problem, stand_ins
+        self.tableau = self.problem.flow.method.tableau
+        self.parts, self.reports = Parts(self.problem.schedule), Reports(quench, gradients)
+        self.drift = Drift(self.tableau)
+        self._reported = 0.0  # the lengths of all costates that reports have added
+        self.costates: dict[int, Tensor] = {}
+        self.slopes: list[Tensor | None] = [None] * len(stand_ins.leaves)
+        self._adjoints: dict[tuple[Layout, tuple[Hashable, ...]], Adjoint] = {}
+        self._report_at = {
+            reported.steps: report
+            for report, reported in enumerate(quench.reports)
+            if self.reports.matter(report)
+        }
+
+    @property
+    def initial(self) -> Tensor | None:
+        return self.costates.get(INITIAL)
+
+    def run(self, final: Tensor | None) -> None:
+        """`final` is the gradient in the last correlator."""
+        self._add_reported(0, final)
+        last = max(self._report_at, default=0) if final is None else self.quench.steps
+        for stretch in self.quench.stretches(last):
+            self._through(stretch)
+        first = self.quench.checkpoints[0]
+        self._take_report(0, first)
+        self._to_the_start(first, range(len(first)))
+
+    def cautions(self, reaches_the_start: bool) -> list[str]:
+        scale, kept = self.problem.scale, list(self.quench.checkpoints.values())
+        points = [flows[0].point for flows in (kept[len(kept) // 2], self.quench.flows)]
+        found = [self.drift.caution(self._reported * scale, reaches_the_start)]
+        if self.quench.trust.every and self.quench.trust.doubtful_from() is None:
+            weak = self.parts.weaker_than(WEAK * scale)
+            found.append(weak_caution(weak, self.problem.flow.engines, points))
+        return [caution for caution in found if caution]
+
+    def _add(self, index: int, costate: Tensor | None) -> None:
+        if costate is not None:
+            self.costates[index] = costate + self.costates.get(index, 0)
+
+    def _add_reported(self, index: int, costate: Tensor | None) -> None:
+        self._add(index, costate)
+        self._reported += 0.0 if costate is None else costate.norm().item()
+
+    def _differentiate(self, value: Tensor, leaves: list[Tensor]) -> tuple[Tensor | None, ...]:
+        """Add to the slopes, and give the gradients in further leaves."""
+        every = [*leaves, *self.stand_ins.leaves]
+        if has_other_leaves(value, every):
+            raise InputError(
+                "A drive or an observable reads a tensor that evolve could not see, so its "
+                "gradient would be lost. Use plain torch functions on it: no TorchScript, and no "
+                "autograd.Function of your own."
+            )
+        found = torch.autograd.grad(value, every, allow_unused=True)
+        for n, slope in enumerate(found[len(leaves) :]):
+            if slope is not None:
+                earlier = self.slopes[n]
+                self.slopes[n] = slope if earlier is None else earlier + slope
+        return found[: len(leaves)]
+
+    def _take_report(self, steps: int, flows: Flows) -> None:
+        if (report := self._report_at.get(steps)) is None:
+            return
+        self._add_reported(0, self.reports.of_operators(report, flows[0].point.environment))
+        if names := self.reports.names_in_autograd(report):
+            correlators = [flow.point.correlator for flow in flows] + [
+                self.quench.initial.correlator
+            ]
+            leaves = [correlator.clone().requires_grad_() for correlator in correlators]
+            with torch.enable_grad(), self.stand_ins.substituted():
+                paired = [self.reports.paired(name, report, flows, leaves) for name in names]
+                total = torch.stack(paired).sum()
+            found = self._differentiate(total, leaves)
+            for index, costate in zip([*range(len(flows)), INITIAL], found, strict=True):
+                self._add_reported(index, costate)
+
+    def _through(self, stretch: Stretch) -> None:
+        weights, stages = self._weights(stretch), len(self.tableau.weights)
+        slopes = np.zeros_like(weights.numbers)
+        for n in reversed(range(len(stretch.flows) - 1)):
+            before, after = stretch.flows[n : n + 2]
+            self._take_report(stretch.first + n + 1, after)
+            self._to_the_start(after, range(len(before), len(after)))
+            rows = np.arange(n * stages, (n + 1) * stages) % len(slopes)  # a constant H has one
+            for index, (earlier, later) in enumerate(zip(before, after, strict=False)):
+                if later is not earlier and index in self.costates:
+                    found = self._step_back(index, earlier, later, weights, rows)
+                    np.add.at(slopes, rows, found)
+        if weights.live:
+            with torch.enable_grad():
+                self._differentiate(weights.paired(slopes), [])
+
+    def _weights(self, stretch: Stretch) -> Weights:
+        times = [self.problem.start]
+        if self.problem.schedule.is_timed:  # then there are no halves
+            fractions, times = [0.0, *map(sum, self.tableau.rows)], []
+            for (earlier,), (later,) in itertools.pairwise(stretch.flows):
+                latest = self.problem.leg(earlier.time, later.time).latest
+                length = later.time - earlier.time
+                times += [min(earlier.time + fraction * length, latest) for fraction in fractions]
+        with torch.enable_grad(), self.stand_ins.substituted():
+            return self.parts.weights(times)
+
+    def _step_back(
+        self, index: int, earlier: Flow, later: Flow, weights: Weights, rows: np.ndarray
+    ) -> np.ndarray:
+        point, engines = earlier.point, self.problem.flow.engines
+        costate = _before_growing(point.layout, later.point, self.costates[index])
+        if later.turn is not None:
+            costate = change_basis(costate, later.turn.mH)
+        if point.solver.h_right is None:  # the paper's route has no use for it
+            point = engines.closed_form(point.layout).evaluate(
+                point.correlator, earlier.time, point.solver
+            )
+        key = point.layout, weights.keys
+        if key not in self._adjoints:
+            self._adjoints = {key: engines.adjoint(self.parts.flips(weights.keys), point.layout)}
+        turn = FACTORS[index].imag * (later.time - earlier.time)
+        with without_autograd(self.quench.device):
+            pulled = self._adjoints[key].step_back(
+                self.tableau, point, weights.numbers[rows], turn, costate
+            )
+        change, factor = None, FACTORS[index]
+        if later.point.layout == point.layout and not self._ends_in_a_jump(earlier, later):
+            change = pairing(self.costates[index], later.point, factor)
+            change -= pairing(pulled.costate, point, factor)
+        self.drift.add(
+            index, later.time - earlier.time, change, weights.numbers[rows], pulled.slopes
+        )
+        self.costates[index] = pulled.costate
+        return pulled.slopes
+
+    def _ends_in_a_jump(self, earlier: Flow, later: Flow) -> bool:
+        return self.problem.leg(earlier.time, later.time).latest < later.time
+
+    def _to_the_start(self, flows: Flows, indices: range) -> None:
+        """These flows have just begun."""
+        for index in indices:
+            if (costate := self.costates.pop(index, None)) is not None:
+                layout = self.quench.initial.layout
+                self._add(INITIAL, _before_growing(layout, flows[index].point, costate))
+
+
+def _before_growing(layout: Layout, grown: Point, costate: Tensor) -> Tensor:
+    """The new rows are held fixed, apart from keeping them orthogonal to the old."""
+    if grown.layout == layout:
+        return costate
+    costate = before_normalising(grown.layout, grown.correlator, grown.correlator, costate)
+    return costate[..., : layout.bond, : layout.bond].reshape(layout.dimensions)

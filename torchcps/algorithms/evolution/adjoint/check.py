@@ -1,0 +1,108 @@
+"""The reasons to doubt a gradient that the trust check of the quench cannot see."""
+
+import functools
+from collections.abc import Sequence
+
+import numpy as np
+from torch import Tensor
+
+from torchcps.algorithms.evolution.drive import DEGREE
+from torchcps.engines.engine import Point
+from torchcps.engines.route import Engines
+from torchcps.engines.schedule import Schedule
+from torchcps.linalg.conjugate_gradient import real_dot
+from torchcps.linalg.runge_kutta import Tableau
+from torchcps.models import terms as algebra
+from torchcps.models.operator import Hamiltonian, Operator, size
+from torchcps.models.terms import Terms
+
+DOUBTFUL = 1e-3
+DOUBTFUL_AT_THE_START = 1e-2  # a bond that is still empty adds to the drift there
+NEGLIGIBLE = 1e-5  # of the largest slope that the reports could have
+WEAK = 0.1  # of the size of H
+MISSED = 0.1  # of the size of a weak term
+
+
+@functools.cache
+def _derivative(tableau: Tableau) -> np.ndarray:
+    """From values at the stages of a step of length 1 to their slopes."""
+    nodes = np.array([0.0, *map(sum, tableau.rows)])
+    orders = np.arange(min(DEGREE + 1, len(nodes)))
+    powers = (nodes[:, None] - 0.5) ** orders
+    return orders * np.roll(powers, 1, axis=1) @ np.linalg.pinv(powers)
+
+
+def pairing(costate: Tensor, point: Point, factor: complex) -> float:
+    """Re ⟨λ, dC/dt⟩."""
+    return real_dot(costate, factor * point.tangent)
+
+
+class Drift:
+    """dC/dt solves the linearised equation, so its pairing with the costate changes only as H does.
+
+    The pairing is also the slope in the logarithm of H, per unit time. So its drift shows the error
+    of a slope. `error` and `size` are summed over time.
+    """
+
+    def __init__(self, tableau: Tableau) -> None:
+        self.derivative = _derivative(tableau)
+        self.drifts: dict[int, float] = {}  # by flow
+        self.error = self.size = self.duration = 0.0
+
+    def add(
+        self,
+        flow: int,
+        length: float,
+        change: float | None,
+        weights: np.ndarray,
+        slopes: np.ndarray,
+    ) -> None:
+        """One more step back. `change` is that of the pairing, unless H or the bond jumped."""
+        drift = self.drifts.get(flow, 0.0)
+        self.error += length * abs(drift)
+        self.size += np.abs((weights * slopes).sum(0)).sum()
+        self.duration += length
+        if change is not None:
+            expected = (self.derivative @ (weights - weights[0]) * slopes).sum() / length
+            self.drifts[flow] = drift + change - expected
+
+    def caution(self, largest: float, reaches_the_start: bool) -> str | None:
+        """`largest` is the size of the reports' gradients, times that of H."""
+        floor = NEGLIGIBLE * largest * self.duration
+        if self.error > DOUBTFUL * self.size + floor:
+            share = self.error / max(self.size, floor)
+            return (
+                f"The gradient through the quench may be off by {share:.0e} of its size: the state "
+                "passes close to a singular point of TDVP. Try a lower tol, or another shape."
+            )
+        at_the_start = self.duration * sum(map(abs, self.drifts.values()))
+        if reaches_the_start and at_the_start > DOUBTFUL_AT_THE_START * self.size + 10 * floor:
+            return (
+                "The gradient in the initial state may be wrong: that state is close to a singular "
+                "point of TDVP. Try another basis. If it is not needed, call "
+                "state.requires_grad_(False)."
+            )
+        return None
+
+
+def weak_caution(weak: Sequence[Terms], engines: Engines, points: Sequence[Point]) -> str | None:
+    """A term that is too weak to show in the projection error counts in full for its slope."""
+    if not weak:
+        return None
+    # Unequal shares keep the terms from cancelling.
+    scaled = [algebra.scale(part, 1 / (size(part) * (1 + n / 7))) for n, part in enumerate(weak)]
+    frame, stride = engines.schedule.frame, engines.schedule.stride
+    together = Hamiltonian(Operator.from_terms(algebra.add(*scaled), frame.system))
+    others = Engines(engines.route, Schedule(together, frame, stride), engines.like)
+    missed = []
+    for point in points:
+        engine = others.of(point.layout)
+        missed.append(
+            engine.projection_error(engine.at(point.environment, None, point.solver), None)
+        )
+    if np.mean(missed) <= MISSED:
+        return None
+    return (
+        "The gradient in a weak coupling may be wrong: the state could not follow its term if it "
+        f"were stronger (projection error {np.mean(missed):.1g}). Give a larger width."
+    )

@@ -1,0 +1,90 @@
+"""From the gradients in what was reported at one time to those in the states at that time."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchcps.algorithms.evolution.adjoint.tape import TapedQuench
+from torchcps.algorithms.evolution.quench import Flows
+from torchcps.engines.adjoint import Adjoint
+from torchcps.engines.environment import Environment
+from torchcps.errors import InputError
+from torchcps.formats.state import StateRecord
+from torchcps.models import terms as algebra
+from torchcps.models.layout import Layout
+from torchcps.states.cps import CPS
+from torchcps.states.measure.measured import keeping_gradients
+from torchcps.states.measure.observables import OF_A_STATE, Observed
+from torchcps.states.measure.spectrum import return_rate
+
+
+class Reports:
+    """`gradients` are by name, with a row for each time.
+
+    The engine takes the gradient of constant operators. All else is measured again in autograd.
+    """
+
+    def __init__(self, quench: TapedQuench, gradients: Mapping[str, Tensor]) -> None:
+        self.quench, self.observables = quench, quench.observables
+        self.gradients = {
+            name: rows.cpu().resolve_conj().numpy() for name, rows in gradients.items()
+        }
+        self.shares: list[tuple[str, complex, Observed]] = []
+        self.others = []
+        for name in gradients:
+            operator = self.observables.operators.get(name)
+            if operator is None or algebra.has_couplings(operator.terms):
+                self.others.append(name)
+                continue
+            for phase, share in algebra.hermitian_shares(operator.terms):
+                self.shares.append((name, phase, Observed(share, operator.site)))
+        self._adjoints: dict[Layout, tuple[Adjoint, tuple[int, ...]]] = {}
+
+    def matter(self, report: int) -> bool:
+        return any(rows[report].any() for rows in self.gradients.values())
+
+    def of_operators(self, report: int, environment: Environment) -> Tensor | None:
+        weights = [(self.gradients[name][report] / phase).real for name, phase, _ in self.shares]
+        if not any(weights):
+            return None
+        layout = environment.layout
+        if layout not in self._adjoints:
+            parts, sites = zip(*(share.words(layout) for *_, share in self.shares), strict=True)
+            self._adjoints[layout] = (
+                self.quench.problem.flow.engines.adjoint(list(parts), layout),
+                sites,
+            )
+        adjoint, sites = self._adjoints[layout]
+        return adjoint.gradient_of_mean(environment, np.divide(weights, sites))
+
+    def names_in_autograd(self, report: int) -> list[str]:
+        return [name for name in self.others if self.gradients[name][report].any()]
+
+    def paired(self, name: str, report: int, flows: Flows, leaves: list[Tensor]) -> Tensor:
+        """Re ⟨gradient, value⟩. `leaves` are the correlators of the flows, and the initial one."""
+        value = self._value(name, report, flows, leaves)
+        if not (isinstance(value, Tensor) and value.requires_grad):
+            raise InputError(
+                f"The function '{name}' gives no tensor that depends on the state, so it has no "
+                "gradient. Use torch's functions in it, and not .item() or NumPy."
+            )
+        gradient = torch.as_tensor(self.gradients[name][report], device=value.device)
+        return (gradient.conj() * value).real.sum()
+
+    def _value(self, name: str, report: int, flows: Flows, leaves: list[Tensor]) -> Any:
+        layouts = [flow.point.layout for flow in flows] + [self.quench.initial.layout]
+        time, state = flows[0].time, CPS.computed(layouts[0], leaves[0])
+        if name == "rate":
+            pair = (2, 1) if self.quench.reports[report].is_two_sided else (-1, 0)
+            bra, ket = (StateRecord(layouts[n], leaves[n]) for n in pair)
+            return return_rate(bra, ket)
+        if name in self.observables.functions:
+            with keeping_gradients():
+                return self.observables.functions[name](state)
+        if name in OF_A_STATE:
+            return OF_A_STATE[name](state.environment())
+        energy = Observed(self.quench.problem.schedule.live_terms(time), None)
+        return self.observables.operators.get(name, energy).measure(state.environment(), time)

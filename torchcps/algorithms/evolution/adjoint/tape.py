@@ -1,0 +1,108 @@
+"""A quench that keeps about √steps checkpoints, from which any stretch can be played again."""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import torch
+
+from torchcps.algorithms.evolution.automatic.quench import AutomaticQuench
+from torchcps.algorithms.evolution.quench import Flows, Quench
+from torchcps.algorithms.evolution.return_rate import Rate
+from torchcps.algorithms.history import Row
+from torchcps.errors import InputError
+from torchcps.linalg.captured import Captured
+from torchcps.linalg.devices import without_autograd
+from torchcps.states.cps import CPS
+
+REPLAYED = 1e-9  # the largest difference of an energy from its first value, in units of H
+
+
+class Reported(NamedTuple):
+    """A row of the history was written after `steps`. Its rate may have come from the halves."""
+
+    steps: int
+    is_two_sided: bool
+
+
+class Stretch(NamedTuple):
+    """`flows` are those after `first` steps, and after each of the next ones."""
+
+    first: int
+    flows: list[Flows]
+
+
+class TapedQuench(Quench):
+    """`steps` counts those of all flows."""
+
+    captured: Captured
+
+    def begin(self, state: CPS) -> None:
+        assert self.problem.captured is not None
+        self.captured = self.problem.captured
+        self.steps, self.spacing = 0, 1
+        self.reports: list[Reported] = []
+        self.halves_from: int | None = None
+        self.checkpoints: dict[int, Flows] = {}
+        super().begin(state)
+        self._keep()
+
+    def step(self) -> None:
+        before = self.flow.time
+        self.steps += 1
+        super().step()
+        if self.problem.schedule.is_timed:
+            with torch.no_grad(), self.captured.watching():
+                self.problem.schedule.read_couplings((before + self.flow.time) / 2)
+        self._keep()
+
+    def _measure(self) -> Row:
+        row = super()._measure()
+        if self.observables.may_read_tensors:
+            with self.captured.watching():
+                self.observables.read_tensors(self.flow.point.environment, self.flow.time)
+        return row
+
+    def _judge(self, rate: Rate | None) -> Row:
+        is_two_sided = rate is not None and rate.reached != self.flow.time
+        self.reports.append(Reported(self.steps, is_two_sided))
+        return super()._judge(rate)
+
+    def _keep(self) -> None:
+        """The length is not known in advance, so the spacing doubles as the run goes on."""
+        if self.halves and self.halves_from is None:
+            self.halves_from = self.steps
+        if self.steps % self.spacing == 0:
+            self.checkpoints[self.steps] = self.flows
+        if len(self.checkpoints) > 2 * self.spacing:
+            self.spacing *= 2
+            self.checkpoints = {n: f for n, f in self.checkpoints.items() if n % self.spacing == 0}
+
+    def stretches(self, last: int) -> Iterator[Stretch]:
+        """From the one that ends after `last` steps back to the first."""
+        for first in sorted((n for n in self.checkpoints if n < last), reverse=True):
+            yield self._played(first, last)
+            last = first
+
+    def _played(self, first: int, last: int) -> Stretch:
+        played = [self.checkpoints[first]]
+        report = sum(reported.steps <= first for reported in self.reports)
+        with without_autograd(self.device):
+            for steps in range(first + 1, last + 1):
+                flows = self.advanced(played[-1], self.times[report])
+                if self.rates and steps == self.halves_from:
+                    flows += self.rates.first_halves()
+                played.append(flows)
+                report += self.reports[report].steps == steps
+        if known := self.flows if last == self.steps else self.checkpoints.get(last):
+            for again, flow in zip(played[-1], known, strict=True):
+                drift = abs(again.point.energy - flow.point.energy)
+                if again.time != flow.time or not drift <= REPLAYED * self.problem.scale:
+                    raise InputError(
+                        "The Hamiltonian has changed between evolve and backward. A drive must "
+                        "give the same values again: no dropout, and no variable that has moved on."
+                    )
+        return Stretch(first, played)
+
+
+class TapedAutomaticQuench(AutomaticQuench):
+    kind = TapedQuench
