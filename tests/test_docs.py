@@ -50,6 +50,19 @@ CHECKS = {
     "phase-diagram.md": lambda v: (
         np.abs(v["order"] - np.maximum(0, 1 - v["fields"] ** 2) ** (1 / 8)) < v["errors"]
     ).all(),
+    "lattices.md": lambda v: distance(v["density"], 1) < 1e-6 and v["state"].lattice == "square(5)",
+    "rydberg-sweep.md": lambda v: v["peak"] > 20 * v["centre"] and v["shots"].shape == (1000, 8, 5),
+    "spectrum.md": lambda v: not v["spectrum"].in_continuum.any() and v["table"].shape == (13, 161),
+    "temperature.md": lambda v: abs(v["cooled"]["susceptibility(Sz)"].max() - 0.146926) < 1e-4,
+    "pulse-design.md": lambda v: (
+        max(v["excess"]["9 knots"]) < 0.9 * min(v["excess"]["best linear"])
+        and all(distance(*pair) < 1e-3 for pair in v["excess"].values())
+    ),
+    "learning-a-hamiltonian.md": lambda v: (
+        distance(v["found"], v["truth"]) < 0.01
+        and v["misfit"] < 0.005
+        and len(list(Path("logs/fit/version_0").glob("events.*"))) == 2
+    ),
     "long-range-quench.md": lambda v: distance(v["path"]["X"][5::5], v["ring_of_20"]) < 1e-3,
 }
 
