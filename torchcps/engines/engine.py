@@ -3,7 +3,7 @@
 import math
 from abc import ABC, abstractmethod
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, NamedTuple
 
 from torch import Tensor
 
@@ -76,6 +76,14 @@ class Point:
         return Point(environment, change_basis(self.tangent, turn), self.energy, solver), turn
 
 
+class Step(NamedTuple):
+    """The norms of its errors, and the energy at each stage."""
+
+    reached: Point
+    errors: list[float]
+    energies: list[float]
+
+
 class Engine(ABC):
     """It holds what can be prepared once, and nothing that an evaluation changes.
 
@@ -105,22 +113,9 @@ class Engine(ABC):
         length: float,
         factor: complex,
         latest: float,
-    ) -> tuple[Point, list[float]]:
-        """A step of dC/dt = factor · T, with its errors' norms. H is not read after `latest`."""
-        return self.step_by_stages(tableau, point, time, length, factor, latest, [])
-
-    def step_by_stages(
-        self,
-        tableau: Tableau,
-        point: Point,
-        time: float,
-        length: float,
-        factor: complex,
-        latest: float,
-        energies: list[float],
-    ) -> tuple[Point, list[float]]:
-        """The same by one call for each stage, whose energy it adds to `energies`."""
-        reached = point
+    ) -> Step:
+        """Of dC/dt = factor · T, for a real or imaginary factor. H is not read after `latest`."""
+        reached, energies = point, [point.energy]
 
         def slope(stage_time: float, tensor: Tensor) -> Tensor:
             nonlocal reached
@@ -131,7 +126,9 @@ class Engine(ABC):
         _, errors = embedded_step(
             tableau, slope, time, point.correlator, point.tangent, length, factor
         )
-        return reached, [reached.environment.norm_per_site(error) for error in errors]
+        return Step(
+            reached, [reached.environment.norm_per_site(error) for error in errors], energies
+        )
 
     def variance(self, time: float | None) -> Variance:
         if self._variance is None or self.schedule.is_timed:

@@ -98,12 +98,9 @@ class RealTime:
         for _ in range(MAX_REJECTIONS):
             pieces = max(1, math.ceil(remaining / step_size - 1e-9))  # equal, with no sliver
             length = remaining / pieces
-            arguments = self.tableau, point, flow.time, length, self.factor, leg.latest
-            energies = [point.energy]
-            if self.factor == COOLING:
-                reached, errors = engine.step_by_stages(*arguments, energies)
-            else:
-                reached, errors = engine.runge_kutta_step(*arguments)
+            reached, errors, energies = engine.runge_kutta_step(
+                self.tableau, point, flow.time, length, self.factor, leg.latest
+            )
             ratio = error_estimate(*errors) / self.tol
             factor = step_factor(self.tableau, ratio)
             # A step that was cut short by a target says little about how long the next may be.

@@ -16,7 +16,7 @@ from torchcps.engines.compiled.program import MEAN, Program
 from torchcps.engines.compiled.space import CompiledSpace
 from torchcps.engines.compiled.team import PADDING
 from torchcps.engines.einsum.engine import EinsumEngine
-from torchcps.engines.engine import Engine, Point, SolverState
+from torchcps.engines.engine import Engine, Point, SolverState, Step
 from torchcps.engines.environment import Environment, environment_type
 from torchcps.engines.environment.solver import ACCURACY
 from torchcps.engines.schedule import Schedule
@@ -130,7 +130,7 @@ class CompiledEngine(Engine):
         length: float,
         factor: complex,
         latest: float,
-    ) -> tuple[Point, list[float]]:
+    ) -> Step:
         job, solver = self._job, point.solver
         if job is None:
             return super().runge_kutta_step(tableau, point, time, length, factor, latest)
@@ -141,23 +141,26 @@ class CompiledEngine(Engine):
             weights = np.array([self._weights_at(stage_time) for stage_time in times])
             spacing = 2 * weights.shape[1]
         start, slope = job.readable(point.correlator), job.readable(point.tangent)
-        correlator, tangent, errors = job.new_tensor(), job.new_tensor(), np.zeros(2)
+        correlator, tangent, results = job.new_tensor(), job.new_tensor(), np.zeros(2 + stages)
+        turn = (factor.real + factor.imag) * length
         slopes = {"slopes": (stages - 1) * (job.tensor_length + PADDING)}
         with job.space(job.for_tangent | slopes):
             job.begin(solver.density, solver.h_right, solver.accuracy)
+            job.set(is_cooling=int(factor.real != 0))
             energy = job.run(
                 runge_kutta.step,
-                *(start.data_ptr(), slope.data_ptr(), address(table), stages, factor.imag * length),
+                *(start.data_ptr(), slope.data_ptr(), address(table), stages, turn),
                 *(address(weights), spacing, correlator.data_ptr(), tangent.data_ptr()),
-                address(errors),
+                address(results),
             )
         if job.get("failed"):
             return self._in_torch.runge_kutta_step(tableau, point, time, length, factor, latest)
         reached = self._point(job, correlator, tangent, energy, solver, stages)
         if not math.isfinite(energy):
-            return reached, [math.inf]
-        norms = [math.sqrt(abs(error) / self.layout.stride) for error in errors.tolist()]
-        return reached, norms[: len(tableau.embedded)]
+            return Step(reached, [math.inf], [])
+        found = (results / self.layout.stride).tolist()
+        norms = [math.sqrt(abs(error)) for error in found[: len(tableau.embedded)]]
+        return Step(reached, norms, [point.energy, *found[2:]])
 
     def forgets(self, correlator: Tensor) -> bool:
         job = self._job_at(None)

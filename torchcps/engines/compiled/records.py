@@ -19,8 +19,8 @@ JOB = _record(
     "evaluate take_state find_density sweep_from_right sweep_from_left transfer solve "
     "right_tile left_tile carry_tile mixed_tile "
     "mixed_step weighted_dot carry pair product orthonormalise "
-    # The Hamiltonian
-    "edges weights right_steps right_count left_steps left_count pair_steps pair_count "
+    # The Hamiltonian, and whether time is imaginary
+    "is_cooling edges weights right_steps right_count left_steps left_count pair_steps pair_count "
     # The state, and the environment that is being solved for
     "correlator adjoint transitions gradient density h_right identity left_anchor right_anchor "
     # Work space. Each thread has its own scratch.

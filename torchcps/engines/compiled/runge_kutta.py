@@ -30,7 +30,10 @@ def combine(
     count: int,
     turn: float,
 ) -> None:
-    """out = start + i × turn × Σ weights[n] T_n over `count` slopes. `start` may be nothing."""
+    """out = start + i × turn × Σ weights[n] T_n over `count` slopes. `start` may be nothing.
+
+    In a job that is cooling there is no i.
+    """
     first, last = share(job, job.tensor_length, CACHE_LINE)
     summed = doubles(job.chunk)
     for offset in range(first, last, CHUNK):
@@ -43,8 +46,12 @@ def combine(
                 for n in range(length):
                     summed[n] += weight * slope[n]
         target = at(out, offset)
-        for n in range(length >> 1):
-            target[2 * n], target[2 * n + 1] = -summed[2 * n + 1], summed[2 * n]
+        if job.is_cooling:
+            for n in range(length):
+                target[n] = summed[n]
+        else:
+            for n in range(length >> 1):
+                target[2 * n], target[2 * n + 1] = -summed[2 * n + 1], summed[2 * n]
         if address_of(start):
             for n in range(length):
                 target[n] += start[offset + n]
@@ -63,12 +70,13 @@ def step(
     weights_length: int,
     new_correlator: Pointer,
     new_tangent: Pointer,
-    errors: Pointer,
+    results: Pointer,
 ) -> float:
     """dC/dt = ±iT over one step, with `turn` its signed length. Returns the energy at its end.
 
     The tableau has rows of `stages` + 1 numbers: one row for each evaluation, of which the last is
     at the new point, and then two for the errors. `weights` hold those of H for each evaluation.
+    `results` get the two squared errors, and then the energy of each evaluation.
     """
     ends, energy = (tangent, new_tangent, stages), math.nan
     for index in range(stages):
@@ -81,10 +89,11 @@ def step(
         )
         if job.failed or not math.isfinite(energy):
             return math.nan
+        results[2 + index] = energy
 
     error = doubles(job.gradient)
     for index in range(2):
         row = at(tableau, (stages + index) * (stages + 1))
         combine(job, error, doubles(NOTHING), ends, row, stages + 1, turn)
-        errors[index] = call(job.weighted_dot, (job, doubles(job.density), error, error))
+        results[index] = call(job.weighted_dot, (job, doubles(job.density), error, error))
     return energy
