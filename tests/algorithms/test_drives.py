@@ -106,7 +106,7 @@ def test_a_pulse_in_flags_and_settings_files_resumes(result, command, tmp_path):
     runs = [["resume", "run", "--time", 1], ["run", "run/settings.yaml"], ["run", "pulse.yaml"]]
     for run in (*runs, [*words, "--model", f"{pulse}*Z", "--time", 1]):
         assert result(*run)["observables"]["Y"][-1] == pytest.approx(np.sin(1), abs=1e-7)
-    assert "surveyed every 0.0001" in command("resume", "run")[1]
+    assert "surveyed every 0.01." in command("resume", "run")[1]
 
 
 @pytest.mark.parametrize("unit", [1e-6, 1e9])
