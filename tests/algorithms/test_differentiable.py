@@ -1,5 +1,6 @@
 """Gradients through a quench, against finite differences, closed formulas and exact rings."""
 
+import functools
 import math
 
 import numpy as np
@@ -313,10 +314,29 @@ def test_what_cannot_be_differentiated_raises():
     factor[0] = 2.0
     with pytest.raises(tc.InputError, match="has changed"):
         loss.backward(retain_graph=True)
-    with torch.no_grad():
-        h += 1
-    with pytest.raises(RuntimeError, match="inplace"):
+    h.data += 1
+    with pytest.raises(tc.InputError, match="changed in place"):
         loss.backward()
+
+
+def test_what_would_lose_its_gradient_raises():
+    state, h, letter = mild_state(3, 1), variable(0.7), ["X"]
+    model = tc.Hamiltonian("-ZZ + h*X", h=h)
+    loss = total(run(state, model, {"mine": lambda state: state.expect(letter[0])}))
+    letter[0] = "Z"
+    with pytest.raises(tc.InputError, match="'mine' has changed"):
+        loss.backward()
+    with pytest.raises(tc.InputError, match="cache"):
+        run(state, tc.Hamiltonian("-ZZ + f*X", f=functools.cache(lambda t: h * t)))
+    for options in ({"times": [0.1, h]}, {"times": h * torch.ones(1)}, {"start": -h}):
+        with pytest.raises(tc.InputError, match="times take no gradient"):
+            run(state, model, **options)
+
+
+@pytest.mark.parametrize("start", ["+z", "+x", "ground"])
+def test_a_start_that_evolve_makes_itself_wants_no_gradient(start):
+    state = tc.ground_state("ising(h=2)", width=3) if start == "ground" else start
+    assert not run(state, "ising(h=0.7)", width=4).tensors["X"].requires_grad
 
 
 def test_a_tensor_that_torch_functions_do_not_show_raises():

@@ -54,3 +54,11 @@ def test_gradients_that_would_be_wrong_are_refused():
     h.data.add_(0.1)
     with pytest.raises(tc.InputError, match="have changed"):
         found.expect("X")
+
+
+def test_a_term_that_the_state_cannot_follow_gets_a_warning(recwarn):
+    model = tc.Hamiltonian("-J*ZZ + X", J=(strength := coupling(0.0)))
+    with pytest.warns(RuntimeWarning, match="weak coupling"):
+        tc.ground_state(model).expect("ZZ").backward()
+    (slope,) = torch.autograd.grad(tc.ground_state(model, width=3).expect("ZZ"), strength)
+    assert abs(slope - 0.5) < 1e-6 and not recwarn  # second order: E = −1 − J²/4

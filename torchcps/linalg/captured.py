@@ -17,10 +17,12 @@ class Reading(TorchFunctionMode):
     def __init__(self, read: Callable[[Tensor], Tensor]) -> None:
         super().__init__()
         self.read = read
+        self.count = 0
 
     def _passed(self, value: Any) -> Any:
-        if isinstance(value, Tensor):
-            return self.read(value) if value.requires_grad else value
+        if isinstance(value, Tensor) and value.requires_grad:
+            self.count += 1
+            return self.read(value)
         if type(value) in (list, tuple):
             return type(value)(map(self._passed, value))
         return value

@@ -20,6 +20,7 @@ from torchcps.models.layout import Layout
 from torchcps.models.operator import Operator, as_hamiltonian, size
 from torchcps.states.cps import CPS, require_state
 from torchcps.states.measure.observables import Observe
+from torchcps.states.origin import is_followed
 
 Initial = CPS | GroundState | str
 
@@ -37,6 +38,10 @@ def read_initial(
     device: Device,
 ) -> Beginning:
     """In the shape that the options give. One that names no site or lattice takes those of H."""
+    if options.differentiable and any(map(is_followed, (options.start, *_entries(times)))):
+        raise InputError(
+            "The times take no gradient. To vary a duration, scale H by it and keep them fixed."
+        )
     start = finite_number("start", options.start)
     end = read_times(times, start)[-1]
     sample = hamiltonian(start + 0.618 * (end - start)) if callable(hamiltonian) else hamiltonian
@@ -55,6 +60,10 @@ def read_initial(
     if isinstance(sample, Operator):
         first = first.on(as_hamiltonian(sample, first.layout.system).system)
 
+    # A state that is made here has a parameter of its own, in which nobody asked for a gradient.
+    is_constant = options.differentiable and (
+        isinstance(state, str) or not is_followed(first.followed_correlator())
+    )
     uncertainty = first.uncertainty
     if isinstance(state, GroundState) and uncertainty is None and options.accuracy is not None:
         uncertainty = math.sqrt(state.variance) / size(state.hamiltonian().terms)
@@ -65,7 +74,13 @@ def read_initial(
         )
     if options.accuracy is not None or not options.width:
         first = first.with_uncertainty(uncertainty)
+    if is_constant and first is not state:
+        first = first.requires_grad_(False)
     return Beginning(first, name)
+
+
+def _entries(times: Any) -> list[Any]:
+    return list(times) if isinstance(times, list | tuple) else [times]
 
 
 def is_automatic(state: CPS, options: QuenchOptions) -> bool:

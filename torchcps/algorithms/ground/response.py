@@ -6,10 +6,13 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torchcps.algorithms.weak_couplings import WEAK, weak_caution
+from torchcps.engines.route import Route
 from torchcps.errors import ConvergenceError, warn
 from torchcps.linalg.bicgstab import LinearMap
 from torchcps.linalg.conjugate_gradient import conjugate_gradient, real_dot
 from torchcps.linalg.implicit import refuse_higher_order
+from torchcps.models import terms as algebra
 from torchcps.models.operator import size
 from torchcps.models.terms import Terms
 from torchcps.states.cps import CPS
@@ -43,6 +46,12 @@ class _Minimum(torch.autograd.Function):
         ctx: Any, state: CPS, frozen: Terms, operators: tuple[Terms, ...], *weights: Tensor
     ) -> Tensor:
         ctx.state, ctx.frozen, ctx.operators = state, frozen, operators
+        ctx.weak = [
+            operator
+            for weight, operator in zip(weights, operators, strict=True)
+            if algebra.without_constant(operator)
+            and abs(weight.item()) * size(operator) < WEAK * size(frozen)
+        ]
         ctx.devices = [weight.device for weight in weights]
         return state.correlator.detach().clone()
 
@@ -80,6 +89,8 @@ class _Minimum(torch.autograd.Function):
                     f"A gradient through the ground state may be off by {change:.0e}: it rests on "
                     "bond states that the search has not converged. Lower tol."
                 )
+        if caution := weak_caution(ctx.weak, Route(engine="torch"), [environment]):
+            warn(caution)
         return None, None, None, *(x.to(d) for x, d in zip(found, ctx.devices, strict=True))
 
 

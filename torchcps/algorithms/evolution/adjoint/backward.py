@@ -1,18 +1,19 @@
 """The costates of a quench, from its last report that matters back to its start."""
 
 import itertools
-from collections.abc import Hashable, Mapping
+from collections.abc import Hashable
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from torchcps.algorithms.evolution.adjoint.check import WEAK, Drift, pairing, weak_caution
+from torchcps.algorithms.evolution.adjoint.check import Drift, pairing
 from torchcps.algorithms.evolution.adjoint.parts import Parts, Weights
 from torchcps.algorithms.evolution.adjoint.reports import Reports
 from torchcps.algorithms.evolution.adjoint.tape import Stretch, TapedQuench
 from torchcps.algorithms.evolution.quench import Flows
 from torchcps.algorithms.evolution.real_time import BACKWARDS, FORWARDS, Flow
+from torchcps.algorithms.weak_couplings import WEAK, weak_caution
 from torchcps.engines.adjoint import Adjoint
 from torchcps.engines.einsum.adjoint import before_normalising
 from torchcps.engines.engine import Point
@@ -29,12 +30,10 @@ FACTORS = (FORWARDS, FORWARDS, BACKWARDS)  # of the flows
 class Backward:
     """After `run`, `slopes` are the gradients in the user's tensors, and `initial` that in C."""
 
-    def __init__(
-        self, quench: TapedQuench, stand_ins: StandIns, gradients: Mapping[str, Tensor]
-    ) -> None:
+    def __init__(self, quench: TapedQuench, stand_ins: StandIns, reports: Reports) -> None:
         self.quench, self.problem, self.stand_ins = quench, quench.problem, stand_ins
         self.tableau = self.problem.flow.method.tableau
-        self.parts, self.reports = Parts(self.problem.schedule), Reports(quench, gradients)
+        self.parts, self.reports = Parts(self.problem.schedule), reports
         self.drift = Drift(self.tableau)
         self._reported = 0.0  # the lengths of all costates that reports have added
         self.costates: dict[int, Tensor] = {}
@@ -62,11 +61,11 @@ class Backward:
 
     def cautions(self, reaches_the_start: bool) -> list[str]:
         scale, kept = self.problem.scale, list(self.quench.checkpoints.values())
-        points = [flows[0].point for flows in (kept[len(kept) // 2], self.quench.flows)]
+        states = [flows[0].point.environment for flows in (kept[len(kept) // 2], self.quench.flows)]
         found = [self.drift.caution(self._reported * scale, reaches_the_start)]
         if self.quench.trust.every and self.quench.trust.doubtful_from() is None:
             weak = self.parts.weaker_than(WEAK * scale)
-            found.append(weak_caution(weak, self.problem.flow.engines, points))
+            found.append(weak_caution(weak, self.problem.flow.engines.route, states))
         return [caution for caution in found if caution]
 
     def _add(self, index: int, costate: Tensor | None) -> None:

@@ -1,26 +1,18 @@
 """The reasons to doubt a gradient that the trust check of the quench cannot see."""
 
 import functools
-from collections.abc import Sequence
 
 import numpy as np
 from torch import Tensor
 
 from torchcps.algorithms.evolution.drive import DEGREE
 from torchcps.engines.engine import Point
-from torchcps.engines.route import Engines
-from torchcps.engines.schedule import Schedule
 from torchcps.linalg.conjugate_gradient import real_dot
 from torchcps.linalg.runge_kutta import Tableau
-from torchcps.models import terms as algebra
-from torchcps.models.operator import Hamiltonian, Operator, size
-from torchcps.models.terms import Terms
 
 DOUBTFUL = 1e-3
 DOUBTFUL_AT_THE_START = 1e-2  # a bond that is still empty adds to the drift there
 NEGLIGIBLE = 1e-5  # of the largest slope that the reports could have
-WEAK = 0.1  # of the size of H
-MISSED = 0.1  # of the size of a weak term
 
 
 @functools.cache
@@ -79,30 +71,7 @@ class Drift:
         if reaches_the_start and at_the_start > DOUBTFUL_AT_THE_START * self.size + 10 * floor:
             return (
                 "The gradient in the initial state may be wrong: that state is close to a singular "
-                "point of TDVP. Try another basis. If it is not needed, call "
-                "state.requires_grad_(False)."
+                "point of TDVP. Try another basis. If it is not needed, start from a state that "
+                "wants no gradient, such as found.state.requires_grad_(False)."
             )
         return None
-
-
-def weak_caution(weak: Sequence[Terms], engines: Engines, points: Sequence[Point]) -> str | None:
-    """A term that is too weak to show in the projection error counts in full for its slope."""
-    if not weak:
-        return None
-    # Unequal shares keep the terms from cancelling.
-    scaled = [algebra.scale(part, 1 / (size(part) * (1 + n / 7))) for n, part in enumerate(weak)]
-    frame, stride = engines.schedule.frame, engines.schedule.stride
-    together = Hamiltonian(Operator.from_terms(algebra.add(*scaled), frame.system))
-    others = Engines(engines.route, Schedule(together, frame, stride), engines.like)
-    missed = []
-    for point in points:
-        engine = others.of(point.layout)
-        missed.append(
-            engine.projection_error(engine.at(point.environment, None, point.solver), None)
-        )
-    if np.mean(missed) <= MISSED:
-        return None
-    return (
-        "The gradient in a weak coupling may be wrong: the state could not follow its term if it "
-        f"were stronger (projection error {np.mean(missed):.1g}). Give a larger width."
-    )

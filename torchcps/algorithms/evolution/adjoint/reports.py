@@ -20,15 +20,20 @@ from torchcps.states.measure.measured import keeping_gradients
 from torchcps.states.measure.observables import OF_A_STATE, Observed
 from torchcps.states.measure.spectrum import return_rate
 
+REMEASURED = 1e-5  # of the largest value, which leaves room for single precision
+ROUNDING = 1e-9
+
 
 class Reports:
-    """`gradients` are by name, with a row for each time.
+    """`values` and their `gradients` are by name, with a row for each time.
 
     The engine takes the gradient of constant operators. All else is measured again in autograd.
     """
 
-    def __init__(self, quench: TapedQuench, gradients: Mapping[str, Tensor]) -> None:
-        self.quench, self.observables = quench, quench.observables
+    def __init__(
+        self, quench: TapedQuench, values: Mapping[str, np.ndarray], gradients: Mapping[str, Tensor]
+    ) -> None:
+        self.quench, self.observables, self.values = quench, quench.observables, values
         self.gradients = {
             name: rows.cpu().resolve_conj().numpy() for name, rows in gradients.items()
         }
@@ -71,8 +76,19 @@ class Reports:
                 f"The function '{name}' gives no tensor that depends on the state, so it has no "
                 "gradient. Use torch's functions in it, and not .item() or NumPy."
             )
+        if name in self.observables.functions or name in self.observables.operators:
+            self._require_unchanged(name, report, value)
         gradient = torch.as_tensor(self.gradients[name][report], device=value.device)
         return (gradient.conj() * value).real.sum()
+
+    def _require_unchanged(self, name: str, report: int, value: Tensor) -> None:
+        first, again = self.values[name][report], value.detach().cpu().resolve_conj().numpy()
+        allowed = REMEASURED * np.abs(self.values[name]).max() + ROUNDING
+        if again.shape != first.shape or np.abs(again - first).max() > allowed:
+            raise InputError(
+                f"The observable '{name}' has changed between evolve and backward. It must give "
+                "the same values again: no random numbers, and no variable that has moved on."
+            )
 
     def _value(self, name: str, report: int, flows: Flows, leaves: list[Tensor]) -> Any:
         layouts = [flow.point.layout for flow in flows] + [self.quench.initial.layout]

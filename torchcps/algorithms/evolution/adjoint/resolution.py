@@ -14,6 +14,7 @@ from torchcps.models.pulse import pulses_read_by
 from torchcps.models.terms import Terms, without_constant
 
 LOOKS = 40
+RECHECKED = 8  # one look in so many is taken twice
 NUDGE = 0.1
 TINY = 1e-3
 REPEATED = 0.1  # the share of equal parameters that chance does not explain
@@ -27,9 +28,17 @@ def _looks(start: float, end: float) -> list[float]:
 @torch.no_grad()
 def captured_by(schedule: Schedule, start: float, end: float) -> Captured:
     captured = Captured()
-    with captured.watching():
-        for time in _looks(start, end) if schedule.is_timed else [start]:
+    for n, time in enumerate(_looks(start, end) if schedule.is_timed else [start]):
+        with captured.watching() as first:
             schedule.read_couplings(time)
+        if n % RECHECKED == 0 and schedule.is_timed:
+            with captured.watching() as second:
+                schedule.read_couplings(time)
+            if second.count < first.count:
+                raise InputError(
+                    "A drive reads fewer tensors when it is asked for the same time again. "
+                    "Take its cache off: values that it remembers have no gradient."
+                )
     return captured
 
 

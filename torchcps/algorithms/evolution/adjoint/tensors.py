@@ -7,11 +7,12 @@ import torch
 from torch import Tensor
 
 from torchcps.algorithms.evolution.adjoint.backward import Backward
+from torchcps.algorithms.evolution.adjoint.reports import Reports
 from torchcps.algorithms.evolution.adjoint.tape import TapedQuench
 from torchcps.algorithms.evolution.automatic.quench import AutomaticQuench
 from torchcps.algorithms.evolution.stepper import BaseQuench
 from torchcps.algorithms.evolution.trajectory import Trajectory
-from torchcps.errors import ConvergenceError, warn
+from torchcps.errors import ConvergenceError, InputError, warn
 from torchcps.linalg.captured import StandIns
 from torchcps.linalg.implicit import refuse_higher_order
 from torchcps.states.construction import tilt
@@ -24,7 +25,7 @@ def with_tensors(path: Trajectory[CPS], quench: BaseQuench, first: CPS) -> Traje
     """With an accuracy, the gradient is that of the shape which reached the end."""
     taped = quench.plan.pair.best.quench if isinstance(quench, AutomaticQuench) else quench
     assert isinstance(taped, TapedQuench)
-    values = {name: path[name] for name in ("energy", *taped.observables.names)}
+    values = {name: path[name].copy() for name in ("energy", *taped.observables.names)}
     initial = _initial(first, taped)
     final, *series = _Evolution.apply(taped, values, initial, *taped.captured.tensors)
     state = CPS.computed(path.state.layout, final)
@@ -53,8 +54,8 @@ class _Evolution(torch.autograd.Function):
     def forward(
         ctx: Any, quench: TapedQuench, values: dict[str, Any], initial: Tensor, *captured: Tensor
     ) -> tuple[Tensor, ...]:
-        ctx.quench, ctx.names, ctx.captured = quench, list(values), captured
-        ctx.save_for_backward(*captured)
+        ctx.quench, ctx.values, ctx.captured = quench, values, captured
+        ctx.copies = [tensor.detach().clone() for tensor in captured]
         ctx.set_materialize_grads(False)
         series = (torch.tensor(array, device=quench.device) for array in values.values())
         return quench.flow.point.correlator.clone(), *series
@@ -62,15 +63,25 @@ class _Evolution(torch.autograd.Function):
     @staticmethod
     def backward(ctx: Any, final: Tensor | None, *series: Tensor | None) -> tuple[Any, ...]:
         refuse_higher_order("evolve")
-        _ = ctx.saved_tensors  # it raises if one of them has been changed in place
-        named = zip(ctx.names, series, strict=True)
+        # Only the values can tell, since a change through `.data` leaves no other trace.
+        if not all(map(torch.equal, ctx.captured, ctx.copies)):
+            raise InputError(
+                "A parameter has been changed in place between evolve and backward. "
+                "Call backward before the optimiser's step."
+            )
+        named = zip(ctx.values, series, strict=True)
         gradients = {name: one.as_subclass(Tensor) for name, one in named if one is not None}
-        backward = Backward(ctx.quench, StandIns(ctx.captured), gradients)
+        backward = Backward(
+            ctx.quench, StandIns(ctx.captured), Reports(ctx.quench, ctx.values, gradients)
+        )
         backward.run(final)
         found = [backward.initial if ctx.needs_input_grad[2] else None, *backward.slopes]
         given = [x for x in (final, *series) if x is not None]
         if _are_finite(given) and not _are_finite([x for x in found if x is not None]):
-            raise ConvergenceError("The gradient through the quench is not finite.")
+            raise ConvergenceError(
+                "The gradient through the quench is not finite. A drive or an observable may have "
+                "no derivative at one of its times, as sqrt(w*t) has none at 0."
+            )
         warn(*backward.cautions(ctx.needs_input_grad[2]))
         return None, None, *found
 
