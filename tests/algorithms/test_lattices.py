@@ -179,6 +179,11 @@ def test_warnings_of_frustration_and_of_a_short_width():
         assert not tc.ground_state(tc.Hamiltonian("ZZ + 9*X", lattice=lattice), width=8).warnings
     with pytest.warns(RuntimeWarning, match="shorter than a bond.* at least 7"):
         tc.ground_state(tc.Hamiltonian("-ZZ + 9*X", lattice="square(6)"), width=6)
+    with pytest.warns(RuntimeWarning, match="shorter than a bond.* at least 6"):
+        tc.ground_state(tc.Hamiltonian("-ZZ - Z*Z[1,1] + 9*X", lattice="square(4)"), width=5)
+    assert not tc.ground_state(
+        tc.Hamiltonian("9*X - rungs(ZZ)", lattice="square(6)"), width=3
+    ).warnings
 
 
 @pytest.mark.parametrize("site", ["clock(3)", {"A": [[0, 1j], [2, 0]]}])
@@ -196,6 +201,8 @@ def test_the_commands(command, result):
     words = ["--model", "-ZZ + 6*X", "--accuracy", 1e-2, "--correlation", "Z,Z", "--distance", 1]
     points = result("scan", *words, "--lattice", "square(L)", "--vary", "L=3,4")["points"]
     assert [point["lattice"] for point in points] == ["square(3)", "square(4)"]
+    again = command("scan", *words[:4], "--lattice", "triangular(L)", "--vary", "L=3")[1]
+    assert "on triangular(3) as a helix" in again
     assert points[1]["correlation"]["distances"][-1] == [1, 3]
 
     words = ["--site", "boson(1)", "--lattice", "ladder(2)", "--model", "-rungs(BdB + BBd)"]
@@ -207,4 +214,6 @@ def test_the_commands(command, result):
     measured = result("measure", "run", *words, "--picture", "state.png")
     assert np.sum(measured["samples"][0], 1).tolist() == [1, 1, 1]
     assert len(measured["structure_factor"]["values"]) == 4
-    assert command("measure", "run", *words, "--correlation", "N,N", "--distance", 1)[0] == 0
+    assert (
+        "qy \\ qx" in command("measure", "run", *words, "--correlation", "N,N", "--distance", 1)[1]
+    )

@@ -74,7 +74,7 @@ def test_the_bonds_and_the_distances(kind, size, boundary):
         ("square(4, cylinder)", "(XX + YY)**2", "2*II - 2*ZZ"),
         (
             "square(5)",
-            "ZZ[1,2] + dag(1j*Sp*Z[1,0]) - 1j*Sp*Z[1,0]*(-1)",
+            "ZZ + dag(1j*Sp*Z[1,0]) - 1j*Sp*Z[1,0]*(-1)",
             "ZZ + 1j*(Sp - Sm)*Z[1,0]",
         ),
         ("honeycomb(3)", "ZZ", "Z*Z[0,0,1] + Z*Z[0,-1,1] + Z*Z[-1,0,1]"),
@@ -133,6 +133,11 @@ def test_a_parameter_may_be_called_site_or_lattice():
         ("Z*Z[0,2]", {"lattice": "ladder(2)"}, "No two sites"),
         ("ZZ*X[1,1]", {"lattice": "square(4)"}, "no product with an operator on another site"),
         ("rungs(ZZ + X)", {"lattice": "ladder(2)"}, "two-site words only"),
+        ("(1 - ZZ)**2", {"lattice": "square(4)"}, "II for 1"),
+        ("(1 + Z)*(1 + IZ)", {"lattice": "square(4)"}, "II for 1"),
+        ("ZZ[1,1]", {"lattice": "square(4)"}, r"along\(ZZ, 1, 1\)"),
+        ("along(ZZ, 0, 0)", {"lattice": "square(4)"}, "not zero"),
+        ("Z@(0,1)", {"lattice": "ladder(legs=2)"}, "give site="),
         ("rungs(ZZ)", {}, "needs a lattice"),
         ("Z*Z[1,0]", {}, "needs a lattice"),
         ("N", {"site": "bosons(3)"}, "Unknown site"),
@@ -148,3 +153,18 @@ def test_a_parameter_may_be_called_site_or_lattice():
 def test_bad_input(text, options, cause):
     with pytest.raises(tc.InputError, match=cause):
         tc.Hamiltonian(text, **options)
+
+
+@pytest.mark.parametrize(
+    ("doubtful", "cause", "clear", "value"),
+    [
+        ("(1 + Z)*(1 + Z[0,1])/4", "leads off the lattice", "(1 + Z)*(1 + Z)[0,1]/4", 0.5),
+        ("(1 - ZZ)/2", "write II", "(II - ZZ)/2", 0),
+        ("Z*(1 - Z[0,1])", "leads off the lattice", "Z*(1 - (Z)[0,1])", 0.5),
+    ],
+)
+def test_a_number_that_is_counted_unlike_its_neighbour(doubtful, cause, clear, value, recwarn):
+    with pytest.warns(RuntimeWarning, match=cause):
+        tc.Operator(doubtful, lattice="ladder(2)")
+    state = tc.CPS.product("up", width=2, lattice="ladder(2)")
+    assert abs(state.expect(clear) - value) < 1e-12 and not recwarn

@@ -1,5 +1,6 @@
 """Warnings on a lattice: an order that cannot close, and plaquettes that are too narrow."""
 
+import math
 from dataclasses import replace
 
 import numpy as np
@@ -11,6 +12,7 @@ from torchcps.models.terms import Terms
 GRID = 48  # momenta along each axis: it holds the orders of period 2, 3 and 4
 FRUSTRATED = 1e-3  # of the bandwidth
 NEARBY = 3
+STRONG = 0.2  # of the strongest coupling, which leaves out the tail of a power law
 
 
 def lattice_cautions(terms: Terms, layout: Layout, is_given: bool) -> list[str]:
@@ -19,7 +21,7 @@ def lattice_cautions(terms: Terms, layout: Layout, is_given: bool) -> list[str]:
     if lattice is None:
         return []
     found = [_frustration(terms, lattice)]
-    needed = lattice.covering_width(layout.stride)
+    needed = _covering_width(terms, layout.stride)
     is_mps = layout.blocks == 1 and layout.bond > 1
     if is_given and layout.width < needed and not is_mps:
         found.append(
@@ -27,6 +29,19 @@ def lattice_cautions(terms: Terms, layout: Layout, is_given: bool) -> list[str]:
             f"no plaquette. Use a width of at least {needed}, or leave the shape out."
         )
     return [sentence for sentence in found if sentence]
+
+
+def _covering_width(terms: Terms, stride: int) -> int:
+    """The narrowest plaquette that holds both ends of every strong bond."""
+    pairs = {key: np.abs(pattern) for key, pattern in terms.items() if len(key[1]) == 2}
+    strongest = max((pattern.max() for pattern in pairs.values()), default=0.0)
+    ends = [
+        (origin + first) % stride + second - first
+        for (_, ((first, _), (second, _))), pattern in pairs.items()
+        for origin in range(math.lcm(stride, len(pattern)))
+        if pattern[origin % len(pattern)] >= STRONG * strongest
+    ]
+    return stride * math.ceil((max(ends, default=0) + 1) / stride)
 
 
 def _frustration(terms: Terms, lattice: Lattice) -> str | None:

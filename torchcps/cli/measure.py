@@ -36,8 +36,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add(
         "--momenta",
         metavar="GRID",
-        default=f"0:{math.pi}:17",
-        help="FIRST:LAST:COUNT or a list (default: 17 from 0 to pi), on a lattice for qx and qy",
+        help="FIRST:LAST:COUNT or a list (default: 17 from 0 to pi). On a lattice, for qx and qy "
+        "(default: 9 up to pi, or up to 4 pi/3 if its cells are hexagons)",
     )
     add("--density-matrix", metavar="0,1", help="the reduced density matrix of these sites")
     add(
@@ -117,9 +117,7 @@ def _measure_on_request(state: "CPS", arguments: argparse.Namespace) -> Result:
         order = state.string_order(ends, middle, distance)
         result["string_order"] = {"distances": list(range(1, distance + 1))} | _parts(order)
     if arguments.structure_factor:
-        momenta = _read(arguments, "momenta", values.momenta)
-        if state.lattice:
-            momenta = [[x, y] for x in momenta for y in momenta]
+        momenta = _momenta(state, arguments)
         factor = state.structure_factor(arguments.structure_factor, momenta)
         result["structure_factor"] = {"momenta": momenta} | _parts(factor)
     if arguments.density_matrix:
@@ -133,6 +131,15 @@ def _measure_on_request(state: "CPS", arguments: argparse.Namespace) -> Result:
     return result
 
 
+def _momenta(state: "CPS", arguments: argparse.Namespace) -> list[Any]:
+    lattice = state.layout.frame.lattice
+    edge, steps = (lattice.geometry.corner, 8) if lattice else (math.pi, 16)
+    momenta = [edge * n / steps for n in range(steps + 1)]
+    if arguments.momenta is not None:
+        momenta = _read(arguments, "momenta", values.momenta)
+    return [[x, y] for x in momenta for y in momenta] if lattice else momenta
+
+
 def summary(result: Result) -> str:
     rows = [
         [name.replace("_", " "), result[name]]
@@ -144,7 +151,9 @@ def summary(result: Result) -> str:
     for name in ("correlation", "string_order", "structure_factor"):
         if columns := result.get(name):
             lines.append(name.replace("_", " ").capitalize())
-            lines.append(printing.table([list(columns), *zip(*columns.values(), strict=True)]))
+            in_plane = name == "structure_factor" and result.get("lattice")
+            listed = [list(columns), *zip(*columns.values(), strict=True)]
+            lines.append(_over_the_plane(columns) if in_plane else printing.table(listed))
     if matrix := result.get("density_matrix"):
         lines += ["Density matrix, real part", printing.table(matrix["values"], 5)]
         lines += ["Imaginary part", printing.table(matrix["imaginary"], 5)]
@@ -154,6 +163,13 @@ def summary(result: Result) -> str:
     if "picture" in result:
         lines.append(f"Picture: {result['picture']}")
     return "\n".join(lines)
+
+
+def _over_the_plane(columns: Result) -> str:
+    side = math.isqrt(len(columns["values"]))
+    momenta = [qy for _, qy in columns["momenta"][:side]]
+    rows = [[qy, *columns["values"][n::side]] for n, qy in enumerate(momenta)]
+    return printing.table([["qy \\ qx", *momenta], *rows], digits=4)
 
 
 def _sample_lines(sample: list[Any]) -> list[str]:

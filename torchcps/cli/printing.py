@@ -86,10 +86,13 @@ def layout(result: Result) -> str:
     shape += (
         f", {result['site']}" if result.get("site") else f", basis {number(result['basis'], 5)}"
     )
-    if boundary := result.get("boundary"):
-        closure = {"open": "with open edges", "helix": "as a helix"}.get(boundary, "untwisted")
-        shape += f", on {result['lattice']} {closure}"
+    if result.get("boundary"):
+        shape += f", on {result['lattice']} {closure(result)}"
     return shape
+
+
+def closure(result: Result) -> str:
+    return {"open": "with open edges", "helix": "as a helix"}.get(result["boundary"], "untwisted")
 
 
 def files(result: Result) -> str:

@@ -36,6 +36,10 @@ def summary(result: Result) -> str:
         title = f"{len(points)} ground states"
         names = ["energy", "converged", "entropy", "correlation_length"]
 
+    lattices = dict.fromkeys(point["lattice"] for point in points if point.get("lattice"))
+    if lattices:
+        title += f" on {', '.join(lattices)} {printing.closure(points[0])}"
+
     rows = []
     for point in points:
         varied = [point[name] for name in result["varied"]]

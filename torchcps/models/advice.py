@@ -12,6 +12,11 @@ from torchcps.models.terms import Terms
 from torchcps.models.tokens import Cursor
 from torchcps.models.words import WORD, is_word, letters_of
 
+NUMBER_BESIDE_A_WORD = (
+    "A number beside a two-site word counts once for each site, and the word once for each bond. "
+    "For a number on each bond, write II, as in (II - ZZ)/2."
+)
+
 
 def on_unknown_name(
     name: str, parameters: Iterable[str], is_called: bool, site: Site | None
@@ -45,6 +50,22 @@ def on_shifted_word(written: str, sites: int) -> str:
     return (
         f"{written}[{sites}] moves all of {written} by {sites} sites, so summed over the chain it "
         f"is just {written}. For a coupling over that distance, write {first}*{second}[{sites}]."
+    )
+
+
+def on_displaced_word(written: str) -> str:
+    return (
+        f"{written} runs over all nearest bonds, so it takes no displacement. "
+        f"For the pairs that lie [1,1] apart, write along({written}, 1, 1)."
+    )
+
+
+def on_leaving(written: str) -> str:
+    name, _, step = written.partition("[")
+    return (
+        f"{written} is zero where it leads off the lattice, but the number beside it is not. "
+        f"To drop both there, displace the whole bracket, as in (1 + {name})[{step}. "
+        f"To keep the number, write ({name})[{step}."
     )
 
 

@@ -30,6 +30,15 @@ def has_bonds(terms: Terms) -> bool:
     return any(ON_A_BOND in couplings for couplings, _ in terms)
 
 
+def require_one_kind(terms: Terms) -> None:
+    """For a product or the base of a power, whose parts must all be summed alike."""
+    if len({ON_A_BOND in couplings for couplings, _ in terms}) > 1:
+        raise InputError(
+            "This product mixes two-site words, which count on each bond, with terms that count on "
+            "each site. Write them all with two letters: II for 1, and ZI or IZ for Z."
+        )
+
+
 def _by_offset(offsets: Offsets) -> Iterable[tuple[int, np.ndarray]]:
     """Each offset with the pattern of the sites that have it."""
     for offset in dict.fromkeys(one for one in offsets if one is not None):

@@ -84,7 +84,9 @@ def read_of_operator(reader: Reader, name: str) -> Terms:
         raise InputError(f"{name}(...) takes two-site words only, as in {name}(ZZ).")
     if name == "along":
         cursor.require(",")
-        return bonds.over(terms, lattice, [reader.read_step(")")])
+        if not any(step := reader.read_step(")")):
+            raise InputError("along(...) needs a displacement that is not zero.")
+        return bonds.over(terms, lattice, [step])
     cursor.require(")")
     steps = [step for step in lattice.geometry.bonds if (step[0] == 0) == (name == "rungs")]
     return bonds.over(terms, lattice, steps)

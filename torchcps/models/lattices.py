@@ -31,6 +31,7 @@ class Geometry:
     sites: tuple[tuple[float, float], ...]
     bonds: tuple[Step, ...]
     smallest: int  # below this circumference, two bonds of a site would be the same one
+    corner: float = math.pi  # momenta up to this along each axis reach the usual orders
 
 
 _SQUARE = (1.0, 0.0), (0.0, 1.0), ((0.0, 0.0),), ((0, 1, 0), (1, 0, 0))
@@ -39,7 +40,12 @@ GEOMETRIES = {
     "ladder": Geometry(*_SQUARE, smallest=2),
     "square": Geometry(*_SQUARE, smallest=3),
     "triangular": Geometry(
-        (_ROOT / 2, 0.5), (0.0, 1.0), ((0.0, 0.0),), ((0, 1, 0), (1, 0, 0), (1, -1, 0)), smallest=3
+        (_ROOT / 2, 0.5),
+        (0.0, 1.0),
+        ((0.0, 0.0),),
+        ((0, 1, 0), (1, 0, 0), (1, -1, 0)),
+        smallest=3,
+        corner=4 * math.pi / 3,
     ),
     "honeycomb": Geometry(
         (1.5, _ROOT / 2),
@@ -47,6 +53,7 @@ GEOMETRIES = {
         ((0.0, 0.0), (0.5, _ROOT / 2)),
         ((0, 0, 1), (0, 1, -1), (1, 0, -1)),
         smallest=2,
+        corner=4 * math.pi / 3,
     ),
 }
 
@@ -164,16 +171,6 @@ class Lattice:
             "triangular": ((1, 1, 0), (1, -2, 0), (2, -1, 0)),
             "honeycomb": ((0, 1, 0), (1, 0, 0), (1, -1, 0)),
         }.get(self.kind, ((1, 1, 0), (1, -1, 0)))
-
-    def covering_width(self, stride: int) -> int:
-        """The narrowest plaquette that holds both ends of every nearest bond."""
-        ends = [
-            (origin + min(offset, 0)) % stride + abs(offset)
-            for origin in range(math.lcm(stride, self.cell))
-            for step in self.geometry.bonds
-            if (offset := self.offset(origin, step)) is not None
-        ]
-        return stride * math.ceil((max(ends) + 1) / stride)
 
     def colours(self, pattern: str) -> list[int]:
         """0 or 1 for each site of a period of "checkerboard" or "stripes"."""

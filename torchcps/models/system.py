@@ -17,7 +17,8 @@ SiteLike = str | Mapping[str, Any] | Site | None
 MAX_HELIX = 60
 
 _CALL = re.compile(
-    r"\s*(\w+)\s*(?:\(\s*([^,()]*?)\s*(?:,\s*(?:boundary\s*=\s*)?['\"]?(\w*)['\"]?\s*)?\))?\s*"
+    r"\s*(\w+)\s*(?:\(\s*(?:(?:legs|circumference|L|n|q)\s*=\s*)?([^,()]*?)\s*"
+    r"(?:,\s*(?:boundary\s*=\s*)?['\"]?(\w*)['\"]?\s*)?\))?\s*"
 )
 
 

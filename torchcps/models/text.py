@@ -66,7 +66,10 @@ class Reader:
         self.work = 0
         self.used: set[str] = set()
         self.doubts: list[str] = []
+        self._idle_shifts: list[str] = []  # doubts that a later factor can still lift
+        self._leaving: list[str] = []  # displaced names that lead off the lattice from some sites
         self.summands = self._read_all()
+        self.doubts += self._idle_shifts
 
     @property
     def terms(self) -> Terms:
@@ -130,7 +133,7 @@ class Reader:
 
     def _read_product(self) -> Terms:
         cursor = self.cursor
-        earlier_doubts = len(self.doubts)
+        earlier_shifts = len(self._idle_shifts)
         product = self._read_factor()
         divided = False
         while (sign := cursor.take("*", "/")) or self._factor_follows():
@@ -141,9 +144,11 @@ class Reader:
             divided = sign == "/"
             if divided:
                 factor = scalars.reciprocal(factor, self.levels)
-            if not (algebra.is_scalar(product) or algebra.is_scalar(factor)):
-                del self.doubts[earlier_doubts:]  # beside another operator, a shift has an effect
+            are_operators = not (algebra.is_scalar(product) or algebra.is_scalar(factor))
             product = self.counted(algebra.multiply(product, factor, self.levels))
+            if are_operators:
+                del self._idle_shifts[earlier_shifts:]  # beside an operator, a shift has an effect
+                bonds.require_one_kind(product)
         return product
 
     def _factor_follows(self) -> bool:
@@ -162,6 +167,7 @@ class Reader:
         factor = self._read_shifted_atom()
         if self.cursor.take("**"):
             exponent = self._read_factor()
+            bonds.require_one_kind(factor)
             factor = scalars.power(factor, exponent, self.levels)
         self.depth -= 1
         return self.counted(algebra.scale(factor, -1) if negative else factor)
@@ -173,12 +179,16 @@ class Reader:
         written = self.cursor.text_since(first).strip()
         while self.cursor.take("["):
             if self.lattice:
+                if bonds.has_bonds(atom):
+                    raise InputError(advice.on_displaced_word(written))
                 offsets = self.lattice.offsets(self.read_step("]"))
-                atom = self.counted(bonds.displaced(bonds.over(atom, self.lattice), offsets))
+                if None in offsets and first.kind == "name":
+                    self._leaving.append(self.cursor.text_since(first).strip())
+                atom = self.counted(bonds.displaced(atom, offsets))
                 continue
             sites = self._read_distance()
             if abs(sites) > 1 and any(len(string) > 1 for _, string in atom):
-                self.doubts.append(advice.on_shifted_word(written, sites))
+                self._idle_shifts.append(advice.on_shifted_word(written, sites))
             atom = self.counted(algebra.translate(atom, sites))
         return atom
 
@@ -204,9 +214,7 @@ class Reader:
     def _read_atom(self) -> Terms:
         cursor = self.cursor
         if cursor.take("("):
-            inner = self.read_sum()
-            cursor.require(")")
-            return inner
+            return self._read_bracket()
         if cursor.take("["):
             return scalars.over_cell(self.read_list(), self.levels)
         if cursor.next.kind == "number":
@@ -215,6 +223,21 @@ class Reader:
         if cursor.next.kind == "name":
             return self._look_up(cursor.advance().text)
         raise cursor.error("A number, a name or a bracket was expected")
+
+    def _read_bracket(self) -> Terms:
+        """A number in it counts on every site, which the operator beside it may not do."""
+        earlier = len(self._leaving)
+        summands = [summand.terms for summand in self._read_summands()]
+        self.cursor.require(")")
+        inner = algebra.add(*summands)
+        if any(
+            terms and algebra.is_scalar(terms) and not bonds.has_bonds(terms) for terms in summands
+        ):
+            if bonds.has_bonds(inner):
+                self.doubts.append(advice.NUMBER_BESIDE_A_WORD)
+            self.doubts += map(advice.on_leaving, self._leaving[earlier:][:1])
+        del self._leaving[earlier:]
+        return inner
 
     def _look_up(self, name: str) -> Terms:
         """The meaning of the name just read. If it is called, its arguments are read too."""

@@ -56,7 +56,10 @@ def tokenize(text: str) -> list[Token]:
     for match in _TOKEN.finditer(text):
         kind, written, start = str(match.lastgroup), match[0], match.start()
         if kind == "other":
-            raise InputError(f"'{written}' at character {start + 1} has no meaning in an operator.")
+            hint = " It names a site in observe only. Elsewhere give site=." * (written == "@")
+            raise InputError(
+                f"'{written}' at character {start + 1} has no meaning in an operator.{hint}"
+            )
         tokens.append(Token(kind, "**" if written == "^" else written, start))
     return [*tokens, Token("end", "", len(text))]
 

@@ -118,6 +118,8 @@ def read_steps(steps: Any, lattice: Lattice) -> tuple[list[Step], tuple[int, ...
         columns = 1 + whole_number("distances", steps, 0, MAX_DISTANCE // lattice.column)
         everywhere = [lattice.coordinates(index) for index in range(columns * lattice.column)]
         return everywhere, (columns, *lattice.grid)
+    if all(isinstance(entry, numbers.Integral) for entry in as_list("distances", steps)):
+        raise InputError(f"On {lattice}, give a list of displacements, such as [(1, 0)].")
     chosen = [_read_step("A displacement", step, lattice) for step in as_list("distances", steps)]
     return chosen, (len(chosen),)
 

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 import torch
+from matplotlib import colormaps
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
@@ -15,6 +16,8 @@ from torchcps.states.cps import CPS
 
 CHAIN_SITES = 24
 MOMENTA = 49
+FAINTEST = 1e-3  # so that what a search left of a vanishing value stays white
+MARGIN = 0.8
 
 
 @torch.no_grad()
@@ -60,9 +63,11 @@ def _on_a_lattice(
     values = state.correlation(operator, operator, columns - 1, connected=True)
     plot_sites(correlation, lattice, _real(values))
     levels = state.sample(1, columns, seed=seed)[0].cpu().numpy()
-    plot_sites(sample, lattice, levels, cmap="viridis", vmin=0, vmax=state.layout.system.levels - 1)
+    count = state.layout.system.levels
+    colours = colormaps["viridis"].resampled(count)
+    plot_sites(sample, lattice, levels, range(count), cmap=colours, vmin=-0.5, vmax=count - 0.5)
 
-    edge = np.pi if lattice.kind in ("square", "ladder") else 1.5 * np.pi
+    edge = lattice.geometry.corner
     grid = np.stack(np.meshgrid(*[np.linspace(-edge, edge, MOMENTA)] * 2), -1)
     weights = _real(state.structure_factor(operator, grid))
     mesh = factor.pcolormesh(grid[..., 0], grid[..., 1], weights, cmap="magma")
@@ -71,9 +76,11 @@ def _on_a_lattice(
     factor.grid(False)
 
 
-def plot_sites(ax: Axes, lattice: Lattice, values: np.ndarray, **colours: Any) -> None:
+def plot_sites(
+    ax: Axes, lattice: Lattice, values: np.ndarray, ticks: range | None = None, **colours: Any
+) -> None:
     """A number on each site of the first columns, in the plane. The lattice is cut open along x."""
-    limit = max(np.abs(values).max(), 1e-300)
+    limit = max(np.abs(values).max(), FAINTEST)
     colours = colours or {"cmap": "RdBu_r", "vmin": -limit, "vmax": limit}
     places = lattice.positions(np.arange(values.size))
     places[:, 1] %= lattice.circumference * lattice.geometry.around[1] - 1e-9
@@ -87,7 +94,8 @@ def plot_sites(ax: Axes, lattice: Lattice, values: np.ndarray, **colours: Any) -
         linewidths=0.5,
         **colours,
     )
-    ax.figure.colorbar(dots, ax=ax)
+    ax.figure.colorbar(dots, ax=ax, ticks=ticks)
     ax.set(xlabel="x", ylabel="y", aspect="equal")
-    ax.margins(0.12, 0.25)
+    (left, bottom), (right, top) = places.min(0) - MARGIN, places.max(0) + MARGIN
+    ax.set(xlim=(left, right), ylim=(bottom, top))
     ax.grid(False)
