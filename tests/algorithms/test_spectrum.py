@@ -12,6 +12,8 @@ import torchcps as tc
 from tests import rings
 from tests.helpers import array, complex_noise, distance
 from torchcps.algorithms.spectrum.levels import Solver
+from torchcps.algorithms.spectrum.symmetry import breaks_a_symmetry, local_states
+from torchcps.algorithms.spectrum.untwist import untwisted
 from torchcps.engines.einsum.plane_waves import PlaneWaves
 from torchcps.runs.scans import workers
 
@@ -114,8 +116,8 @@ def test_two_bound_states():
 
 def test_the_haldane_triplet():
     ground = tc.ground_state(tc.Hamiltonian("heisenberg()", spin=1), accuracy=1e-5)
-    levels = Solver(ground.state, ground.hamiltonian(), None).at(np.pi, 3, weighs=False).energies
-    assert distance(levels, 0.41048) < 1e-4
+    found = tc.excitations(ground, [np.pi], count=3)
+    assert distance(found.energies, 0.41048) < 1e-4 and found.gap_momentum == np.pi
 
 
 def test_the_gap_of_a_ladder():
@@ -149,6 +151,7 @@ def test_rare_configurations_give_no_low_level():
     [
         ("ising(h=1)", {"width": 2}, "not converged enough"),
         ("ZZ + 0.3*X + 0.2*Z", {}, "domain wall"),
+        ("-ZZZ + 0.3*X", {}, "domain wall"),
         ("ZZ + 3*X", {}, "1 of 1 levels lie in the two-particle continuum"),
     ],
 )
@@ -158,9 +161,38 @@ def test_warnings(text, shape, cause):
     assert any(cause in str(warning.message) for warning in caught)
 
 
+@pytest.mark.parametrize(("text", "breaks"), [("", True), ("+ 0.1*[1, 0]*Z", False)])
+def test_a_state_that_prefers_one_leg_has_a_twin(text, breaks):
+    model = tc.Hamiltonian(f"2*rungs(ZZ) - legs(ZZ) + 0.2*X + 0.3*Z {text}", lattice="ladder(2)")
+    state = tc.CPS.product("up,down", width=2, lattice="ladder(2)")
+    assert breaks_a_symmetry(local_states(state), model) == breaks
+
+
+def test_the_gap_of_a_helix_lies_in_one_of_many_valleys():
+    model, fine = (
+        tc.Hamiltonian("XX + YY - 7*Z", lattice="triangular(7)"),
+        np.linspace(0, np.pi, 10**5),
+    )
+    band = 14 + 4 * (np.cos(fine) + np.cos(6 * fine) + np.cos(7 * fine))  # of one flipped spin
+    found = tc.excitations(model, [1.0])
+    assert abs(found.gap - band.min()) < 1e-5
+    assert abs(found.gap_momentum - fine[band.argmin()]) < 1e-3
+
+
+def test_a_twist_that_is_a_symmetry_is_taken_out():
+    ground = tc.ground_state(tc.Hamiltonian("heisenberg()", spin=1), width=1, bond=12)
+    plain = untwisted(ground.state, model := ground.hamiltonian())
+    assert (ground.state.period, plain.period) == (2, 1)
+    assert abs(plain.energy(model) - ground.energy) < 1e-6
+    ordered = tc.ground_state("ZZ + 0.5*X", width=1, bond=3)
+    assert untwisted(ordered.state, ordered.hamiltonian()) is ordered.state
+
+
 def test_bad_input():
+    with pytest.raises(tc.InputError, match="add π to the momentum"):
+        tc.excitations("ZZ + 3*X", [0], operator="[1, -1]*Z")
     ground = tc.ground_state("ising(h=2)", width=2)
-    with pytest.raises(tc.InputError, match="holds 2 levels"):
+    with pytest.raises(tc.InputError, match="no more than 2"):
         tc.excitations(ground, [0], count=3)
     with pytest.raises(tc.InputError, match="result of ground_state"):
         tc.excitations(ground.state, [0])
@@ -172,6 +204,8 @@ def test_the_command_keeps_its_momenta(result, command, monkeypatch):
     words = ["spectrum", "--model", "ising(h=2)", "--width", 4, "--operator", "Z", "--out", "run"]
     first = result(*words, "--momenta", "0,pi/2,pi")
     assert distance(np.ravel(first["energies"]), ising_band(2, np.array(first["momenta"]))) < 1e-4
+    assert tc.CPS.load("run").width == 4
+    assert "needs --operator" in command(*words[:5], "--broadening", 0.1)[2]
     rows = list(csv.DictReader(Path("run/structure_factor.csv").read_text().splitlines()))
     assert float(rows[0]["structure_factor"]) == first["structure_factor"]["values"][0][0]
 

@@ -19,6 +19,7 @@ from torchcps.linalg.devices import is_out_of_memory
 
 PathLike = str | os.PathLike[str]
 
+GROUND_NAME = "ground.pt"  # the state below a spectrum
 CHECKPOINT_NAME = "last.ckpt"
 
 _ARCHIVE_ERRORS = (
@@ -80,7 +81,10 @@ def way_out(path: Path) -> str:
 
 def read_record(path: PathLike) -> dict[str, Any]:
     """The record in a saved state, a checkpoint or a run folder. No code in the file can run."""
-    path = Path(path, CHECKPOINT_NAME) if Path(path).is_dir() else Path(path)
+    path = Path(path)
+    if path.is_dir():
+        is_spectrum = (path / GROUND_NAME).exists() and not (path / CHECKPOINT_NAME).exists()
+        path /= GROUND_NAME if is_spectrum else CHECKPOINT_NAME
     content = None
     if _is_sound_archive(path):
         try:

@@ -10,14 +10,14 @@ from pathlib import Path
 from typing import Any
 
 from torchcps.errors import InputError
-from torchcps.formats.files import CHECKPOINT_NAME
+from torchcps.formats.files import CHECKPOINT_NAME, GROUND_NAME
 from torchcps.formats.results import POINTS_NAME, RESULT_NAME
 from torchcps.runs.locks import locked
 from torchcps.runs.settings.options import Settings
 
 SETTINGS = "settings.yaml"
 USED = ".settings-used.yaml"
-GROUND = "ground.pt"
+GROUND = GROUND_NAME
 GROUND_SUMMARY = "ground.json"
 STRUCTURE_FACTOR = "structure_factor.csv"
 INITIAL = "initial.pt"

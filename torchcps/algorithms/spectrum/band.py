@@ -6,38 +6,59 @@ from collections.abc import Callable, Mapping
 import numpy as np
 from scipy.interpolate import CubicSpline
 
+from torchcps.models.terms import Terms
+
 SURVEY = 12  # momenta over the zone, which hold π, 2π/3 and π/2
-FINE = 720
-REFINEMENTS = 4
-NEAR = 2e-3  # in momentum
+CELLS_PER_SURVEY = 2  # the longest hop whose wave that many momenta resolve
+NEGLIGIBLE = 0.02  # of the strongest coupling between sites
+FINE = 60  # for each momentum of the survey
+REFINEMENTS = 6
+VALLEYS = 4  # that are refined side by side
+RIVAL = 0.02  # of the bandwidth: the survey cannot rank valleys that differ by less
+NEAR = 4e-3  # of the survey's spacing
+SLACK = 1e-8  # so that π, once it is rounded up, stays π
 TURN = 2 * math.pi
 
 
 def wrapped(momentum: float) -> float:
     """Into (−π, π], rounded so that equal momenta compare equal."""
-    return round(math.pi - (math.pi - momentum + 1e-10) % TURN + 1e-10, 9)
+    return round(math.pi - (math.pi - momentum + SLACK) % TURN + SLACK, 9)
 
 
-def survey_momenta(asked: list[float], is_even: bool) -> list[float]:
+def survey_size(terms: Terms, cell: int) -> int:
+    """A coupling over n cells makes the band go up and down n times over the zone."""
+    spans = [
+        (string[-1][0] - string[0][0], np.abs(pattern).max())
+        for (_, string), pattern in terms.items()
+        if len(string) > 1
+    ]
+    strongest = max((strength for _, strength in spans), default=0.0)
+    sites = max((span for span, strength in spans if strength >= NEGLIGIBLE * strongest), default=1)
+    return SURVEY * math.ceil(sites / (cell * CELLS_PER_SURVEY))
+
+
+def survey_momenta(asked: list[float], is_even: bool, size: int) -> list[float]:
     """Those that the band needs beside the ones that were asked for."""
     known = {abs(wrapped(q)) if is_even else wrapped(q) for q in asked}
-    steps = range(0 if is_even else 1 - SURVEY // 2, SURVEY // 2 + 1)
-    grid = (TURN * step / SURVEY for step in steps)
-    return [q for q in grid if all(abs(wrapped(q) - other) > 0.05 for other in known)]
+    steps = range(0 if is_even else 1 - size // 2, size // 2 + 1)
+    grid, near = (TURN * step / size for step in steps), TURN / size / 10
+    return [q for q in grid if all(abs(wrapped(q) - other) > near for other in known)]
 
 
 class Band:
-    """From the lowest level at some momenta. `is_even` says that −q has the same."""
+    """From the lowest level on a survey of this `size`. `is_even` says that −q has the same."""
 
-    def __init__(self, lowest: Mapping[float, float], is_even: bool) -> None:
-        self.is_even = is_even
+    def __init__(self, lowest: Mapping[float, float], is_even: bool, size: int) -> None:
+        self.is_even, self.size = is_even, size
         self.lowest: dict[float, float] = {}
         for momentum, energy in lowest.items():
             self._add(momentum, energy)
 
+    def _images(self, momentum: float) -> set[float]:
+        return {wrapped(momentum), wrapped(-momentum if self.is_even else momentum)}
+
     def _add(self, momentum: float, energy: float) -> None:
-        for q in (momentum, -momentum)[: 1 + self.is_even]:
-            self.lowest[wrapped(q)] = energy
+        self.lowest |= dict.fromkeys(self._images(momentum), energy)
 
     def __call__(self, momenta: np.ndarray) -> np.ndarray:
         """ε² is smooth even where ε has a narrow minimum."""
@@ -46,25 +67,36 @@ class Band:
         spline = CubicSpline([*knots, knots[0] + TURN], squares, bc_type="periodic")
         return np.sign(spline(momenta)) * np.sqrt(np.abs(spline(momenta)))
 
+    def _valleys(self) -> list[float]:
+        """Where the gap may be. One that is close to a known momentum is moved onto it."""
+        fine = np.linspace(-math.pi, math.pi, 20 * FINE * self.size + 1)[1:]
+        band = self(fine)
+        is_valley = (band <= np.roll(band, 1)) & (band <= np.roll(band, -1))
+        is_valley &= band <= band.min() + RIVAL * np.ptp(band)
+        if self.is_even:
+            is_valley &= fine > -SLACK
+        valleys = []
+        for momentum in fine[is_valley][np.argsort(band[is_valley])[:VALLEYS]].tolist():
+            nearest = min(self.lowest, key=lambda q: abs(wrapped(q - momentum)))
+            is_near = abs(wrapped(nearest - momentum)) < NEAR * TURN / self.size
+            valleys.append(nearest if is_near else momentum)
+        return valleys
+
     def minimum(self, exact: set[float], solve: Callable[[float], float]) -> tuple[float, float]:
         """The gap and its momentum. The levels at the momenta `exact` need no second solve."""
-        exact = {wrapped(sign * q) for q in exact for sign in (1, -1)[: 1 + self.is_even]}
-        fine = np.linspace(0 if self.is_even else -math.pi, math.pi, 10 * FINE + 1)
+        exact = {image for q in exact for image in self._images(q)}
         for _ in range(REFINEMENTS):
-            momentum = float(fine[np.argmin(self(fine))])
-            nearest = min(self.lowest, key=lambda q: abs(wrapped(q - momentum)))
-            if abs(wrapped(nearest - momentum)) < NEAR:
-                momentum = nearest
-            if wrapped(momentum) in exact:
+            if not (unsolved := {q for q in self._valleys() if wrapped(q) not in exact}):
                 break
-            self._add(momentum, solve(momentum))
-            exact |= {wrapped(momentum), wrapped(-momentum if self.is_even else momentum)}
+            for momentum in sorted(unsolved):
+                self._add(momentum, solve(momentum))
+                exact |= self._images(momentum)
         best = min(exact, key=lambda q: (round(self.lowest[q], 12), -q))
         return self.lowest[best], math.pi if best == wrapped(math.pi) else best + 0.0
 
     def continuum(self, momenta: np.ndarray) -> np.ndarray:
         """The least energy of two particles whose momenta add up to each of these."""
-        first = np.linspace(-math.pi, math.pi, FINE + 1)
+        first = np.linspace(-math.pi, math.pi, FINE * self.size + 1)
         least = min(self.lowest.values())
         edges = [(self(first) + self(total - first)).min() for total in momenta]
         return np.maximum(edges, 2 * least)

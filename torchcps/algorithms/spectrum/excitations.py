@@ -10,10 +10,11 @@ import torch
 from torchcps.algorithms.ground.ground_state import ground_state
 from torchcps.algorithms.ground.result import GroundState
 from torchcps.algorithms.notebook import ProgressBar, Report
-from torchcps.algorithms.spectrum.band import Band, survey_momenta
+from torchcps.algorithms.spectrum.band import Band, survey_momenta, survey_size
 from torchcps.algorithms.spectrum.levels import Levels, Solver
 from torchcps.algorithms.spectrum.result import Spectrum
 from torchcps.algorithms.spectrum.symmetry import breaks_a_symmetry
+from torchcps.algorithms.spectrum.untwist import untwisted
 from torchcps.errors import InputError, warn, whole_number
 from torchcps.models import terms as algebra
 from torchcps.models.flips import is_real, per_stride
@@ -47,6 +48,7 @@ class Problem:
             terms = algebra.freeze(as_operator(operator, state.layout.system).terms)
         self.solver = Solver(state, hamiltonian, terms)
         self.solver.require_room(self.count)
+        self.survey_size = survey_size(hamiltonian.terms_at(), self.solver.unit)
 
     @property
     def is_even(self) -> bool:
@@ -56,13 +58,17 @@ class Problem:
         terms = self.hamiltonian.terms_at()
         return bool(is_real_state) and is_real(per_stride(terms, frame, self.hamiltonian.cell))
 
+    def survey(self, asked: list[float]) -> list[float]:
+        return survey_momenta(asked, self.is_even, self.survey_size)
+
     def solve(self, momentum: float, is_asked: bool) -> Levels:
         return self.solver.at(momentum, self.count if is_asked else 1, not is_asked, is_asked)
 
     @torch.no_grad()
     def spectrum(self, momenta: list[float], solved: Mapping[float, Levels]) -> Spectrum:
         """`solved` holds the momenta that were asked for, and those of the survey."""
-        band = Band({q: levels.energies[0] for q, levels in solved.items()}, self.is_even)
+        lowest = {q: levels.energies[0] for q, levels in solved.items()}
+        band = Band(lowest, self.is_even, self.survey_size)
         gap, place = band.minimum(
             set(momenta), lambda q: self.solver.at(q, 1, weighs=False).energies[0]
         )
@@ -111,7 +117,8 @@ class Problem:
         if in_continuum.any():
             cautions.append(
                 f"{in_continuum.sum()} of {in_continuum.size} levels lie in the two-particle "
-                "continuum (see in_continuum). They are no particles, and move as the state grows."
+                "continuum (see in_continuum). Unless a symmetry forbids their decay they are no "
+                "particles, and move as the state grows."
             )
         return cautions
 
@@ -151,11 +158,12 @@ def excitations(
             "excitations takes the result of ground_state, which knows its Hamiltonian, or a "
             f"Hamiltonian, not {type(ground).__name__}."
         )
-    problem = Problem(ground.state, ground.hamiltonian(), count, operator)
+    model = ground.hamiltonian()
+    problem = Problem(untwisted(ground.state, model), model, count, operator)
     smaller = [state for state in ground.smaller_states() if state.bond >= SURVEY_BOND]
-    surveyor = Problem(smaller[0], ground.hamiltonian(), 1, None) if smaller else problem
+    surveyor = Problem(untwisted(smaller[0], model), model, 1, None) if smaller else problem
     solved: dict[float, Levels] = {}
-    everywhere = list(dict.fromkeys([*asked, *survey_momenta(asked, problem.is_even)]))
+    everywhere = list(dict.fromkeys([*asked, *problem.survey(asked)]))
     bar = ProgressBar(Report("momenta", 0, len(everywhere), ""), disable=not progress)
     try:
         for momentum in everywhere:

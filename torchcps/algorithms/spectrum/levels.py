@@ -64,9 +64,10 @@ class Solver:
         self.local = local_states(state)
         self.period = true_period(self.local, hamiltonian.cell)
         self.operator = None if operator is None else algebra.without_constant(operator)
-        if self.operator and layout.period % algebra.cell_of(self.operator):
+        if self.operator and hamiltonian.cell % algebra.cell_of(self.operator):
             raise InputError(
-                f"The operator must repeat with the state, every {layout.period} sites."
+                "The couplings of the operator must repeat as those of H do. For a staggered one, "
+                "give its uniform form, and add π to the momentum."
             )
         self._probes = self._random_probes() if self.period < layout.period else []
 
@@ -78,8 +79,8 @@ class Solver:
     def require_room(self, count: int) -> None:
         if count > self.capacity:
             raise InputError(
-                f"count is {count}, and a state at {self.layout} holds {self.capacity} levels at "
-                "each momentum. Ask for fewer, or use a larger state."
+                f"count is {count}, and a state at {self.layout} holds no more than "
+                f"{self.capacity} at each momentum. Ask for fewer levels, or use a larger state."
             )
         vectors = 2 * max(SMALLEST_BASIS, 8 * count) + 3 * len(self.background.graph.edges)
         vectors += DEPTH if self.operator else 0

@@ -20,7 +20,9 @@ def plot_spectrum(spectrum: Spectrum, broadening: float | None) -> Figure:
             at_each[is_mixed], energies[is_mixed], "x", color="grey", label="in the continuum"
         )
     top = 1.25 * max(energies.max(), 1e-12)
-    levels.plot(momenta, spectrum.continuum[order], ":", color="grey", label="edge of the continuum")
+    levels.plot(
+        momenta, spectrum.continuum[order], ":", color="grey", label="edge of the continuum"
+    )
     levels.fill_between(momenta, spectrum.continuum[order], 2 * top, color="grey", alpha=0.12)
     levels.set(xlabel="momentum", ylabel="energy", ylim=(min(0, 1.1 * energies.min()), top))
 

@@ -4,8 +4,8 @@ from dataclasses import replace
 from pathlib import Path
 
 from torchcps.algorithms.ground.result import GroundState
-from torchcps.algorithms.spectrum.band import survey_momenta
 from torchcps.algorithms.spectrum.excitations import default_momenta
+from torchcps.algorithms.spectrum.untwist import untwisted
 from torchcps.errors import InputError
 from torchcps.formats.files import write_text, writing
 from torchcps.formats.results import (
@@ -39,6 +39,8 @@ def run_spectrum(settings: Settings) -> Result:
     task = make_task(settings, saved, watch=False)
     if settings.operator:
         as_operator(settings.operator, inputs.system_of(settings, saved))
+    elif settings.broadening is not None:
+        raise InputError("--broadening is that of S(q, ω), which needs --operator.")
     asked = settings.momenta or default_momenta()
     with folder.claim(settings) as path, StopRequest(path, at_once=True):
         earlier = edits.recorded(path)
@@ -50,7 +52,7 @@ def run_spectrum(settings: Settings) -> Result:
         state, ground = _ground_state(path, task)
         problem = problem_of(settings, state)
         points = [{"momentum": q, "asked": True} for q in asked]
-        points += [{"momentum": q, "asked": False} for q in survey_momenta(asked, problem.is_even)]
+        points += [{"momentum": q, "asked": False} for q in problem.survey(asked)]
 
         def point_settings(varied: Result) -> Settings:
             return replace(settings, vary={name: [value] for name, value in varied.items()})
@@ -83,7 +85,7 @@ def _ground_state(path: Path, task: Task) -> tuple[CPS, Result]:
     found = GroundState(task.search.run())
     error = None if found.accuracy is None else found.energy_error
     summary = {"energy": found.energy, "energy_error": error, "warnings": found.warnings}
-    found.state.save(state_file)
+    untwisted(found.state, found.hamiltonian()).save(state_file)
     write_point(summary_file, summary | {"error": None})
     return CPS.load(state_file), summary
 
