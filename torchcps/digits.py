@@ -11,6 +11,8 @@ def with_error(value: float | None, error: float | None) -> str:
         return "inf"
     if error is None or not math.isfinite(error):
         return f"{value:.3g} ± inf"
+    if value == 0 == error:
+        return "0"
     error = max(error, abs(value) * 10.0**-MOST_DIGITS, 1e-300)
     place = math.floor(math.log10(error))
     rounded_up = math.ceil(error / 10.0**place - 1e-9) * 10.0**place

@@ -100,6 +100,20 @@ def test_the_command_resumes_to_lower_temperatures(command, result):
     rows = list(csv.DictReader(Path("run/history.csv").read_text().splitlines()))
     assert [float(row["specific_heat"]) for row in rows] == direct["specific_heat"]
     assert "thermal/entropy" in str(events("run")) and Path("run/plot.png").exists()
+    later = result("resume", "run", "--temperatures", "0.9,1,4")
+    assert len(later["betas"]) == 4 and "already passed T = 4," in later["warnings"][0]
+
+
+def test_the_correlation_length_of_the_classical_chain():
+    state = tc.thermal("-ZZ", [1.0], accuracy=1e-6).state
+    assert abs(state.correlation_length() * np.log(np.tanh(1)) + 1) < 1e-4
+
+
+@pytest.mark.filterwarnings("ignore:The accuracy")
+@pytest.mark.parametrize("beta", [2, 5])
+def test_the_error_bar_of_a_large_susceptibility(beta):
+    found = tc.thermal("-ZZ", [beta], [name := "susceptibility(Z)"], budget=2)
+    assert abs(found[name][0] - beta * np.exp(2 * beta)) < found.errors[name][0]
 
 
 @pytest.mark.parametrize(
@@ -109,6 +123,8 @@ def test_the_command_resumes_to_lower_temperatures(command, result):
         ({"temperatures": [1, 0]}, "temperature must be above 0"),
         ({"betas": [2, 1]}, "out of order"),
         ({"temperatures": [1, 3, 2]}, "out of order"),
+        ({"betas": [1], "stride": 0}, "stride"),
+        ({"betas": [1], "bond": 0}, "bond"),
         ({}, "either betas"),
         ({"betas": [1], "observe": ["rate"]}, "along a quench only"),
         ({"betas": [1], "observe": ["susceptibility(Z)"]}, "does not commute"),

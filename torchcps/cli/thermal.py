@@ -25,13 +25,16 @@ def execute(arguments: argparse.Namespace) -> Result:
 def summary(result: Result) -> str:
     names = ("energy", "free_energy", "entropy", "specific_heat")
     series = {name: result[name] for name in names} | result["observables"]
-    columns = {"beta": result["betas"]}
+    columns = {name: result[f"{name}s"] for name in ("beta", "temperature")}
     for name, values in series.items():
         columns[name] = [printing.measured(result, name, x, n) for n, x in enumerate(values)]
     if result["betas"][0] == 0:  # JSON's null stands for either infinity
         columns["free_energy"][0] = "-inf"
     rows = printing.thinned(list(zip(*columns.values(), strict=True)))
-    lines = [f"Thermal states at {printing.layout(result)}", printing.table([list(columns), *rows])]
+    lines = [
+        f"Thermal states at {printing.layout(result)}",
+        printing.table([list(columns), *rows], digits=7),
+    ]
     lines += printing.correlation(result, -1)
     lines += [printing.verdict(result)] if has_error_bars(result) else []
     return "\n".join([*lines, printing.files(result)])

@@ -11,6 +11,7 @@ from torchcps.algorithms.evolution.trust import TRUST
 from torchcps.algorithms.ground.result import GroundState
 from torchcps.algorithms.thermal.quantities import THERMODYNAMIC
 from torchcps.algorithms.thermal.result import Thermal
+from torchcps.algorithms.thermal.thermal import read_betas
 from torchcps.analysis.exact import exact_rate
 from torchcps.cautions import MISSED, SUPERPOSITION, is_superposition
 from torchcps.formats.results import Result
@@ -173,10 +174,24 @@ def _thermal_result(settings: Settings, task: Task) -> Result:
         "accurate_until": found.accurate_until,
         "converged": found.converged,
         "doubtful_from": found.doubtful_from,
-        "warnings": found.warnings,
+        "warnings": found.warnings + _passed_over(settings, found),
         "steps": found.steps,
         **layout_of(found.state),
     }
+
+
+def _passed_over(settings: Settings, found: Thermal) -> list[str]:
+    """A resumed run cannot warm up again."""
+    asked, _ = read_betas(settings.betas, settings.temperatures)
+    missing = [beta for beta in asked if not np.isclose(found.betas, beta, 1e-12, 0).any()]
+    if not missing:
+        return []
+    name = "T" if settings.temperatures else "β"
+    listed = ", ".join(f"{1 / beta if name == 'T' else beta:g}" for beta in missing[:5])
+    return [
+        f"The run had already passed {name} = {listed}{', …' * (len(missing) > 5)}, so the "
+        "results lack them. A new run would give them."
+    ]
 
 
 def _asked_of_a_state(state: CPS, observe: Sequence[str]) -> Observables:

@@ -107,7 +107,7 @@ class Quench(BaseQuench):
         """What the run knows beyond its present state."""
         return {}
 
-    def norms_at(self, time: float) -> dict[str, float]:
+    def norms_at(self, row: Row) -> dict[str, float]:
         return self.norms
 
     def _hold(self, initial: StateRecord) -> None:
@@ -233,9 +233,7 @@ class Quench(BaseQuench):
             )
             for name in names:
                 errors[name].append(
-                    error_bar(name, row, drift, self.norms_at(row["time"]))
-                    if name in row
-                    else math.nan
+                    error_bar(name, row, drift, self.norms_at(row)) if name in row else math.nan
                 )
         return self.gathered_errors({name: np.array(series) for name, series in errors.items()})
 

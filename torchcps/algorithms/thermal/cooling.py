@@ -55,9 +55,13 @@ class Cooling(Quench):
             supplied[name] = beta * fluctuation.item()
         return supplied
 
-    def norms_at(self, time: float) -> dict[str, float]:
-        energy = self.norms["energy"]
-        own = {name: time * algebra.norm(terms) ** 2 for name, terms in self.responding.items()}
+    def norms_at(self, row: Row) -> dict[str, float]:
+        """A susceptibility that n correlated sites share feels √n times the error of one site."""
+        time, energy, own = row["time"], self.norms["energy"], {}
+        for name, terms in self.responding.items():
+            of_one_site = time * algebra.norm(terms) ** 2
+            sites = max(1.0, row.get(name, 0.0) / of_one_site) if of_one_site else 1.0
+            own[name] = of_one_site * sites**1.5
         own |= {"free_energy": energy, "entropy": time * energy}
         return self.norms | own | {"specific_heat": (time * energy) ** 2}
 

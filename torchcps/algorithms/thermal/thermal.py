@@ -15,7 +15,7 @@ from torchcps.algorithms.thermal.cooling import infinite_temperature, new_coolin
 from torchcps.algorithms.thermal.result import Thermal
 from torchcps.defaults import DEFAULT_THERMAL_ACCURACY
 from torchcps.engines.memory import require_memory
-from torchcps.errors import InputError, warn
+from torchcps.errors import InputError, warn, whole_number
 from torchcps.linalg.devices import Device, resolve_device
 from torchcps.models.frame import Basis, Frame
 from torchcps.models.layout import Layout
@@ -67,7 +67,7 @@ def plan_cooling(
 ) -> tuple[BaseQuench, CPS]:
     """The run, and the state at β = 0 with which it is to begin."""
     if hamiltonian.time_dependent:
-        raise InputError("A thermal state needs a constant H. Fix a time first, as in H.at(0.5).")
+        raise InputError("A thermal state needs a constant H, and this one depends on time.")
     system, terms = hamiltonian.system, hamiltonian.terms_at()
     has_shape = (options.overlap, options.width) != (None, None)
     automatic = options.accuracy is not None or not has_shape
@@ -79,9 +79,11 @@ def plan_cooling(
     assert basis is not None
     frame = Frame.of(system, basis).purified()
 
-    stride = options.stride or (None if options.overlap else hamiltonian.cell)
+    stride = None if options.stride is None else whole_number("stride", options.stride)
+    if stride is None and options.overlap is None:
+        stride = hamiltonian.cell
     width = options.width if has_shape else stride
-    bond = options.bond or (1 if automatic else None)
+    bond = 1 if automatic and options.bond is None else options.bond
     given = Layout.read(options.overlap, stride if width == 1 else width, stride, bond, frame)
     first = replace(given, bond=1, width=given.stride if automatic else given.width)
     require_memory(first, "state", device)

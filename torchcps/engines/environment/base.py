@@ -124,6 +124,11 @@ class Environment(ABC):
         """Whether some state of the bond has too little weight for the metric to resolve."""
         return False
 
+    @property
+    def natural_sizes(self) -> Tensor:
+        """How large each entry of a left vector can be, if an operator of norm 1 made it from ρ."""
+        return self.density
+
     def trace(self, left: Tensor) -> Tensor:
         """(l|1)."""
         return (left * self.identity).sum(-1)

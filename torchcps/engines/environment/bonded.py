@@ -107,6 +107,11 @@ class BondedEnvironment(Environment):
     def adjoint(self, vector: Tensor) -> Tensor:
         return self.unflatten(vector).mH.reshape(vector.shape)
 
+    @property
+    def natural_sizes(self) -> Tensor:
+        roots = self.unflatten(self.density).diagonal(dim1=-2, dim2=-1).abs().sqrt()
+        return (roots[..., :, None] * roots[..., None, :]).view(self.density.shape)
+
     def on_support(self, vector: Tensor, left: bool) -> Tensor:
         projector = (self._support if left else self._support.mT).to(vector.dtype)
         return (projector @ self.unflatten(vector) @ projector).view(vector.shape)

@@ -52,7 +52,7 @@ def correlation_length(environment: Environment, rtol: float = 1e-12) -> Tensor:
 
     start, zero = generic_vector(len(density), density.device), 0 * traced.trace(density).real
     with torch.no_grad():
-        disturbed = density * start
+        disturbed = traced.natural_sizes * start
         if connected(disturbed / disturbed.norm(), True).abs().sum() < UNCORRELATED:
             return zero
     name = "The correlation length"

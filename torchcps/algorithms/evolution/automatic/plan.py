@@ -30,7 +30,7 @@ SMALLEST_GAIN = 0.8  # a tighter tolerance that leaves more of I than this has m
 
 @dataclass(frozen=True)
 class Goal:
-    """`norms_at` gives those of the operators at a time, and `initial` is the error of the first
+    """`norms_at` gives those of the operators in a row, and `initial` is the error of the first
     state. Each error counts in its `unit`.
     """
 
@@ -38,7 +38,7 @@ class Goal:
     work: float
     is_target: Callable[[str], bool]
     is_measured: Callable[[str], bool]
-    norms_at: Callable[[float], Mapping[str, float]]
+    norms_at: Callable[[Row], Mapping[str, float]]
     unit: Callable[[str], float]
     initial: float
     is_tol_fixed: bool
@@ -53,7 +53,7 @@ class Goal:
 
     def wants_more(self, row: Row) -> bool:
         """No shape can take back the error of the first state."""
-        norms = self.norms_at(row["time"])
+        norms = self.norms_at(row)
         for name in self._targets(row):
             given = INITIAL_RESPONSE * self.initial * norms.get(name, max(1.0, abs(row[name])))
             accuracy = self.accuracy * self.unit(name)
@@ -81,7 +81,7 @@ class Pair:
                 name,
                 row,
                 drift,
-                goal.norms_at(row["time"]),
+                goal.norms_at(row),
                 self.differences.get(name, 0.0),
                 poorer,
             )
