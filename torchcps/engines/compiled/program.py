@@ -1,6 +1,7 @@
 """The graph of a Hamiltonian as the tables that compiled sweeps read."""
 
 import itertools
+import math
 from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import replace
@@ -63,11 +64,11 @@ class Program:
             self.nodes += graph.nodes - 2
         self.weight_count = FIRST_PART + len(parts)
 
-        # Two more edges, which no sweep of H takes: the identity, and minus the mean.
-        self.identity, self.mean = len(self.edges), len(self.edges) + 1
-        every = [*self.edges, Edge(START, END, (), 1.0), Edge(START, END, (), 1.0)]
+        # More edges, which no sweep of H takes: the identity, minus the mean, and the number 2.
+        self.identity, self.mean, self.twice = range(len(self.edges), len(self.edges) + 3)
+        every = [*self.edges, *(Edge(START, END, (), factor) for factor in (1.0, 1.0, 2.0))]
         self._kept: list[np.ndarray] = []  # the arrays whose addresses the table holds
-        rows = map(self._describe, every, [*weights, UNIT, MEAN])
+        rows = map(self._describe, every, [*weights, UNIT, MEAN, UNIT])
         self.table = np.array(list(rows), dtype=EDGE)
 
     def _keep(self, array: np.ndarray) -> int:
@@ -76,7 +77,7 @@ class Program:
 
     def _describe(self, edge: Edge, weight: int) -> tuple[int, ...]:
         layout, levels = self.layout, self.layout.levels
-        outer = layout.width - round(np.log(self.tile) / np.log(levels))
+        outer = layout.width - round(math.log(self.tile, levels))
         tiles = self._keep(_shifted_indices(edge.shifts, range(outer), levels))
         order = 0
         if any(position >= outer for position, _ in edge.shifts):
@@ -113,31 +114,26 @@ class Program:
     def pair_steps(self) -> tuple[np.ndarray, int, np.ndarray]:
         """The steps of the variance, the slots that they need, and how their results end.
 
-        A vector has the bra at one node and the ket at another. The ket may begin before the bra,
-        and may wait at START for its turn, and at END for the bra to finish.
+        A vector has the bra at one node and the ket at another. The ket may wait at START for its
+        turn, and at END for the bra to finish. Pairs in which it begins before the bra are the
+        conjugates of those in which it begins later, so these count twice.
         """
         centred = [(self.mean, START, END)] + [
             (n, e.source, e.target) for n, e in enumerate(self.edges)
         ]
-        waiting = [(self.identity, START, START), (self.identity, END, END)]
-        apart = "the ket has ended before the bra begins"
-        passes: list[Pass] = [
-            (self.identity, ket, (START, source), apart if target == END else (START, target))
-            for ket, source, target in centred
-        ]
-        reached = {(START, START), *(written for *_, written in passes)}
+        passes: list[Pass] = []
+        reached = {(START, START)}
         for bra, bra_source, bra_target in centred:
-            for ket, source, target in centred + waiting:
+            later = self.twice if bra_source == START else self.identity
+            for ket, source, target in [*centred, (later, START, START), (self.identity, END, END)]:
                 if (bra_source, source) in reached:
                     passes.append((bra, ket, (bra_source, source), (bra_target, target)))
                     reached.add((bra_target, target))
         ends = {(END, node): node for node in range(self.nodes) if (END, node) in reached}
         waves = [[one] for one in passes]
-        kept: dict[object, int] = {
-            name: slot for slot, name in enumerate([(START, START), apart, *ends])
-        }
+        kept: dict[object, int] = {name: slot for slot, name in enumerate([(START, START), *ends])}
         slots = _shared_slots(waves, kept)
-        closing = [(slots[apart], START), *((slots[name], node) for name, node in ends.items())]
+        closing = [(slots[name], node) for name, node in ends.items()]
         return _steps(waves, slots), 1 + max(slots.values()), np.array(closing, dtype=np.int64)
 
 
