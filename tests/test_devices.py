@@ -201,7 +201,8 @@ def test_the_adjoint_runs_on_a_second_device(lazy):
         state = tc.CPS.random(1, seed=0, device=device).requires_grad_(False)
         h = torch.tensor(1.0, dtype=torch.float64, requires_grad=True, device="cpu")
         model = tc.Hamiltonian("ising(h=h)", h=h)
-        path = tc.evolve(state, model, [0.01], ["X"], tol=1e-3, engine="torch", differentiable=True)
+        one_step = {"tol": 1e-2, "integrator": "rkf45", "trust_every": 0, "engine": "torch"}
+        path = tc.evolve(state, model, [0.001], ["X"], **one_step, differentiable=True)
         return torch.autograd.grad(path.tensors["X"].sum(), h)[0]
 
     assert distance(slope("cpu"), slope(lazy)) < 1e-10

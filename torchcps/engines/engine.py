@@ -3,6 +3,7 @@
 import math
 from abc import ABC, abstractmethod
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import TYPE_CHECKING, NamedTuple
 
 from torch import Tensor
@@ -146,6 +147,7 @@ class Engine(ABC):
         """Whether a quick test shows that E has no second eigenvalue of modulus 1."""
         return False
 
+    @cached_property
     def space(self) -> TangentSpace:
         return TangentSpace()
 
@@ -157,7 +159,8 @@ class Engine(ABC):
     def projection_error(self, point: Point, time: float | None) -> float:
         """The norm, per √site, of the part of (H − e)|ψ⟩ that the state cannot follow."""
         variance = self.variance_per_site(point, time)
-        missed = variance - point.environment.norm_per_site(point.tangent) ** 2
+        squared = self.space.dot(point.environment, point.tangent, point.tangent)
+        missed = variance - abs(squared) / self.layout.stride
         if not math.isfinite(missed):
             raise ConvergenceError("The projection error is not finite.")
         return math.sqrt(max(missed, 0.0))

@@ -78,6 +78,7 @@ class CompiledEngine(Engine):
     def meter(self) -> Meter:
         return Meter(self.layout)
 
+    @cached_property
     def space(self) -> TangentSpace:
         return CompiledSpace(self.layout, self.like.is_complex())
 

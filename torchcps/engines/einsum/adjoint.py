@@ -31,6 +31,7 @@ from torchcps.engines.environment.solver import TransferSolver
 from torchcps.engines.environment.transfer import Rescaled
 from torchcps.engines.graph import END, START, Edge, Graph, build_graph, shift_sites
 from torchcps.engines.schedule import Tabulated
+from torchcps.linalg.buffers import slices
 from torchcps.linalg.runge_kutta import Tableau, combine
 from torchcps.models.flips import Flips
 from torchcps.models.layout import Layout
@@ -133,7 +134,7 @@ class _Duals:
         slopes, start = [], torch.stack([density, z + seed * density])
         for graph, weight in zip(graphs, weights, strict=True):
             right = self._from_right(graph)
-            h, h_dual = right[START][0], right[START][1]
+            h, h_dual = slices(right[START])
             slopes.append((start[0] * h_dual.mT + start[1] * h.mT).sum().real)
             if weight:
                 g = g + weight * (h_dual + seed * h)
@@ -141,7 +142,7 @@ class _Duals:
 
         x = self._sum_to_the_left(g)
         solved = times_source(z, later) + times_source(density, times_target(correlator, x))
-        gradient, pulled = (self.totals[n].view(correlator.shape) for n in (0, 1))
+        gradient, pulled = slices(self.totals.view(2, *correlator.shape))
         pulled = pulled + 2 * solved - times_source(row_overlaps(gradient, correlator), dual)
         return pulled.reshape(self.layout.dimensions), torch.stack(slopes).cpu().numpy()
 
@@ -209,7 +210,7 @@ class _Duals:
             if edge.target == END:
                 totals += l_ket
             else:
-                r, r_dual = right[edge.target][0], right[edge.target][1]
+                r, r_dual = slices(right[edge.target])
                 totals += product(l_ket, r)
                 totals[1].add_(product(l_ket[0], r_dual))
                 carried = product(self.bras[0], l_ket)
