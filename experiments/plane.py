@@ -3,7 +3,7 @@
 OMP_NUM_THREADS=1 python -m experiments.plane [check] [quench] [ground] [quench-8]
 python -m experiments.plane wide
 
-The settings are the cheapest that were found to meet each accuracy. quench-8 takes 20 minutes.
+The settings are the cheapest that were found to meet each accuracy. quench-8 takes ten minutes.
 """
 
 import sys
@@ -90,7 +90,7 @@ def quench_8():
     rivals = {
         "our MPS, χ = 192": lambda: our_quench(8, width=1, bond=192, tol=1e-3),
         "TeNPy, χ = 128": lambda: their_quench(8, 2, 2, 128, 32),
-        "TeNPy's W II, χ = 256": lambda: their_quench(8, "W II", 16, 256, conserve="parity"),
+        "TeNPy, χ = 256": lambda: their_quench(8, 2, 2, 256, 32),
     }
     race(8, rivals)
 

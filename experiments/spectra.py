@@ -48,8 +48,11 @@ def rings():
         print("ring of", sites, bound_states(sites), flush=True)
 
 
-def their_levels(model, momenta, chi, sweeps, vectors, count=1):
-    """VUMPS with one site in its cell, from a random state, and then the plane waves."""
+def their_levels(model, momenta, chi, sweeps, vectors, sum_tol=1e-8, count=1):
+    """VUMPS with one site in its cell, from a random state, and then the plane waves.
+
+    Its sums by GMRES take twice as long as the explicit ones.
+    """
     np.random.seed(0)
     with rival.unchecked():
         sites = model.lat.mps_sites()
@@ -58,7 +61,7 @@ def their_levels(model, momenta, chi, sweeps, vectors, count=1):
         for _ in range(sweeps):
             engine.sweep()
         uniform = UniformMPS.from_MPS(engine.psi.to_MPS(check_overlap=False))
-        options = {"lanczos_params": {"N_max": vectors}, "sum_tol": 1e-5}
+        options = {"lanczos_params": {"N_max": vectors}, "sum_tol": sum_tol}
         waves = plane_wave_excitation.PlaneWaveExcitationEngine(uniform, model, options)
         return np.array([waves.run(q, num_ev=count)[0] for q in momenta]).real.ravel()
 
@@ -75,11 +78,11 @@ def band():
     def ours(accuracy):
         return tc.excitations(tc.ground_state(model, accuracy=accuracy), MOMENTA).energies[:, 0]
 
-    def theirs(chi, sweeps, vectors):
-        return their_levels(chain, MOMENTA, chi, sweeps, vectors)
+    def theirs(*settings):
+        return their_levels(chain, MOMENTA, *settings)
 
-    grid = itertools.product((6, 8, 10), (5, 10), (15, 25, 40))
-    return exact, 1e-6, (ours, [(1e-6,), (1e-9,)]), (theirs, list(grid))
+    grid = itertools.product((5, 6), (5,), (8, 9, 10), (3e-7, 1e-7))
+    return exact, 1e-6, (ours, [(1e-4,), (1e-6,), (1e-9,)]), (theirs, list(grid))
 
 
 def haldane():
@@ -89,10 +92,10 @@ def haldane():
     def ours(accuracy):
         return tc.excitations(tc.ground_state(model, accuracy=accuracy), [np.pi]).energies[0]
 
-    def theirs(chi, sweeps, vectors):
-        return their_levels(chain, [np.pi], chi, sweeps, vectors)
+    def theirs(*settings):
+        return their_levels(chain, [np.pi], *settings)
 
-    grid = itertools.product((18, 24, 32), (8, 16), (20, 40))
+    grid = itertools.product((18, 22, 24), (5, 8), (15,), (1e-4, 3e-5))
     return HALDANE_GAP, 1e-4, (ours, [(1e-3,), (2e-4,), (1e-5,)]), (theirs, list(grid))
 
 
@@ -133,6 +136,7 @@ def thermal():
 
 def fastest(function, grid, exact, accuracy):
     trials = []
+    function(*grid[0])  # to warm up
     for settings in grid:
         start = time.process_time()
         error = np.abs(function(*settings) - exact).max()
