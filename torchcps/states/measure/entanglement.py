@@ -89,8 +89,8 @@ def _small_entropy(environment: Environment) -> float:
     layer[entry // d, entry % memories] = correlator.reshape(-1, bond, bond)
     power = np.linalg.matrix_power(layer.swapaxes(1, 2).reshape(size, size), layout.blocks - 1)
     weighted = (density @ power.reshape(memories, bond, size)).reshape(size, size)
-    weights = np.maximum(np.linalg.eigvalsh(power.conj().T @ weighted), 1e-300)
-    return abs(float(weights @ np.log(weights)))
+    weights = np.maximum(np.linalg.eigvalsh(power.conj().T @ weighted), 0.0)
+    return abs(float(weights @ np.log(np.maximum(weights, 1e-300))))
 
 
 def entropy(environment: Environment, rough: bool = False) -> Tensor:
