@@ -3,7 +3,7 @@
 OMP_NUM_THREADS=1 python -m experiments.plane [check] [quench] [ground] [quench-8]
 python -m experiments.plane wide
 
-The settings are the cheapest that were found to meet each accuracy. quench-8 takes ten minutes.
+The settings are the cheapest that were found to meet each accuracy. quench-8 takes 20 minutes.
 """
 
 import sys
@@ -44,7 +44,7 @@ def our_quench(circumference, **options):
 
 
 def their_quench(circumference, *settings, h=CRITICAL / 10, conserve=None):
-    """With a margin shorter than the couplings, or with one sweep, its numbers are wrong."""
+    """Its numbers are wrong with a shorter margin, one sweep, or an MPO bond below 2^(L−1)."""
     return rival.long_range_magnetisation(
         h,
         *settings,
@@ -89,8 +89,7 @@ def quench():
 def quench_8():
     rivals = {
         "our MPS, χ = 192": lambda: our_quench(8, width=1, bond=192, tol=1e-3),
-        "TeNPy, χ = 128": lambda: their_quench(8, 2, 2, 128, 32),
-        "TeNPy, χ = 256": lambda: their_quench(8, 2, 2, 256, 32),
+        "TeNPy, χ = 256": lambda: their_quench(8, 2, 2, 256, 128),
     }
     race(8, rivals)
 
