@@ -43,7 +43,7 @@ def bound_states(sites):
 def rings():
     found = tc.excitations(tc.ground_state("-ZZ - X - 0.1*Z", accuracy=1e-11), [0], count=2)
     print("torchcps", found.energies[0])
-    print("TeNPy", their_levels(their_ising(1, 0.1), [0.0], 12, 20, 80, count=2))
+    print("TeNPy", their_levels(their_ising(1, 0.1), [0.0], 8, 60, 40, count=2))
     for sites in (16, 18, 20):
         print("ring of", sites, bound_states(sites), flush=True)
 

@@ -249,7 +249,7 @@ def without_constant(terms: Terms) -> Terms:
 
 def constant_of(terms: Terms) -> complex:
     """The constant per site of an operator without couplings."""
-    return complex(np.mean(terms.get(IDENTITY, 0.0)))
+    return complex(terms[IDENTITY].mean()) if IDENTITY in terms else 0j
 
 
 def weight(couplings: Couplings, time: float | None) -> Any:
