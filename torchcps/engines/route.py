@@ -79,9 +79,9 @@ class Engines:
         self._by_layout: dict[Layout, Engine] = {}
 
     def of(self, layout: Layout) -> Engine:
-        if layout not in self._by_layout:
-            self._by_layout[layout] = self.route.build(self.schedule, layout, self.like)
-        return self._by_layout[layout]
+        if (engine := self._by_layout.get(layout)) is None:
+            engine = self._by_layout[layout] = self.route.build(self.schedule, layout, self.like)
+        return engine
 
     def adjoint(self, parts: list[Flips], layout: Layout) -> Adjoint:
         """For any parts, on the engine that H has."""

@@ -23,6 +23,8 @@ def empty(shape: tuple[int, ...], dtype: torch.dtype, device: torch.device) -> T
 
 
 def empty_like(tensor: Tensor) -> Tensor:
+    if tensor.numel() < THRESHOLDS.large_tensor:
+        return torch.empty_like(tensor, memory_format=torch.contiguous_format)
     return empty(tuple(tensor.shape), tensor.dtype, tensor.device)
 
 

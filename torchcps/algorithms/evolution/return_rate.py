@@ -6,6 +6,8 @@ rare. For a constant H it equals ⟨ψ(−t/2)|ψ(t/2)⟩, whose states have had
 
 from dataclasses import dataclass, replace
 
+import torch
+
 from torchcps.algorithms.evolution.growth import GrowingFlow
 from torchcps.algorithms.evolution.real_time import BACKWARDS, Flow, Leg
 from torchcps.engines.environment import Environment, environment_of
@@ -77,7 +79,7 @@ class ReturnRate:
             StateRecord(bra.layout, bra.correlator), ket
         )
         # A branch that the ket has all but lost cannot show in the eigenvectors.
-        rarity = 1 / (bra.weights.sqrt() @ ket.weights.sqrt()).item()
+        rarity = 1 / torch.dot(bra.weights.sqrt(), ket.weights.sqrt()).item()
         return Rate(value, max(sensitivity, rarity), rarity, reached)
 
     def direct(self, flow: Flow) -> Rate:

@@ -85,6 +85,9 @@ class Job:
         self._records = np.zeros(self.team, dtype=JOB)
         self._integers = self._records.view(np.int64).reshape(self.team, -1)
         self._floats = self._integers.view(np.float64)
+        # A memoryview takes a number several times faster than an array does.
+        views: dict[type, Any] = {int: self._integers[0].data, float: self._floats[0].data}
+        self._only_record = views if self.team == 1 else {}
         self._address = address(self._records)
         self.arrays: dict[str, np.ndarray] = {}
 
@@ -167,8 +170,11 @@ class Job:
 
     def set(self, **values: Any) -> None:
         for name, value in values.items():
-            columns = self._floats if isinstance(value, float) else self._integers
-            columns[:, _COLUMN[name]] = value
+            if record := self._only_record.get(type(value)):
+                record[_COLUMN[name]] = value
+            else:
+                columns = self._floats if isinstance(value, float) else self._integers
+                columns[:, _COLUMN[name]] = value
 
     def get(self, name: str) -> int:
         return int(self._integers[0, _COLUMN[name]])
@@ -204,14 +210,14 @@ class Job:
 
     def begin(self, density: Tensor | None, h_right: Tensor | None, accuracy: float) -> None:
         """Solves will start from copies of these vectors."""
-        self._density, self._h_right = (empty_like(self.identity) for _ in range(2))
+        self._density, self._h_right = empty_like(self.identity), empty_like(self.identity)
         if density is None:
             density = self.identity / (self.layout.memories * self.layout.bond)
         self._density.copy_(density)
         if h_right is None:
             self._h_right.zero_()
         elif self.layout.is_plain:
-            self._h_right.copy_(h_right.real)
+            self._h_right.copy_(h_right.real if h_right.is_complex() else h_right)
         else:  # torch's right vectors have the bra's index first
             self._h_right.copy_(h_right.conj())
         self.set(

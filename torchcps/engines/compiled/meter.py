@@ -67,14 +67,18 @@ class Meter:
         start = generic_vector(self.layout.memories, CPU).numpy()
         return np.stack([start.real, start.imag])
 
+    @cached_property
+    def _most_powers(self) -> int:
+        work = self.layout.memory_steps * max(self.layout.entries, 64)
+        return max(POWER_STEPS, POWER_ENTRIES // work)
+
     def rate_and_sensitivity(self, bra: Tensor, ket: Environment) -> tuple[float, float] | None:
         """As `measure.spectrum` defines them. None where that has to find them itself."""
         job, layout = self._job, self.layout
         if not layout.is_plain or layout.blocks == 1:
             return None
         bra, correlator = job.readable(bra), job.readable(ket.correlator)
-        steps = layout.memory_steps
-        most = max(POWER_STEPS, POWER_ENTRIES // (steps * max(layout.entries, 64)))
+        steps, most = layout.memory_steps, self._most_powers
         space = {"correlator": job.for_state["correlator"], "left_nodes": 4 * job.node_length}
         with job.space(space):
             job.run(measure.take_overlap, bra.data_ptr(), correlator.data_ptr())
