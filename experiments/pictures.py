@@ -2,7 +2,9 @@
 
 import contextlib
 import re
+import shutil
 import sys
+import tempfile
 from pathlib import Path
 
 from matplotlib.figure import Figure
@@ -47,9 +49,11 @@ def draw_shapes():
 
 
 if __name__ == "__main__":
-    with contextlib.chdir(DOCS / "images"):
+    with tempfile.TemporaryDirectory() as scratch, contextlib.chdir(scratch):
         draw_shapes()
         for page in sorted((DOCS / "tutorials").glob("*.md")):
             if page.stem in (sys.argv[1:] or [page.stem]):
                 text = page.read_text(encoding="utf-8")
                 exec("\n".join(re.findall(r"```python\n(.*?)```", text, re.DOTALL)), {})
+        for picture in Path().glob("*.png"):
+            shutil.copy(picture, DOCS / "images")
