@@ -94,6 +94,7 @@ def test_an_evaluation_agrees(spin, shape, real, threads):
 @pytest.mark.parametrize("integrator", TABLEAUX)
 @pytest.mark.parametrize("shape", [{"width": 10}, {"overlap": 2}, {"width": 2, "bond": 3}], ids=str)
 @pytest.mark.parametrize("factor", [-1j, -0.5])
+@pytest.mark.parametrize("threads", [1, 2], indirect=True)
 def test_a_driven_step_agrees(shape, integrator, factor, threads):
     model = tc.Hamiltonian("-ZZ + cos(3*t)*X + t*XIY + 0.2*Z")
     (a, first, energies), (b, second, others) = (
@@ -121,6 +122,7 @@ def test_the_measurements_of_a_quench_agree(spin, shape, threads):
 
 @pytest.mark.parametrize("model", ["ising(h=1)", "ising(h=1.5) + 0.2*(XY - YX) + 0.3*Y"])
 @pytest.mark.parametrize("shape", [{"width": 6}, {"overlap": 2}, {"width": 1, "bond": 4}], ids=str)
+@pytest.mark.parametrize("threads", [1, 2], indirect=True)
 def test_searches_agree(model, shape, threads):
     a, b = (
         tc.ground_state(model, starts=1, engine=name, **shape) for name in ("torch", "compiled")

@@ -1,6 +1,6 @@
 """States with a hidden bond, against rings that are built from the same raw numbers."""
 
-from functools import reduce
+from functools import cache, reduce
 
 import numpy as np
 import pytest
@@ -45,6 +45,11 @@ def jacobian_of(tensor, width, stride, sites):
     return jacobian.reshape(len(index), -1)
 
 
+@cache
+def complex_ring(sites):
+    return rings.hamiltonian(rings.COMPLEX_TERMS, sites)
+
+
 @pytest.mark.parametrize(("width", "stride", "bond"), SHAPES)
 def test_rings_converge_to_the_energy_the_vector_and_the_projection_error(width, stride, bond):
     state = bonded(width, stride, bond, spread=0.3 if width < 3 else 0.17).canonical()
@@ -60,7 +65,7 @@ def test_rings_converge_to_the_energy_the_vector_and_the_projection_error(width,
         )
         psi, jacobian = psi / np.linalg.norm(psi), jacobian / np.linalg.norm(psi)
         jacobian -= np.outer(psi, psi.conj() @ jacobian)
-        image = rings.hamiltonian(rings.COMPLEX_TERMS, sites) @ psi
+        image = complex_ring(sites) @ psi
         energy = np.vdot(psi, image).real
         image -= energy * psi
         gram = jacobian.conj().T @ jacobian
