@@ -214,6 +214,5 @@ def test_the_commands(command, result):
     measured = result("measure", "run", *words, "--picture", "state.png")
     assert np.sum(measured["samples"][0], 1).tolist() == [1, 1, 1]
     assert len(measured["structure_factor"]["values"]) == 4
-    assert (
-        "qy \\ qx" in command("measure", "run", *words, "--correlation", "N,N", "--distance", 1)[1]
-    )
+    code, out, _ = command("measure", "run", *words, "--correlation", "N,N", "--distance", 1)
+    assert code == 0 and "qy \\ qx" in out

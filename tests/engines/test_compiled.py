@@ -102,12 +102,10 @@ def test_a_driven_step_agrees(shape, integrator, factor, threads):
         for engine, point in both_engines(model, tc.CPS.random(seed=1, **shape))
     )
     assert distance(a.correlator, b.correlator) < 1e-12 and distance(first, second) < 1e-12
-    assert distance(energies, others) < 1e-12 and max(first) > 1e-9
+    assert distance(energies, others) < 1e-12 and min(first) > 1e-9
 
 
-@pytest.mark.parametrize(
-    ("spin", "shape"), [*SHAPES[1:7:2], (1, {"width": 5}), *SHAPES[9::2]], ids=str
-)
+@pytest.mark.parametrize(("spin", "shape"), SHAPES[1::2], ids=str)
 def test_the_measurements_of_a_quench_agree(spin, shape, threads):
     observe = ["rate", "entropy", "Sx + 2", "Sp[0]*Sz[3]", "Sz[0]*Sy[1]@1", "t*Sz"]
     state, model = tc.CPS.random(spin=spin, seed=2, **shape), random_model(spin, 2)
