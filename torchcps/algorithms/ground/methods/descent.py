@@ -86,10 +86,10 @@ class Descent:
 
     def resolution(self, scale: float) -> float:
         """The smallest change of the energy that its solves can be trusted with."""
-        return _resolution(self.point.solver.accuracy, scale, self.energy)
+        return 4 * (ACCURACY + 10 * self.point.solver.accuracy**2) * (scale + abs(self.energy))
 
     def at(
-        self, point: Point, objective: Objective, gradient_norm: float | None = None, **changes: Any
+        self, point: Point, objective: Objective, gradient_norm: float | None = None
     ) -> "Descent":
         """The descent moved to a point. By default the gradient is the point's own."""
         energy, scale = point.energy, objective.scale
@@ -103,19 +103,16 @@ class Descent:
         # The error of a solve enters T once and the energy squared, so it may be a small part of T.
         accuracy = min(ROUGHEST_ACCURACY, max(ACCURACY, 1e-4 * gradient_norm / scale))
         point = point.with_solver(replace(point.solver, accuracy=accuracy))
-        changes |= {"idle": self.idle + 1}
-        is_lower = energy < self.lowest_energy - _resolution(accuracy, scale, energy)
-        if is_lower or gradient_norm < 0.99 * self.lowest_gradient:
-            changes |= {
-                "idle": 0,
-                "lowest_energy": min(energy, self.lowest_energy),
-                "lowest_gradient": min(gradient_norm, self.lowest_gradient),
-            }
-        return replace(self, point=point, energy=energy, gradient_norm=gradient_norm, **changes)
-
-
-def _resolution(accuracy: float, scale: float, energy: float) -> float:
-    return 4 * (ACCURACY + 10 * accuracy**2) * (scale + abs(energy))
+        moved = replace(self, point=point, energy=energy, gradient_norm=gradient_norm)
+        is_lower = energy < self.lowest_energy - moved.resolution(scale)
+        if not (is_lower or gradient_norm < 0.99 * self.lowest_gradient):
+            return replace(moved, idle=self.idle + 1)
+        return replace(
+            moved,
+            idle=0,
+            lowest_energy=min(energy, self.lowest_energy),
+            lowest_gradient=min(gradient_norm, self.lowest_gradient),
+        )
 
 
 class Method(ABC):
@@ -182,10 +179,8 @@ class LineSearch:
         return self.objective.space.project(point.environment, change)
 
     def taken(self, step: Step, memory: Any) -> Descent:
-        steps = self.descent.steps + 1
-        return self.descent.at(
-            step.point, self.objective, steps=steps, step_size=step.length, memory=memory
-        )
+        moved = self.descent.at(step.point, self.objective)
+        return replace(moved, steps=moved.steps + 1, step_size=step.length, memory=memory)
 
     def failed(self) -> Descent:
         return replace(
