@@ -43,13 +43,12 @@ def our_quench(circumference, **options):
     return tc.evolve("+x", quenched, TIMES, ["X"], trust_every=0, **options)["X"]
 
 
-def their_quench(circumference, *settings, h=CRITICAL / 10, conserve=None):
+def their_quench(circumference, *settings, h=CRITICAL / 10):
     """Its numbers are wrong with a shorter margin, one sweep, or an MPO bond below 2^(L−1)."""
     return rival.long_range_magnetisation(
         h,
         *settings,
         margin=circumference,
-        conserve=conserve,
         couplings=couplings(circumference),
         every=TIMES[0],
     )

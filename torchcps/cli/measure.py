@@ -133,10 +133,9 @@ def _measure_on_request(state: "CPS", arguments: argparse.Namespace) -> Result:
 
 def _momenta(state: "CPS", arguments: argparse.Namespace) -> list[Any]:
     lattice = state.layout.frame.lattice
-    edge, steps = (lattice.geometry.corner, 8) if lattice else (math.pi, 16)
-    momenta = [edge * n / steps for n in range(steps + 1)]
-    if arguments.momenta is not None:
-        momenta = _read(arguments, "momenta", values.momenta)
+    if arguments.momenta is None:
+        arguments.momenta = f"0:{lattice.geometry.corner}:9" if lattice else f"0:{math.pi}:17"
+    momenta = _read(arguments, "momenta", values.momenta)
     return [[x, y] for x in momenta for y in momenta] if lattice else momenta
 
 
@@ -151,9 +150,10 @@ def summary(result: Result) -> str:
     for name in ("correlation", "string_order", "structure_factor"):
         if columns := result.get(name):
             lines.append(name.replace("_", " ").capitalize())
-            in_plane = name == "structure_factor" and result.get("lattice")
-            listed = [list(columns), *zip(*columns.values(), strict=True)]
-            lines.append(_over_the_plane(columns) if in_plane else printing.table(listed))
+            if name == "structure_factor" and result.get("lattice"):
+                lines.append(_over_the_plane(columns))
+            else:
+                lines.append(printing.table([list(columns), *zip(*columns.values(), strict=True)]))
     if matrix := result.get("density_matrix"):
         lines += ["Density matrix, real part", printing.table(matrix["values"], 5)]
         lines += ["Imaginary part", printing.table(matrix["imaginary"], 5)]

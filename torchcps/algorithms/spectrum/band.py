@@ -6,7 +6,7 @@ from collections.abc import Callable, Mapping
 import numpy as np
 from scipy.interpolate import CubicSpline
 
-from torchcps.models.terms import Terms
+from torchcps.models.terms import Terms, first_site, last_site
 
 SURVEY = 12  # momenta over the zone, which hold π, 2π/3 and π/2
 CELLS_PER_SURVEY = 2  # the longest hop whose wave that many momenta resolve
@@ -28,7 +28,7 @@ def wrapped(momentum: float) -> float:
 def survey_size(terms: Terms, cell: int) -> int:
     """A coupling over n cells makes the band go up and down n times over the zone."""
     spans = [
-        (string[-1][0] - string[0][0], np.abs(pattern).max())
+        (last_site(string) - first_site(string), np.abs(pattern).max())
         for (_, string), pattern in terms.items()
         if len(string) > 1
     ]

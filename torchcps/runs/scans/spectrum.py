@@ -39,8 +39,6 @@ def run_spectrum(settings: Settings) -> Result:
     task = make_task(settings, saved, watch=False)
     if settings.operator:
         as_operator(settings.operator, inputs.system_of(settings, saved))
-    elif settings.broadening is not None:
-        raise InputError("--broadening is that of S(q, ω), which needs --operator.")
     asked = settings.momenta or default_momenta()
     with folder.claim(settings) as path, StopRequest(path, at_once=True):
         earlier = edits.recorded(path)

@@ -78,6 +78,8 @@ def _check_together(settings: Settings) -> None:
     for name in settings.series():
         if getattr(settings, name):
             raise InputError(f"--{name}s already sets the {name}. Leave --{name} out.")
+    if settings.broadening is not None and not settings.operator:
+        raise InputError("--broadening is that of S(q, ω), which needs --operator.")
     if settings.workers and settings.scheduler:
         raise InputError("Give either --workers or --scheduler, not both.")
     for name in settings.vary or ():
