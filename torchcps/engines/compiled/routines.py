@@ -6,6 +6,7 @@ import functools
 import hashlib
 import inspect
 import os
+import platform
 import sys
 import tempfile
 import threading
@@ -13,10 +14,13 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Annotated, Any
 
+import llvmlite
 import numba
 from numba import types
 from numba.core import event
+from numba.core.registry import cpu_target
 
+from torchcps.engines.compile_time import counted_as_compiling
 from torchcps.engines.compiled.pointers import DOUBLES, JOB_TYPE
 
 Job = Annotated[Any, "job"]
@@ -26,6 +30,16 @@ _NUMBA_TYPES = {Job: JOB_TYPE, Pointer: DOUBLES, int: types.int64, float: types.
 # Sums may be reordered for the vector units, but NaN and infinity must keep their meaning.
 _OPTIONS: dict[str, Any] = {"fastmath": {"contract", "reassoc", "nsz"}, "error_model": "numpy"}
 _OPTIONS["_nrt"] = False  # there are no arrays, so it compiles sooner
+# Those of numba's own settings that change the machine code.
+_SWITCHES = (
+    "ENABLE_AVX",
+    "OPT",
+    "LOOP_VECTORIZE",
+    "SLP_VECTORIZE",
+    "USING_SVML",
+    "BOUNDSCHECK",
+    "DEBUGINFO_DEFAULT",
+)
 
 _compiling = threading.RLock()
 
@@ -37,17 +51,29 @@ inlined: Any = numba.njit(
 )
 
 
+def _target() -> list[Any]:
+    """All that the machine code depends on, besides the sources."""
+    # The system, the CPU and its features, after NUMBA_CPU_NAME and NUMBA_CPU_FEATURES.
+    processor = cpu_target.target_context.codegen().magic_tuple()
+    switches = [getattr(numba.config, name, None) for name in _SWITCHES]
+    python = [sys.implementation.cache_tag, platform.python_version()]
+    libraries = [numba.__version__, llvmlite.__version__]
+    return [platform.machine(), *processor, *switches, *python, *libraries]
+
+
 @functools.cache
 def cache_folder() -> Path | None:
     """The first folder that this user can write to, if there is one.
 
     Its name holds a digest of all sources, since numba would notice a change in one file only.
+    The digest covers the processor too. numba's index tells processors apart, but unlike nodes
+    that compile at once can give their code the same file name, and then load each other's.
     """
     engines = Path(__file__).parent.parent
     with_constants = [engines / "graph.py", engines / "environment" / "base.py"]
     paths = sorted(engines.glob("compiled/**/*.py")) + with_constants
     sources = b"".join(path.read_bytes() for path in paths)
-    digest = hashlib.sha256(sources + numba.__version__.encode()).hexdigest()[:16]
+    digest = hashlib.sha256(sources + repr(_target()).encode()).hexdigest()[:16]
     user = os.getuid() if hasattr(os, "getuid") else None
     home = os.environ.get("XDG_CACHE_HOME") or os.path.expanduser(os.path.join("~", ".cache"))
     roots = [Path(home, "torchcps"), Path(tempfile.gettempdir(), f"torchcps-{user}")]
@@ -100,7 +126,7 @@ class Routine:
 
     @functools.cached_property
     def _compiled(self) -> Any:
-        with _compiling:
+        with _compiling, counted_as_compiling():
             folder = cache_folder()
             for _ in range(2 if folder else 0):
                 try:
