@@ -12,10 +12,10 @@ import torchcps as tc
 from tests import rings
 from tests.helpers import array, complex_noise, distance
 from torchcps.algorithms.spectrum.levels import Solver
-from torchcps.algorithms.spectrum.symmetry import breaks_a_symmetry, local_states
 from torchcps.algorithms.spectrum.untwist import untwisted
 from torchcps.engines.einsum.plane_waves import PlaneWaves
 from torchcps.runs.scans import workers
+from torchcps.states.partners import broken_symmetries, local_states
 
 MOMENTA = np.linspace(0, np.pi, 4)
 CHIRAL = "-XX - 2.5*Z + 0.3*(XY - YX)"
@@ -64,9 +64,16 @@ def test_the_effective_hamiltonian_is_hermitian():
     for shape in ({"width": 3, "bond": 2}, {"width": 4, "stride": 2}, {"width": 1, "bond": 3}):
         state = tc.CPS.random(**shape, seed=1).requires_grad_(False)
         background = Solver(state, tc.Hamiltonian(rings.COMPLEX_TEXT), None).background
-        waves = PlaneWaves(background, 0.7, 1e-13)
-        u, v = (background.project(complex_noise(state.layout.size, seed)) for seed in (0, 1))
-        assert distance(torch.vdot(u, waves(v)), torch.vdot(waves(u), v)) < 1e-10
+        other = Solver(
+            tc.CPS.random(**shape, seed=2).requires_grad_(False),
+            tc.Hamiltonian(rings.COMPLEX_TEXT),
+            None,
+        )
+        for after in (background, other.background):
+            for left in (background.left, background.left.completed()):
+                waves = PlaneWaves(background, after, 0.7, 1e-13, left)
+                u, v = (waves.project(complex_noise(waves.size, seed)) for seed in (0, 1))
+                assert distance(torch.vdot(u, waves(v)), torch.vdot(waves(u), v)) < 1e-10
 
 
 def test_the_same_plane_waves_by_brute_force_for_a_band_that_is_not_even():
@@ -112,6 +119,75 @@ def test_two_bound_states():
     limit = third + (third - second) ** 2 / (2 * second - first - third)
     assert abs(found.energies[0, 0] - limit[0]) < 1e-4 and not found.warnings
     assert third[1] < found.energies[0, 1] < limit[1]
+
+
+def test_the_gap_above_the_aklt_state():
+    """Its bond of 2 alone gives 20/27. The reference is from exact rings."""
+    exchange = "(SxSx + SySy + SzSz)"
+    found = tc.excitations(tc.Hamiltonian(f"{exchange} + {exchange}**2/3", spin=1), [np.pi])
+    assert abs(found.gap - 0.7002) < 1e-4 and found.gap_error < 2e-4
+
+
+@pytest.mark.filterwarnings("ignore:.*continuum")
+def test_a_bound_pair_above_the_vacuum():
+    model = tc.Hamiltonian("-(BdB + BBd) - 2.5*N*(N - 1) + 3.3*N", site="boson(2)")
+    found = tc.excitations(model, [0, 1], count=2)
+    pair = 6.6 - np.sqrt(25 + 16 * np.cos(found.momenta / 2) ** 2)
+    assert abs(found.gap - pair[0]) < found.gap_error < 2e-4
+    assert (np.abs(found.energies[:, 0] - pair) < found.errors[:, 0]).all()
+    # One boson cannot decay into pairs, so it stays a level in their continuum.
+    assert abs(found.energies[0, 1] - 1.3) < 1e-9 and found.in_continuum[0, 1]
+
+
+@pytest.mark.parametrize(
+    ("text", "gap", "resolution"),
+    [
+        ("j1j2(J2=0.5)", 0.2339, 2e-4),  # published numerics
+        ("ising(h=0.5)", 2.0, 1e-5),
+        ("ZZ + 0.7*Y", 1.2, 1e-5),
+        ("-XX - 0.5*Z + 0.2*(XY - YX)", None, 1e-5),
+    ],
+)
+def test_the_gap_of_an_ordered_chain_is_that_of_two_domain_walls(text, gap, resolution):
+    fine = np.linspace(-np.pi, np.pi, 100_001)
+    gap = gap or 2 * (ising_band(0.5, fine) + 0.8 * np.sin(fine)).min()
+    with pytest.warns(RuntimeWarning) as caught:
+        found = tc.excitations(text, [0])
+    assert abs(found.gap - gap) < resolution and found.gap_error < 0.25 * gap
+    assert any("One wall costs" in str(warning.message) for warning in caught)
+
+
+@pytest.mark.parametrize("shape", [{}, {"width": 3}, {"width": 1, "bond": 2}])
+def test_each_level_lies_within_its_error_bar(shape):
+    """Above the one particle, all levels lie at the edge of the continuum."""
+    with pytest.warns(RuntimeWarning):
+        found = tc.excitations(tc.ground_state("ising(h=1.5)", **shape), [0, 1], count=2)
+    fine = np.linspace(-np.pi, np.pi, 100_001)
+    edges = [(ising_band(1.5, fine) + ising_band(1.5, q - fine)).min() for q in found.momenta]
+    exact = np.transpose([ising_band(1.5, found.momenta), edges])
+    assert (np.abs(found.energies - exact) < found.errors).all()
+    assert found.errors[:, 0].max() < (0.2 if shape else 1e-4)
+    assert (found.table()["energy_error"] == found.errors.ravel()).all()
+
+
+def test_a_spectrum_keeps_its_budget():
+    ground = tc.ground_state("ising(h=1.1)")
+    with pytest.warns(RuntimeWarning, match="not converged, .* budget ran out"):
+        found = tc.excitations(ground, [0, 1], budget=0.1)
+    assert not found.converged
+    assert (
+        np.abs(found.energies[:, 0] - ising_band(1.1, found.momenta)) < found.errors[:, 0]
+    ).all()
+    with pytest.raises(tc.InputError, match="Raise budget"):
+        tc.excitations(ground, np.linspace(0, 1, 50_000))
+
+
+def test_a_spectrum_that_ran_out_resumes_with_more_budget(command, result):
+    words = ["spectrum", "--model", "ising(h=1.1)", "--momenta", "0", "--accuracy", 1e-9]
+    assert "raise budget" in command(*words, "--budget", 0.02, "--out", "run")[2]
+    more, fresh = result("resume", "run", "--budget", 60), result(*words, "--budget", 60)
+    assert more["converged"] and not more["warnings"] and more["energies"] == fresh["energies"]
+    assert abs(more["gap"] - 0.2) < more["gap_error"] < 1e-4
 
 
 def test_the_haldane_triplet():
@@ -165,7 +241,7 @@ def test_warnings(text, shape, cause):
 def test_a_state_that_prefers_one_leg_has_a_twin(text, breaks):
     model = tc.Hamiltonian(f"2*rungs(ZZ) - legs(ZZ) + 0.2*X + 0.3*Z {text}", lattice="ladder(2)")
     state = tc.CPS.product("up,down", width=2, lattice="ladder(2)")
-    assert breaks_a_symmetry(local_states(state), model) == breaks
+    assert bool(broken_symmetries(local_states(state.environment()), model)) == breaks
 
 
 def test_the_gap_of_a_helix_lies_in_one_of_many_valleys():

@@ -1,14 +1,16 @@
 """What a run that chooses its own shape may spend.
 
-Work is counted, and never timed, so that a run takes the same course on a slow machine and after a
-resume. Its unit is about a second of one core.
+Work is counted, so that a run takes the same course on every machine and after a resume. Its unit
+is about a second of one core. A clock only ends a run that is much slower than it counts.
 """
 
+import time
 from dataclasses import dataclass
 
 import torch
 
 from torchcps.defaults import DEFAULT_GIB, DEFAULT_WORK
+from torchcps.engines.compile_time import seconds_spent_compiling
 from torchcps.engines.memory import GIB, estimate
 from torchcps.errors import positive_number
 from torchcps.linalg.devices import usable_memory
@@ -17,8 +19,48 @@ from torchcps.models.layout import Layout
 CALL = 3e-4  # the Python around one evaluation
 PRODUCT = 1e-9  # one edge of one real entry, for each state of the bond
 SMALL_MATRICES = 3  # they cost as if the bond were larger by this
+USUAL_EDGES = 8
 USUAL_ITERATIONS = 15  # of the solves in one evaluation
 ITERATION = 0.25  # of a transfer solve, in edges
+OVERTIME = 1.2  # seconds for each unit of work, after which the clock ends a run
+GRACE = 1.0  # seconds by which a short run may be late, so that a hiccup changes no result
+
+
+class Clock:
+    """The seconds that a run has had a core to itself, without those of compiling."""
+
+    def __init__(self, earlier: float = 0.0) -> None:
+        self._earlier, self._starts = earlier, self._readings()
+
+    @staticmethod
+    def _readings() -> tuple[float, float, float]:
+        return time.perf_counter(), time.process_time(), seconds_spent_compiling()
+
+    @property
+    def seconds(self) -> float:
+        """Other programs stretch the time on the wall, and threads that of the processor."""
+        wall, processor, compiling = (
+            now - start for now, start in zip(self._readings(), self._starts, strict=True)
+        )
+        return self._earlier + min(wall, processor) - compiling
+
+    def has_outlasted(self, work: float) -> bool:
+        return self.seconds > max(OVERTIME * work, work + GRACE)
+
+
+class Account:
+    """The work that one part of a run may spend."""
+
+    def __init__(self, work: float, clock: Clock | None = None, whole: float = 0.0) -> None:
+        """A `clock` that several parts share is held against the `whole` of their work."""
+        self.work, self.spent, self.was_short = work, 0.0, False
+        self._clock, self._whole = clock or Clock(), max(whole, work)
+
+    def allows(self, work: float = 0.0, is_needed: bool = True) -> bool:
+        """The refusal of work that is needed is remembered."""
+        fits = self.spent + work <= self.work and not self._clock.has_outlasted(self._whole)
+        self.was_short |= is_needed and not fits
+        return fits
 
 
 @dataclass(frozen=True)

@@ -28,6 +28,8 @@ def summary(result: Result) -> str:
     is_automatic = has_error_bars(result)
     energy = printing.measured(result, "energy", result["energy"])
     rows = [["energy per site", energy if is_automatic else f"{energy:.13g}"]]
+    if not is_automatic and result["energy_error"] is not None:
+        rows.append(["its error bar", f"{result['energy_error']:.1e}"])
     if (exact := result["exact_energy"]) is not None:
         rows.append(["exact", f"{exact:.13g}  (error {result['energy'] - exact:.1e})"])
     work = f"gradient norm {result['gradient_norm']:.1e} after {result['steps']} steps"

@@ -10,6 +10,7 @@ import argparse
 from torchcps.cli import printing
 from torchcps.cli.parsing import add_options, settings_of
 from torchcps.cli.printing import Result
+from torchcps.digits import with_error
 from torchcps.runs.commands import run_command
 from torchcps.runs.settings.options import options_of
 
@@ -27,8 +28,9 @@ def execute(arguments: argparse.Namespace) -> Result:
 def summary(result: Result) -> str:
     rows = []
     for n, momentum in enumerate(result["momenta"]):
-        levels = zip(result["energies"][n][:MAX_LEVELS], result["in_continuum"][n], strict=False)
-        cells = [printing.number(energy, 7) + "*" * is_mixed for energy, is_mixed in levels]
+        columns = (result[key][n][:MAX_LEVELS] for key in ("energies", "errors", "in_continuum"))
+        levels = zip(*columns, strict=True)
+        cells = [with_error(energy, error) + "*" * is_mixed for energy, error, is_mixed in levels]
         rows.append([momentum, *cells, *(result["weights"][n][:1] if result["weights"] else [])])
     header = ["momentum", *(f"level {n}" for n in range(len(cells)))]
     header += ["weight of level 0"] if result["weights"] else []
@@ -36,7 +38,8 @@ def summary(result: Result) -> str:
         f"Excitations at {printing.layout(result)} (all in table.csv)",
         printing.table([header, *(printing.thinned(rows) if len(rows) > 20 else rows)], digits=6),
         *(["  * in the two-particle continuum"] if any(map(any, result["in_continuum"])) else []),
-        f"Gap: {result['gap']:.7g} at the momentum {result['gap_momentum']:.5g}",
+        f"Gap: {result['gap']:.7g} at the momentum {result['gap_momentum']:.5g}"
+        f" (error bar {result['gap_error']:.1e})",
         printing.files(result),
     ]
     return "\n".join(lines)

@@ -38,6 +38,7 @@ def lowest_eigenpairs(
     count: int,
     dimension: int,
     tolerance: float,
+    may_go_on: Callable[[], bool] = lambda: True,
 ) -> Eigenpairs:
     """Within the range of `project`, which has this `dimension`. Vectors are flat.
 
@@ -66,7 +67,8 @@ def lowest_eigenpairs(
         residuals = rows[:count] @ images[:size] - lowest * vectors
         norms = torch.linalg.vector_norm(residuals, dim=1).cpu().numpy()
         fresh = [residuals[n] for n in np.flatnonzero(norms > tolerance)]
-        if not fresh or size in (before, dimension) or products > MAX_PRODUCTS * count:
+        is_stuck = size in (before, dimension) or products > MAX_PRODUCTS * count
+        if not fresh or is_stuck or not may_go_on():
             return Eigenpairs(values[:count], vectors, norms)
 
         if size + len(fresh) > most and most < dimension:  # keep the lower half
@@ -77,7 +79,11 @@ def lowest_eigenpairs(
 
 
 def spectral_weights(
-    apply: LinearMap, project: LinearMap, start: Tensor, depth: int
+    apply: LinearMap,
+    project: LinearMap,
+    start: Tensor,
+    depth: int,
+    may_go_on: Callable[[], bool],
 ) -> tuple[np.ndarray, np.ndarray]:
     """Poles and weights with the same first 2 × depth moments as those of `start`."""
     total = torch.linalg.vector_norm(start).item()
@@ -89,7 +95,8 @@ def spectral_weights(
     for n in range(depth):
         image = apply(basis[n])
         diagonal.append(torch.vdot(basis[n], image).real.item())
-        following = _orthonormalised(image, basis[: n + 1], project) if n + 1 < depth else None
+        goes_on = n + 1 < depth and may_go_on()
+        following = _orthonormalised(image, basis[: n + 1], project) if goes_on else None
         if following is None:
             break
         basis[n + 1] = following

@@ -4,8 +4,9 @@ from dataclasses import fields
 
 import numpy as np
 
-from torchcps.algorithms.spectrum.excitations import Problem
-from torchcps.algorithms.spectrum.levels import Levels
+from torchcps.algorithms.budget import Budget
+from torchcps.algorithms.spectrum.excitations import SEARCH_SHARE, Problem
+from torchcps.algorithms.spectrum.levels import Edge, Levels
 from torchcps.algorithms.spectrum.result import Spectrum
 from torchcps.formats.results import Point, Result
 from torchcps.linalg.devices import resolve_device
@@ -18,26 +19,32 @@ _KEYS = tuple(field.name for field in fields(Levels))
 
 def problem_of(settings: Settings, state: CPS) -> Problem:
     model = inputs.hamiltonians(settings, state).model
-    return Problem(
-        state.to(resolve_device(settings.device)), model, settings.count, settings.operator
-    )
+    work = (1 - SEARCH_SHARE) * Budget.read(settings.budget, None).work
+    state = state.to(resolve_device(settings.device))
+    return Problem(state, model, settings.count, settings.operator, work)
 
 
 def levels_at(settings: Settings, state: CPS) -> Result:
-    """One point of a spectrum. Its settings hold its momentum, and whether that was asked for."""
+    """One point of a spectrum. One that was asked for comes with the edge of its continuum."""
     assert settings.vary is not None
-    (momentum,), (is_asked,) = settings.vary["momentum"], settings.vary["asked"]
-    levels = problem_of(settings, state).solve(momentum, is_asked)
+    problem, (momentum,) = problem_of(settings, state), settings.vary["momentum"]
+    if "edge" in settings.vary:
+        asked = len(settings.momenta or ())
+        levels = problem.solved(momentum, Edge(*settings.vary["edge"]), asked)
+    else:
+        levels = problem.surveyed(momentum)
     return {key: getattr(levels, key) for key in _KEYS}
 
 
 def levels_from(point: Point) -> Levels:
-    return Levels(*(np.array(point[key]) for key in _KEYS))
+    arrays = {key: np.array(point[key]) for key in _KEYS if key != "converged"}
+    return Levels(**arrays, converged=point["converged"])
 
 
 def spectrum_result(spectrum: Spectrum, broadening: float | None) -> Result:
     names = ("momenta", "energies", "weights", "gap", "gap_momentum", "continuum", "in_continuum")
     result = {name: getattr(spectrum, name) for name in (*names, "period", "warnings")}
+    result |= {name: getattr(spectrum, name) for name in ("errors", "gap_error", "converged")}
     result["structure_factor"] = None
     if spectrum.weights is not None:
         frequencies, width = spectrum.frequencies(broadening)
@@ -58,6 +65,7 @@ def spectrum_from(result: Result) -> Spectrum:
     return Spectrum(
         **{name: np.array(result[name]) for name in arrays},  # type: ignore[arg-type]
         **{name: result[name] for name in ("gap", "gap_momentum", "period", "warnings")},
+        errors=np.array(result.get("errors", np.inf)),  # an older result has none
         weights=None if result["weights"] is None else np.array(result["weights"]),
         poles=[(np.array(poles), np.array(residues)) for poles, residues in pairs],
     )

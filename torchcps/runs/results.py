@@ -44,7 +44,7 @@ def _ground_result(settings: Settings, task: Task) -> Result:
         warnings.append(SUPERPOSITION)
     return {
         "energy": found.energy,
-        "energy_error": None if found.accuracy is None else found.energy_error,
+        "energy_error": found.quick_energy_error(),
         "accuracy": found.accuracy,
         "converged": found.converged,
         **measured,

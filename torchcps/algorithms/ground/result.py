@@ -12,6 +12,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchcps.algorithms.budget import USUAL_EDGES, USUAL_ITERATIONS, Prices
 from torchcps.algorithms.ground.automatic.limits import distance_to_limit
 from torchcps.algorithms.ground.automatic.reference import error_of_energy
 from torchcps.algorithms.ground.outcome import outcome_of
@@ -86,6 +87,14 @@ class GroundState:
         if error is None:
             return error_of_energy(self._frozen, self.energy, self.state.device)
         return error + abs(self.energy) * sys.float_info.epsilon
+
+    def quick_energy_error(self) -> float:
+        """For the package's own use: `energy_error`, at about the cost of the search itself."""
+        if self._outcome.error is not None:
+            return self.energy_error
+        prices = Prices.of(self.state.layout, USUAL_EDGES)
+        work = prices.total(self.evaluations, USUAL_ITERATIONS * self.evaluations)
+        return error_of_energy(self._frozen, self.energy, self.state.device, work)
 
     def error(self, quantity: Operator | str | Callable[[CPS], Any]) -> Any:
         """The error bar of a measurement, from how it changed as the state grew.

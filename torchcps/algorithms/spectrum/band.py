@@ -37,12 +37,9 @@ def survey_size(terms: Terms, cell: int) -> int:
     return SURVEY * math.ceil(sites / (cell * CELLS_PER_SURVEY))
 
 
-def survey_momenta(asked: list[float], is_even: bool, size: int) -> list[float]:
-    """Those that the band needs beside the ones that were asked for."""
-    known = {abs(wrapped(q)) if is_even else wrapped(q) for q in asked}
+def survey_momenta(is_even: bool, size: int) -> list[float]:
     steps = range(0 if is_even else 1 - size // 2, size // 2 + 1)
-    grid, near = (TURN * step / size for step in steps), TURN / size / 10
-    return [q for q in grid if all(abs(wrapped(q) - other) > near for other in known)]
+    return [TURN * step / size for step in steps]
 
 
 class Band:
@@ -94,9 +91,17 @@ class Band:
         best = min(exact, key=lambda q: (round(self.lowest[q], 12), -q))
         return self.lowest[best], math.pi if best == wrapped(math.pi) else best + 0.0
 
-    def continuum(self, momenta: np.ndarray) -> np.ndarray:
-        """The least energy of two particles whose momenta add up to each of these."""
-        first = np.linspace(-math.pi, math.pi, FINE * self.size + 1)
-        least = min(self.lowest.values())
-        edges = [(self(first) + self(total - first)).min() for total in momenta]
-        return np.maximum(edges, 2 * least)
+    @property
+    def least(self) -> float:
+        return min(self.lowest.values())
+
+    def continuum(self, momenta: np.ndarray, other: "Band | None" = None) -> np.ndarray:
+        """The least energy of two particles whose momenta add up to each of these.
+
+        The second one may be of an `other` band.
+        """
+        other = other or self
+        valley = min(self.lowest, key=self.lowest.__getitem__)
+        first = valley + np.linspace(0, TURN, FINE * self.size + 1)
+        edges = [(self(first) + other(total - first)).min() for total in momenta]
+        return np.maximum(edges, self.least + other.least)

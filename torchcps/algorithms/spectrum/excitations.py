@@ -1,20 +1,22 @@
 """Excitations as users ask for them."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
 import torch
 
+from torchcps.algorithms.budget import Account, Budget, Clock, remedy
 from torchcps.algorithms.ground.ground_state import ground_state
 from torchcps.algorithms.ground.result import GroundState
 from torchcps.algorithms.notebook import ProgressBar, Report
 from torchcps.algorithms.spectrum.band import Band, survey_momenta, survey_size
-from torchcps.algorithms.spectrum.levels import Levels, Solver
+from torchcps.algorithms.spectrum.continuum import INTERPOLATED, Continuum, walls_of
+from torchcps.algorithms.spectrum.levels import Edge, Levels, Solver
 from torchcps.algorithms.spectrum.result import Spectrum
-from torchcps.algorithms.spectrum.symmetry import breaks_a_symmetry
 from torchcps.algorithms.spectrum.untwist import untwisted
+from torchcps.digits import with_error
 from torchcps.errors import InputError, warn, whole_number
 from torchcps.models import terms as algebra
 from torchcps.models.flips import is_real, per_stride
@@ -25,9 +27,13 @@ from torchcps.states.cps import CPS
 
 DEFAULT_MOMENTA = 13
 SURVEY_BOND = 12  # a smaller state of the search will do for the survey, if it has this bond
-EDGE = 0.005  # of the continuum's edge, which is interpolated
 ROUGH_STATE = 0.03  # √variance over the gap
 LOOSE_STATE = 1e-2  # the gradient over the gap
+
+# The shares of the budget. That of the search comes off first.
+SEARCH_SHARE = 0.5
+SURVEY_SHARE, GAP_SHARE, LEVELS_SHARE = 0.25, 0.25, 0.5
+FEWEST_PRODUCTS = 8  # with H, for each level
 
 
 def default_momenta() -> list[float]:
@@ -35,13 +41,22 @@ def default_momenta() -> list[float]:
 
 
 class Problem:
-    """A ground state of H, and what to find above it. The momenta can be solved in any order."""
+    """A ground state of H, what to find above it, and the `work` that this may take.
+
+    First the band is surveyed, which gives the continuum, and then the momenta are solved. Within
+    each of the two stages, any order gives the same.
+    """
 
     @torch.no_grad()
     def __init__(
-        self, state: CPS, hamiltonian: Hamiltonian, count: int, operator: Operator | str | None
+        self,
+        state: CPS,
+        hamiltonian: Hamiltonian,
+        count: int,
+        operator: Operator | str | None,
+        work: float,
     ) -> None:
-        self.state, self.hamiltonian = state, hamiltonian
+        self.state, self.hamiltonian, self.work, self.clock = state, hamiltonian, work, Clock()
         self.count = whole_number("count", count)
         terms = None
         if operator is not None:
@@ -49,55 +64,85 @@ class Problem:
         self.solver = Solver(state, hamiltonian, terms)
         self.solver.require_room(self.count)
         self.survey_size = survey_size(hamiltonian.terms_at(), self.solver.unit)
+        self.is_even = self._is_even()
+        self.survey = survey_momenta(self.is_even, self.survey_size)
 
-    @property
-    def is_even(self) -> bool:
+    def _is_even(self) -> bool:
         """Conjugation turns q into −q. It maps a real H's ground state onto one with its levels."""
         frame = Frame.of(self.state.layout.system)
         is_real_state = np.abs(self.solver.local.imag).max() < 1e-3
         terms = self.hamiltonian.terms_at()
         return bool(is_real_state) and is_real(per_stride(terms, frame, self.hamiltonian.cell))
 
-    def survey(self, asked: list[float]) -> list[float]:
-        return survey_momenta(asked, self.is_even, self.survey_size)
+    def require_affordable(self, momenta: int) -> None:
+        products = FEWEST_PRODUCTS * (self.count * momenta + len(self.survey))
+        if (least := products * self.solver.product_price) > max(self.work, 1.0):
+            raise InputError(
+                f"{momenta} momenta at {self.state.layout} take the work {least:.2g} at the very "
+                f"least, and the budget leaves {self.work:.2g}. Raise budget (--budget), or ask "
+                "for fewer momenta or a smaller state."
+            )
 
-    def solve(self, momentum: float, is_asked: bool) -> Levels:
-        return self.solver.at(momentum, self.count if is_asked else 1, not is_asked, is_asked)
+    def _account(self, share: float) -> Account:
+        return Account(share * self.work, self.clock, self.work)
+
+    def surveyed(self, momentum: float) -> Levels:
+        return self.solver.lowest(momentum, self._account(SURVEY_SHARE / len(self.survey)))
 
     @torch.no_grad()
-    def spectrum(self, momenta: list[float], solved: Mapping[float, Levels]) -> Spectrum:
-        """`solved` holds the momenta that were asked for, and those of the survey."""
-        lowest = {q: levels.energies[0] for q, levels in solved.items()}
+    def continuum(self, survey: Mapping[float, Levels]) -> Continuum:
+        account = self._account(GAP_SHARE)
+        walls = walls_of(self.state, self.solver, self.hamiltonian, account)
+        lowest = {q: levels.energies[0] for q, levels in survey.items()}
         band = Band(lowest, self.is_even, self.survey_size)
-        gap, place = band.minimum(
-            set(momenta), lambda q: self.solver.at(q, 1, weighs=False).energies[0]
-        )
-        energies = np.array([solved[q].energies for q in momenta])
-        continuum = band.continuum(np.array(momenta))
-        in_continuum = energies >= (1 - EDGE) * continuum[:, None]
+        return Continuum(self.solver, band, survey, walls, account)
+
+    def solved(self, momentum: float, edge: Edge, momenta: int) -> Levels:
+        """One of so many `momenta`."""
+        return self.solver.at(momentum, self.count, edge, self._account(LEVELS_SHARE / momenta))
+
+    def spectrum(
+        self, momenta: list[float], solved: Sequence[Levels], continuum: Continuum
+    ) -> Spectrum:
+        energies = np.array([levels.energies for levels in solved])
+        errors = np.array([levels.errors for levels in solved])
+        edges = np.array([continuum.edge(momentum).energy for momentum in momenta])
+        in_continuum = energies >= (1 - INTERPOLATED) * edges[:, None]
+        gap, place, n = continuum.gap, continuum.gap_momentum, energies[:, 0].argmin()
+        if energies[n, 0] < gap.energy:  # by less than its error, unless the survey missed a valley
+            place = momenta[n] if energies[n, 0] < gap.energy - gap.error else place
+            gap = gap._replace(energy=energies[n, 0], error=max(gap.error, errors[n, 0]))
+        converged = continuum.converged and all(levels.converged for levels in solved)
+        cautions = self._cautions(gap.energy, continuum, in_continuum)
+        if not converged:
+            missed = f"Some levels are not converged, with error bars up to {errors.max():.1e}."
+            cautions.insert(0, f"{missed} {remedy('budget')}")
         has_weights = self.solver.operator is not None
         return Spectrum(
             momenta=np.array(momenta),
             energies=energies,
-            weights=np.array([solved[q].weights for q in momenta]) if has_weights else None,
-            gap=float(gap),
+            weights=np.array([levels.weights for levels in solved]) if has_weights else None,
+            gap=float(gap.energy),
             gap_momentum=place,
-            continuum=continuum,
+            continuum=edges,
             in_continuum=in_continuum,
             period=self.solver.period,
-            warnings=self._cautions(gap, in_continuum),
-            poles=[(solved[q].poles, solved[q].residues) for q in momenta],
+            warnings=cautions,
+            poles=[(levels.poles, levels.residues) for levels in solved],
             description=f"{self.hamiltonian.describe()}\n{self.state.extra_repr()}",
+            errors=errors,
+            gap_error=float(gap.error),
+            converged=converged,
         )
 
-    def _cautions(self, gap: float, in_continuum: np.ndarray) -> list[str]:
+    def _cautions(self, gap: float, continuum: Continuum, in_continuum: np.ndarray) -> list[str]:
         cautions, solver = [], self.solver
-        spread = math.sqrt(max(self.state.variance(self.hamiltonian).item(), 0.0))
-        gradient, rounding = solver.background.gradient_norm(), 1e-6 * solver.scale
+        spread, rounding = math.sqrt(solver.variance), 1e-6 * solver.scale
+        gradient = solver.background.gradient_norm
         if gap < -max(spread, rounding):
             cautions.append(
                 f"A level lies {-gap:.2g} below the state, which is thus not the ground state. "
-                "Try a longer stride, or more starts."
+                "Leave its shape out, or raise its budget."
             )
         elif spread > max(ROUGH_STATE * gap, rounding) or gradient > max(
             LOOSE_STATE * gap, rounding
@@ -107,18 +152,23 @@ class Problem:
                 f"{spread:.1e} and its gradient {gradient:.1e}. Give a tighter accuracy. If the "
                 "gap then falls, the system is gapless."
             )
-        lattice = self.state.layout.frame.lattice
-        is_thin = lattice is None or lattice.circumference < 3
-        if is_thin and breaks_a_symmetry(solver.local, self.hamiltonian):
+        if continuum.walls:
+            pair = continuum.lightest_walls
             cautions.append(
-                "The ground state breaks a symmetry, so the lowest excitation may be a domain "
-                "wall. These levels hold only pairs of them, so the true gap can be half."
+                "The ground state breaks a symmetry. Local operators make domain walls in pairs, "
+                "and the levels and the gap count them so. One wall costs "
+                f"{with_error(pair.energy / 2, pair.error / 2)}."
+            )
+        elif continuum.lacks_walls:
+            cautions.append(
+                "The ground state breaks a symmetry, and its domain walls could not be found. A "
+                "pair of them may lie far below these levels, beyond their error bars."
             )
         if in_continuum.any():
             cautions.append(
                 f"{in_continuum.sum()} of {in_continuum.size} levels lie in the two-particle "
                 "continuum (see in_continuum). Unless a symmetry forbids their decay they are no "
-                "particles, and move as the state grows."
+                "particles."
             )
         return cautions
 
@@ -129,9 +179,10 @@ def excitations(
     count: int = 1,
     *,
     operator: Operator | str | None = None,
+    budget: float | None = None,
     progress: bool = False,
 ) -> Spectrum:
-    """The lowest excitations, as plane waves of one changed tensor.
+    """The lowest excitations, with their error bars.
 
     Args:
         ground: the result of `ground_state`, or a Hamiltonian whose ground state is to be found.
@@ -139,6 +190,8 @@ def excitations(
             cell along it. By default 13 from 0 to π.
         count: the levels at each momentum.
         operator: a local O, for the weights of Σ e^(iqx) O_x and its dynamical structure factor.
+        budget: the most work, in about seconds of one core. By default 120. A search for the ground
+            state may take half of it.
         progress: show a progress bar.
 
     Returns:
@@ -151,27 +204,38 @@ def excitations(
     """
     asked = default_momenta() if momenta is None else read_numbers("momenta", momenta)
     whole_number("count", count)
+    work = Budget.read(budget, None).work
     if isinstance(ground, Operator | str):
-        ground = ground_state(ground, progress=progress)
+        ground = ground_state(ground, budget=SEARCH_SHARE * work, progress=progress)
+        work *= 1 - SEARCH_SHARE
     if not isinstance(ground, GroundState):
         raise InputError(
             "excitations takes the result of ground_state, which knows its Hamiltonian, or a "
             f"Hamiltonian, not {type(ground).__name__}."
         )
     model = ground.hamiltonian()
-    problem = Problem(untwisted(ground.state, model), model, count, operator)
+    problem = Problem(untwisted(ground.state, model), model, count, operator, work)
+    problem.require_affordable(len(asked))
     smaller = [state for state in ground.smaller_states() if state.bond >= SURVEY_BOND]
-    surveyor = Problem(untwisted(smaller[0], model), model, 1, None) if smaller else problem
-    solved: dict[float, Levels] = {}
-    everywhere = list(dict.fromkeys([*asked, *problem.survey(asked)]))
-    bar = ProgressBar(Report("momenta", 0, len(everywhere), ""), disable=not progress)
+    surveyor = Problem(untwisted(smaller[0], model), model, 1, None, work) if smaller else problem
+
+    survey: dict[float, Levels] = {}
+    solved: list[Levels] = []
+
+    def report() -> Report:
+        return Report("momenta", len(survey) + len(solved), len(problem.survey) + len(asked), "")
+
+    bar = ProgressBar(report(), disable=not progress)
     try:
-        for momentum in everywhere:
-            is_asked = momentum in asked
-            solved[momentum] = (problem if is_asked else surveyor).solve(momentum, is_asked)
-            bar.show(lambda: Report("momenta", len(solved), len(everywhere), ""))
+        for momentum in problem.survey:
+            survey[momentum] = surveyor.surveyed(momentum)
+            bar.show(report)
+        continuum = problem.continuum(survey)
+        for momentum in asked:
+            solved.append(problem.solved(momentum, continuum.edge(momentum), len(asked)))
+            bar.show(report)
     finally:
         bar.close()
-    spectrum = problem.spectrum(asked, solved)
+    spectrum = problem.spectrum(asked, solved, continuum)
     warn(*spectrum.warnings)
     return spectrum

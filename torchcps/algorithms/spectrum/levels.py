@@ -1,45 +1,54 @@
-"""The lowest levels at one momentum of the user's frame.
+"""The lowest levels at one momentum of the user's frame, with their error bars."""
 
-A state with a stride or a twist repeats only after several sites, so its plane waves mix several
-momenta. If the physical state has a shorter period, each level truly has one of them. It shows
-which by the local operators that can create it.
-"""
-
-import cmath
 import math
 from dataclasses import dataclass
+from functools import cached_property, partial
+from typing import NamedTuple
 
 import numpy as np
-import scipy.linalg
 import torch
-from torch import Tensor
 
-from torchcps.algorithms.spectrum.symmetry import local_states, true_period
-from torchcps.engines.einsum.plane_waves import Background, PlaneWaves
+from torchcps.algorithms.budget import Account
+from torchcps.algorithms.spectrum.unfolding import Unfolding, image_of, random_probes
+from torchcps.algorithms.spectrum.waves import (
+    FINE,
+    MOST_LEVELS,
+    ROUGH,
+    Effort,
+    Solution,
+    Wave,
+    WaveSolver,
+    price,
+    refined,
+    with_room_for_pairs,
+)
+from torchcps.engines.einsum.half_chains import Background, LeftHalf
+from torchcps.engines.einsum.plane_waves import PlaneWaves
+from torchcps.engines.graph import build_graph
 from torchcps.engines.memory import require_bytes
 from torchcps.engines.schedule import Schedule
-from torchcps.errors import ConvergenceError, InputError
-from torchcps.linalg.block_lanczos import (
-    SMALLEST_BASIS,
-    Eigenpairs,
-    lowest_eigenpairs,
-    spectral_weights,
-)
+from torchcps.errors import InputError
+from torchcps.linalg.block_lanczos import SMALLEST_BASIS, spectral_weights
 from torchcps.models import terms as algebra
-from torchcps.models.flips import Flips, expand_matrix, expand_product, merge, place
+from torchcps.models.flips import place
 from torchcps.models.operator import Hamiltonian
 from torchcps.models.terms import Terms
 from torchcps.states.cps import CPS
+from torchcps.states.partners import local_states, true_period
 
-RESIDUAL = 3e-5  # in units of the largest coupling. A level's error is its square over a gap
-ROUGH_RESIDUAL = 1e-2
 DEPTH = 120  # of the Lanczos run for the dynamical structure factor
-MOST_LEVELS = 256  # that are searched for those of one momentum
-PROBES = 2  # of each length
-PROBE_STATES = 16
 SOLVE_SHARE = 0.01  # of the residual
-TIE = 0.02  # in units of the largest coupling
-IMPURITY = 1e-3
+STATE_ERROR = 10.0  # a level feels the ground state's variance on about this many sites
+SHARP = 0.1  # the residual of a particle, over its height in the continuum
+# Two particles in a box lie at least this much higher than a bound state that the box would hide.
+HIDDEN_BINDING = 0.4
+
+
+class Edge(NamedTuple):
+    """Where the continuum begins."""
+
+    energy: float
+    error: float
 
 
 @dataclass(frozen=True)
@@ -47,21 +56,41 @@ class Levels:
     """`weights` are those of the operator. Its `poles` and `residues` cover all plane waves."""
 
     energies: np.ndarray
+    errors: np.ndarray
     weights: np.ndarray
     poles: np.ndarray
     residues: np.ndarray
+    converged: bool = True
+
+
+class Level(NamedTuple):
+    energy: float
+    error: float
+    weight: float
 
 
 class Solver:
-    """A momentum is the phase for each `unit` of sites, which is the cell of the lattice."""
+    """A momentum is the phase for each `unit` of sites, which is the cell of the lattice.
+
+    A state whose shape the user gave reports the plane waves of that shape. A larger space then
+    only serves their error bars.
+    """
 
     def __init__(self, state: CPS, hamiltonian: Hamiltonian, operator: Terms | None) -> None:
         self.layout = layout = state.layout
         self.unit, self.device = layout.system.cell, state.device
-        schedule = Schedule(hamiltonian, layout.frame, layout.stride)
+        self.is_given = state.uncertainty is None
+        schedule, environment = (
+            Schedule(hamiltonian, layout.frame, layout.stride),
+            state.environment(),
+        )
         self.scale = schedule.scale
-        self.background = Background(state.environment(), schedule.flips())
-        self.local = local_states(state)
+        self.background = Background(
+            environment, build_graph(schedule.flips(), layout, self.device)
+        )
+        self.variance = max(state.variance(hamiltonian).item(), 0.0)
+        self.state_error = STATE_ERROR * self.variance / self.scale + 1e-13 * self.scale
+        self.local = local_states(environment)
         self.period = true_period(self.local, hamiltonian.cell)
         self.operator = None if operator is None else algebra.without_constant(operator)
         if self.operator and hamiltonian.cell % algebra.cell_of(self.operator):
@@ -69,162 +98,134 @@ class Solver:
                 "The couplings of the operator must repeat as those of H do. For a staggered one, "
                 "give its uniform form, and add π to the momentum."
             )
-        self._probes = self._random_probes() if self.period < layout.period else []
+        self._probes = random_probes(layout, self.period) if self.period < layout.period else []
 
-    @property
-    def capacity(self) -> int:
-        """The levels that one momentum has."""
-        return self.background.dimension * self.period // self.layout.stride
+    @cached_property
+    def _roomy(self) -> LeftHalf:
+        return with_room_for_pairs(self.background.left)
+
+    @cached_property
+    def product_price(self) -> float:
+        return price(PlaneWaves(self.background, self.background, 1.0, 1.0, self._roomy))
 
     def require_room(self, count: int) -> None:
-        if count > self.capacity:
+        layout = self.layout
+        size = layout.size * (1 if self.is_given else self._roomy.states // layout.bond)
+        capacity = (size - size // layout.block) * self.period // layout.stride
+        if count > capacity:
             raise InputError(
-                f"count is {count}, and a state at {self.layout} holds no more than "
-                f"{self.capacity} at each momentum. Ask for fewer levels, or use a larger state."
+                f"count is {count}, and a state at {layout} holds no more than "
+                f"{capacity} at each momentum. Ask for fewer levels, or use a larger state."
             )
-        vectors = 2 * max(SMALLEST_BASIS, 8 * count) + 3 * len(self.background.graph.edges)
+        vectors = 2 * max(SMALLEST_BASIS, 8 * count) + 8 * len(self.background.left.graph.edges)
         vectors += DEPTH if self.operator else 0
-        require_bytes(16 * vectors * self.layout.size, f"Finding {count} levels", self.device)
+        require_bytes(16 * vectors * size, f"Finding {count} levels", self.device)
 
-    def _random_probes(self) -> list[list[Flips]]:
-        """Products of random matrices on a few sites, on each site of a period."""
-        rng, frame, levels = np.random.default_rng(0), self.layout.frame, self.layout.levels
-        probes = []
-        for length in (n for n in (1, 2, 3) if n == 1 or levels**n <= PROBE_STATES):
-            for _ in range(PROBES):
-                shape = (self.period, length, levels, levels)
-                random = rng.normal(size=shape) + 1j * rng.normal(size=shape)
-                placed = []
-                for x in range(self.layout.period):
-                    sites = range(x, x + length)
-                    factors = zip(random[x % self.period], sites, strict=True)
-                    expansions = [expand_matrix(matrix, frame, site) for matrix, site in factors]
-                    placed.append(merge(expand_product(sites, expansions)))
-                probes.append(placed)
-        return probes
-
-    def _image(self, waves: PlaneWaves, placed: list[Flips], momentum: float) -> Tensor:
-        """Of Σ_x e^(iqx) O_x, normalised for each site."""
-        share = math.sqrt(self.layout.stride) / len(placed)
-        words = (
-            (word, share * value * cmath.exp(1j * momentum * (x // self.unit)))
-            for x, flips in enumerate(placed)
-            for word, value in flips.items()
-        )
-        return waves.image_of(merge(words))
-
-    def _sectors(self, momentum: float, residual: float) -> list[PlaneWaves]:
+    def _sectors(self, momentum: float, effort: Effort) -> list[PlaneWaves]:
         """With a twist, the momentum of each plaquette may also be half a turn on."""
-        each = momentum * self.layout.stride / self.unit
-        turns = self.layout.period // self.layout.stride
-        accuracy = SOLVE_SHARE * residual
-        return [PlaneWaves(self.background, each + n * math.pi, accuracy) for n in range(turns)]
+        each, state = momentum * self.layout.stride / self.unit, self.background
+        turns, accuracy = self.layout.period // self.layout.stride, SOLVE_SHARE * effort.residual
+        return [PlaneWaves(state, state, each + n * math.pi, accuracy) for n in range(turns)]
 
-    def _of_first_momentum(
-        self, probed: list[Tensor], values: np.ndarray, vectors: Tensor
-    ) -> tuple[np.ndarray, np.ndarray]:
-        """The combinations of some levels that only the first probes create, and their energies."""
-        amplitudes = [(one @ vectors.mH).cpu().numpy().conj() for one in probed]
-        own, *others = (one.conj().T @ one for one in amplitudes)
-        whole = own + sum(others)
-        whole += (1e-9 * whole.trace().real + 1e-300) * np.eye(len(values))
-        shares, combinations = scipy.linalg.eigh(own, whole)
-        chosen = np.linalg.qr(combinations[:, shares > 0.5]).Q
-        energies, turn = np.linalg.eigh(chosen.conj().T @ (values[:, None] * chosen))
-        return energies, (chosen @ turn).T
-
-    def _unfolded(
-        self, probed: list[Tensor], found: Eigenpairs, is_whole: bool
-    ) -> list[tuple[float, Tensor]]:
-        """Levels that nearly tie mix their momenta, so they are sorted out together.
-
-        Unless the spectrum `is_whole`, the highest such group may lack members, and is left out.
-        """
-        breaks = np.flatnonzero(np.diff(found.values) > TIE * self.scale) + 1
-        groups = np.split(np.arange(len(found.values)), breaks)
-        levels: list[tuple[float, Tensor]] = []
-        for group in groups if is_whole else groups[:-1]:
-            vectors = found.vectors[group.tolist()]
-            energies, weights = self._of_first_momentum(probed, found.values[group], vectors)
-            combined = torch.as_tensor(weights, device=self.device) @ vectors
-            levels += zip(energies.tolist(), combined, strict=True)
-        return levels
-
-    def _is_pure(self, probed: list[Tensor], vector: Tensor) -> bool:
-        own, *others = ((one @ vector.conj()).norm().item() ** 2 for one in probed)
-        return sum(others) < IMPURITY * own
-
-    def _probed(self, waves: PlaneWaves, momentum: float) -> list[Tensor]:
-        """The probes at this momentum, and at each other one that the plane waves mix with it."""
-        step = 2 * math.pi * self.unit / self.layout.period
-        momenta = (momentum + n * step for n in range(self.layout.period // self.period))
-        return [torch.stack([self._image(waves, one, q) for one in self._probes]) for q in momenta]
-
-    def _lowest(
-        self, waves: PlaneWaves, probed: list[Tensor], count: int, tolerance: float, below: float
-    ) -> list[tuple[float, Tensor]]:
-        """Up to `count` levels of the first probed momentum, or all that lie `below`."""
-        background, generator = self.background, torch.Generator("cpu").manual_seed(0)
-        known: list[Tensor] = []
-
-        def guess() -> Tensor:
-            if known:
-                return known.pop()
-            size = (self.layout.size,)
-            random = torch.randn(size, dtype=torch.complex128, generator=generator, device="cpu")
-            return random.to(self.device)
-
-        searched = min(count, background.dimension)
-        while True:
-            found = lowest_eigenpairs(
-                waves, background.project, guess, searched, background.dimension, tolerance
-            )
-            if found.residuals.max() > 10 * tolerance:
-                raise ConvergenceError(
-                    f"The levels did not converge (residual {found.residuals.max():.1e})."
-                )
-            if not probed:
-                return list(zip(found.values.tolist(), found.vectors, strict=True))
-            is_last = searched >= min(background.dimension, MOST_LEVELS)
-            levels = self._unfolded(probed, found, is_whole=True)
-            # A level that only its own probes create is complete, whatever lies above it.
-            is_pure = len(levels) >= count and self._is_pure(probed, levels[count - 1][1])
-            if not (is_last or is_pure):
-                levels = self._unfolded(probed, found, is_whole=False)
-            if is_last or len(levels) >= count or found.values[-1] > below + TIE * self.scale:
-                return levels[:count]
-            known += [found.vectors[n] for n in range(searched)]
-            searched = min(2 * searched, background.dimension)
+    def _solved(
+        self, momentum: float, count: int, effort: Effort, edge: Edge | None, account: Account
+    ) -> tuple[list[Solution], list[Solution]]:
+        """For each sector: the plane waves of the state's own shape, and the best ones."""
+        unfold = partial(Unfolding, probes=self._probes, period=self.period, momentum=momentum)
+        solver = WaveSolver(count, self.scale, account, unfold if self._probes else None)
+        plain, best = [], []
+        for space in self._sectors(momentum, effort):
+            plain.append(solution := solver.solve(space, effort.residual))
+            if self._roomy is not space.left:
+                solution = solver.solve(space.with_left(self._roomy), max(effort.residual, 1e-3))
+            if solution.waves and solution.waves[0].energy < solver.below + self.scale:
+                limit = None if edge is None else edge.energy
+                solution = refined(solver, solution, effort, self.state_error, limit)
+            best.append(solution)
+            if len(energies := sorted(w.energy for one in plain for w in one.waves)) >= count:
+                solver.below = energies[count - 1]
+        return plain, best
 
     @torch.no_grad()
-    def at(self, momentum: float, count: int, rough: bool = False, weighs: bool = True) -> Levels:
-        """A `rough` one serves to survey the band."""
-        residual = ROUGH_RESIDUAL if rough else RESIDUAL
-        energies: list[float] = []
-        weights: list[float] = []
+    def lowest(self, momentum: float, account: Account) -> Levels:
+        """A rough level for the survey of the band, before its continuum is known."""
+        waves = [w for one in self._solved(momentum, 1, ROUGH, None, account)[1] for w in one.waves]
+        self._require_enough(len(waves), 1, momentum, account)
+        wave = min(waves, key=lambda wave: wave.energy)
+        error, nothing = wave.excess(abs(wave.energy)) + self.state_error, np.zeros(0)
+        energies, errors, weights = np.array([[wave.energy], [error], [0.0]])
+        return Levels(energies, errors, weights, nothing, nothing, not account.was_short)
+
+    @torch.no_grad()
+    def at(
+        self, momentum: float, count: int, edge: Edge, account: Account, weighs: bool = True
+    ) -> Levels:
+        plain, best = self._solved(momentum, count, FINE, edge, account)
+        own, refined_ones = (self._weighed(each, momentum, weighs) for each in (plain, best))
+        self._require_enough(len(own if self.is_given else refined_ones), count, momentum, account)
+        levels = self._with_continuum(refined_ones[:count], own, edge)
+        if self.is_given:
+            levels = [
+                Level(wave.energy, abs(wave.energy - true.energy) + true.error, weight)
+                for (wave, weight), true in zip(own, levels, strict=False)
+            ]
         poles, residues = [np.zeros(0)], [np.zeros(0)]
-        for waves in self._sectors(momentum, residual):
-            below = sorted(energies)[count - 1] if len(energies) >= count else math.inf
-            probed = self._probed(waves, momentum) if self._probes else []
-            found = self._lowest(waves, probed, count, residual * self.scale, below)
-            energies += [energy for energy, _ in found]
-            if self.operator and weighs:
-                frame, sites = self.layout.frame, range(self.layout.period)
-                image = self._image(
-                    waves, [place(self.operator, frame, [x]) for x in sites], momentum
-                )
-                weights += [abs(torch.vdot(one, image).item()) ** 2 for _, one in found]
-                depth = min(DEPTH, self.background.dimension)
-                more = spectral_weights(waves, self.background.project, image, depth)
-                poles.append(more[0])
-                residues.append(more[1])
+        for one in (plain if self.is_given else best) if self.operator and weighs else ():
+            apply = WaveSolver(count, self.scale, account).paid(one.space)
+            image, depth = self._image(one.space, momentum), min(DEPTH, one.space.dimension)
+            more = spectral_weights(apply, one.space.project, image, depth, account.allows)
+            poles.append(more[0])
+            residues.append(more[1])
+        energies, errors, weights = np.array(levels).T
+        joined = np.concatenate(poles), np.concatenate(residues)
+        return Levels(energies, errors, weights, *joined, not account.was_short)
+
+    def _require_enough(self, found: int, count: int, momentum: float, account: Account) -> None:
+        if found < count:
+            cause = f"among the lowest {MOST_LEVELS}. Ask for fewer, or use a shorter stride"
+            if account.was_short:
+                cause = "within the budget. Raise budget (--budget), or ask for fewer momenta"
+            raise InputError(f"Only {found} levels of momentum {momentum:g} were found {cause}.")
+
+    def _image(self, space: PlaneWaves, momentum: float) -> torch.Tensor:
+        assert self.operator is not None
+        placed = [place(self.operator, self.layout.frame, [x]) for x in range(self.layout.period)]
+        return image_of(space, placed, momentum)
+
+    def _weighed(
+        self, solutions: list[Solution], momentum: float, weighs: bool
+    ) -> list[tuple[Wave, float]]:
+        """The waves of all sectors from the lowest up, each with its weight."""
+        found = []
+        for space, waves, _ in solutions:
+            image = self._image(space, momentum) if self.operator and weighs else None
+            for wave in waves:
+                overlap = 0 if image is None else torch.vdot(wave.vector, image).item()
+                found.append((wave, abs(overlap) ** 2))
+        return sorted(found, key=lambda pair: pair[0].energy)
+
+    def _with_continuum(
+        self, best: list[tuple[Wave, float]], plain: list[tuple[Wave, float]], edge: Edge
+    ) -> list[Level]:
+        """Above the last bound level the true ones all lie at the edge, and have no weight.
+
+        But a wave of the state's own shape that is sharp up there is a particle that cannot decay,
+        and is worth more to the user than one more copy of the edge.
+        """
+        levels: list[Level] = []
+        above = [pair for pair in plain if pair[0].energy > edge.energy + edge.error]
+        for wave, weight in best:
+            height = wave.energy - edge.energy
+            if height <= edge.error:
+                error = min(wave.excess(-height), abs(wave.energy)) + max(height, 0.0)
+                levels.append(Level(wave.energy, error + self.state_error, weight))
+                continue
+            own, weight = above.pop(0) if above else (wave, weight)
+            is_past_the_edge = bool(levels) and levels[-1].energy > edge.energy + edge.error
+            if own.residual < SHARP * (own.energy - edge.energy):
+                levels.append(Level(own.energy, 2 * own.residual + self.state_error, weight))
+            elif is_past_the_edge:
+                levels.append(Level(own.energy, own.energy - edge.energy + edge.error, weight))
             else:
-                weights += [0.0] * len(found)
-        if len(energies) < count:
-            raise InputError(
-                f"Only {len(energies)} levels of momentum {momentum:g} were found among the lowest "
-                f"{MOST_LEVELS} at {self.layout}. Ask for fewer, or use a shorter stride."
-            )
-        order = np.argsort(energies, kind="stable")[:count]
-        chosen = np.take(energies, order), np.take(weights, order)
-        return Levels(*chosen, np.concatenate(poles), np.concatenate(residues))
+                levels.append(Level(edge.energy, edge.error + HIDDEN_BINDING * height, 0.0))
+        return sorted(levels)

@@ -1,10 +1,12 @@
 """The result of `excitations`."""
 
-from dataclasses import dataclass
+import math
+from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from torchcps.digits import with_error
 from torchcps.drawing import draw
 from torchcps.errors import InputError, positive_number
 from torchcps.states.arguments import read_numbers
@@ -19,12 +21,13 @@ class Spectrum:
 
     Attributes:
         momenta: those that were asked for.
-        energies: of the shape (momenta, count).
+        energies, errors: of the shape (momenta, count).
         weights: |⟨level|O_q|ground⟩|² per site, in the same shape, or None without an operator.
-        gap, gap_momentum: the lowest level over the whole zone, and where it lies.
-        continuum: at each momentum, the least energy of two particles.
+        gap, gap_error, gap_momentum: the lowest level over the whole zone, and where it lies.
+        continuum: at each momentum, the least energy of two particles or two domain walls.
         in_continuum: whether each level lies there, and so is no particle.
         period: of the ground state in sites. If it is longer than a cell, the zone is folded.
+        converged: False if the budget ran out, which widens the error bars.
         warnings: a sentence for each reason to doubt the result.
 
     Example:
@@ -44,6 +47,9 @@ class Spectrum:
     warnings: list[str]
     poles: list[tuple[np.ndarray, np.ndarray]]
     description: str = ""
+    errors: np.ndarray = field(default_factory=lambda: np.array(math.inf))
+    gap_error: float = math.inf
+    converged: bool = True
 
     def structure_factor(self, frequencies: Any, broadening: float) -> np.ndarray:
         """S(q, ω) of the operator, from all the levels that the state holds, not only the lowest.
@@ -81,7 +87,8 @@ class Spectrum:
         """A row for each level at each momentum, as `pandas.DataFrame` takes it.
 
         Returns:
-            The columns "momentum", "level", "energy", "in_continuum", and "weight" if there is one.
+            The columns "momentum", "level", "energy", "in_continuum", "weight" if there is one,
+            and "energy_error".
 
         Example:
             >>> tc.excitations("-Z", [0, 1]).table()["energy"].round(6)
@@ -90,7 +97,8 @@ class Spectrum:
         rows, level = np.indices(self.energies.shape).reshape(2, -1)
         table = {"momentum": self.momenta[rows], "level": level, "energy": self.energies.ravel()}
         table["in_continuum"] = self.in_continuum.ravel()
-        return table | ({} if self.weights is None else {"weight": self.weights.ravel()})
+        table |= {} if self.weights is None else {"weight": self.weights.ravel()}
+        return table | {"energy_error": np.resize(self.errors, self.energies.size)}
 
     def plot(self, broadening: float | None = None) -> "Figure":
         """The levels against the momentum, and S(q, ω) if there is an operator.
@@ -108,7 +116,6 @@ class Spectrum:
 
     def __repr__(self) -> str:
         momenta, count = self.energies.shape
-        return (
-            f"Spectrum({count} levels at {momenta} momenta, gap={self.gap:.7g} at "
-            f"{self.gap_momentum:.4g}, {len(self.warnings)} warnings)"
-        )
+        gap = f"{with_error(self.gap, self.gap_error)} at {self.gap_momentum:.4g}"
+        levels = f"{count} levels at {momenta} momenta"
+        return f"Spectrum({levels}, gap={gap}, {len(self.warnings)} warnings)"

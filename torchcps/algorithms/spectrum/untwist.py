@@ -18,6 +18,7 @@ from torchcps.states.cps import CPS
 SYMMETRIC = 0.999  # the overlap per site with the turned state
 TOLERANCE = 1e-5  # of the gradient, in units of the largest coupling
 MAX_STEPS = 100
+ROUNDING = 1e-13
 EXCESS = 0.1  # the energy that may be lost, in units of the variance over the largest coupling
 
 
@@ -43,9 +44,13 @@ def untwisted(state: CPS, hamiltonian: Hamiltonian) -> CPS:
     left, _, right = torch.linalg.svd(vector.view(layout.bond, -1).mT)
     plain = replace(layout, frame=replace(layout.frame, twist=None))
     first, scale = CPS.of(plain, correlator @ left @ right), size(hamiltonian.terms_at())
-    options = SearchOptions(
-        initial=first, method="lbfgs", tol=TOLERANCE * scale, max_steps=MAX_STEPS
-    )
-    mended = CPS.from_record(Search(hamiltonian, options).run().latest())
-    lost = (mended.energy(hamiltonian) - state.energy(hamiltonian)).item()
-    return mended if lost <= EXCESS * state.variance(hamiltonian).item() / scale else state
+    allowed = EXCESS * state.variance(hamiltonian).item() / scale + ROUNDING * scale
+    highest = state.energy(hamiltonian).item() + allowed
+    if first.energy(hamiltonian).item() > highest:
+        options = SearchOptions(
+            initial=first, method="lbfgs", tol=TOLERANCE * scale, max_steps=MAX_STEPS
+        )
+        first = CPS.from_record(Search(hamiltonian, options).run().latest())
+    if first.energy(hamiltonian).item() > highest:
+        return state
+    return first.with_uncertainty(state.uncertainty)

@@ -19,6 +19,8 @@ def plot_spectrum(spectrum: Spectrum, broadening: float | None) -> Figure:
         levels.plot(
             at_each[is_mixed], energies[is_mixed], "x", color="grey", label="in the continuum"
         )
+    errors = np.nan_to_num(np.resize(spectrum.errors, energies.shape)[order], posinf=0.0)
+    levels.errorbar(at_each.ravel(), energies.ravel(), errors.ravel(), fmt="none", ecolor="grey")
     top = 1.25 * max(energies.max(), 1e-12)
     levels.plot(
         momenta, spectrum.continuum[order], ":", color="grey", label="edge of the continuum"

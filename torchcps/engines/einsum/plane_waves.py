@@ -2,60 +2,51 @@
 
 With the rows of B orthogonal to those of A_R, these states are orthonormal, however rare the
 memories that B sits on. So every level is variational, and nothing is divided by a small weight.
-Here n counts plaquettes, and p is the momentum for each.
+B then marks where an excitation ends, and more states in A_L let it begin further to the left.
+If A_L and A_R belong to two ground states, it is a domain wall. Here n counts plaquettes, and p is
+the momentum for each.
 """
 
 import cmath
-from collections.abc import Iterable
+import math
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from torchcps.engines.einsum.mixed_gauge import EffectiveHamiltonian, MixedGauge
+from torchcps.engines.einsum.half_chains import Background, LeftHalf
 from torchcps.engines.einsum.sweep import Vectors, accumulate
-from torchcps.engines.environment import Environment, matrices
+from torchcps.engines.environment import matrices
 from torchcps.engines.environment.bonded import BondedEnvironment
 from torchcps.engines.environment.matrices import times_source, times_target
-from torchcps.engines.environment.solver import ACCURACY, iteration_limit
-from torchcps.engines.environment.transfer import MatrixBra, MatrixTransfer
-from torchcps.engines.graph import END, START, Edge, Graph, build_graph, run_of
+from torchcps.engines.environment.solver import iteration_limit
+from torchcps.engines.environment.transfer import MatrixTransfer
+from torchcps.engines.graph import END, START, Graph, build_graph, run_of
 from torchcps.errors import ConvergenceError
 from torchcps.linalg.bicgstab import bicgstab
 from torchcps.linalg.thresholds import THRESHOLDS
 from torchcps.models.flips import Flips
 
-GAUGE_STEPS = 100
-GAUGE_ERROR = 1e-13
-
-
-def mixed_gauge_of(environment: BondedEnvironment) -> MixedGauge:
-    """√ρ has only half the digits of ρ. Repeated QR decompositions of c A_R restore them."""
-    right, block = environment.correlator, environment.layout.block
-    bond = matrices.hermitian_power(environment.unflatten(environment.density), 0.5)
-    for _ in range(GAUGE_STEPS):
-        columns = matrices.columns(times_source(bond, right))
-        left = matrices.isometry(columns)
-        before, bond = bond, left.mH @ columns
-        if torch.linalg.vector_norm(bond - before) < GAUGE_ERROR:
-            break
-    return MixedGauge(matrices.from_columns(left, block), bond, right)
+DISTANT_WEIGHT = 1e-3  # of a term that skips a plaquette, and so has no part on two neighbours
 
 
 class GeometricSum:
-    """Σ_n (phase × E)ⁿ v without the part along E's fixed point, which is |mode)(measure|."""
+    """Σ_n (phase × E)ⁿ v without the part along E's fixed point |mode)(measure|, if it has one."""
 
     def __init__(
         self,
         transfer: MatrixTransfer,
         left: bool,
         phase: complex,
-        mode: Tensor,
-        measure: Tensor,
+        fixed_point: tuple[Tensor, Tensor] | None,
         accuracy: float,
     ) -> None:
-        self.accuracy = accuracy
-        self.transfer, self.left, self.phase = transfer, left, phase
-        self.mode, self.measure = mode, measure / (measure @ mode)
+        self.transfer, self.left, self.phase, self.accuracy = transfer, left, phase, accuracy
+        self.mode = self.measure = transfer.like.new_zeros(transfer.size)
+        if fixed_point is not None:
+            self.mode, measure = fixed_point
+            self.measure = measure / (measure @ self.mode)
+        self.iterations = 0
         self._inverse: Tensor | None = None
         if transfer.size <= THRESHOLDS.dense_sum:
             dense = transfer.dense().T if left else transfer.dense()
@@ -73,6 +64,7 @@ class GeometricSum:
             return self._inverse @ vector
         limit = 3 * iteration_limit(self.transfer.layout)
         solution = bicgstab(self._apply, vector, rtol=self.accuracy, max_iterations=limit)
+        self.iterations += solution.iterations
         if not solution.converged:
             raise ConvergenceError(
                 "A sum over the chain diverges at this momentum: the state is a superposition of "
@@ -81,124 +73,152 @@ class GeometricSum:
         return solution.x
 
 
-class Background:
-    """A ground state in the mixed gauge, with the sweeps of H that no momentum changes."""
+class Residual(NamedTuple):
+    """The norm of (H − E) on a wave, and columns that show which states A_L lacks for it."""
 
-    def __init__(self, environment: Environment, flips: Flips) -> None:
-        self.layout = layout = environment.layout
-        self.gauge = gauge = mixed_gauge_of(BondedEnvironment.like(environment))
-        self.graph = build_graph(flips, layout, gauge.right.device)
-        self.effective = EffectiveHamiltonian.solved(self.graph, gauge, None, None, ACCURACY)
-        self.offset = torch.vdot(
-            gauge.centre.reshape(-1), self.effective.on_centre(gauge.centre).reshape(-1)
-        ).real.item()
-        self.bra_left, self.bra_right = MatrixBra(gauge.left), MatrixBra(gauge.right)
-        self.dimension = layout.size - layout.size // layout.block
-
-    def gradient_norm(self) -> float:
-        return torch.linalg.vector_norm(self.effective.gradient()).item() / self.layout.stride**0.5
-
-    def project(self, vector: Tensor) -> Tensor:
-        right = self.gauge.right
-        return matrices.project_rows(right, vector.view(right.shape)).view(-1)
-
-    def kets(self, edges: Iterable[Edge], tensor: Tensor) -> list[Tensor]:
-        return [edge.apply(tensor, self.layout.levels) for edge in edges]
-
-    def square(self, vector: Tensor) -> Tensor:
-        return vector.view(self.gauge.bond.shape)
+    norm: float
+    wanted: Tensor
 
 
 class PlaneWaves:
-    """H − E at one momentum p. B is a flat vector, and `accuracy` is that of the solves."""
+    """H − E at one momentum p, between the left half of one state and the right half of another.
 
-    def __init__(self, background: Background, momentum: float, accuracy: float) -> None:
-        self.background, self.accuracy = background, accuracy
-        self.phase = phase = cmath.exp(1j * momentum)
-        gauge, layout = background.gauge, background.layout
-        self.left_kets = background.kets(background.graph.edges, gauge.left)
-        self.right_kets = background.kets(background.graph.edges, gauge.right)
+    B is a flat vector, and `accuracy` is that of the solves. `left` may replace the left half by
+    one with more states. `products` counts the uses of H.
+    """
 
-        # A_L c = c A_R, so c is the fixed point between the two gauges.
-        c, turned = gauge.bond.reshape(-1), gauge.bond.mT.reshape(-1)
-        behind = MatrixTransfer(layout, gauge.left, gauge.right)
-        self.sum_behind = GeometricSum(behind, True, 1 / phase, c, c.conj_physical(), accuracy)
-        ahead = MatrixTransfer(layout, gauge.right, gauge.left)
-        self.sum_ahead = GeometricSum(ahead, False, phase, turned, turned.conj_physical(), accuracy)
+    def __init__(
+        self,
+        before: Background,
+        after: Background,
+        momentum: float,
+        accuracy: float,
+        left: LeftHalf | None = None,
+    ) -> None:
+        self.before, self.after, self.momentum, self.accuracy = before, after, momentum, accuracy
+        self.left = left = left or before.left
+        self.right = right = after.right
+        self.graph, self.layout = left.graph, left.graph.layout
+        self.shape = (*left.tensor.shape[:3], right.states)
+        self.size = self.shape[0] * self.shape[1] * left.states * right.states
+        self.dimension = self.size - self.size // self.layout.block
+        self.offset = (before.offset + after.offset) / 2
+        self.phase = cmath.exp(1j * momentum)
+        self.products = 0
+        self._later = {node: right.outside(half) for node, half in right.opened.items()}
+
+        # In one state A_L c = c A_R, so c is the fixed point between the two gauges.
+        def fixed_point(c: Tensor) -> tuple[Tensor, Tensor] | None:
+            return (c.reshape(-1), c.reshape(-1).conj_physical()) if before is after else None
+
+        behind = MatrixTransfer(self.layout, left.tensor, right.tensor)
+        ahead = MatrixTransfer(self.layout, right.tensor, left.tensor)
+        self.sums = (
+            GeometricSum(behind, True, 1 / self.phase, fixed_point(left.bond), accuracy),
+            GeometricSum(ahead, False, self.phase, fixed_point(left.bond.mT), accuracy),
+        )
+
+    def with_left(self, left: LeftHalf) -> "PlaneWaves":
+        return PlaneWaves(self.before, self.after, self.momentum, self.accuracy, left)
+
+    def project(self, vector: Tensor) -> Tensor:
+        return self.right.outside(vector.view(self.shape)).view(-1)
 
     def __call__(self, vector: Tensor) -> Tensor:
-        background = self.background
-        tensor = vector.view(background.gauge.right.shape)
-        kets = background.kets(background.graph.edges, tensor)
-        total = background.effective.on_centre(tensor).sub_(tensor, alpha=background.offset)
-        total.add_(self._from_behind(tensor, kets), alpha=1 / self.phase)
-        total.add_(self._from_ahead(tensor, kets), alpha=self.phase)
-        return background.project(total)
+        tensor = vector.view(self.shape)
+        return self._closed(tensor, *self._halves(tensor)[1:])
 
-    def _from_behind(self, tensor: Tensor, kets: list[Tensor]) -> Tensor:
-        """B stands anywhere on the left, with A_R after it."""
-        background, effective = self.background, self.background.effective
-        bra, square = background.bra_left, background.square
-        with_b = {START: self.sum_behind(bra.carry_left(effective.identity, tensor))}
-        later = times_target(background.gauge.right, square(effective.h_right).mT)
-        total = times_source(square(with_b[START]), later)
-        for edge, ket, plain in zip(background.graph.edges, kets, self.right_kets, strict=True):
-            l_ket = times_source(square(with_b[edge.source]), plain)
-            if edge.target == END:  # what has ended further left is along A_R, and drops out
-                total += l_ket
-                continue
-            total += times_target(l_ket, effective.right_matrices[edge.target])
-            new = times_source(effective.left_matrices[edge.source], ket)
-            accumulate(with_b, edge.target, bra.close_left(new.add_(l_ket, alpha=1 / self.phase)))
-        return total
+    def _closed(self, tensor: Tensor, behind: Vectors, ahead: Vectors) -> Tensor:
+        total = ahead[START] - self.offset * tensor
+        for node, half in ahead.items():
+            if node != START:
+                total += times_source(self.left.at_nodes[node], half)
+        for node, matrix in behind.items():
+            total.add_(times_source(matrix, self._later[node]), alpha=1 / self.phase)
+        return self.project(total)
 
-    def _from_ahead(self, tensor: Tensor, kets: list[Tensor]) -> Tensor:
-        """B stands anywhere on the right, with A_L before it. Alone it is orthogonal to A_R."""
-        background, effective = self.background, self.background.effective
-        bra, square = background.bra_right, background.square
-        with_b: Vectors = {START: bra.carry_right(effective.h_right, tensor)}
-        total = torch.zeros_like(tensor)
-        steps = zip(background.graph.edges, kets, self.left_kets, strict=True)
-        for edge, ket, plain in reversed(list(steps)):
-            if edge.target != END:
-                plain_r = times_target(plain, square(with_b[edge.target]).mT)
-                total += times_source(effective.left_matrices[edge.source], plain_r)
-                ket = times_target(ket, effective.right_matrices[edge.target])
-                ket.add_(plain_r, alpha=self.phase)
-            accumulate(with_b, edge.source, bra.carry_right(None, ket))
-        summed = self.sum_ahead(with_b[START])
-        return total.add_(times_target(background.gauge.left, square(summed).mT))
+    def _halves(self, tensor: Tensor) -> tuple[Vectors, Vectors, Vectors]:
+        """By node: all with the ket's B on the left, before and after the bra closes it, and all
+        with B on the right, where the bra's B is to stand.
+        """
+        self.products += 1
+        left, right, levels = self.left, self.right, self.layout.levels
+        kets = [edge.apply(tensor, levels) for edge in self.graph.edges]
+        square = (-1, left.states, right.states)
+
+        behind = {START: self.sums[0](left.bra.close_left(tensor)).view(square)}
+        opened = {START: tensor + times_source(behind[START], right.tensor) / self.phase}
+        for edge, ket, plain in zip(self.graph.edges, kets, right.kets, strict=True):
+            if edge.source not in behind:
+                behind[edge.source] = left.bra.close_left(opened[edge.source]).view(square)
+            if edge.target != END:  # what has ended on the left is along A_R, and drops out
+                new = times_source(left.at_nodes[edge.source], ket)
+                new.add_(times_source(behind[edge.source], plain), alpha=1 / self.phase)
+                accumulate(opened, edge.target, new)
+
+        ahead = {END: tensor, START: times_target(tensor, right.at_nodes[START])}
+        closed: Vectors = {}
+        for edge, ket, plain in reversed(list(zip(self.graph.edges, kets, left.kets, strict=True))):
+            if edge.target != END:  # B alone is orthogonal to A_R
+                if edge.target not in closed:
+                    closed[edge.target] = matrices.row_overlaps(right.tensor, ahead[edge.target])
+                ket = times_target(ket, right.at_nodes[edge.target])
+                ket.add_(times_target(plain, closed[edge.target]), alpha=self.phase)
+            accumulate(ahead, edge.source, ket)
+        summed = self.sums[1](matrices.row_overlaps(right.tensor, ahead[START]).mT.reshape(-1))
+        later = times_target(left.tensor, summed.view(-1, right.states, left.states).mT)
+        ahead[START] = torch.add(ahead[START], later, alpha=self.phase)
+        return opened, behind, ahead
+
+    def residual(self, vector: Tensor) -> Residual:
+        """Of the wave with this B, as far as it shows on B's plaquette and the one before."""
+        opened, behind, ahead = self._halves(vector.view(self.shape))
+        image = self._closed(vector.view(self.shape), behind, ahead)
+        inside = torch.linalg.vector_norm(image - torch.vdot(vector, image) * vector).item()
+        pairs = [(half / self.phase, self._later[node]) for node, half in opened.items()]
+        pairs += [(half, self.right.outside(ahead[n])) for n, half in self.left.opened.items()]
+        lefts = [self.left.outside(half) for half, _ in pairs]
+        rights = torch.cat([matrices.rows(half) for _, half in pairs], 1)
+        # Only the triangle of the right half matters, and it is smaller where d is large.
+        if rights.shape[1] < rights.shape[2]:
+            rights = torch.linalg.qr(rights.mH, mode="r").R.mH
+        both = torch.cat(lefts, 2) @ rights
+        norm = torch.linalg.vector_norm(both).item()
+        scale = DISTANT_WEIGHT * max(norm, 1e-6 * torch.linalg.vector_norm(rights).item())
+        wanted = torch.cat([both, *(scale * half for half in lefts[: len(opened)])], 2)
+        return Residual(math.hypot(norm, inside), wanted)
 
     def image_of(self, flips: Flips) -> Tensor:
         """The B nearest to Σ_n e^(ipn) O_n |ψ⟩, where O_n is the words moved by n plaquettes."""
-        background, layout = self.background, self.background.layout
-        gauge, square, identity = background.gauge, background.square, background.effective.identity
+        layout, left, right = self.layout, self.left, self.right.tensor
         # Each word's phase counts from its first plaquette.
         shifted = {
             word: value * self.phase ** -run_of(word, layout)[0] for word, value in flips.items()
         }
-        graph = build_graph(shifted, layout, gauge.right.device)
+        graph = build_graph(shifted, layout, right.device)
         lefts, rights = self._sweeps(graph)
-
-        transfer = MatrixTransfer(layout, gauge.right, gauge.right)
-        summed = GeometricSum(transfer, False, self.phase, identity, gauge.density, self.accuracy)
-        later = summed(rights[START])
-        total = times_target(gauge.centre, square(later).mT) * self.phase
-        for edge, ket in zip(graph.edges, background.kets(graph.edges, gauge.centre), strict=True):
-            l_ket = times_source(square(lefts[edge.source]), ket)
-            total += times_target(l_ket, square(rights[edge.target]).mT)
-        return background.project(total)
+        transfer, fixed_point = (
+            MatrixTransfer(layout, right, right),
+            (rights[END], self.after.gauge.density),
+        )
+        later = GeometricSum(transfer, False, self.phase, fixed_point, self.accuracy)(rights[START])
+        centre, square = times_source(left.bond, right), (-1, *right.shape[2:])
+        total = times_target(centre, later.view(square).mT) * self.phase
+        for edge in graph.edges:
+            on_the_left = lefts[edge.source].view(-1, left.states, left.states)
+            l_ket = times_source(on_the_left, edge.apply(centre, layout.levels))
+            total += times_target(l_ket, rights[edge.target].view(square).mT)
+        return self.project(total)
 
     def _sweeps(self, graph: Graph) -> tuple[Vectors, Vectors]:
-        background = self.background
-        gauge, identity = background.gauge, background.effective.identity
-        lefts, rights = {START: identity}, {END: identity, START: torch.zeros_like(identity)}
-        for edge, ket in zip(graph.edges, background.kets(graph.edges, gauge.left), strict=True):
-            moved = background.bra_left.carry_left(lefts[edge.source], ket)
+        left, right, levels = self.left, self.right, self.layout.levels
+        identity = BondedEnvironment.identity_of(right.graph.layout, right.tensor)
+        lefts = {START: left.at_nodes[START].reshape(-1)}
+        rights = {END: identity, START: torch.zeros_like(identity)}
+        for edge in graph.edges:
+            moved = left.bra.carry_left(lefts[edge.source], edge.apply(left.tensor, levels))
             accumulate(lefts, edge.target, moved / self.phase)
         for edge in reversed(graph.edges):
-            ket = edge.apply(gauge.right, background.layout.levels)
-            accumulate(
-                rights, edge.source, background.bra_right.carry_right(rights[edge.target], ket)
-            )
+            ket = edge.apply(right.tensor, levels)
+            accumulate(rights, edge.source, right.bra.carry_right(rights[edge.target], ket))
         return lefts, rights

@@ -2,7 +2,7 @@
 
 import contextlib
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from pathlib import Path
 
 from torchcps.cautions import is_unconverged
@@ -53,13 +53,25 @@ def run_in_folder(
         return result
 
 
-def take_over(path: Path, settings: Settings, saved: CPS | None) -> None:
-    """Store the settings, and keep the folder's points as far as they still hold."""
+def remove(files: Iterable[Path]) -> None:
+    for file in files:
+        with writing(file):
+            file.unlink()
+
+
+def take_over(
+    path: Path, settings: Settings, saved: CPS | None, outdated: Iterable[Path] = ()
+) -> None:
+    """Store the settings, and keep the folder's points as far as they still hold.
+
+    The files that they make `outdated` go only once the settings are accepted.
+    """
     earlier = _earlier_settings(path)
     if earlier:
         _require_same_scan(path, earlier, settings, saved)
         edits.require_no_less(earlier, settings)
     stored = inputs.store_inputs(path, settings, saved, earlier)
+    remove(outdated)
     if earlier and settings.max_steps > earlier.max_steps:
         _forget_points_cut_short(path)
     if earlier and (changed := set(edits.differences(earlier, settings)) & set(_ALLOWANCES)):
@@ -117,5 +129,4 @@ def _forget_points_cut_short(path: Path, everything: bool = False) -> None:
         point = read_point(file) or {}
         ran_out = any(start["status"] == "max-steps" for start in point.get("starts", ()))
         if everything or ran_out or is_unconverged(point):
-            with writing(file):
-                file.unlink()
+            remove([file])

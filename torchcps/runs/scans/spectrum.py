@@ -1,13 +1,16 @@
 """The command `spectrum`: one ground state, and then its momenta as the points of a grid."""
 
+from collections.abc import Mapping
 from dataclasses import replace
 from pathlib import Path
 
 from torchcps.algorithms.ground.result import GroundState
-from torchcps.algorithms.spectrum.excitations import default_momenta
+from torchcps.algorithms.spectrum.excitations import SEARCH_SHARE, default_momenta
+from torchcps.algorithms.spectrum.levels import Edge, Levels
 from torchcps.algorithms.spectrum.untwist import untwisted
+from torchcps.defaults import DEFAULT_WORK
 from torchcps.errors import InputError
-from torchcps.formats.files import write_text, writing
+from torchcps.formats.files import write_text
 from torchcps.formats.results import (
     Result,
     plain,
@@ -23,7 +26,7 @@ from torchcps.runs.draw import draw_result
 from torchcps.runs.levels import levels_from, problem_of, spectrum_result
 from torchcps.runs.results import layout_of
 from torchcps.runs.scans.grid import run_points
-from torchcps.runs.scans.in_folder import take_over
+from torchcps.runs.scans.in_folder import remove, take_over
 from torchcps.runs.settings import edits
 from torchcps.runs.settings.options import Settings
 from torchcps.runs.signals import StopRequest
@@ -36,33 +39,29 @@ from torchcps.states.cps import CPS
 def run_spectrum(settings: Settings) -> Result:
     use_threads(settings)
     saved = inputs.saved_state(settings)
-    task = make_task(settings, saved, watch=False)
+    is_automatic = inputs.chooses_shape(settings, saved)
+    searching = SEARCH_SHARE * (settings.budget or DEFAULT_WORK) if is_automatic else None
+    task = make_task(replace(settings, budget=searching), saved, watch=False)
     if settings.operator:
         as_operator(settings.operator, inputs.system_of(settings, saved))
     asked = settings.momenta or default_momenta()
+
     with folder.claim(settings) as path, StopRequest(path, at_once=True):
-        earlier = edits.recorded(path)
-        if earlier and set(edits.differences(earlier, settings)) & set(edits.EFFORT):
-            raise InputError(
-                f"The levels in {path} belong to its ground state. For another, give another --out."
-            )
-        take_over(path, settings, saved)
+        outdated = [path / folder.GROUND_SUMMARY] if _wants_another_state(path, settings) else []
+        take_over(path, settings, saved, outdated)
         state, ground = _ground_state(path, task)
         problem = problem_of(settings, state)
-        points = [{"momentum": q, "asked": True} for q in asked]
-        points += [{"momentum": q, "asked": False} for q in problem.survey(asked)]
+        problem.require_affordable(len(asked))
+        shared = replace(settings, momenta=asked)
 
-        def point_settings(varied: Result) -> Settings:
-            return replace(settings, vary={name: [value] for name, value in varied.items()})
+        survey = _levels(path, shared, state, dict.fromkeys(problem.survey))
+        continuum = problem.continuum(dict(zip(problem.survey, survey, strict=True)))
+        solved = _levels(path, shared, state, {q: continuum.edge(q) for q in asked})
+        spectrum = problem.spectrum(asked, solved, continuum)
 
-        grid = run_points(settings, points, point_settings, state, path, progress=True)
-        for index, failure in grid.failures.items():
-            place = f"At the momentum {points[index]['momentum']:g}"
-            raise failure.as_error(f"{place}: {failure.cause} The other momenta are kept.")
-        solved = {point["momentum"]: levels_from(point) for point in reversed(grid.points)}
-        spectrum = problem.spectrum(asked, solved)
         content = spectrum_result(spectrum, settings.broadening) | layout_of(state)
-        content |= ground | {"warnings": ground["warnings"] + spectrum.warnings}
+        content |= {name: ground[name] for name in ("energy", "energy_error")}
+        content["warnings"] = ground["warnings"] + spectrum.warnings
         _write_tables(path, spectrum.table(), plain(content))
         result = write_result(path, settings.command, content)
         announce(result)
@@ -70,19 +69,51 @@ def run_spectrum(settings: Settings) -> Result:
         return result
 
 
+def _levels(
+    path: Path, settings: Settings, state: CPS, edges: Mapping[float, Edge | None]
+) -> list[Levels]:
+    """At each of these momenta. Those without an edge belong to the survey."""
+
+    def point_settings(varied: Result) -> Settings:
+        edge = edges[momentum := varied["momentum"]]
+        return replace(
+            settings, vary={"momentum": [momentum]} | ({"edge": [*edge]} if edge else {})
+        )
+
+    points = [{"momentum": q, "stage": "levels" if edge else "survey"} for q, edge in edges.items()]
+    grid = run_points(settings, points, point_settings, state, path, progress=True)
+    for index, failure in grid.failures.items():
+        place = f"At the momentum {points[index]['momentum']:g}"
+        raise failure.as_error(f"{place}: {failure.cause} The other momenta are kept.")
+    return [levels_from(point) for point in grid.points]
+
+
+def _wants_another_state(path: Path, settings: Settings) -> bool:
+    """Whether the effort that is now allowed would give a better ground state."""
+    earlier, summary = edits.recorded(path), read_point(path / folder.GROUND_SUMMARY)
+    if earlier is None or summary is None:
+        return False
+    changed = set(edits.differences(earlier, settings)) & set(edits.EFFORT)
+    # An older summary says only by its warnings that the search fell short.
+    fell_short = not summary.get("converged", not summary["warnings"])
+    if changed == {"max_steps"} and not fell_short:
+        raise InputError(
+            f"The ground state in {path} has converged, so more steps would not change it. "
+            "For another, give another --out."
+        )
+    return "accuracy" in changed or (bool(changed) and fell_short)
+
+
 def _ground_state(path: Path, task: Task) -> tuple[CPS, Result]:
     """It is kept beside the momenta, which belong to that very state."""
     state_file, summary_file = path / folder.GROUND, path / folder.GROUND_SUMMARY
     if state_file.exists() and (summary := read_point(summary_file)):
-        del summary["error"]
         return CPS.load(state_file), summary
-    for file in point_files(path):
-        with writing(file):
-            file.unlink()
+    remove(point_files(path))
     assert task.search is not None
     found = GroundState(task.search.run())
-    error = None if found.accuracy is None else found.energy_error
-    summary = {"energy": found.energy, "energy_error": error, "warnings": found.warnings}
+    summary = {name: getattr(found, name) for name in ("energy", "converged", "warnings")}
+    summary["energy_error"] = found.quick_energy_error()
     untwisted(found.state, found.hamiltonian()).save(state_file)
     write_point(summary_file, summary | {"error": None})
     return CPS.load(state_file), summary

@@ -7,7 +7,7 @@ more of either goes on just as a longer run would have.
 from collections.abc import Sequence
 from functools import cached_property
 
-from torchcps.algorithms.budget import USUAL_ITERATIONS, Prices
+from torchcps.algorithms.budget import USUAL_EDGES, USUAL_ITERATIONS, Prices
 from torchcps.algorithms.ground.automatic.branch import Branch
 from torchcps.algorithms.ground.automatic.moves import next_layouts
 from torchcps.algorithms.ground.automatic.origins import FREE, Fixed, Origin
@@ -15,7 +15,6 @@ from torchcps.algorithms.ground.automatic.origins import FREE, Fixed, Origin
 RIVALS_SHARE = 0.4  # of the leader's work, for all rivals together
 LONGER_STRIDE = 3  # a longer period must be this much better, or it only mimics the shorter one
 FIRST_ROUND = 1e-4  # its work for each entry
-USUAL_EDGES = 8
 SUPERPOSED = 30
 SAME_STATE = 0.02  # of the error, within which two energies in one layout are those of one state
 

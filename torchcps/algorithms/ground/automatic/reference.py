@@ -8,11 +8,15 @@ from torchcps.linalg.devices import Device
 from torchcps.models.operator import Hamiltonian
 
 REFERENCE_WORK = 20.0
+LEAST_WORK = 0.5
 
 
-def error_of_energy(hamiltonian: Hamiltonian, energy: float, device: Device) -> float:
+def error_of_energy(
+    hamiltonian: Hamiltonian, energy: float, device: Device, work: float = REFERENCE_WORK
+) -> float:
     """From a free search that goes well below its energy."""
-    options = SearchOptions(accuracy=1e-300, budget=REFERENCE_WORK, device=device)
+    work = min(max(work, LEAST_WORK), REFERENCE_WORK)
+    options = SearchOptions(accuracy=1e-300, budget=work, device=device)
     search, error = AutomaticSearch(hamiltonian, options), math.inf
     while True:
         if search.race.leader is not None:

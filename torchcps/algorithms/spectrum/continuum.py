@@ -1,0 +1,103 @@
+"""The gap and the edge of the continuum, from a survey of the band and from domain walls."""
+
+import math
+from collections.abc import Mapping
+from dataclasses import replace
+
+import numpy as np
+import torch
+
+from torchcps.algorithms.budget import Account
+from torchcps.algorithms.ground.options import SearchOptions
+from torchcps.algorithms.ground.search import Search
+from torchcps.algorithms.spectrum.band import SURVEY, Band, wrapped
+from torchcps.algorithms.spectrum.levels import STATE_ERROR, Edge, Level, Levels, Solver
+from torchcps.algorithms.spectrum.walls import WallPair, partners_of, wall_pairs
+from torchcps.formats.state import StateRecord
+from torchcps.models.layout import Layout
+from torchcps.models.operator import Hamiltonian
+from torchcps.states.construction import product_correlator
+from torchcps.states.cps import CPS
+from torchcps.states.partners import broken_symmetries, one_site
+
+INTERPOLATED = 0.005  # the error of the continuum's edge between two momenta, relative to it
+WALL_BOND = 16
+WALL_STEPS = 300
+THIN = 3  # the circumference from which a wall is long and costly
+
+
+def _as_an_mps(state: CPS, solver: Solver, hamiltonian: Hamiltonian) -> CPS:
+    """With its true period for a stride, so that its partners fit and its momenta are true."""
+    layout, period = state.layout, solver.period
+    if layout.width == layout.stride == period and layout.frame.twist is None:
+        return state
+    mps = Layout(period, period, 1, replace(layout.frame, twist=None))
+    likeliest = np.linalg.eigh(one_site(solver.local, layout.levels))[1][:period, :, -1]
+    spinors = [mps.frame.unitary(0).conj().T @ spinor for spinor in likeliest]
+    first = CPS.of(mps, product_correlator(spinors, mps)).to(state.device)
+    bond = min(WALL_BOND, 2 * layout.bond * layout.memories)
+    options = SearchOptions(
+        initial=first, bond=bond, method="lbfgs", tol=1e-6 * solver.scale, max_steps=WALL_STEPS
+    )
+    return CPS.from_record(Search(hamiltonian, options).run().latest())
+
+
+def walls_of(
+    state: CPS, solver: Solver, hamiltonian: Hamiltonian, account: Account
+) -> list[WallPair] | None:
+    """None if the state breaks a symmetry, and its walls could not be found."""
+    lattice = state.layout.frame.lattice
+    is_thin = lattice is None or lattice.circumference < THIN
+    if not (broken := is_thin and broken_symmetries(solver.local, hamiltonian)):
+        return []
+    mps = _as_an_mps(state, solver, hamiltonian)
+    excess = abs((mps.energy(hamiltonian) - state.energy(hamiltonian)).item())
+    floor = STATE_ERROR * (max(mps.variance(hamiltonian).item(), 0.0) / solver.scale + excess)
+    states = partners_of(StateRecord(mps.layout, mps.environment().correlator), hamiltonian, broken)
+    return list(wall_pairs(states, solver.scale, floor, SURVEY, account)) or None
+
+
+class Continuum:
+    """Two particles of the lowest band, or a pair of domain walls."""
+
+    @torch.no_grad()
+    def __init__(
+        self,
+        solver: Solver,
+        band: Band,
+        survey: Mapping[float, Levels],
+        walls: list[WallPair] | None,
+        account: Account,
+    ) -> None:
+        self.band, self.walls, self.lacks_walls = band, walls or [], walls is None
+        lowest = min(survey.values(), key=lambda levels: levels.energies[0])
+        self._particle_error = float(lowest.errors[0])
+        found: dict[float, Level] = {}
+
+        def solve(momentum: float) -> float:
+            levels = solver.at(momentum, 1, self.edge(momentum), account, weighs=False)
+            found[wrapped(momentum)] = Level(levels.energies[0], levels.errors[0], 0.0)
+            return levels.energies[0]
+
+        if walls:
+            solve(self.lightest_walls.momentum)
+        if not walls or lowest.energies[0] - lowest.errors[0] < self.lightest_walls.energy:
+            band.minimum(set(), solve)
+        best = min(found, key=lambda q: (round(found[q].energy, 12), -q))
+        best = abs(best) if band.is_even else best
+        self.gap = min(found.values())
+        self.gap_momentum = math.pi if best == wrapped(math.pi) else best + 0.0
+        self._particle_error = min(self._particle_error, self.gap.error)
+        self.converged = not account.was_short
+
+    @property
+    def lightest_walls(self) -> WallPair:
+        return min(self.walls, key=lambda pair: pair.energy)
+
+    def edge(self, momentum: float) -> Edge:
+        at = np.array([momentum])
+        kinds = [(self.band.continuum(at)[0], 2 * self.band.least, 2 * self._particle_error)]
+        kinds += [(pair.continuum(at)[0], pair.energy, pair.error) for pair in self.walls]
+        energy, least, error = min(kinds)
+        # Where both lie in their valleys, nothing is interpolated.
+        return Edge(float(energy), float(error + min(INTERPOLATED * abs(energy), energy - least)))

@@ -1,0 +1,98 @@
+"""Telling apart the momenta that plane waves mix.
+
+A state with a stride or a twist repeats only after several sites, so its plane waves mix several
+momenta. If the physical state has a shorter period, each level truly has one of them. It shows
+which by the local operators that can create it.
+"""
+
+import cmath
+import math
+
+import numpy as np
+import scipy.linalg
+import torch
+from torch import Tensor
+
+from torchcps.engines.einsum.plane_waves import PlaneWaves
+from torchcps.linalg.block_lanczos import Eigenpairs
+from torchcps.models.flips import Flips, expand_matrix, expand_product, merge
+from torchcps.models.layout import Layout
+
+PROBES = 2  # of each length
+PROBE_STATES = 16
+IMPURITY = 1e-3
+
+Placed = list[Flips]  # an operator on each site of a period
+
+
+def image_of(waves: PlaneWaves, placed: Placed, momentum: float) -> Tensor:
+    """Of Σ_x e^(iqx) O_x, normalised for each site. x counts the cells of the lattice."""
+    unit, share = waves.layout.system.cell, math.sqrt(waves.layout.stride) / len(placed)
+    words = (
+        (word, share * value * cmath.exp(1j * momentum * (x // unit)))
+        for x, flips in enumerate(placed)
+        for word, value in flips.items()
+    )
+    return waves.image_of(merge(words))
+
+
+def random_probes(layout: Layout, period: int) -> list[Placed]:
+    """Products of random matrices on a few sites, which repeat with the true `period`."""
+    rng, frame, levels = np.random.default_rng(0), layout.frame, layout.levels
+    probes = []
+    for length in (n for n in (1, 2, 3) if n == 1 or levels**n <= PROBE_STATES):
+        for _ in range(PROBES):
+            shape = (period, length, levels, levels)
+            random = rng.normal(size=shape) + 1j * rng.normal(size=shape)
+            placed = []
+            for x in range(layout.period):
+                sites = range(x, x + length)
+                factors = zip(random[x % period], sites, strict=True)
+                expansions = [expand_matrix(matrix, frame, site) for matrix, site in factors]
+                placed.append(merge(expand_product(sites, expansions)))
+            probes.append(placed)
+    return probes
+
+
+class Unfolding:
+    """Picks the levels of one `momentum` of the user's frame, above a state of this true period."""
+
+    def __init__(
+        self, waves: PlaneWaves, probes: list[Placed], period: int, momentum: float
+    ) -> None:
+        layout = waves.layout
+        step = 2 * math.pi * layout.system.cell / layout.period
+        momenta = (momentum + n * step for n in range(layout.period // period))
+        self.probed = [torch.stack([image_of(waves, one, q) for one in probes]) for q in momenta]
+
+    def is_pure(self, vector: Tensor) -> bool:
+        own, *others = ((one @ vector.conj()).norm().item() ** 2 for one in self.probed)
+        return sum(others) < IMPURITY * own
+
+    def levels(self, found: Eigenpairs, tie: float, is_whole: bool) -> list[tuple[float, Tensor]]:
+        """Levels that nearly `tie` mix their momenta, so they are sorted out together.
+
+        Unless the spectrum `is_whole`, the highest such group may lack members, and is left out.
+        """
+        breaks = np.flatnonzero(np.diff(found.values) > tie) + 1
+        groups = np.split(np.arange(len(found.values)), breaks)
+        levels: list[tuple[float, Tensor]] = []
+        for group in groups if is_whole else groups[:-1]:
+            vectors = found.vectors[group.tolist()]
+            energies, weights = self._of_own_momentum(found.values[group], vectors)
+            combined = torch.as_tensor(weights, device=vectors.device) @ vectors
+            levels += zip(energies.tolist(), combined, strict=True)
+        return levels
+
+    def _of_own_momentum(
+        self, values: np.ndarray, vectors: Tensor
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """The combinations of some levels that only the first probes create, and their energies."""
+        amplitudes = [(one @ vectors.mH).cpu().numpy().conj() for one in self.probed]
+        own, *others = (one.conj().T @ one for one in amplitudes)
+        whole = own + sum(others)
+        whole += (1e-9 * whole.trace().real + 1e-300) * np.eye(len(values))
+        shares, combinations = scipy.linalg.eigh(own, whole)
+        chosen = np.linalg.qr(combinations[:, shares > 0.5]).Q
+        energies, turn = np.linalg.eigh(chosen.conj().T @ (values[:, None] * chosen))
+        return energies, (chosen @ turn).T

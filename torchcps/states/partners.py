@@ -1,0 +1,131 @@
+"""The states that the symmetries of H make of one that breaks them."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchcps.engines.environment import Environment
+from torchcps.formats.state import StateRecord
+from torchcps.models.frame import Frame
+from torchcps.models.operator import Hamiltonian
+from torchcps.models.symmetries import Symmetry, symmetries_of, translations
+from torchcps.states.enlarge import enlarge
+from torchcps.states.measure.strings import density_matrix
+
+ORDER = 0.05  # a stride or a finite bond marks a symmetric phase by less than this
+PAIRS_UP_TO = 4  # levels
+MOST_BLOCK = 256  # configurations of a stride that is lengthened for a turn of some sites only
+
+
+@torch.no_grad()
+def local_states(state: Environment, pairs: bool = True) -> np.ndarray:
+    """The density matrix of each site of a period, with the next site if that is cheap."""
+    layout = state.layout
+    kind = torch.float64 if layout.is_plain else torch.complex128
+    whole = replace(
+        state, correlator=state.correlator.to(torch.complex128), density=state.density.to(kind)
+    )
+    length = 2 if pairs and layout.system.levels <= PAIRS_UP_TO else 1
+    matrices = [density_matrix(whole, range(x, x + length)) for x in range(layout.period)]
+    return torch.stack(matrices).cpu().numpy()
+
+
+def one_site(local: np.ndarray, levels: int) -> np.ndarray:
+    """`local_states` without the next site."""
+    return np.einsum(
+        "xikjk->xij", local.reshape(len(local), *(levels, local.shape[1] // levels) * 2)
+    )
+
+
+def true_period(local: np.ndarray, cell: int) -> int:
+    """The fewest sites, a multiple of H's `cell`, after which the state looks the same."""
+    periods = (period for period in range(cell, len(local), cell) if len(local) % period == 0)
+    repeats = (n for n in periods if np.abs(local - np.roll(local, n, 0)).max() < ORDER)
+    return next(repeats, len(local))
+
+
+def broken_symmetries(
+    local: np.ndarray, hamiltonian: Hamiltonian, order: float = ORDER
+) -> list[Symmetry]:
+    """Those that change the state's `local_states` by more than this `order`."""
+    system = hamiltonian.system
+    symmetries = symmetries_of(hamiltonian.terms_at(), system, on_sublattices=True)
+    symmetries += translations(system.levels, hamiltonian.cell, len(local))
+    return [one for one in symmetries if order_parameter(local, one) > order]
+
+
+def order_parameter(local: np.ndarray, symmetry: Symmetry) -> float:
+    """The most that a symmetry changes an entry of `local_states`."""
+    levels, period = len(symmetry.turn(0)), math.lcm(len(local), len(symmetry.turns))
+    local = np.resize(local, (period, *local.shape[1:]))
+    if local.shape[1] > levels and symmetry.legs > 1:  # a mirror parts neighbours on the chain
+        local = one_site(local, levels)
+    elif local.shape[1] > levels:
+        turns = (np.kron(symmetry.turn(x), symmetry.turn(x + 1)) for x in range(period))
+        symmetry = replace(symmetry, turns=tuple(turns))
+    return float(np.abs(symmetry.on_sites(local) - local).max())
+
+
+def in_stride_for(state: StateRecord, symmetries: Sequence[Symmetry]) -> StateRecord:
+    """With a stride that the turns of each of them fit, as far as that is cheap."""
+    layout, stride = state.layout, state.layout.stride
+    for symmetry in symmetries:
+        if layout.levels ** (longer := math.lcm(stride, len(symmetry.turns))) <= MOST_BLOCK:
+            stride = longer
+    blocks = 1 + math.ceil((layout.width - layout.stride) / stride)
+    larger = replace(layout, width=blocks * stride, stride=stride)
+    return StateRecord(larger, enlarge(state.correlator, layout, larger))
+
+
+def image(state: StateRecord, symmetry: Symmetry) -> StateRecord | None:
+    """Of a canonical state, in its frame and plaquette. None if those cannot hold it."""
+    layout, tensor = state.layout, state.correlator.to(torch.complex128)
+    stride, period = layout.stride, math.lcm(layout.period, len(symmetry.turns))
+    turns = [_in_frame(symmetry, layout.frame, site) for site in range(period)]
+    repeats = all(_are_alike(turn, turns[x % stride]) for x, turn in enumerate(turns))
+    # Plaquettes that share a site must agree on its level, which a permutation alone keeps.
+    permutes = all(np.abs(np.abs(turn).max(0) - 1).max() < 1e-12 for turn in turns)
+    if not repeats or (layout.blocks > 1 and (symmetry.shift % stride or not permutes)):
+        return None
+
+    if symmetry.shift % stride:
+        tensor = _rolled(tensor[0], layout.levels ** (symmetry.shift % stride))[None]
+        layout = replace(layout, bond=tensor.shape[-1])
+    tensor = tensor.reshape(*[layout.levels] * layout.width, -1)
+    sources = [symmetry.source(x) - symmetry.shift for x in range(layout.width)]
+    tensor = (tensor.conj() if symmetry.conjugates else tensor).permute(*sources, -1)
+    for site in range(layout.width):
+        turn = turns[site % stride]
+        matrix = turn if site >= layout.width - stride else np.abs(turn).round() + 0j
+        by_level = tensor.reshape(layout.levels**site, layout.levels, -1)
+        tensor = torch.as_tensor(matrix, device=tensor.device) @ by_level
+    return StateRecord(layout, tensor.reshape(layout.dimensions))
+
+
+def _in_frame(symmetry: Symmetry, frame: Frame, site: int) -> np.ndarray:
+    """The turn between working levels. A purified site's copy turns the opposite way."""
+    own = Frame.of(frame.system, frame.basis) if frame.is_purified else frame
+    before = own.unitary(symmetry.source(site))
+    before = before.conj() if symmetry.conjugates else before
+    turn = own.unitary(site).conj().T @ symmetry.turn(site) @ before
+    return np.kron(turn, turn.conj()) if frame.is_purified else turn
+
+
+def _are_alike(first: np.ndarray, second: np.ndarray) -> bool:
+    """Whether two unitaries differ by a phase only."""
+    return bool(abs(np.vdot(first, second)) > len(first) * (1 - 1e-12))
+
+
+def _rolled(tensor: Tensor, leaving: int) -> Tensor:
+    """The MPS P Q P Q … as Q P Q P …, where P holds the first `leaving` configurations."""
+    block, bond, _ = tensor.shape
+    matrix = tensor.view(leaving, -1, bond, bond).permute(2, 0, 1, 3).reshape(bond * leaving, -1)
+    left, values, right = torch.linalg.svd(matrix, full_matrices=False)
+    rank = int((values > 1e-12 * values[0]).sum())
+    first = (left * values)[:, :rank].reshape(bond, leaving, rank)
+    second = right[:rank].reshape(rank, -1, bond)
+    return torch.einsum("pjq,qir->jipr", second, first).reshape(block, rank, rank)
