@@ -159,6 +159,11 @@ def test_phases_and_gaps(chain, phase, gap):
     assert exact.gap(chain) == near(gap, 1e-12)
 
 
+def test_ising_dimers_without_a_field_have_no_unique_ground_state():
+    assert exact.has_flat_zero_band(Chain(jx=[1, 0]))
+    assert not exact.has_flat_zero_band(Chain(jx=[1, 1e-4]))
+
+
 def test_the_order_parameter():
     assert exact.order(xy(1, 0.5), "X") == near(0.75 ** (1 / 8), 1e-13)
     assert exact.order(xy(1, 1), "X") == exact.order(Chain(jx=-1, d=0.55, h=-0.5), "X") == 0

@@ -231,6 +231,12 @@ def _fermion_gap(chain):
     return least if least > CLOSED * chain.scale else 0.0
 
 
+def has_flat_zero_band(chain):
+    """Then the ground states are countless, and only their energy is defined."""
+    energies = np.linalg.eigvalsh(_bloch(chain, [0.7, 1.9]))  # any two momenta of no symmetry
+    return bool(np.abs(energies).min(1).max() < CLOSED * chain.scale)
+
+
 def phase(chain):
     """One of "gapless", "ordered" and "disordered". Kitaev's Pfaffians tell the last two apart."""
     if not _fermion_gap(chain):
