@@ -14,6 +14,7 @@ LAYERS = (
     "engines",
     "formats",
     "models",
+    "tables",
     "linalg",
 )
 
