@@ -42,6 +42,13 @@ RUNS["quench-bond"] = (
 RUNS["ground-accuracy"] = (["ground", "--model", "ising(h=1)", "--accuracy", "1e-5"], 15)
 RUNS["quench-accuracy"] = (["quench", "--state", "+x", "--model", "-ZZ - X", "--time", "0.5"], 8)
 RUNS["thermal"] = (["thermal", "--model", "-ZZ", "--lattice", "ladder(2)", "--betas", "0.1,0.3"], 3)
+RUNS["quench-table"] = (
+    [
+        *("quench", "--state", "+x", "--model", "h*Z", "--overlap", "1", "--observe", "Y"),
+        *("--time", "1", "--set", f"h={Path(__file__).with_name('pulse.csv')}"),
+    ],
+    3,
+)
 
 
 def write(folder, words, steps):
@@ -56,7 +63,7 @@ def write(folder, words, steps):
     with mock.patch.object(Task, "step", counted):
         main([*words, "--out", str(folder)])
     for path in sorted(folder.rglob("*"), reverse=True):
-        if path.name not in ("last.ckpt", "settings.yaml"):
+        if path.name not in ("last.ckpt", "settings.yaml") and not path.match("pulse-*.csv"):
             path.rmdir() if path.is_dir() else path.unlink()
 
 

@@ -3,6 +3,7 @@
 Never write the files under tests/data again: add new ones.
 """
 
+import math
 import shutil
 from pathlib import Path
 
@@ -95,3 +96,9 @@ def test_the_files_of_version_2_on_a_lattice(copy, result):
     resumed = result("resume", copy("v2/thermal"))
     direct = tc.thermal(tc.Hamiltonian("-ZZ", lattice="ladder(2)"), [0.1, 0.3])
     assert distance(resumed["free_energy"], direct["free_energy"]) < 1e-6
+
+
+def test_settings_of_version_2_name_a_table(copy, result):
+    path = copy("v2/quench-table")
+    for words in (["resume", path], ["run", path / "settings.yaml"]):
+        assert result(*words)["observables"]["Y"][-1] == pytest.approx(math.sin(1.5), abs=1e-7)

@@ -15,7 +15,8 @@ from torchcps.algorithms.ground.search import Search
 from torchcps.engines.memory import GIB
 from torchcps.linalg import devices
 from torchcps.runs.scans import capacity, workers
-from torchcps.runs.settings.file import _Loader, parse_settings
+from torchcps.runs.settings.file import parse_settings
+from torchcps.runs.settings.loader import Loader
 
 
 @pytest.fixture(autouse=True)
@@ -72,9 +73,9 @@ def test_a_grid_in_python(grid):
     ids=["block", "flow", "names"],
 )
 def test_a_settings_file_is_not_read_to_its_end(text, monkeypatch):
-    read, compose = [], _Loader.compose_scalar_node
+    read, compose = [], Loader.compose_scalar_node
     monkeypatch.setattr(
-        _Loader, "compose_scalar_node", lambda *given: read.append(1) or compose(*given)
+        Loader, "compose_scalar_node", lambda *given: read.append(1) or compose(*given)
     )
     with pytest.raises(tc.InputError, match="more than the limit"):
         parse_settings(f"command: ground\nmodel: X\n{text}".encode())

@@ -11,17 +11,18 @@ from typing import Any
 from torchcps import __version__
 from torchcps.errors import InputError
 
-VERSION = 1
+VERSION = 2  # in which a pulse may be the name of a table. Other files are still written as 1.
 COMMAND = "command"
 
 _LIBRARIES = ("torch", "numpy", "scipy", "lightning")
 
 
-def wrap(command: str, options: Mapping[str, Any]) -> dict[str, Any]:
+def wrap(command: str, options: Mapping[str, Any], names_tables: bool) -> dict[str, Any]:
     """The document that a settings file holds."""
     made_with = {"torchcps": __version__, "python": platform.python_version()}
     made_with |= {name: metadata.version(name) for name in _LIBRARIES}
-    return {"version": VERSION, COMMAND: command, **options, "made_with": made_with}
+    version = VERSION if names_tables else 1
+    return {"version": version, COMMAND: command, **options, "made_with": made_with}
 
 
 def unwrap(
@@ -33,7 +34,7 @@ def unwrap(
     """
     options = dict(document)
     try:
-        version = read_version(options.pop("version", None) or VERSION)
+        version = read_version(options.pop("version", None) or 1)
     except InputError as error:
         raise InputError(f"version: {error}.") from None
     if version > VERSION:

@@ -78,7 +78,9 @@ def require_clear_product(
     """
     before, first, second = cursor.tokens[position - 1 : position + 2]
     if first.kind == "number":
-        raise cursor.error("A sign is missing before a number", first)
+        has_comma = re.match(r"[0-9]+,[0-9]", cursor.text[first.start :])  # as in [0,5 1,5]
+        hint = " (write decimals with a point)" if has_comma else ""
+        raise cursor.error(f"A sign is missing before a number{hint}", first)
     if after_division and algebra.is_scalar(right):
         raise cursor.error("Write * or brackets to show where the divisor ends", first)
 

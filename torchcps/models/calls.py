@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any
 from torchcps.errors import InputError, suggestion
 from torchcps.models import bonds, scalars
 from torchcps.models import terms as algebra
+from torchcps.models.knots import plain_numbers
 from torchcps.models.lattices import Offsets
 from torchcps.models.named import MODELS
 from torchcps.models.pulse import Pulse
@@ -156,6 +157,8 @@ def read_pulse(reader: Reader) -> Terms:
 
 def _read_numbers(reader: Reader, keyword: str) -> list[complex]:
     _skip_keyword(reader.cursor, keyword)
+    if reader.cursor.next.kind == "knots":
+        return plain_numbers(reader.cursor.advance().text)
     if not reader.cursor.take("["):
         raise reader.cursor.error("Write a pulse as Pulse([times], [values], kind)")
     return [scalars.plain_number(entry) for entry in reader.read_list()]

@@ -1,6 +1,7 @@
 """A coupling that is given at a few times, and so knows where it jumps or bends."""
 
 import bisect
+import os
 from collections.abc import Callable, Iterable
 from contextvars import ContextVar
 from functools import cached_property
@@ -11,8 +12,7 @@ import torch
 from torch import Tensor
 
 from torchcps.errors import InputError, one_of
-
-KINDS = ("steps", "linear", "cubic")
+from torchcps.models.knots import KINDS, read_knots
 
 _calls: ContextVar[list[tuple["Pulse", float]] | None] = ContextVar("calls", default=None)
 
@@ -70,6 +70,38 @@ class Pulse:
         if len(numbers) != len(knots) and not self._per_interval:
             needed = "as many values, or one fewer" if kind == "steps" else "as many values"
             raise InputError(f"A pulse with {len(knots)} times needs {needed}, not {len(numbers)}.")
+
+    @classmethod
+    def from_csv(
+        cls, path: str | os.PathLike[str], column: str | int | None = None, kind: str = "linear"
+    ) -> "Pulse":
+        """The pulse in a table, as a spreadsheet or an instrument saves it.
+
+        The times are in the column named "time" or "t", or else in the first. Units in the header
+        are not converted.
+
+        Args:
+            path: a text file of up to 100,000 rows, with commas, semicolons, tabs or spaces.
+            column: that of the values, if there are several: its name, with or without the unit,
+                or its number. Columns count from 1, the times included.
+            kind: as for `Pulse`. For "steps" the last value may be empty, which ends the pulse.
+
+        Returns:
+            A pulse that no longer needs the file.
+
+        Raises:
+            InputError: if the table cannot be read, or has more than one sense. It names the line.
+
+        Example:
+            >>> with open("pulse.csv", "w") as file:
+            ...     print("t (us);omega (MHz);delta", "0;0;-2", "0,5;1,5;2", sep="\\n", file=file)
+            >>> tc.Pulse.from_csv("pulse.csv", column="omega")(0.25)
+            0.75
+        """
+        if not isinstance(path, str | os.PathLike):
+            raise InputError(f"from_csv takes the path of a file, not {type(path).__name__}.")
+        kind = one_of("The kind of a pulse", kind, KINDS)
+        return cls(*read_knots(os.path.expanduser(path), column, kind), kind)
 
     def __call__(self, time: Any) -> Any:
         """The value at one time.

@@ -16,6 +16,7 @@ from torchcps.errors import InputError
 from torchcps.models import advice, bonds, calls, scalars, words
 from torchcps.models import terms as algebra
 from torchcps.models.lattices import Step
+from torchcps.models.lists import require_decimal_points
 from torchcps.models.named import MODELS
 from torchcps.models.sites import Site
 from torchcps.models.system import System
@@ -101,9 +102,11 @@ class Reader:
 
     def read_list(self) -> list[Terms]:
         """The rest of a list whose opening bracket has been read."""
+        first = self.cursor.next
         entries = [self.read_sum()]
         while self.cursor.take(","):
             entries.append(self.read_sum())
+        require_decimal_points(self.cursor.text_since(first))
         self.cursor.require("]")
         return entries
 

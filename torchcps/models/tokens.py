@@ -5,8 +5,10 @@ import unicodedata
 from typing import NamedTuple
 
 from torchcps.errors import InputError
+from torchcps.models.knots import PLAIN_KNOTS
 
-MAX_LENGTH = 20_000
+MAX_LENGTH = 20_000  # without the knots of pulses
+MAX_LENGTH_WITH_KNOTS = 2**25
 
 _LOOKALIKES = str.maketrans(
     dict.fromkeys("−–—‐‑", "-")
@@ -31,7 +33,7 @@ _CONTEXT = 30  # characters that an error shows on each side of its place
 
 
 class Token(NamedTuple):
-    kind: str  # "number", "name", "sign" or "end"
+    kind: str  # "number", "name", "sign", "end", or "knots" for a whole list in a pulse
     text: str
     start: int
 
@@ -43,25 +45,46 @@ def is_pulse_text(text: str) -> bool:
 def tidy(text: str) -> str:
     """Undo what word processors do to a formula, and unquote the kind of a pulse."""
     if len(text) > MAX_LENGTH:
-        raise InputError(f"The text has {len(text)} characters, and the limit is {MAX_LENGTH}.")
+        _require_short_without_knots(text)
     # Unicode normalisation alone would turn Sz² into the name Sz2.
     text = _SUPERSCRIPT.sub(lambda match: f"**({match[0]})", text)
     text = _QUOTED_PULSE_KIND.sub(r" \1 ", text)
     return unicodedata.normalize("NFKC", text).translate(_LOOKALIKES)
 
 
+def _require_short_without_knots(text: str) -> None:
+    length, hint = len(text), ""
+    if length <= MAX_LENGTH_WITH_KNOTS and "ulse" in text:
+        length = len(PLAIN_KNOTS.sub("Pulse(", text.translate(_LOOKALIKES)))
+        hint = " The lists of a pulse do not count, if they hold plain numbers only."
+    if length > MAX_LENGTH:
+        raise InputError(f"The text has {length} characters, and the limit is {MAX_LENGTH}.{hint}")
+
+
 def tokenize(text: str) -> list[Token]:
     """The tokens of tidy text, with a last one of kind "end"."""
+    tokens, done = [], 0
+    for pulse in PLAIN_KNOTS.finditer(text):
+        for key in ("times", "values"):
+            tokens += _tokens_between(text, done, pulse.start(key))
+            tokens.append(Token("knots", pulse[key], pulse.start(key)))
+            done = pulse.end(key)
+    return [*tokens, *_tokens_between(text, done, len(text)), Token("end", "", len(text))]
+
+
+def _tokens_between(text: str, first: int, last: int) -> list[Token]:
     tokens = []
-    for match in _TOKEN.finditer(text):
+    for match in _TOKEN.finditer(text, first, last):
         kind, written, start = str(match.lastgroup), match[0], match.start()
         if kind == "other":
             hint = " It names a site in observe only. Elsewhere give site=." * (written == "@")
+            if written == ";":
+                hint = " Write decimals with a point, and commas between the entries of a list."
             raise InputError(
                 f"'{written}' at character {start + 1} has no meaning in an operator.{hint}"
             )
         tokens.append(Token(kind, "**" if written == "^" else written, start))
-    return [*tokens, Token("end", "", len(text))]
+    return tokens
 
 
 class Cursor:
@@ -106,5 +129,5 @@ class Cursor:
         shown = self.text[max(0, token.start - _CONTEXT) : token.start + _CONTEXT].strip()
         if token.kind == "end":
             return InputError(f"{problem}: at the end of '{shown}'.")
-        place = f"'{token.text}' (character {token.start + 1})"
+        place = f"'{token.text[:_CONTEXT]}' (character {token.start + 1})"
         return InputError(f"{problem}: at {place} of '{shown}'.")

@@ -8,6 +8,7 @@ import numpy as np
 from torchcps.algorithms.thermal.result import Thermal
 from torchcps.errors import InputError
 from torchcps.formats.results import Result, read_result
+from torchcps.models.knots import PLAIN_KNOTS
 from torchcps.models.operator import brief
 from torchcps.runs import folder
 from torchcps.runs.levels import spectrum_from
@@ -82,7 +83,7 @@ def draw_task(picture: Path, settings: Settings, task: Task) -> None:
 
 def _title(settings: Settings) -> str:
     """The model with its parameters, and the initial state."""
-    title = settings.model
+    title = PLAIN_KNOTS.sub(lambda pulse: brief(pulse[0]), settings.model)
     if settings.time:
         start = f"the ground state of {settings.from_}" if settings.from_ else settings.state
         title = f"{start} → {title}"

@@ -11,6 +11,7 @@ from torchcps.formats.files import read_record, way_out
 from torchcps.runs import folder
 from torchcps.runs.inputs import saved_state
 from torchcps.runs.settings.checks import make_settings
+from torchcps.runs.settings.earlier import as_begun
 from torchcps.runs.settings.file import read_settings
 from torchcps.runs.settings.options import Settings
 from torchcps.runs.stages import make_task
@@ -36,7 +37,7 @@ def read_folder(path: Path) -> tuple[Settings, Checkpoint | None]:
         )
     given = dict(stored)
     command = given.pop("command")
-    return make_settings(command, given), checkpoint
+    return as_begun(make_settings(command, given)), checkpoint
 
 
 def restore_task(path: Path, settings: Settings, checkpoint: Checkpoint | None) -> Task:

@@ -1,24 +1,28 @@
 """From a user's input to `Settings`: each option is parsed, and then they are checked together."""
 
 from collections.abc import Mapping
+from pathlib import Path
 from typing import Any
 
 from torchcps.errors import InputError, one_of, suggestion
-from torchcps.runs.settings import limits
+from torchcps.runs.settings import limits, pulses
 from torchcps.runs.settings.options import COMMANDS, OPTIONS, YIELDING_AXES, Settings, options_of
 
 _REQUIRED = {"quench": ("time",), "scan": ("vary",)}  # besides the model
 
 
-def make_settings(command: str, given: Mapping[str, Any]) -> Settings:
-    """`given` holds options by name, as text or as Python values. None leaves the default."""
+def make_settings(command: str, given: Mapping[str, Any], folder: Path = Path()) -> Settings:
+    """`given` holds options by name, as text or as Python values. None leaves the default.
+
+    The table of a pulse is found from `folder`.
+    """
     own = options_of(one_of("command", command, COMMANDS))
     parsed = {}
     for name, value in given.items():
         if name not in own:
             raise InputError(f"'{name}' is not a setting of {command}.{_hint(name, command)}")
         if value is not None:
-            parsed[name] = _parse(name, value)
+            parsed[name] = _parse(name, value, folder)
     settings = Settings(command).with_values(parsed)
     _check_together(settings)
     for name in set(YIELDING_AXES) & set(settings.varied_options) & set(settings.vary or ()):
@@ -47,11 +51,15 @@ def _hint(name: str, command: str) -> str:
     return suggestion(name, options_of(command))
 
 
-def _parse(name: str, value: Any) -> Any:
+def _parse(name: str, value: Any, folder: Path = Path()) -> Any:
     limits.require_modest(name, value)
     try:
         if name == "vary":
             limits.require_small_grid(value)
+        if name == "set":
+            parameters = pulses.parameters(value, folder)
+            limits.require_modest(name, parameters)  # with its tables, as a resume will see it
+            return parameters
         return OPTIONS[name].parse(value)
     except InputError as error:
         cause = str(error)

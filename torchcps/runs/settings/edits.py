@@ -19,6 +19,8 @@ from torchcps.errors import InputError, warn
 from torchcps.formats.files import write_atomically, write_text
 from torchcps.formats.results import point_files
 from torchcps.runs import folder
+from torchcps.runs.settings import copies
+from torchcps.runs.settings.earlier import as_begun
 from torchcps.runs.settings.file import parse_settings, read_settings, settings_text, yaml_text
 from torchcps.runs.settings.options import PLACEMENT, SERIES, Settings
 
@@ -32,7 +34,7 @@ def portable(path: Path, settings: Settings) -> Settings:
     """The settings as the folder stores them, so that it can be moved."""
     if settings.state == str((path / folder.INITIAL).resolve()):
         settings = replace(settings, state=folder.INITIAL)
-    return replace(settings, out=None)
+    return replace(as_begun(settings), out=None)
 
 
 def differences(first: Settings, second: Settings) -> list[str]:
@@ -45,7 +47,12 @@ def differences(first: Settings, second: Settings) -> list[str]:
 
 def _departures(written: Settings, settings: Settings) -> list[str]:
     """The names in which a file departs from what writing `settings` would give."""
-    expected = parse_settings(settings_text(settings).encode())  # reading tidies some characters
+    tables = copies.tables_of(settings)  # these come back as they are, and need not be written
+    brief = replace(settings, set=(settings.set or {}) | dict.fromkeys(tables, 0.0))
+    # Reading tidies some characters.
+    expected = parse_settings(settings_text(brief if tables else settings).encode())
+    if tables:
+        expected = replace(expected, set=(expected.set or {}) | tables)
     return [name for name in differences(written, expected) if name != "out"]
 
 
@@ -74,8 +81,11 @@ def with_edits(path: Path, used: Settings, free: Collection[str]) -> Settings:
         listed = "; ".join(
             f"{name} is {_brief(now[name])} and was {_brief(before[name])}" for name in fixed
         )
+        or_table = ", or a table that it names," * (
+            "set" in fixed and bool(copies.tables_of(written))
+        )
         raise InputError(
-            f"{file} was edited after the run began: {listed}. "
+            f"{file}{or_table} was edited after the run began: {listed}. "
             "To continue the run, undo that or move the file away. "
             f"To run the edited settings in a new folder: torchcps run {shlex.quote(str(file))}"
         )
@@ -85,14 +95,27 @@ def with_edits(path: Path, used: Settings, free: Collection[str]) -> Settings:
 def record_used(path: Path, settings: Settings) -> None:
     """A run without a checkpoint has no other way to know what its results were made with."""
     heading = "# torchcps compares settings.yaml with this copy.\n"
-    write_text(path / folder.USED, heading + settings_text(settings))
+    _save_tables(path, settings, hidden=True)  # or an edit of a table would change both sides
+    write_text(path / folder.USED, heading + settings_text(settings, hidden=True))
+
+
+def _save_tables(path: Path, settings: Settings, hidden: bool = False) -> None:
+    """They go first, so that no settings file ever names a table that is not there."""
+    for name, pulse in copies.tables_of(settings).items():
+        file, text = path / copies.copy_name(name, pulse, hidden), copies.copy_text(pulse)
+        if file.exists():
+            if copies.holds(file, text):
+                continue
+            copy = _keep_copy(file, file.read_bytes())
+            warn(f"{file} gets back the numbers of the run. Your edited file is kept as {copy}.")
+        write_text(file, text)
 
 
 def recorded(path: Path) -> Settings | None:
     """The settings behind the points or the comparison that a folder holds, if it holds any."""
     if not (path / folder.USED).exists():
         return None
-    used = read_settings(path / folder.USED)
+    used = as_begun(read_settings(path / folder.USED))
     if used.command == "compare":
         return used if (path / folder.RESULT).exists() else None
     return used if point_files(path) else None
@@ -106,6 +129,7 @@ def save_settings(path: Path, settings: Settings, used: Settings | None = None) 
     file = path / folder.SETTINGS
     settings = portable(path, settings)
     if not file.exists():
+        _save_tables(path, settings)
         write_text(file, settings_text(settings))
         return
     written = portable(path, read_settings(file))
@@ -118,6 +142,8 @@ def save_settings(path: Path, settings: Settings, used: Settings | None = None) 
     if patched is None or any(name in edited for name in outdated):
         copy = _keep_copy(file, raw)
         warn(f"{file} gets a new {', '.join(outdated)}. Your edited file is kept as {copy}.")
+    if patched is None:
+        _save_tables(path, settings)
     write_text(file, patched or settings_text(settings))
 
 
@@ -130,12 +156,14 @@ def _keep_copy(file: Path, raw: bytes) -> Path:
 
 def _patched(path: Path, raw: bytes, settings: Settings, names: list[str]) -> str | None:
     """The text with new entries for `names`, or None if its layout or encoding defeats that."""
+    if "set" in names and copies.tables_of(settings):
+        return None
     entries = settings.as_dict()
     try:
         text = raw.decode().replace("\r\n", "\n").rstrip("\n") + "\n"
         for name in names:
             text = _with_entry(text, name, entries[name])
-        reread = portable(path, parse_settings(text.encode()))
+        reread = portable(path, parse_settings(text.encode(), folder=path))
     except (UnicodeDecodeError, InputError):
         return None
     return None if _departures(reread, settings) else text

@@ -5,6 +5,7 @@ from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
 from torchcps.errors import InputError
+from torchcps.models.knots import MAX_KNOTS
 from torchcps.runs.settings import values
 from torchcps.runs.settings.options import SERIES
 
@@ -24,7 +25,7 @@ _LIMITS = {
     "observe": Limit(entries=1_000, characters=100_000),
     **dict.fromkeys(SERIES, _SERIES),
     "vary": _NUMBERS,
-    "set": _NUMBERS,
+    "set": Limit(entries=10 * MAX_KNOTS, characters=2**25),
     **dict.fromkeys(("momenta", "betas", "temperatures"), _NUMBERS),
 }
 
@@ -42,8 +43,9 @@ def require_within(name: str, entries: int, characters: int = 0) -> None:
     if entries > limit.entries:
         raise InputError(f"{name} has more than the limit of {limit.entries} entries. Give fewer.")
     if characters > limit.characters:
+        hint = ", and give a long pulse as a parameter" if name in ("model", "from") else ""
         raise InputError(
-            f"{name} is longer than the limit of {limit.characters} characters. Shorten it."
+            f"{name} is longer than the limit of {limit.characters} characters. Shorten it{hint}."
         )
 
 

@@ -11,7 +11,7 @@ from dataclasses import dataclass, field, fields, replace
 from enum import Flag, auto
 from typing import Any, Self
 
-from torchcps.runs.settings import values
+from torchcps.runs.settings import pulses, values
 
 COMMANDS = ("ground", "quench", "spectrum", "thermal", "compare", "scan", "scaling")
 _SHAPED = ("ground", "quench", "spectrum", "compare", "scan")
@@ -84,7 +84,7 @@ def read_axes(value: Any) -> dict[str, list[Any]]:
     axes = {}
     for name, given in values.assignments(value).items():
         parse = OPTIONS[name].parse if name in AXES and name not in YIELDING_AXES else values.number
-        axes[name] = values.grid(given, parse)
+        axes[name] = values.grid(given, parse, is_whole=name in YIELDING_AXES)
     return axes
 
 
@@ -109,10 +109,11 @@ class Settings:
         "begin in up, +x, neel, checkerboard, up,down, ..., a saved state or a run folder",
         commands=_SHAPED,
     )
-    set: dict[str, values.Parameter] | None = option(
-        values.parameters,
+    set: dict[str, pulses.Parameter] | None = option(
+        pulses.parameters,
         "NAME=VALUE",
-        "a parameter: a number, a [list] or a Pulse([times], [values])",
+        "a parameter: a number, a [list], a Pulse([times], [values]), or a table of times and "
+        "values: pulse.csv, or Pulse(pulse.csv, column=omega, kind=cubic)",
         repeats=True,
     )
     spin: float | None = option(values.positive, "S", "1/2 (the default), 1, 3/2, ...")
@@ -391,8 +392,11 @@ class Settings:
         return {name: getattr(self, option.attribute) for name, option in own.items()}
 
     def as_dict(self) -> dict[str, Any]:
-        """The command, and then its options."""
-        return {"command": self.command} | self.by_name()
+        """The command, and then its options, in the plain types that a checkpoint can hold."""
+        entries = {"command": self.command} | self.by_name()
+        if self.set:
+            entries["set"] = {n: str(v) if isinstance(v, str) else v for n, v in self.set.items()}
+        return entries
 
     def with_values(self, parsed: Mapping[str, Any]) -> Self:
         """A copy with other values for the named options. Nothing is parsed or checked."""

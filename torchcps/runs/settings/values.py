@@ -7,15 +7,24 @@ from fractions import Fraction
 from typing import Any
 
 from torchcps.errors import InputError, one_of
-from torchcps.models.tokens import is_pulse_text, tidy
+from torchcps.models.lists import REAL, cut_at_commas, require_decimal_points
+from torchcps.models.tokens import tidy
 
 Parser = Callable[[Any], Any]
-Parameter = float | list[float] | str  # a number, a list over a unit cell, or the text of a pulse
 
 MAX_POINTS = 100_000
 
 _TRUE = ("true", "yes", "on", "1")
 _FALSE = ("false", "no", "off", "0")
+_PLAIN_NUMBER = re.compile(REAL)
+
+
+class WrittenList(list[Any]):
+    """A list from a file, with the text between its brackets, which shows decimal commas."""
+
+    def __init__(self, entries: list[Any], written: str) -> None:
+        super().__init__(entries)
+        self.written = written
 
 
 def text(value: Any) -> str:
@@ -25,14 +34,17 @@ def text(value: Any) -> str:
 
 
 def number(value: Any) -> float:
-    written = tidy(text(value))
-    is_fraction = re.fullmatch("[-+]?[0-9]+/[0-9]+", written)
+    is_plain = isinstance(value, str) and _PLAIN_NUMBER.fullmatch(value)  # a pulse has 10⁵ of them
+    written = value if is_plain else tidy(text(value))
+    is_fraction = "/" in written and re.fullmatch("[-+]?[0-9]+/[0-9]+", written)
     try:
         result = float(Fraction(written) if is_fraction else written)
     except (ValueError, ZeroDivisionError, OverflowError):
         hint = ""
         if re.search("[0-9][, '][0-9]", written):
             hint = ". Write decimals with a point, and no thousands separators"
+        if ";" in written:
+            hint = ". Write decimals with a point, and commas between the numbers of a list"
         raise InputError(f"expected a number, not '{written}'{hint}") from None
     if not math.isfinite(result):
         raise InputError(f"expected a finite number, not '{written}'")
@@ -89,25 +101,20 @@ def basis(value: Any) -> str | float:
 def items(value: Any) -> list[Any]:
     """A list, or text cut at the commas outside brackets."""
     if isinstance(value, str):
-        return _split_at_commas(value)
+        return [part.strip() for part in cut_at_commas(value) if part.strip()]
     if hasattr(value, "tolist"):
         value = value.tolist()
     return list(value) if isinstance(value, list | tuple | range) else [value]
 
 
-def _split_at_commas(written: str) -> list[str]:
-    parts = [""]
-    depth = 0
-    for character in written:
-        if character in "([":
-            depth += 1
-        elif character in ")]":
-            depth -= 1
-        if character == "," and depth == 0:
-            parts.append("")
-        else:
-            parts[-1] += character
-    return [part.strip() for part in parts if part.strip()]
+def _require_decimal_points(value: Any) -> None:
+    if isinstance(value, str | WrittenList):
+        require_decimal_points(value if isinstance(value, str) else value.written)
+
+
+def number_list(value: Any) -> list[float]:
+    _require_decimal_points(value)
+    return [number(entry) for entry in items(value)]
 
 
 def texts(value: Any) -> list[str]:
@@ -123,10 +130,12 @@ def pair(value: Any) -> list[str]:
     return both
 
 
-def grid(value: Any, parse: Parser = number) -> list[Any]:
+def grid(value: Any, parse: Parser = number, is_whole: bool = False) -> list[Any]:
     """A list, "first:last:count", or "first:last" for whole numbers. Both ends are included."""
     if isinstance(value, str) and ":" in value:
         value = _evenly_spaced(value, parse)
+    if not (is_whole or parse in (size, count)):  # whole numbers have no decimals to mistake
+        _require_decimal_points(value)
     distinct = list(dict.fromkeys(parse(item) for item in items(value)))
     if not distinct:
         raise InputError("expected at least one value")
@@ -135,11 +144,7 @@ def grid(value: Any, parse: Parser = number) -> list[Any]:
 
 def numbers(value: Any) -> list[float]:
     """Like `grid`, but repeats stay, so that they can be refused."""
-    return (
-        grid(value)
-        if isinstance(value, str) and ":" in value
-        else [number(x) for x in items(value)]
-    )
+    return grid(value) if isinstance(value, str) and ":" in value else number_list(value)
 
 
 def momentum(value: Any) -> float:
@@ -204,44 +209,18 @@ def _written_pairs(written: str) -> list[tuple[str, str]]:
     for part in _split_assignments(written):
         name, equals, given = part.partition("=")
         if not equals:
-            raise InputError(f"expected name=value, not '{part}'")
+            hint = ". Write decimals with a point" if part[0].isdigit() else ""
+            raise InputError(f"expected name=value, not '{part}'{hint}")
         pairs.append((name, given.strip()))
     return pairs
 
 
 def _split_assignments(written: str) -> list[str]:
     """Cut at each comma outside brackets that a new name= follows."""
-    parts: list[str] = []
-    for part in items(written):
-        if parts and not re.match(r"\w+\s*=", part):
-            parts[-1] += "," + part
-        else:
-            parts.append(part)
-    return parts or [written]
-
-
-def parameters(value: Any) -> dict[str, Parameter]:
-    return {name: _parameter(given) for name, given in assignments(value).items()}
-
-
-def _parameter(given: Any) -> Parameter:
-    if isinstance(given, Mapping):
-        return _pulse(given)
-    if is_pulse_text(str(given)):
-        return text(given)
-    if isinstance(given, str) and given.startswith("[") and given.endswith("]"):
-        given = items(given[1:-1])
-    if isinstance(given, list | tuple):
-        return [number(entry) for entry in given]
-    return number(given)
-
-
-def _pulse(given: Mapping[str, Any]) -> str:
-    """The text of a pulse that a settings file gives as times, values and kind."""
-    if set(given) - {"kind"} != {"times", "values"}:
-        keys = ", ".join(map(str, given))
-        raise InputError(f"a pulse has the keys times, values and kind, not {keys}")
-    times = [number(entry) for entry in items(given["times"])]
-    heights = [number(entry) for entry in items(given["values"])]
-    kind = choice("steps", "linear", "cubic")(given.get("kind", "linear"))
-    return f"Pulse({times}, {heights}, kind={kind})"
+    groups: list[list[str]] = []
+    for part in cut_at_commas(written):  # with its spaces, which show decimal commas
+        if not groups or re.match(r"\s*\w+\s*=", part):
+            groups.append([])
+        groups[-1].append(part)
+    parts = [",".join(group).strip().strip(", ") for group in groups]
+    return [part for part in parts if part] or [written]
