@@ -5,6 +5,7 @@ is about a second of one core. A clock only ends a run that is much slower than 
 """
 
 import time
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import torch
@@ -22,43 +23,53 @@ SMALL_MATRICES = 3  # they cost as if the bond were larger by this
 USUAL_EDGES = 8
 USUAL_ITERATIONS = 15  # of the solves in one evaluation
 ITERATION = 0.25  # of a transfer solve, in edges
-OVERTIME = 1.2  # seconds for each unit of work, after which the clock ends a run
+COMPLEX = 4  # the cost of a complex product, in real ones
+PAIR = 5e-8  # planning and calling one pair of edges in the variance
+SKETCH = 5e-9  # the entropy, for each state at the cut and each pair of Schmidt values
+OVERTIME = 1.15  # seconds for each unit of work, after which the clock ends a run
 GRACE = 1.0  # seconds by which a short run may be late, so that a hiccup changes no result
 
 
 class Clock:
-    """The seconds that a run has had a core to itself, without those of compiling."""
+    """The seconds that a run has spent inside `with clock`, without those of compiling."""
 
-    def __init__(self, earlier: float = 0.0) -> None:
-        self._earlier, self._starts = earlier, self._readings()
+    def __init__(self, seconds: float = 0.0) -> None:
+        self._earlier = seconds
+        self._starts: tuple[float, float, float] | None = None
 
     @staticmethod
     def _readings() -> tuple[float, float, float]:
         return time.perf_counter(), time.process_time(), seconds_spent_compiling()
 
+    def __enter__(self) -> None:
+        self._starts = self._readings()
+
+    def __exit__(self, *_: object) -> None:
+        self._earlier, self._starts = self.seconds, None
+
     @property
     def seconds(self) -> float:
         """Other programs stretch the time on the wall, and threads that of the processor."""
-        wall, processor, compiling = (
-            now - start for now, start in zip(self._readings(), self._starts, strict=True)
-        )
-        return self._earlier + min(wall, processor) - compiling
+        if self._starts is None:
+            return self._earlier
+        pairs = zip(self._readings(), self._starts, strict=True)
+        wall, processor, compiling = (now - start for now, start in pairs)
+        return self._earlier + max(0.0, min(wall, processor) - compiling)
 
-    def has_outlasted(self, work: float) -> bool:
-        return self.seconds > max(OVERTIME * work, work + GRACE)
+    def outlasts(self, work: float, more: float = 0.0) -> bool:
+        """Whether a run with this budget is late, or would be after `more` seconds."""
+        return self.seconds + more > max(OVERTIME * work, work + GRACE)
 
 
 class Account:
-    """The work that one part of a run may spend."""
+    """The work that one part of a run may spend. `is_late` asks the clock of the whole run."""
 
-    def __init__(self, work: float, clock: Clock | None = None, whole: float = 0.0) -> None:
-        """A `clock` that several parts share is held against the `whole` of their work."""
-        self.work, self.spent, self.was_short = work, 0.0, False
-        self._clock, self._whole = clock or Clock(), max(whole, work)
+    def __init__(self, work: float, is_late: Callable[[], bool]) -> None:
+        self.work, self.is_late, self.spent, self.was_short = work, is_late, 0.0, False
 
     def allows(self, work: float = 0.0, is_needed: bool = True) -> bool:
         """The refusal of work that is needed is remembered."""
-        fits = self.spent + work <= self.work and not self._clock.has_outlasted(self._whole)
+        fits = self.spent + work <= self.work and not self.is_late()
         self.was_short |= is_needed and not fits
         return fits
 
@@ -91,11 +102,11 @@ class Prices:
     @staticmethod
     def of(layout: Layout, edges: int, real: bool = False, in_one_call: bool = False) -> "Prices":
         """The stages of a time step run `in_one_call`, and share its Python."""
-        edge = PRODUCT * layout.size * (layout.bond + SMALL_MATRICES) * (1 if real else 3)
+        edge = PRODUCT * layout.size * (layout.bond + SMALL_MATRICES) * (1 if real else COMPLEX)
         return Prices(
             evaluation=(CALL / 3 if in_one_call else CALL) + edges * edge,
             iteration=ITERATION * edge * max(1, layout.blocks / 3),
-            variance=CALL + (edges + 3) ** 2 / 3 * edge,
+            variance=CALL + (edges + 3) ** 2 * (PAIR + edge / 3),
         )
 
     def total(self, evaluations: float, iterations: float, variances: float = 0) -> float:

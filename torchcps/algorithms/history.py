@@ -2,7 +2,7 @@
 
 import math
 from array import array
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 
 import numpy as np
 import torch
@@ -31,6 +31,12 @@ class History:
     def append(self, row: Row) -> None:
         for name, column in self.columns.items():
             column.append(row.get(name, math.nan))
+
+    def extend(self, columns: Mapping[str, Sequence[float]]) -> None:
+        """With many rows, in which all other columns are NaN."""
+        blank = [math.nan] * len(next(iter(columns.values())))
+        for name, column in self.columns.items():
+            column.extend(columns.get(name, blank))
 
     def add_columns(self, names: Iterable[str]) -> None:
         """Those that it lacks. What a user's function gives is known only once it has run."""

@@ -139,11 +139,13 @@ class _Builder:
         seeing = [first_plaquette(site, layout) for site, factor in word if not factor.uniform]
         pivot = max([run[0], *seeing])
         source, target = START, END
+        touched = {site // layout.stride - n for site, _ in word for n in range(layout.blocks)}
         for p in range(run[0], pivot):
-            leaving = _diagonal_in(word, p * layout.stride, layout.stride)
-            source = self.heads.setdefault(
-                (source, _shifts_in(word, p, layout), leaving), self.nodes
-            )
+            head: tuple[int, Shifts, Word] = source, (), ()
+            if p in touched:  # most plaquettes under a long term are not
+                leaving = _diagonal_in(word, p * layout.stride, layout.stride)
+                head = source, _shifts_in(word, p, layout), leaving
+            source = self.heads.get(head) or self.heads.setdefault(head, self.nodes)
         for p in range(run[-1], pivot, -1):
             target = self.tails.setdefault((target, _shifts_in(word, p, layout)), self.nodes)
         seen = _diagonal_in(word, pivot * layout.stride, layout.width)

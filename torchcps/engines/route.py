@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from torch import Tensor
 
 from torchcps.engines.adjoint import Adjoint
+from torchcps.engines.compile_time import counted_as_compiling
 from torchcps.engines.einsum.adjoint import EinsumAdjoint
 from torchcps.engines.einsum.engine import EinsumEngine
 from torchcps.engines.engine import Engine
@@ -65,7 +66,8 @@ class Route:
         if self.is_papers:
             return PaperEngine(schedule, layout, like, self.precondition)
         if self.is_compiled(schedule, layout, like):
-            from torchcps.engines.compiled.engine import CompiledEngine  # numba is slow to import
+            with counted_as_compiling():  # numba is slow to import
+                from torchcps.engines.compiled.engine import CompiledEngine
 
             return CompiledEngine(schedule, layout, like)
         return EinsumEngine(schedule, layout, like, self.kernel)

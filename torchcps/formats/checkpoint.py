@@ -5,7 +5,7 @@ from typing import Any
 
 import torch
 
-from torchcps.formats import version1
+from torchcps.formats import version1, version2
 from torchcps.formats.keys import IDENTITY_KEYS, OBSERVABLE_KEY
 from torchcps.formats.records import decode, encode
 from torchcps.formats.state import StateRecord, read_state, write_state
@@ -45,6 +45,8 @@ def read_checkpoint(record: dict[str, Any], device: torch.device, constant: floa
     """`constant` is that of the search's Hamiltonian, which version 1 did not keep apart."""
     if record["version"] == 1:
         record = version1.migrate(record, constant)
+    if record["version"] == 2:
+        record = version2.migrate(record)
     snapshots = {stage: decode(record[stage], device) for stage in STAGES if record[stage]}
     return Checkpoint(record["settings"], read_state(record), record["identities"], snapshots)
 

@@ -27,7 +27,9 @@ KEYS: dict[str, tuple[str, ...]] = {
     "adam": ("parameter", "gradient", "moments"),
     "vumps": ("left", "bond", "h_left", "h_right", "mark", "halved_at"),
     "automatic search": ("seed", "history", "initial", "standing"),
-    "race": ("branches", "attempt", "solver", "lost"),
+    "race": ("branches", "attempt", "solver", "lost", "checks"),
+    "check": ("branch", "rounds", "energy", "deficit", "is_conclusive", "seeds", "work"),
+    "seed": ("state", "mismatch", "expected"),
     "attempt": ("branch", "descent", "before", "variances", "mark"),
     "branch": ("rounds", "states", "has_failed"),
     "round": (

@@ -71,26 +71,38 @@ def symmetries_of(
     return [one for one in candidates if energy.change(one) <= tolerance]
 
 
+def rotations_of(terms: Terms, system: System) -> list[Symmetry]:
+    """One member of each continuous symmetry: a turn by one radian."""
+    terms, level = algebra.anchor(algebra.without_constant(terms)), np.arange(system.levels)
+    if not terms:
+        return []
+    turns = [np.diag(np.exp(1j * level))]
+    if system.site is None:
+        turns = [_turn(system.levels, axis, 1.0) for axis in _principal_axes(terms)]
+    energy = _ProductEnergy(terms, system.levels, math.lcm(system.cell, algebra.cell_of(terms)))
+    return [one for one in (Symmetry((turn,)) for turn in turns) if energy.change(one) <= EXACT]
+
+
 def _uniform(turns: list[np.ndarray], system: System) -> Iterator[Symmetry]:
     lattice = system.lattice
     mirrors = [1, lattice.column] if lattice and lattice.kind == "ladder" else [1]
     for legs, conjugates, turn in itertools.product(mirrors, (False, True), turns):
         if legs > 1 or conjugates or turn is not turns[0]:
             # For a spin, conjugation with a half turn about y is time reversal, in any axes.
-            reversal = _half_turn(system.levels, np.eye(3)[1]) if not system.site else turns[0]
+            reversal = _turn(system.levels, np.eye(3)[1]) if not system.site else turns[0]
             yield Symmetry((turn @ reversal if conjugates else turn,), conjugates, legs=legs)
 
 
-def _half_turn(levels: int, axis: np.ndarray) -> np.ndarray:
+def _turn(levels: int, axis: np.ndarray, angle: float = math.pi) -> np.ndarray:
     spin = [spin_matrices(levels)[f"S{name}"] for name in "xyz"]
-    return snap(scipy.linalg.expm(1j * math.pi * np.tensordot(axis, spin, 1)))
+    return snap(scipy.linalg.expm(1j * angle * np.tensordot(axis, spin, 1)))
 
 
 def _turns(terms: Terms, system: System) -> list[np.ndarray]:
     """The identity, and half turns about the principal axes. Other sites have shifts and phases."""
     identity, level = np.eye(system.levels, dtype=complex), np.arange(system.levels)
     if system.site is None:
-        return [identity, *(_half_turn(system.levels, axis) for axis in _principal_axes(terms))]
+        return [identity, *(_turn(system.levels, axis) for axis in _principal_axes(terms))]
     steps = range(1, system.levels)
     shifts = [np.roll(identity, n, 0) for n in steps]
     phases = [np.diag(snap(np.exp(2j * np.pi * n * level / system.levels))) for n in steps]

@@ -34,6 +34,8 @@ def _solver_scalars(history: History, index: int) -> Scalars:
 
 def _quench_scalars(history: History, index: int) -> Scalars:
     row = history.row(index)
+    if "energy" not in row:  # the budget ran out before this time
+        return {}
     scalars = _solver_scalars(history, index)
     scalars["log10_energy_drift"] = _log10(row["energy"] - history.columns["energy"][0])
     for name, value in row.items():

@@ -1,5 +1,6 @@
 """Checks of the arguments that a state's constructor and measurements take."""
 
+import itertools
 import math
 import numbers
 from collections.abc import Sequence
@@ -16,6 +17,7 @@ from torchcps.models.lattices import Lattice, Step
 from torchcps.models.layout import Layout, read_bond
 
 MAX_DISTANCE = 1_000_000
+MAX_ENTRIES = 1_000_001  # of a list of times or distances, which has both of its ends
 
 
 def read_correlator(values: Any, frame: Frame, stride: int | None, bond: int | None) -> StateRecord:
@@ -63,13 +65,16 @@ def checked_state(state: StateRecord) -> StateRecord:
     return StateRecord(layout, tensor.clone(memory_format=torch.contiguous_format))
 
 
-def as_list(name: str, values: Any) -> list[Any]:
-    """A list from a number, a range, a list or an array."""
-    values = values.tolist() if isinstance(values, Tensor | np.ndarray) else values
+def as_list(name: str, values: Any, most: int = MAX_ENTRIES) -> list[Any]:
+    """A list from a number, a range, a list or an array. One too long is refused unread."""
+    if isinstance(values, Tensor | np.ndarray):
+        values = (values[: most + 1] if values.ndim else values).tolist()
     if isinstance(values, numbers.Number | str) or not hasattr(values, "__iter__"):
         return [values]
-    if not (values := list(values)):
+    if not (values := list(itertools.islice(values, most + 1))):
         raise InputError(f"{name} is empty.")
+    if len(values) > most:
+        raise InputError(f"There are more {name} than the limit of {most}. Give fewer.")
     return values
 
 
@@ -82,8 +87,11 @@ def read_distances(distances: Any, least: int) -> list[int]:
     ]
 
 
-def read_numbers(name: str, values: Any) -> list[float]:
-    return [finite_number(f"Each of the {name}", value) for value in as_list(name, values)]
+def read_numbers(name: str, values: Any, most: int = MAX_ENTRIES) -> list[float]:
+    entries = as_list(name, values, most)
+    if all(type(value) is float for value in entries) and math.isfinite(sum(entries)):
+        return entries
+    return [finite_number(f"Each of the {name}", value) for value in entries]
 
 
 def read_site(site: Any, lattice: Lattice | None = None) -> int:

@@ -12,7 +12,7 @@ from torchcps.engines.environment import Environment
 from torchcps.formats.state import StateRecord
 from torchcps.models.frame import Frame
 from torchcps.models.operator import Hamiltonian
-from torchcps.models.symmetries import Symmetry, symmetries_of, translations
+from torchcps.models.symmetries import Symmetry, rotations_of, symmetries_of, translations
 from torchcps.states.enlarge import enlarge
 from torchcps.states.measure.strings import density_matrix
 
@@ -56,6 +56,11 @@ def broken_symmetries(
     symmetries = symmetries_of(hamiltonian.terms_at(), system, on_sublattices=True)
     symmetries += translations(system.levels, hamiltonian.cell, len(local))
     return [one for one in symmetries if order_parameter(local, one) > order]
+
+
+def breaks_a_continuous_symmetry(local: np.ndarray, hamiltonian: Hamiltonian) -> bool:
+    rotations = rotations_of(hamiltonian.terms_at(), hamiltonian.system)
+    return any(order_parameter(local, one) > ORDER for one in rotations)
 
 
 def order_parameter(local: np.ndarray, symmetry: Symmetry) -> float:
@@ -103,6 +108,8 @@ def image(state: StateRecord, symmetry: Symmetry) -> StateRecord | None:
         matrix = turn if site >= layout.width - stride else np.abs(turn).round() + 0j
         by_level = tensor.reshape(layout.levels**site, layout.levels, -1)
         tensor = torch.as_tensor(matrix, device=tensor.device) @ by_level
+    # A phase would shift the momenta of domain walls. This one keeps a real state real.
+    tensor = tensor / tensor.flatten()[tensor.abs().argmax()].sgn()
     return StateRecord(layout, tensor.reshape(layout.dimensions))
 
 

@@ -114,7 +114,8 @@ class Survey:
         self.pieces: list[Piece] = []
         sampled = []
         for first, stop in itertools.pairwise([start, *knots, end]):
-            last = math.nextafter(stop, first) if stop in knots else stop
+            is_knot = stop != end or end in knots[-1:]
+            last = math.nextafter(stop, first) if is_knot else stop
             intervals = math.ceil((stop - first) / self.resolution) if duration else 0
             times = _grid(first, last, max(intervals, SHORTEST_PIECE))
             vectors, prints = sampler(times)

@@ -27,13 +27,15 @@ class Drift:
     """How far one run has strayed by one time.
 
     `early` is the part of `integral` that the bond missed before it grew, which two runs share.
-    `stepping` is the error of the integrator, and `initial` that of the first state.
+    `stepping` is the error of the integrator, and `initial` that of the first state. `tail`
+    is the entropy in the Schmidt values that were left out.
     """
 
     integral: float
     early: float
     stepping: float
     initial: float
+    tail: float = 0.0
 
 
 def _norm(name: str, value: float, norms: Mapping[str, float]) -> float:
@@ -59,6 +61,7 @@ def error_bar(
         unmeasured = RESPONSE * norm * integral + NOISE_FACTOR * noise
         strayed = max(min(max(SAFETY * measured, least), unmeasured), measured)
     error = strayed + norm * (integral**2 / 2 + drift.stepping + INITIAL_RESPONSE * drift.initial)
+    error += drift.tail if name == "entropy" else 0.0
     if not math.isfinite(row[name]):
         return math.inf
     return min(error, 2 * norms[name]) if name in norms and name != "energy" else error

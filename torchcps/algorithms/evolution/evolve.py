@@ -5,7 +5,13 @@ from typing import Any
 import torch
 
 from torchcps.algorithms.evolution.adjoint.tensors import with_tensors
-from torchcps.algorithms.evolution.kinds import Initial, is_automatic, new_quench, read_initial
+from torchcps.algorithms.evolution.kinds import (
+    Initial,
+    is_automatic,
+    new_quench,
+    read_initial,
+    read_once,
+)
 from torchcps.algorithms.evolution.options import QuenchOptions
 from torchcps.algorithms.evolution.trajectory import Trajectory
 from torchcps.algorithms.notebook import run
@@ -80,6 +86,7 @@ def evolve(
         array([1.   , 0.681])
     """
     options = by_name(QuenchOptions, locals())
+    hamiltonian = read_once(hamiltonian, state)
     first, name = read_initial(state, hamiltonian, times, options, device)
     if not differentiable:
         require_no_graph(first, "evolve without differentiable=True")

@@ -30,6 +30,14 @@ class Beginning(NamedTuple):
     name: str
 
 
+def read_once(hamiltonian: Operator | str | Drive, state: Initial) -> Operator | Drive:
+    """Text of a long range takes a second to read."""
+    if not isinstance(hamiltonian, str):
+        return hamiltonian
+    given = state.state if isinstance(state, GroundState) else state
+    return as_hamiltonian(hamiltonian, given.layout.system if isinstance(given, CPS) else None)
+
+
 def read_initial(
     state: Initial,
     hamiltonian: Operator | str | Drive,

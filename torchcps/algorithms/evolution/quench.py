@@ -32,6 +32,7 @@ from torchcps.models import terms as algebra
 from torchcps.models.layout import Layout
 from torchcps.models.operator import Operator
 from torchcps.states.cps import CPS
+from torchcps.states.measure.entanglement import WHOLE
 from torchcps.states.measure.observables import Observables, Observe
 
 Flows = tuple[Flow, ...]  # the state's own, and then the halves
@@ -97,6 +98,7 @@ class Quench(BaseQuench):
             ["time", "energy", *measured, *(TRUST if every else ()), *diagnostics]
         )
         self.halves: Halves = ()
+        self.tail = WHOLE
 
     def _read_observables(
         self, hamiltonian: Any, observe: Observe, reserved: list[str]
@@ -179,7 +181,7 @@ class Quench(BaseQuench):
             meter = self.problem.flow.engines.of(point.layout).meter
             rough = point.environment
             refined = meter.solved(rough.correlator, rough.density) if meter else rough.refined()
-            row |= self.observables.measure(refined, time, meter)
+            row |= self.observables.measure(refined, time, meter, self.tail)
         row |= self._supply()
         if any(map(math.isnan, row.values())):
             raise ConvergenceError(f"A measurement at t = {time:g} is not a number.")

@@ -24,6 +24,7 @@ from torchcps.formats.records import stored
 from torchcps.formats.state import StateRecord
 from torchcps.linalg.devices import without_autograd
 from torchcps.models.operator import Operator
+from torchcps.states.measure.entanglement import ROUGH, WHOLE
 from torchcps.states.measure.observables import Observables, Observe
 
 COLUMNS = (
@@ -123,7 +124,7 @@ class BaseSearch(ABC):
         guess = density if point.layout.is_plain else density.to(torch.complex128)
         tensor = point.correlator.to(torch.complex128)
         environment = environment_of(point.layout, tensor, guess)
-        return self.observables.measure(environment, rough=not has_ended)
+        return self.observables.measure(environment, tail=WHOLE if has_ended else ROUGH)
 
     def identity_with(self, shape: str) -> Identity:
         problem = self.problem

@@ -14,6 +14,7 @@ Signs = tuple[int, int]  # for each step in level, on even sites and on odd site
 Shifts = tuple[tuple[int, int], ...]
 
 MAX_SIGN_STATES = 2**12
+WEAK_LINK = 0.05  # of a flip's largest element. With less, its charge is nearly conserved
 
 # A grid of directions.
 POLAR = np.repeat(np.linspace(0, np.pi, 13), 12)
@@ -63,6 +64,21 @@ def _by_shifts(flips: Flips, stride: int) -> dict[Shifts, list[tuple[Word, compl
             shifts = tuple((site, factor.shift) for site, factor in moved if factor.shift)
             groups.setdefault(shifts, []).append((moved, value))
     return groups
+
+
+def connects_all(flips: Flips, layout: Layout) -> bool:
+    """Whether on each site some flip has no matrix element of zero, and so conserves nothing.
+
+    With positive signs too, no state but the ground state can be a positive eigenstate.
+    """
+    reached = set()
+    for shifts, words in _by_shifts(flips, layout.stride).items():
+        sites = sorted({site for word, _ in words for site, _ in word})
+        if layout.levels ** len(sites) <= MAX_SIGN_STATES:
+            elements = np.abs(table(words, sites, layout.levels))
+            if elements.min() > WEAK_LINK * elements.max():
+                reached |= {site % layout.stride for site, _ in shifts}
+    return len(reached) == layout.stride
 
 
 def positive_signs(flips: Flips, layout: Layout) -> Signs | None:

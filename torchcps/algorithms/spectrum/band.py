@@ -49,20 +49,20 @@ class Band:
         self.is_even, self.size = is_even, size
         self.lowest: dict[float, float] = {}
         for momentum, energy in lowest.items():
-            self._add(momentum, energy)
+            self.add(momentum, energy)
 
     def _images(self, momentum: float) -> set[float]:
         return {wrapped(momentum), wrapped(-momentum if self.is_even else momentum)}
 
-    def _add(self, momentum: float, energy: float) -> None:
+    def add(self, momentum: float, energy: float) -> None:
         self.lowest |= dict.fromkeys(self._images(momentum), energy)
 
     def __call__(self, momenta: np.ndarray) -> np.ndarray:
-        """ε² is smooth even where ε has a narrow minimum."""
-        knots = sorted(self.lowest)
-        squares = [self.lowest[q] * abs(self.lowest[q]) for q in (*knots, knots[0])]
+        """ε² is smooth even where ε has a narrow minimum. A band below zero is moved up."""
+        knots, lift = sorted(self.lowest), max(0.0, -2 * self.least)
+        squares = [(self.lowest[q] + lift) ** 2 for q in (*knots, knots[0])]
         spline = CubicSpline([*knots, knots[0] + TURN], squares, bc_type="periodic")
-        return np.sign(spline(momenta)) * np.sqrt(np.abs(spline(momenta)))
+        return np.sign(spline(momenta)) * np.sqrt(np.abs(spline(momenta))) - lift
 
     def _valleys(self) -> list[float]:
         """Where the gap may be. One that is close to a known momentum is moved onto it."""
@@ -86,7 +86,7 @@ class Band:
             if not (unsolved := {q for q in self._valleys() if wrapped(q) not in exact}):
                 break
             for momentum in sorted(unsolved):
-                self._add(momentum, solve(momentum))
+                self.add(momentum, solve(momentum))
                 exact |= self._images(momentum)
         best = min(exact, key=lambda q: (round(self.lowest[q], 12), -q))
         return self.lowest[best], math.pi if best == wrapped(math.pi) else best + 0.0
@@ -95,13 +95,22 @@ class Band:
     def least(self) -> float:
         return min(self.lowest.values())
 
+    @property
+    def bottom(self) -> float:
+        """The momentum of the `least` level that is known."""
+        return min(self.lowest, key=self.lowest.__getitem__)
+
+    @property
+    def valley_floor(self) -> float:
+        """The least level, also between the known momenta."""
+        return float(self(np.linspace(0, TURN, FINE * self.size + 1)).min())
+
     def continuum(self, momenta: np.ndarray, other: "Band | None" = None) -> np.ndarray:
         """The least energy of two particles whose momenta add up to each of these.
 
         The second one may be of an `other` band.
         """
         other = other or self
-        valley = min(self.lowest, key=self.lowest.__getitem__)
-        first = valley + np.linspace(0, TURN, FINE * self.size + 1)
+        first = self.bottom + np.linspace(0, TURN, FINE * self.size + 1)
         edges = [(self(first) + other(total - first)).min() for total in momenta]
         return np.maximum(edges, self.least + other.least)

@@ -11,8 +11,9 @@ from torchcps.algorithms.budget import Account
 from torchcps.algorithms.ground.options import SearchOptions
 from torchcps.algorithms.ground.search import Search
 from torchcps.algorithms.spectrum.band import SURVEY, Band, wrapped
-from torchcps.algorithms.spectrum.levels import STATE_ERROR, Edge, Level, Levels, Solver
+from torchcps.algorithms.spectrum.levels import Edge, Level, Levels, Solver
 from torchcps.algorithms.spectrum.walls import WallPair, partners_of, wall_pairs
+from torchcps.algorithms.spectrum.waves import STATE_ERROR
 from torchcps.formats.state import StateRecord
 from torchcps.models.layout import Layout
 from torchcps.models.operator import Hamiltonian

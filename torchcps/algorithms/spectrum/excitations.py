@@ -26,6 +26,7 @@ from torchcps.states.arguments import read_numbers
 from torchcps.states.cps import CPS
 
 DEFAULT_MOMENTA = 13
+MAX_MOMENTA = 100_000
 SURVEY_BOND = 12  # a smaller state of the search will do for the survey, if it has this bond
 ROUGH_STATE = 0.03  # √variance over the gap
 LOOSE_STATE = 1e-2  # the gradient over the gap
@@ -84,22 +85,25 @@ class Problem:
             )
 
     def _account(self, share: float) -> Account:
-        return Account(share * self.work, self.clock, self.work)
+        return Account(share * self.work, lambda: self.clock.outlasts(self.work))
 
     def surveyed(self, momentum: float) -> Levels:
-        return self.solver.lowest(momentum, self._account(SURVEY_SHARE / len(self.survey)))
+        with self.clock:
+            return self.solver.lowest(momentum, self._account(SURVEY_SHARE / len(self.survey)))
 
     @torch.no_grad()
     def continuum(self, survey: Mapping[float, Levels]) -> Continuum:
         account = self._account(GAP_SHARE)
-        walls = walls_of(self.state, self.solver, self.hamiltonian, account)
         lowest = {q: levels.energies[0] for q, levels in survey.items()}
         band = Band(lowest, self.is_even, self.survey_size)
-        return Continuum(self.solver, band, survey, walls, account)
+        with self.clock:
+            walls = walls_of(self.state, self.solver, self.hamiltonian, account)
+            return Continuum(self.solver, band, survey, walls, account)
 
     def solved(self, momentum: float, edge: Edge, momenta: int) -> Levels:
         """One of so many `momenta`."""
-        return self.solver.at(momentum, self.count, edge, self._account(LEVELS_SHARE / momenta))
+        with self.clock:
+            return self.solver.at(momentum, self.count, edge, self._account(LEVELS_SHARE / momenta))
 
     def spectrum(
         self, momenta: list[float], solved: Sequence[Levels], continuum: Continuum
@@ -202,7 +206,7 @@ def excitations(
         >>> tc.excitations(found, [np.pi / 2]).energies.round(5)  # 2 √(1 + h²)
         array([[3.60555]])
     """
-    asked = default_momenta() if momenta is None else read_numbers("momenta", momenta)
+    asked = default_momenta() if momenta is None else read_numbers("momenta", momenta, MAX_MOMENTA)
     whole_number("count", count)
     work = Budget.read(budget, None).work
     if isinstance(ground, Operator | str):
@@ -218,6 +222,7 @@ def excitations(
     problem.require_affordable(len(asked))
     smaller = [state for state in ground.smaller_states() if state.bond >= SURVEY_BOND]
     surveyor = Problem(untwisted(smaller[0], model), model, 1, None, work) if smaller else problem
+    surveyor.clock = problem.clock
 
     survey: dict[float, Levels] = {}
     solved: list[Levels] = []

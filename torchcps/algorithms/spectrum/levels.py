@@ -14,6 +14,7 @@ from torchcps.algorithms.spectrum.waves import (
     FINE,
     MOST_LEVELS,
     ROUGH,
+    STATE_ERROR,
     Effort,
     Solution,
     Wave,
@@ -38,7 +39,6 @@ from torchcps.states.partners import local_states, true_period
 
 DEPTH = 120  # of the Lanczos run for the dynamical structure factor
 SOLVE_SHARE = 0.01  # of the residual
-STATE_ERROR = 10.0  # a level feels the ground state's variance on about this many sites
 SHARP = 0.1  # the residual of a particle, over its height in the continuum
 # Two particles in a box lie at least this much higher than a bound state that the box would hide.
 HIDDEN_BINDING = 0.4

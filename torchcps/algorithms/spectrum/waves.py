@@ -18,6 +18,7 @@ from torchcps.linalg.block_lanczos import Eigenpairs, lowest_eigenpairs
 MOST_LEVELS = 256  # that are searched for those of one momentum
 TIE = 0.02  # in units of the largest coupling
 SAFETY = 5.0  # the residual misses what lies further than a plaquette from B
+STATE_ERROR = 10.0  # a level feels the ground state's variance on about this many sites
 FEW_STATES = 6  # a smaller bond, times its memories, may hold no pair of particles at all
 COMPLETED_STATES = 18
 USUAL_PRODUCTS, USUAL_STEPS = 30, 20  # of a round of growth, and of the solves in each

@@ -121,20 +121,33 @@ class Program:
         centred = [(self.mean, START, END)] + [
             (n, e.source, e.target) for n, e in enumerate(self.edges)
         ]
-        passes: list[Pass] = []
-        reached = {(START, START)}
+        kets = np.array([*centred, (self.twice, START, START), (self.identity, END, END)]).T
+        last_from = {source: bra for bra, source, _ in centred}
+        # For each node of the bra, the slot of each node of the ket, or −1 if it is not reached.
+        slots = {START: np.where(np.arange(self.nodes) == START, 0, -1)}
+        free: list[int] = []
+        count, blocks = 1, []
         for bra, bra_source, bra_target in centred:
-            later = self.twice if bra_source == START else self.identity
-            for ket, source, target in [*centred, (later, START, START), (self.identity, END, END)]:
-                if (bra_source, source) in reached:
-                    passes.append((bra, ket, (bra_source, source), (bra_target, target)))
-                    reached.add((bra_target, target))
-        ends = {(END, node): node for node in range(self.nodes) if (END, node) in reached}
-        waves = [[one] for one in passes]
-        kept: dict[object, int] = {name: slot for slot, name in enumerate([(START, START), *ends])}
-        slots = _shared_slots(waves, kept)
-        closing = [(slots[name], node) for name, node in ends.items()]
-        return _steps(waves, slots), 1 + max(slots.values()), np.array(closing, dtype=np.int64)
+            kets[0, -2] = self.twice if bra_source == START else self.identity
+            ket, source, target = kets[:, slots[bra_source][kets[1]] >= 0]
+            written = slots.setdefault(bra_target, np.full(self.nodes, -1))
+            targets, firsts = np.unique(target, return_index=True)
+            is_new = written[targets] < 0
+            missing = max(0, int(is_new.sum()) - len(free))
+            free, count = [*free, *range(count, count + missing)], count + missing
+            written[targets[is_new]], free = free[: is_new.sum()], free[is_new.sum() :]
+            is_first = np.zeros(len(ket), dtype=int)
+            is_first[firsts[is_new]] = 1
+            blocks.append(
+                [0 * ket + bra, ket, slots[bra_source][source], written[target], is_first]
+            )
+            if last_from[bra_source] == bra and bra_source != START:
+                done = slots.pop(bra_source)
+                free += done[done >= 0].tolist()
+        columns = [np.concatenate(column) for column in zip(*blocks, strict=True)]
+        steps = np.rec.fromarrays([*columns, 1 + np.arange(len(columns[0]))], dtype=STEP)
+        ends = np.flatnonzero(slots[END] >= 0)
+        return np.asarray(steps), count, np.stack([slots[END][ends], ends], 1).astype(np.int64)
 
 
 def _waves(passes: Sequence[Pass], first: int) -> list[list[Pass]]:

@@ -1,6 +1,8 @@
 """Schmidt values and entropy at a cut between strides: the singular values of M = √ρ C^(k−1)."""
 
+import math
 from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -14,9 +16,28 @@ from torchcps.states.measure.expectation import in_real_arithmetic
 
 FULL_RANK = 64  # up to this Dχ, all Schmidt values are found
 FIRST_RANK = 16
-ROUGH_RANK = 32
-DISCARDED_WEIGHT = 1e-13
 BLOCK_ENTRIES = 2**25  # the most that a block of vectors may hold
+
+
+class Tail(NamedTuple):
+    """The Schmidt values that are left out: those of this total weight, or beyond this rank.
+
+    The whole tail of a noisy state costs O(D³).
+    """
+
+    weight: float = 1e-13
+    rank: float = math.inf
+
+
+WHOLE, ROUGH = Tail(), Tail(rank=32)
+
+
+class Entropy(NamedTuple):
+    """With the `error` that its tail may hold, and the `rank` of the values that were found."""
+
+    value: float
+    error: float = 0.0
+    rank: int = 0
 
 
 def _in_pieces(function: Callable[[Tensor], Tensor], rows: Tensor) -> Tensor:
@@ -25,7 +46,7 @@ def _in_pieces(function: Callable[[Tensor], Tensor], rows: Tensor) -> Tensor:
     return torch.cat([function(rows[n : n + count]) for n in range(0, len(rows), count)])
 
 
-def _schmidt_vectors(environment: Environment, rough: bool) -> Tensor:
+def _schmidt_vectors(environment: Environment, tail: Tail) -> Tensor:
     """The leading right singular vectors of M as rows, from a sketch and without forming M.
 
     The squared Schmidt values add up to 1, so the weight that a sketch misses is known exactly.
@@ -50,7 +71,7 @@ def _schmidt_vectors(environment: Environment, rough: bool) -> Tensor:
         del image
         missed = 1 - weights.sum().item()
         missed = min(missed, (size - rank) * weights[0].item())  # rounding puts a floor under it
-        if rank == size or missed < DISCARDED_WEIGHT or (rough and rank >= ROUGH_RANK):
+        if rank == size or missed < tail.weight or rank >= tail.rank:
             break
         if 2 * rank * size > BLOCK_ENTRIES:
             warn(f"The {rank} largest Schmidt values miss a weight of {missed:.1e}.")
@@ -60,11 +81,11 @@ def _schmidt_vectors(environment: Environment, rough: bool) -> Tensor:
     return rotation.flip(1).T @ space
 
 
-def schmidt_weights(environment: Environment, rough: bool = False) -> Tensor:
+def schmidt_weights(environment: Environment, tail: Tail = WHOLE) -> Tensor:
     """The squared Schmidt values. With the vectors held fixed, first derivatives are exact."""
     with torch.no_grad():
         fixed = in_real_arithmetic(environment)
-        vectors = _schmidt_vectors(fixed, rough)
+        vectors = _schmidt_vectors(fixed, tail)
     traced = environment.traced if environment.is_differentiable else fixed
     layer, steps = traced.single_layer(), traced.layout.blocks - 1
 
@@ -93,11 +114,22 @@ def _small_entropy(environment: Environment) -> float:
     return abs(float(weights @ np.log(np.maximum(weights, 1e-300))))
 
 
-def entropy(environment: Environment, rough: bool = False) -> Tensor:
-    """A `rough` one leaves out the long tail of a noisy state, which would cost O(D³)."""
+def entropy_without(environment: Environment, tail: Tail) -> Entropy:
+    """The tail counts as if each of its values were as large as the last one that is known."""
+    size = environment.layout.memories * environment.layout.bond
+    if tail is WHOLE or size <= FULL_RANK:
+        return Entropy(entropy(environment).item())
+    weights = schmidt_weights(environment, tail).clamp_min(1e-300)
+    missed, last = max(1 - weights.sum().item(), 1e-300), max(weights.min().item(), 1e-16)
+    least, most = -missed * math.log(last), missed * math.log(size / missed)
+    value = (-weights * weights.log()).sum().abs().item() + least
+    return Entropy(value, abs(most - least) + missed, len(weights))
+
+
+def entropy(environment: Environment) -> Tensor:
     layout = environment.layout
     is_small = layout.memories * layout.bond <= THRESHOLDS.dense_entropy
     if is_small and environment.correlator.is_cpu and not environment.is_differentiable:
         return torch.tensor(_small_entropy(environment), dtype=torch.float64, device="cpu")
-    weights = schmidt_weights(environment, rough).clamp_min(1e-300)
+    weights = schmidt_weights(environment).clamp_min(1e-300)
     return (-weights * weights.log()).sum().abs()

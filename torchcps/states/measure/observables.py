@@ -3,7 +3,6 @@
 import math
 import re
 from collections.abc import Callable, Mapping, Sequence
-from functools import partial
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
@@ -111,6 +110,7 @@ class Observables:
                     algebra.freeze(self.operators[name].terms)  # refuses one that depends on time
         self.complex_names = [name for name, op in self.operators.items() if op.is_complex]
         self.of_a_state = [name for name in OF_A_STATE if name in self.quantities]
+        self.last_entropy = entanglement.Entropy(0.0)
         self._owners: dict[str, str | None] = {}
         self._meter: Meter | None = None
         self._prepared: dict[str, Callable[[Environment], complex]] = {}
@@ -205,13 +205,17 @@ class Observables:
         environment: Environment,
         time: float | None = None,
         meter: "Meter | None" = None,
-        rough: bool = False,
+        tail: entanglement.Tail = entanglement.WHOLE,
     ) -> dict[str, float]:
         """A `meter` measures faster, once it has prepared the operators."""
         if meter is not self._meter:
             self._prepare(meter)
-        functions = OF_A_STATE | {"entropy": partial(entanglement.entropy, rough=rough)}
-        row = {name: functions[name](environment).item() for name in self.of_a_state}
+        row = {}
+        if "entropy" in self.of_a_state:
+            self.last_entropy = entanglement.entropy_without(environment, tail)
+            row["entropy"] = self.last_entropy.value
+        if "correlation_length" in self.of_a_state:
+            row["correlation_length"] = spectrum.length_on_the_lattice(environment).item()
         for name, operator in self.operators.items():
             if name in self._prepared:
                 value = self._prepared[name](environment)

@@ -25,6 +25,8 @@ def with_tensors(path: Trajectory[CPS], quench: BaseQuench, first: CPS) -> Traje
     """With an accuracy, the gradient is that of the shape which reached the end."""
     taped = quench.plan.pair.best.quench if isinstance(quench, AutomaticQuench) else quench
     assert isinstance(taped, TapedQuench)
+    if not taped.done:
+        raise ConvergenceError(f"The quench has no gradient. {path.warnings[0]}")
     values = {name: path[name].copy() for name in ("energy", *taped.observables.names)}
     initial = _initial(first, taped)
     final, *series = _Evolution.apply(taped, values, initial, *taped.captured.tensors)

@@ -10,6 +10,7 @@ import math
 from collections.abc import Callable, Generator, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 
+from torchcps.algorithms.budget import Clock
 from torchcps.algorithms.evolution.automatic.shapes import Family, Shape
 from torchcps.algorithms.evolution.automatic.trial import Trial
 from torchcps.algorithms.evolution.error_bars import (
@@ -25,6 +26,8 @@ from torchcps.states.measure.observables import error_column
 
 FAVOUR = 4  # how much dearer the next shape of the best family may be than that of another
 FINISH = 0.3  # of the budget: what the times may cost that are left when it has run out
+LAST_SECONDS = 0.2  # of the budget: how much later still the clock may then run
+SHORTEST = 2.0  # a smaller budget has as long as this one to reach the last time
 SMALLEST_GAIN = 0.8  # a tighter tolerance that leaves more of I than this has met a floor
 
 
@@ -42,6 +45,7 @@ class Goal:
     unit: Callable[[str], float]
     initial: float
     is_tol_fixed: bool
+    clock: Clock
 
     def _targets(self, row: Row) -> list[str]:
         """The free energy at β = 0 is exactly −∞."""
@@ -60,6 +64,10 @@ class Goal:
             if row[error_column(name)] > max(accuracy, given + accuracy / 2):
                 return True
         return False
+
+
+class _OutOfTime(Exception):
+    pass
 
 
 class Pair:
@@ -109,6 +117,7 @@ class Plan:
         self.family_of: dict[Trial, Family] = {}
         self.shortfall: str | None = None
         self.is_finishing = False
+        self.skipped = 0  # the last times, which not even the smallest shape could afford
         self.pair = Pair(self._enter(families[0], families[0].first), None, goal)
 
     def _enter(self, family: Family, shape: Shape) -> Trial:
@@ -122,17 +131,33 @@ class Plan:
 
     def steps(self) -> Iterator[Trial]:
         for report in range(len(self.times)):
-            row = yield from self._go_on(report)
-            while self.shortfall is None and self.goal.wants_more(row):
-                row = (yield from self._refine(report)) or row
+            try:
+                row = yield from self._go_on(report)
+                while self.shortfall is None and self.goal.wants_more(row):
+                    row = (yield from self._refine(report)) or row
+            except _OutOfTime:
+                self._skip(self.times[report:])
+                return
             self.history.add_columns(row)
             self.history.append(row)
 
+    def _skip(self, times: Sequence[float]) -> None:
+        names = filter(self.goal.is_measured, self.history.columns)
+        errors = {error_column(name): [math.inf] * len(times) for name in names}
+        self.history.extend({"time": times} | errors)
+        self.shortfall, self.skipped = "budget", len(times)
+
     def _reach(self, trial: Trial, report: int) -> Generator[Trial, None, bool]:
         """Whether the trial gets there before it fails, and within the budget."""
-        left = math.inf if self.is_finishing else self.goal.work - self.spent
+        work, clock = self.goal.work, self.goal.clock
+        left = math.inf if self.is_finishing else work - self.spent
         limit = trial.work_until(self.reached[trial]) + left
         while len(trial) <= report and trial.failure is None and trial.work <= limit:
+            if self.is_finishing and clock.outlasts(max(work, SHORTEST), -LAST_SECONDS * work):
+                raise _OutOfTime
+            if not self.is_finishing and clock.outlasts(work):
+                limit = -math.inf
+                break
             yield trial
         if len(trial) > report and trial.work_until(report) <= limit:
             self.reached[trial] = report
@@ -185,7 +210,10 @@ class Plan:
             )
             return pace * (self.times[-1] - self.times[last])
 
-        affordable = [trial for trial in trials if cost(trial) <= FINISH * self.goal.work]
+        allowed, clock = FINISH * self.goal.work, self.goal.clock
+        if clock.outlasts(self.goal.work):  # the steps are slower than they count
+            allowed *= self.spent / clock.seconds / 2
+        affordable = [trial for trial in trials if cost(trial) <= allowed]
         if affordable:
             return min(affordable, key=self._rank)
         return min(trials, key=lambda trial: self.price(trial.shape))

@@ -7,7 +7,7 @@ from typing import Any, ClassVar
 import numpy as np
 import torch
 
-from torchcps.algorithms.budget import USUAL_ITERATIONS, Budget, Prices, remedy
+from torchcps.algorithms.budget import SKETCH, USUAL_ITERATIONS, Budget, Clock, Prices, remedy
 from torchcps.algorithms.couplings import diagonal_reach
 from torchcps.algorithms.evolution.automatic.plan import Goal, Plan
 from torchcps.algorithms.evolution.automatic.shapes import Family, Shape, first_layouts, tolerance
@@ -29,7 +29,7 @@ from torchcps.defaults import DEFAULT_QUENCH_ACCURACY
 from torchcps.engines.environment import canonical_correlator
 from torchcps.engines.graph import build_graph
 from torchcps.engines.schedule import Drive
-from torchcps.errors import InputError, finite_number, positive_number, warn
+from torchcps.errors import InputError, finite_number, positive_number
 from torchcps.formats.checkpoint import Identity
 from torchcps.formats.records import stored
 from torchcps.formats.state import StateRecord
@@ -39,9 +39,11 @@ from torchcps.models.operator import Operator
 from torchcps.models.terms import without_constant
 from torchcps.states.cps import CPS
 from torchcps.states.enlarge import enlarge, require_larger
+from torchcps.states.measure.entanglement import Tail
 from torchcps.states.measure.observables import Observe, error_column
 
-NOTICEABLE = 5.0  # of work
+TAIL_SHARE = 1e-4  # of the accuracy, for the Schmidt weight that the entropy leaves out
+ENTROPY_WORK = 0.1  # from which its rank is not doubled again, and its error bar takes the rest
 FINER_TRUST = 5  # the error bars rest on the projection error, so it is sampled more often
 
 
@@ -58,6 +60,19 @@ class AutomaticQuench(BaseQuench):
     kind: ClassVar[type[Quench]] = Quench
 
     def __init__(
+        self,
+        layout: Layout,
+        device: torch.device,
+        hamiltonian: Operator | str | Drive,
+        times: Any,
+        observe: Observe,
+        options: QuenchOptions,
+    ) -> None:
+        self.clock = Clock()
+        with self.clock:
+            self._prepare(layout, device, hamiltonian, times, observe, options)
+
+    def _prepare(
         self,
         layout: Layout,
         device: torch.device,
@@ -99,7 +114,6 @@ class AutomaticQuench(BaseQuench):
         self.families = self._families()
         self.trials: dict[Shape, Trial] = {}
         self._next: Trial | None = None
-        self._has_warned = False
 
     def _is_measured(self, column: str) -> bool:
         return column == "energy" or self.observables.owner(column) is not None
@@ -149,6 +163,8 @@ class AutomaticQuench(BaseQuench):
         first = replace(shape.layout, bond=self.layout.bond)
         arguments = first, self.device, self.hamiltonian, self.times, self.observe, options
         quench = self.kind(*arguments, self.survey)
+        size = shape.layout.memories * shape.layout.bond
+        quench.tail = Tail(TAIL_SHARE * self.accuracy, math.sqrt(ENTROPY_WORK / SKETCH / size))
         if options.trust_every is None:
             quench.trust.every = math.ceil(quench.trust.every / FINER_TRUST)
         return quench
@@ -168,7 +184,8 @@ class AutomaticQuench(BaseQuench):
         self.initial = StateRecord(
             state.layout, correlator.to(self.device, copy=True), state.uncertainty
         )
-        self._replay()
+        with self.clock:
+            self._replay()
 
     @torch.no_grad()
     def _replay(self) -> None:
@@ -181,6 +198,7 @@ class AutomaticQuench(BaseQuench):
             self._unit,
             self.initial.uncertainty or 0.0,
             is_tol_fixed=self.options.tol is not None,
+            clock=self.clock,
         )
         self.history = History(self._columns)
         arguments = self._trial_of, self._price, self._fits
@@ -204,23 +222,9 @@ class AutomaticQuench(BaseQuench):
     @torch.no_grad()
     def step(self) -> None:
         assert self._next is not None
-        trial = self._next
-        trial.step()
-        if self.plan.is_finishing and not self._has_warned:
-            self._warn_of_the_rest(trial)
-        self._next = next(self._steps, None)
-
-    def _warn_of_the_rest(self, trial: Trial) -> None:
-        """The last times are not skipped, so a long run can outlast its budget many times over."""
-        covered, left = trial.quench.time - self.problem.start, self.times[-1] - trial.quench.time
-        if covered > 0 and (rest := trial.work * left / covered) > max(
-            self.budget.work, NOTICEABLE
-        ):
-            self._has_warned = True
-            warn(
-                f"The budget ran out, and the smallest shape needs about {rest:.0f} more to reach "
-                f"{self.variable} = {self.times[-1]:g}. It goes on, without the accuracy."
-            )
+        with self.clock:
+            self._next.step()
+            self._next = next(self._steps, None)
 
     def report(self) -> Report:
         trial = self._next or self.plan.pair.best
@@ -235,28 +239,20 @@ class AutomaticQuench(BaseQuench):
 
     def result(self) -> Trajectory[CPS]:
         history, times, plan = self.history, self.history["time"], self.plan
-        largest = np.array([plan.goal.largest_error(history.row(n)) for n in range(len(history))])
+        reached = len(times) - plan.skipped
+        largest = np.array([plan.goal.largest_error(history.row(n)) for n in range(reached)])
+        largest = np.append(largest, [math.inf] * plan.skipped)
         missed = np.flatnonzero(largest > self.accuracy)
         held = times[: missed[0]] if len(missed) else times
         until = float(held[-1]) if len(held) else None
-        warnings = []
-        if len(missed):
-            verdict = (
-                "was not reached:"
-                if until is None
-                else f"held up to {self.variable} = {until:g}. After that"
-            )
-            warnings.append(
-                f"The accuracy {self.accuracy:g} {verdict} the error bars reach "
-                f"{largest.max():.1e}. {remedy(plan.shortfall or 'initial-state')}"
-            )
+        warnings = [self._shortfall(until, largest[:reached])] if len(missed) else []
         integrals, best = history[INTEGRAL], plan.pair.best
         values = self.values()
         for name in TRUST:  # it is sampled only every few steps
             known = ~np.isnan(history[name])
-            values[name] = (
-                np.interp(times, times[known], history[name][known]) if len(times) else times
-            )
+            series = (times[known], history[name][known]) if known.any() else ([0], [math.nan])
+            values[name] = np.interp(times, *series)
+            values[name][reached:] = math.nan
         return Trajectory(
             times=times,
             state=CPS.from_record(self.latest()),
@@ -265,7 +261,9 @@ class AutomaticQuench(BaseQuench):
             evaluations=sum(
                 int(trial.row(n)["evaluations"]) for trial, n in plan.reached.items() if n >= 0
             ),
-            doubtful_from=time_of_doubt(times, integrals) if len(missed) else None,
+            doubtful_from=time_of_doubt(times[:reached], integrals[:reached])
+            if len(missed)
+            else None,
             drive_resolution=self.survey.resolution if self.survey else None,
             warnings=warnings + self.lattice_cautions(False),
             converged=not len(missed),
@@ -280,6 +278,22 @@ class AutomaticQuench(BaseQuench):
             accurate_until=until,
             description=self.description(),
         )
+
+    def _shortfall(self, until: float | None, errors: np.ndarray) -> str:
+        variable = self.variable
+        verdict = (
+            "was not reached:"
+            if until is None
+            else f"held up to {variable} = {until:g}. After that"
+        )
+        faults = []
+        if errors.max(initial=0.0) > self.accuracy:
+            faults.append(f"the error bars reach {errors.max():.1e}")
+        if self.plan.skipped:
+            first = self.times[-self.plan.skipped]
+            faults.append(f"the run ends, so the values from {variable} = {first:g} on are NaN")
+        advice = remedy(self.plan.shortfall or "initial-state")
+        return f"The accuracy {self.accuracy:g} {verdict} {', and '.join(faults)}. {advice}"
 
     def identity(self) -> Identity:
         options = self.options
@@ -303,4 +317,5 @@ class AutomaticQuench(BaseQuench):
         for saved in snapshot.trials:
             self.trials[saved.shape] = Trial(saved.shape, self._quench_in(saved.shape))
             self.trials[saved.shape].restore(saved)
+        self.clock = Clock(min(self.budget.work, sum(saved.work for saved in snapshot.trials)))
         self._replay()

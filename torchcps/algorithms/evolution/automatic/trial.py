@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 
-from torchcps.algorithms.budget import Prices
+from torchcps.algorithms.budget import SKETCH, Prices
 from torchcps.algorithms.evolution.automatic.shapes import Shape
 from torchcps.algorithms.evolution.error_bars import Drift, stepping_error
 from torchcps.algorithms.evolution.quench import Quench, QuenchSnapshot
@@ -11,6 +11,7 @@ from torchcps.errors import ConvergenceError
 from torchcps.formats.records import stored
 from torchcps.models.layout import Layout
 
+LEDGER = ("work", "integral", "tail")
 EARLY = 3  # thresholds of growth, which is about what a bond misses before it has grown
 LATE = 0.5  # thresholds: the amplitude that a new bond state would have had by then
 
@@ -30,7 +31,7 @@ class Trial:
 
     def __init__(self, shape: Shape, quench: Quench) -> None:
         self.shape, self.quench = shape, quench
-        self.ledger = History(("work", "integral"))
+        self.ledger = History(LEDGER)
         self.work = 0.0
         self.failure: str | None = None
         self._prices: dict[Layout, Prices] = {}
@@ -68,7 +69,9 @@ class Trial:
     def note_reports(self) -> None:
         if len(self.ledger) < len(self.quench.history):
             integral = self.quench.trust.extrapolated(self.quench.flow.time)
-            self.ledger.append({"work": self.work, "integral": integral})
+            entropy, layout = self.quench.observables.last_entropy, self.quench.flow.point.layout
+            self.work += SKETCH * entropy.rank**2 * layout.memories * layout.bond
+            self.ledger.append({"work": self.work, "integral": integral, "tail": entropy.error})
 
     def work_until(self, report: int) -> float:
         return self.ledger.columns["work"][report] if report >= 0 else 0.0
@@ -85,7 +88,8 @@ class Trial:
         has_grown = row["bond"] > problem.layout.bond
         threshold = problem.flow.relative_threshold if has_grown else 0.0
         stepping = stepping_error(self.shape.tol, row["steps"]) + LATE * threshold
-        return Drift(integral, min(integral, EARLY * threshold), stepping, initial)
+        tail = self.ledger.row(report).get("tail", 0.0)
+        return Drift(integral, min(integral, EARLY * threshold), stepping, initial, tail)
 
     def has_spare_bond(self, report: int) -> bool:
         """Whether it has missed little more than its threshold of growth allows."""
@@ -102,4 +106,5 @@ class Trial:
     def restore(self, snapshot: TrialSnapshot) -> None:
         self.quench.restore(snapshot.quench)
         self.ledger.restore(snapshot.ledger)
+        self.ledger.add_columns(LEDGER)
         self.work, self.failure = snapshot.work, snapshot.failure

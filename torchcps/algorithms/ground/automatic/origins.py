@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from torchcps.algorithms.couplings import covering_width, diagonal_reach, strongest_axis
+from torchcps.algorithms.ground.automatic.condensate import Seed
 from torchcps.algorithms.ground.mean_field import Minimum, close_rivals
 from torchcps.algorithms.ground.options import SearchOptions
 from torchcps.algorithms.ground.problem import Problem
@@ -50,7 +51,8 @@ FREE = Fixed(None, None, None)
 
 @dataclass(frozen=True)
 class Origin:
-    """A branch begins in `spinors`, or at random if they are None, or in the user's state.
+    """A branch begins in `spinors`, or at random if they are None, or in the user's state, or
+    in the `seed` that an unstable state has left.
 
     Only one that `answers` can be the result. The others ignore what the user fixed, and witness
     how low the energy can go. A `reserve` waits until the leader turns into a superposition. One
@@ -63,6 +65,7 @@ class Origin:
     is_initial: bool = False
     reserve: bool = False
     is_costly: bool = False
+    seed: Seed | None = None
 
 
 def frame_problem(hamiltonian: Operator | str, options: SearchOptions, fixed: Fixed) -> Problem:

@@ -4,6 +4,7 @@ Nothing here knows the accuracy or the budget. They only say where the race ends
 more of either goes on just as a longer run would have.
 """
 
+import math
 from collections.abc import Sequence
 from functools import cached_property
 
@@ -11,11 +12,18 @@ from torchcps.algorithms.budget import USUAL_EDGES, USUAL_ITERATIONS, Prices
 from torchcps.algorithms.ground.automatic.branch import Branch
 from torchcps.algorithms.ground.automatic.moves import next_layouts
 from torchcps.algorithms.ground.automatic.origins import FREE, Fixed, Origin
+from torchcps.algorithms.ground.automatic.stability import Check
 
 RIVALS_SHARE = 0.4  # of the leader's work, for all rivals together
 LONGER_STRIDE = 3  # a longer period must be this much better, or it only mimics the shorter one
 FIRST_ROUND = 1e-4  # its work for each entry
 SUPERPOSED = 30
+DEFICIT_SAFETY = 3.0  # several kinds of particle may condense, and they may attract each other
+ESCAPED = 0.2  # of its deficit: a state that has gained this much may be another one
+TWIN_ERROR = 30  # a state with more than this times the leader's error cannot stand in for it
+# A check that was not conclusive is repeated after each round, at about twice the cost, as long as
+# that is a small share of the branch's work, or small in itself.
+RECHECK_COST, RECHECK_SHARE, RECHECK_WORK = 2.0, 0.3, 0.3
 SAME_STATE = 0.02  # of the error, within which two energies in one layout are those of one state
 
 
@@ -26,14 +34,72 @@ class Race:
         self,
         origins: Sequence[Origin],
         branches: Sequence[Branch],
+        checks: Sequence[Check],
         fixed: Fixed,
         scale: float,
         weakest: float,
     ) -> None:
         self.origins, self.branches, self.fixed, self.scale = origins, branches, fixed, scale
         self.begun = [n for n, branch in enumerate(branches) if branch.rounds]
-        self.errors = {n: branches[n].error(scale, weakest) for n in self.begun}
         self.energies = {n: branches[n].last.energy for n in self.begun}
+        self.checks = {check.branch: check for check in checks}  # the latest of each
+        self._own_errors = {n: branches[n].error(scale, weakest) for n in self.begun}
+        self.deficits = {n: self._deficit(n) for n in self.begun}
+        # What no growth will mend.
+        self.flaws = {
+            n: max(DEFICIT_SAFETY * self.deficits[n], self._of_seed(n)) for n in self.begun
+        }
+        self.errors = {n: self._own_errors[n] + self.flaws[n] for n in self.begun}
+
+    def _deficit(self, n: int) -> float:
+        """That of an unstable state, unless this branch lies lower, or has been cleared."""
+        deficits = [
+            check.deficit
+            for m, check in self.checks.items()
+            if self.energies[n] >= self.energies[m] - self._own_errors[m] - ESCAPED * check.deficit
+            and (m == n or n not in self.checks or self.energies[n] > self.energies[m])
+        ]
+        return max(deficits, default=0.0)
+
+    def _of_seed(self, n: int) -> float:
+        seed = self.origins[n].seed
+        return max(2 * seed.mismatch, self.energies[n] - seed.expected) if seed else 0.0
+
+    def to_check(self) -> int | None:
+        """A branch whose excitations must show that the leader is the ground state.
+
+        Of those that approach the same state, the one with the shortest stride is the cheapest.
+        """
+        leader = self.leader
+        if leader is None or not self.branches[leader].is_judged(self.scale):
+            return None
+        if self.origins[leader].seed:  # it is gapless, and its flaws are known
+            return None
+        twins = [n for n in self.begun if self._are_twins(n, leader)]
+        for n in twins:
+            if check := self.checks.get(n):
+                has_moved = check.energy - self.energies[n] > ESCAPED * check.deficit > 0
+                if has_moved and len(self.branches[n].rounds) > check.rounds:
+                    return n
+                if check.is_conclusive:
+                    return None
+        if self.deficits[leader]:
+            return None
+        layouts = {n: self.branches[n].last.layout for n in twins}
+        first = min(twins, key=lambda n: (layouts[n].stride, layouts[n].blocks, n))
+        if first in self.checks and self._own_errors[leader] < self._own_errors[first] / 2:
+            first = leader
+        check, branch = self.checks.get(first), self.branches[first]
+        if check is None:
+            return first
+        is_cheap = check.work * RECHECK_COST <= max(RECHECK_SHARE * branch.work, RECHECK_WORK)
+        return first if len(branch.rounds) > check.rounds and is_cheap else None
+
+    def _are_twins(self, n: int, m: int) -> bool:
+        errors = self._own_errors[n], self._own_errors[m]
+        is_close = abs(self.energies[n] - self.energies[m]) <= max(errors)
+        is_sharp = errors[0] <= TWIN_ERROR * errors[1] and self.branches[n].is_judged(self.scale)
+        return n == m or (is_close and is_sharp and not self.branches[n].last.is_superposed)
 
     def limits(self, n: int) -> Fixed:
         return self.fixed if self.origins[n].answers else FREE
@@ -81,7 +147,13 @@ class Race:
             for n in self.begun
             if self.origins[n].answers and self.fixed.allows(self.branches[n].last.layout)
         ]
+        if escaped := [n for n in allowed if self._lies_below_a_trap(n)]:
+            allowed = escaped
         return min(allowed, key=lambda n: self._promise(n) * self._score(n), default=None)
+
+    def _lies_below_a_trap(self, n: int) -> bool:
+        traps = [self.energies[m] for m, check in self.checks.items() if check.deficit]
+        return not self.deficits[n] and self.energies[n] < min(traps, default=-math.inf)
 
     def _promise(self, n: int) -> float:
         """Its bound, or less for a wide branch that has yet to try its bond."""
@@ -95,13 +167,15 @@ class Race:
         if branch.has_failed or not branch.rounds:
             return not branch.has_failed
         is_final = self.limits(n).allows(branch.last.layout) and branch.is_exact(self.scale)
+        is_final |= self._own_errors[n] < ESCAPED * self.flaws[n] and branch.is_judged(self.scale)
         return not is_final and bool(next_layouts(branch, self.limits(n)))
 
     def expected_work(self, n: int) -> float:
         """Of a branch's next round."""
         branch = self.branches[n]
         if not branch.rounds:
-            return FIRST_ROUND * self.origins[n].layout.size
+            layout = self.origins[n].layout
+            return FIRST_ROUND * layout.size * math.sqrt(layout.bond)
         following = next_layouts(branch, self.limits(n))[0]
         last, then = (Prices.of(one, USUAL_EDGES) for one in (branch.last.layout, following))
         return branch.last.work * then.total(1, USUAL_ITERATIONS) / last.total(1, USUAL_ITERATIONS)
@@ -163,4 +237,5 @@ class Race:
             return leader
         others = [n for n in self.begun if self.can_grow(n) and self.origins[n].answers]
         hopeful = [n for n in others if n != leader and self._may_win(n)]
-        return min(hopeful, key=self.bound, default=None)
+        waiting = (n for n, one in enumerate(self.origins) if one.seed and n not in self.begun)
+        return min(hopeful, key=self.bound, default=next(filter(self.can_grow, waiting), None))

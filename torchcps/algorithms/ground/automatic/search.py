@@ -6,18 +6,26 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 import torch
 
-from torchcps.algorithms.budget import Budget, Prices
+from torchcps.algorithms.budget import Account, Budget, Clock, Prices
 from torchcps.algorithms.ground.automatic.branch import ROUNDING, Branch, Round
 from torchcps.algorithms.ground.automatic.limits import distance_to_limit, one_site_states
 from torchcps.algorithms.ground.automatic.moves import next_layouts
-from torchcps.algorithms.ground.automatic.origins import Fixed, choose_origins, frame_problem
+from torchcps.algorithms.ground.automatic.origins import (
+    FREE,
+    Fixed,
+    Origin,
+    choose_origins,
+    frame_problem,
+)
 from torchcps.algorithms.ground.automatic.race import Race
+from torchcps.algorithms.ground.automatic.stability import Check, Probe, check_stability
 from torchcps.algorithms.ground.growth import with_larger_bond
 from torchcps.algorithms.ground.mean_field import MARGIN, random_spinors
 from torchcps.algorithms.ground.methods.descent import Descent
 from torchcps.algorithms.ground.options import SearchOptions
 from torchcps.algorithms.ground.plans import holds_two_copies, noisy_state
 from torchcps.algorithms.ground.search import BaseSearch, read_seed
+from torchcps.algorithms.ground.signs import connects_all
 from torchcps.algorithms.ground.starts import seed_of
 from torchcps.algorithms.history import Row, Table
 from torchcps.algorithms.identity import require_same_state
@@ -27,6 +35,7 @@ from torchcps.errors import ConvergenceError, positive_number, whole_number
 from torchcps.formats.checkpoint import Identity
 from torchcps.formats.records import stored
 from torchcps.formats.state import StateRecord
+from torchcps.linalg.devices import without_autograd
 from torchcps.models.layout import Layout
 from torchcps.models.operator import Operator
 from torchcps.models.system import System
@@ -42,6 +51,9 @@ GRADIENT_SHARE = 0.02  # of the √variance, at which a descent has given what i
 UNSETTLED = 0.1  # the same, at which it was given up too soon to be believed
 USUAL_FALL = 0.2  # of the variance from one round to the next
 ORDER_WEIGHT = 4  # from an entry of a density matrix to twice the error of an operator of norm 1
+CHECK_WORK = 2.0  # the most for a check of stability, beyond the work of its branch
+MOST_SEEDINGS = 2
+UNINTERRUPTED = 0.5  # of a round
 LOOK_EVERY = 40
 ROUND_COST = 3  # growing a state, in variances
 ROUND_CALLS = 4e-3  # and the work of preparing its engine
@@ -71,6 +83,7 @@ class Standing:
     attempt: Attempt | None = None
     solver: SolverState = field(default_factory=SolverState)
     lost: float = 0.0
+    checks: tuple[Check, ...] = ()
 
 
 @stored("automatic search")
@@ -90,6 +103,13 @@ class AutomaticSearch(BaseSearch):
     def __init__(
         self, hamiltonian: Operator | str, options: SearchOptions, observe: Observe = ()
     ) -> None:
+        self.clock = Clock()
+        with self.clock:
+            self._prepare(hamiltonian, options, observe)
+
+    def _prepare(
+        self, hamiltonian: Operator | str, options: SearchOptions, observe: Observe
+    ) -> None:
         self.fixed = Fixed.read(options, getattr(hamiltonian, "system", System()).cell)
         problem = frame_problem(hamiltonian, options, self.fixed)
         super().__init__(problem, observe, ["stride", "bond", ERROR_COLUMN])
@@ -106,7 +126,12 @@ class AutomaticSearch(BaseSearch):
 
         self.seed = read_seed(options.seed)
         starts = None if options.starts is None else whole_number("starts", options.starts)
-        self.origins = choose_origins(problem, self.fixed, starts)
+        self.origins = self._first_origins = choose_origins(problem, self.fixed, starts)
+        in_frame = problem.in_frame(problem.layout.frame)
+        is_positive = in_frame.signs is not None
+        self._needs_checks = not (
+            is_positive and connects_all(in_frame.schedule.flips(), problem.layout)
+        )
         self.layout = self.origins[0].layout
         least = replace(self.layout, bond=self.fixed.bond or self.layout.bond)
         require_memory(least, problem.method.memory_task, self.device, problem.is_real)
@@ -115,9 +140,14 @@ class AutomaticSearch(BaseSearch):
 
     def _take(self, standing: Standing) -> None:
         self.standing = standing
-        self.race = Race(
-            self.origins, standing.branches, self.fixed, self.problem.scale, self.weakest
-        )
+        is_free = self.fixed == FREE and self.problem.initial is None
+        self.origins = self._first_origins + [
+            Origin(seed.state.layout, answers=is_free, is_costly=n > 0, seed=seed)
+            for check in standing.checks
+            for n, seed in enumerate(check.seeds)
+        ]
+        sizes = self.fixed, self.problem.scale, self.weakest
+        self.race = Race(self.origins, standing.branches, standing.checks, *sizes)
         self._plan()
 
     def _plan(self) -> None:
@@ -125,20 +155,24 @@ class AutomaticSearch(BaseSearch):
         race, attempt = self.race, self.standing.attempt
         self.status: str | None = None
         self._next: tuple[int, Layout] | None = None
+        self._to_check: int | None = None
         has_result = race.leader is not None
         if attempt is not None:
-            if has_result and self.work > self.budget.work:
-                self.status = "converged" if self.error <= self.accuracy else "budget"
+            if has_result and not self._can_afford(0.0):
+                self.status = "converged" if self._is_met() else "budget"
             return
         index = race.duty()
-        if index is None and has_result and self._is_accurate():
+        if index is None and (unchecked := self._unchecked()) is not None:
+            self._to_check = unchecked
+            self.status = None if self._can_afford(0.0) else "budget"
+        elif index is None and has_result and self._is_accurate():
             self.status = "converged"
         elif (index := race.best_move() if index is None else index) is None:
             if not has_result:
                 raise ConvergenceError("The solves failed in every shape. Try another seed.")
             is_free = all(origin.answers for origin in self.origins)
             self.status = "stalled" if is_free or self.problem.initial else "fixed-shape"
-        elif has_result and self.work + race.expected_work(index) > self.budget.work:
+        elif has_result and not self._can_afford(race.expected_work(index)):
             self.status = "budget"
         elif layout := self._layout_for(index, is_needed=not has_result):
             self._next = index, layout
@@ -146,6 +180,19 @@ class AutomaticSearch(BaseSearch):
             self.status = "memory"
         if self.status in ("budget", "memory") and self._is_met():
             self.status = "converged"
+
+    def _is_late(self) -> bool:
+        return self.clock.outlasts(self.budget.work)
+
+    def _can_afford(self, work: float) -> bool:
+        """A round can be cut short, but not before it has grown its state."""
+        seconds = UNINTERRUPTED * work * self.clock.seconds / max(self.work, 1.0)
+        return self.work + work <= self.budget.work and not self.clock.outlasts(
+            self.budget.work, seconds
+        )
+
+    def _unchecked(self) -> int | None:
+        return self.race.to_check() if self._needs_checks else None
 
     def _is_accurate(self) -> bool:
         is_asked = self.state_accuracy < math.inf
@@ -168,7 +215,9 @@ class AutomaticSearch(BaseSearch):
     def _is_met(self) -> bool:
         """Also where a rival had to go without its turn, as long as each has had its first."""
         duty = self.race.duty()
-        return self.error <= self.accuracy and (duty is None or self._has_had_turn(duty))
+        is_checked = self._unchecked() is None or bool(self.standing.checks)
+        is_fair = duty is None or self._has_had_turn(duty)
+        return self.error <= self.accuracy and is_fair and is_checked
 
     def _has_had_turn(self, index: int) -> bool:
         is_judged = self.standing.branches[index].is_judged(self.problem.scale)
@@ -202,6 +251,7 @@ class AutomaticSearch(BaseSearch):
     def work(self) -> float:
         standing = self.standing
         ended = standing.lost + sum(branch.work for branch in standing.branches)
+        ended += sum(check.work for check in standing.checks)
         return ended + (self._work_of(standing.attempt) if standing.attempt else 0.0)
 
     def _work_of(self, attempt: Attempt) -> float:
@@ -216,7 +266,15 @@ class AutomaticSearch(BaseSearch):
     @torch.inference_mode(False)
     @torch.no_grad()
     def step(self) -> None:
-        """One step of the present round, and one row of the history."""
+        """A check, or one step of the present round with its row of the history."""
+        with self.clock:
+            if self._to_check is None:
+                self._descend()
+                return
+            with without_autograd(self.device):
+                self._check(self._to_check)
+
+    def _descend(self) -> None:
         attempt = self.standing.attempt
         index = attempt.branch if attempt else self._next[0]  # type: ignore[index]
         try:
@@ -234,6 +292,23 @@ class AutomaticSearch(BaseSearch):
             self._end(attempt, ending)
             row[ERROR_COLUMN] = self.error if math.isfinite(self.error) else math.nan
         self.history.append(row)
+
+    def _check(self, index: int) -> None:
+        """Seeds come from each unstable state that lies clearly below the last one."""
+        standing, branch = self.standing, self.standing.branches[index]
+        state, last = branch.states[-1], branch.last
+        seeded = [one.energy - one.deficit / 2 for one in standing.checks if one.seeds]
+        wants_seeds = len(seeded) < MOST_SEEDINGS and last.energy < min(seeded, default=math.inf)
+        account = Account(CHECK_WORK + branch.work, self._is_late)
+        probe = Probe(self.problem, StateRecord(state.layout, state.correlator), last, account)
+        try:
+            deficit, is_conclusive, seeds = check_stability(probe, wants_seeds)
+        except ConvergenceError:  # a superposition, which has its own warning
+            deficit, is_conclusive, seeds = 0.0, False, ()
+        found = deficit, is_conclusive, seeds, probe.solver.account.spent
+        check = Check(index, len(branch.rounds), last.energy, *found)
+        branches = standing.branches + (Branch(),) * len(seeds)
+        self._take(replace(standing, branches=branches, checks=(*standing.checks, check)))
 
     def _with_branch(self, index: int, branch: Branch) -> Standing:
         branches = list(self.standing.branches)
@@ -253,6 +328,8 @@ class AutomaticSearch(BaseSearch):
 
     def _first_state(self, index: int, seed: int) -> StateRecord:
         origin, problem = self.origins[index], self.problem
+        if origin.seed:
+            return origin.seed.state
         if origin.is_initial:
             assert problem.initial is not None
             given, layout = problem.initial, origin.layout
@@ -277,7 +354,8 @@ class AutomaticSearch(BaseSearch):
             else:
                 state = StateRecord(layout, enlarge(old.correlator, old.layout, layout))
         objective, work = problem.objective(layout), self.standing.solver
-        tensor = state.correlator.to(objective.engine.like)
+        tensor = state.correlator.real if problem.is_real else state.correlator
+        tensor = tensor.to(objective.engine.like)
         descent = problem.method.begin(objective, tensor, self._tol(USUAL_FALL * variance), work)
         return Attempt(index, descent, work)
 
@@ -344,7 +422,7 @@ class AutomaticSearch(BaseSearch):
         return StateRecord(state.layout, state.correlator, uncertainty)
 
     def identity(self) -> Identity:
-        return self.identity_with(f"automatic, {self.fixed}, {len(self.origins)} branches")
+        return self.identity_with(f"automatic, {self.fixed}, {len(self._first_origins)} branches")
 
     def snapshot(self) -> AutomaticSnapshot:
         return AutomaticSnapshot(
@@ -360,4 +438,6 @@ class AutomaticSearch(BaseSearch):
             self.problem.initial = snapshot.initial
         self.history.restore(snapshot.history)
         self.seed = snapshot.seed
+        self.standing = snapshot.standing
+        self.clock = Clock(self.work)
         self._take(snapshot.standing)

@@ -12,12 +12,14 @@ from torch import Tensor
 from torchcps.engines.engine import Engine, Point, SolverState
 from torchcps.engines.environment.solver import ACCURACY
 from torchcps.engines.graph import Graph, build_graph
+from torchcps.engines.space import as_doubles
 from torchcps.errors import ConvergenceError
 from torchcps.formats.records import stored
 from torchcps.linalg.buffers import room_for
 from torchcps.models.flips import table
 
 MAX_BACKTRACKS = 25
+SOUND = 10
 ROUGHEST_ACCURACY = 1e-6
 PATIENCE = 500  # steps without a lower energy or gradient, after which rounding has taken over
 
@@ -28,6 +30,22 @@ class Objective:
     def __init__(self, engine: Engine) -> None:
         self.engine, self.layout, self.scale = engine, engine.layout, engine.schedule.scale
         self.space = engine.space
+
+    def evaluate(self, tensor: Tensor, solver: SolverState) -> Point:
+        """Slow modes of an idle bond can make a rough ρ indefinite, and T = ρ⁻¹ G explode.
+
+        Then ρ is solved for in full. A point that even this does not mend has the energy NaN.
+        """
+        point = self.engine.evaluate(tensor, None, solver)
+        if self.layout.bond == 1 or self._is_sound(point):
+            return point
+        point = self.engine.evaluate(tensor, None, point.solver.cold(ACCURACY))
+        return point if self._is_sound(point) else replace(point, energy=math.nan)
+
+    def _is_sound(self, point: Point) -> bool:
+        """√ρ T is of the size of H, and the metric has no weight below the solves' accuracy."""
+        largest = as_doubles(point.tangent).abs().max().item()
+        return largest * math.sqrt(point.environment.accuracy) < SOUND * self.scale
 
     @cached_property
     def graph(self) -> Graph:
@@ -151,7 +169,7 @@ class LineSearch:
 
     def evaluate(self, move: Tensor, length: float) -> Point:
         tensor = torch.add(self.descent.point.correlator, move, out=room_for(move))
-        return self.objective.engine.evaluate(tensor, None, self.solver)
+        return self.objective.evaluate(tensor, self.solver)
 
     def along(self, direction: Tensor, length: float) -> Step | None:
         """The first of ever shorter steps that lowers the energy."""

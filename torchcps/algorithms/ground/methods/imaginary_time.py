@@ -31,7 +31,7 @@ class ImaginaryTime(Method):
     def first(
         self, objective: Objective, tensor: Tensor, solver: SolverState
     ) -> tuple[Point, Any, None]:
-        return objective.engine.evaluate(tensor, None, solver), EulerMemory(), None
+        return objective.evaluate(tensor, solver), EulerMemory(), None
 
     def step(self, objective: Objective, descent: Descent) -> Descent:
         search = LineSearch(objective, descent)

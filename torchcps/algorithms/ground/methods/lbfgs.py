@@ -51,7 +51,7 @@ class LBFGS(Method):
     def first(
         self, objective: Objective, tensor: Tensor, solver: SolverState
     ) -> tuple[Point, Any, None]:
-        point = objective.engine.evaluate(tensor, None, solver)
+        point = objective.evaluate(tensor, solver)
         count = history_length(objective.layout, real=not tensor.is_complex())
         shape = (count, as_doubles(tensor).numel())
         moves, changes = (empty(shape, torch.float32, tensor.device).zero_() for _ in range(2))

@@ -1,0 +1,187 @@
+"""Is a state the lowest? A small variance marks any eigenstate, so its excitations must tell.
+
+If some have negative energy, they condense. In one dimension a dilute gas of them is one of free
+fermions, so the ground state lies lower by the integral of their band over where it is negative.
+"""
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from torchcps.algorithms.budget import Account
+from torchcps.algorithms.ground.automatic.branch import Round
+from torchcps.algorithms.ground.automatic.condensate import ZONE, Gas, Seed, Species, seeds_of
+from torchcps.algorithms.ground.problem import Problem
+from torchcps.algorithms.spectrum.band import TURN, Band, survey_momenta, survey_size
+from torchcps.algorithms.spectrum.untwist import untwisted
+from torchcps.algorithms.spectrum.walls import partners_of
+from torchcps.algorithms.spectrum.waves import (
+    STATE_ERROR,
+    Effort,
+    Wave,
+    WaveSolver,
+    refined,
+    with_room_for_pairs,
+)
+from torchcps.engines.einsum.half_chains import Background, LeftHalf
+from torchcps.engines.einsum.plane_waves import PlaneWaves
+from torchcps.formats.records import stored
+from torchcps.formats.state import StateRecord
+from torchcps.models.flips import is_real
+from torchcps.states.cps import CPS
+from torchcps.states.partners import (
+    breaks_a_continuous_symmetry,
+    broken_symmetries,
+    local_states,
+)
+
+SURVEY = Effort(error=math.inf, residual=3e-2, rounds=0)
+NEAR_ZERO = Effort(error=1e-4, residual=1e-3, rounds=3)
+SPARSER = 2 / 3  # than the survey of a spectrum, since only a level near zero matters
+NEARLY_A_PRODUCT = 2  # a larger bond holds bound pairs by itself
+CONFINED = 2.0  # two walls in one wave lie up to this many of its residuals above two free ones
+MOST_PARTNERS = 2
+FERMI_ROUNDS, MOST_FERMI_POINTS = 2, 4
+EXACT = 1e-9
+SETUP = 0.01  # the work of preparing a state
+
+
+@stored("check")
+@dataclass(frozen=True)
+class Check:
+    """What the excitations of a branch showed after so many `rounds`, at this `energy`.
+
+    `deficit` is how far the ground state lies lower, and `seeds` are states that do lie lower. A
+    check that found neither a deficit nor a clear gap is not conclusive.
+    """
+
+    branch: int
+    rounds: int
+    energy: float
+    deficit: float
+    is_conclusive: bool
+    seeds: tuple[Seed, ...]
+    work: float
+
+
+class Excited:
+    """The lowest band between two backgrounds, over the momentum for each plaquette."""
+
+    def __init__(
+        self, before: Background, after: Background, probe: "Probe", is_even: bool, left: LeftHalf
+    ) -> None:
+        self.before, self.after, self.probe, self.left = before, after, probe, left
+        layout = left.graph.layout
+        self.waves: dict[float, Wave] = {}
+        size = probe.survey_size(layout.stride)
+        survey = {p: self._energy(p, SURVEY) for p in survey_momenta(is_even, size)}
+        self.band = Band(survey, is_even, size)
+        self.lowest = min(self.waves.values(), key=lambda wave: wave.energy)
+
+    def _energy(self, momentum: float, effort: Effort) -> float:
+        self.waves[momentum] = self.species(momentum, effort).wave
+        return self.waves[momentum].energy
+
+    def species(self, momentum: float, effort: Effort = NEAR_ZERO) -> Species:
+        solver = self.probe.solver
+        space = PlaneWaves(self.before, self.after, momentum, effort.residual / 100, self.left)
+        solution = solver.solve(space, effort.residual)
+        if (wave := solution.waves[0]).energy > -wave.excess(solver.scale):  # its sign is open
+            solution = refined(solver, solution, effort, self.probe.floor)
+        return Species(solution.space, solution.waves[0])
+
+    def sharpen(self) -> None:
+        """Find the bottom of the band, which may lie between the momenta of the survey."""
+        if self.probe.is_real:
+            self.band.add(bottom := self.band.bottom, self._energy(bottom, NEAR_ZERO))
+        else:
+            self.band.minimum(set(), lambda p: self._energy(p, NEAR_ZERO))
+        self.lowest = min(self.waves.values(), key=lambda wave: wave.energy)
+
+    def find_fermi_points(self, level: float) -> None:
+        """Add the momenta at which the band crosses this level, since they bound the gas."""
+        for _ in range(FERMI_ROUNDS):
+            is_filled = self.band(ZONE) < level
+            for momentum in ZONE[is_filled != np.roll(is_filled, 1)][:MOST_FERMI_POINTS].tolist():
+                if min(abs(math.remainder(momentum - p, TURN)) for p in self.band.lowest) > 0.01:
+                    self.band.add(momentum, self._energy(momentum, NEAR_ZERO))
+
+    @property
+    def doubt(self) -> float:
+        """How far the true bottom may lie below the lowest energy that the band shows."""
+        return self.lowest.excess(self.probe.solver.scale) + self.probe.floor
+
+
+class Probe:
+    """The excitations of one state, whose variance limits how well they can be known."""
+
+    def __init__(self, problem: Problem, state: StateRecord, last: Round, account: Account) -> None:
+        self.energy = last.energy
+        self.problem, self.is_real, self.scale = problem, problem.is_real, problem.scale
+        self.state = CPS.from_record(state).to(problem.device)
+        if not self.is_real:
+            self.state = untwisted(self.state, problem.frozen)
+        self.environment = self.state.environment()
+        local = local_states(self.environment, pairs=False)
+        self.is_superfluid = breaks_a_continuous_symmetry(local, problem.frozen)
+        self.floor = STATE_ERROR * last.variance / self.scale + 1e-12 * self.scale
+        self.solver = WaveSolver(1, self.scale, account)
+        self.solver.account.spent += SETUP
+
+    def survey_size(self, stride: int) -> int:
+        """Where H has signs that make the ground state positive, so are its lowest waves."""
+        size = SPARSER * survey_size(self.problem.schedule.terms(), stride)
+        return 2 if self.is_real else round(size)
+
+    def bands(self) -> Iterator[list[Excited]]:
+        """A particle, a bound pair, and each pair of domain walls that could lie lower."""
+        model, environment = self.problem.frozen, self.environment
+        record = StateRecord(environment.layout, environment.correlator)
+        (own,) = partners_of(record, model, [])
+        is_even = self.is_real or (
+            is_real(self.problem.objective(record.layout).engine.schedule.flips())
+            and not environment.correlator.imag.any()
+        )
+        yield [particle := Excited(own, own, self, is_even, own.left)]
+        # Above an unstable state, a wave with more room would only hold more of the same particles.
+        is_stable = particle.band.least > -self.floor
+        if is_stable and record.layout.memories * record.layout.bond <= NEARLY_A_PRODUCT:
+            yield [particle := Excited(own, own, self, is_even, with_room_for_pairs(own.left))]
+        if particle.lowest.energy > CONFINED * particle.lowest.residual + self.floor:
+            return
+        if not self.is_superfluid:
+            first, *others = partners_of(record, model, broken_symmetries(local_states(environment), model))
+            for other in others[:MOST_PARTNERS]:
+                ways = (first, other), (other, first)
+                yield [Excited(a, b, self, self.is_real, a.left) for a, b in ways]
+
+
+def check_stability(probe: Probe, wants_seeds: bool) -> tuple[float, bool, tuple[Seed, ...]]:
+    """The deficit, whether the check is conclusive, and the seeds."""
+    # The density of a superfluid follows the descent. An exact one is a ferromagnet, with none.
+    if probe.is_real and probe.is_superfluid and probe.floor > EXACT * probe.scale:
+        return 0.0, True, ()
+    gases: list[Gas] = []
+    is_conclusive = True
+    for bands in probe.bands():
+        if sum(one.band.valley_floor - 2 * one.doubt for one in bands) > 0:
+            continue
+        for one in bands:
+            one.sharpen()
+        least = sum(one.band.least for one in bands)
+        is_conclusive &= least > sum(one.doubt for one in bands)
+        if least < -probe.floor:
+            for one in bands:
+                one.find_fermi_points(one.band.least - least / len(bands))
+            gases.append(Gas([one.band for one in bands], [one.species for one in bands]))
+    if not gases:
+        return 0.0, is_conclusive and not probe.solver.account.was_short, ()
+    # Two free walls lie below any wave that holds both.
+    gas = max(gases, key=lambda gas: (len(gas.bands), gas.deficit))
+    return (
+        gas.deficit,
+        True,
+        tuple(seeds_of(gas, probe.problem, probe.energy)) if wants_seeds else (),
+    )
