@@ -8,6 +8,7 @@ import shutil
 from pathlib import Path
 
 import pytest
+import torch
 
 import torchcps as tc
 from tests.helpers import distance
@@ -33,7 +34,7 @@ def test_a_state_of_version_1():
     assert state.energy("heisenberg()").item() == pytest.approx(-1.742928758, abs=1e-9)
 
 
-@pytest.mark.parametrize("version", ["v1", "v2"])
+@pytest.mark.parametrize("version", ["v1", "v2", "v3"])
 @pytest.mark.parametrize("method", ["lbfgs", "tdvp", "natural-gradient", "adam"])
 def test_an_unfinished_search(method, version, copy, result):
     found = result("resume", copy(f"{version}/ground-{method}"))
@@ -46,7 +47,7 @@ def test_a_search_of_version_1_with_a_constant_and_too_few_steps(copy, result):
         assert found["converged"] and found["energy"] == pytest.approx(5 - 1.272280410081, abs=1e-9)
 
 
-@pytest.mark.parametrize("version", ["v1", "v2"])
+@pytest.mark.parametrize("version", ["v1", "v2", "v3"])
 def test_an_unfinished_quench_and_its_settings(version, copy, result):
     path = copy(f"{version}/quench")
     resumed, again = result("resume", path), result("run", path / "settings.yaml")
@@ -83,10 +84,11 @@ def test_the_files_of_version_2_with_a_bond(copy, result):
     assert path["bond"] == 4 and distance(path["rate"], path["exact_rate"]) < 1e-5
 
 
-def test_the_files_of_version_2_with_an_accuracy(copy, result):
-    found = result("resume", copy("v2/ground-accuracy"))
+@pytest.mark.parametrize("version", ["v2", "v3"])
+def test_the_files_with_an_accuracy(version, copy, result):
+    found = result("resume", copy(f"{version}/ground-accuracy"))
     assert 0 < found["energy"] - found["exact_energy"] < found["energy_error"] < 1e-5
-    path = result("resume", copy("v2/quench-accuracy"))
+    path = result("resume", copy(f"{version}/quench-accuracy"))
     assert path["converged"] and distance(path["rate"], path["exact_rate"]) < 1e-4
 
 
@@ -102,3 +104,10 @@ def test_settings_of_version_2_name_a_table(copy, result):
     path = copy("v2/quench-table")
     for words in (["resume", path], ["run", path / "settings.yaml"]):
         assert result(*words)["observables"]["Y"][-1] == pytest.approx(math.sin(1.5), abs=1e-7)
+
+
+def test_a_search_of_version_3_that_has_left_an_unstable_state(copy, result):
+    path = copy("v3/ground-unstable")
+    assert torch.load(path / "last.ckpt")["torchcps"]["search"]["standing"]["checks"]
+    found = result("resume", path)
+    assert 0 < found["energy"] + 2.2027517 < found["energy_error"] < 3e-4

@@ -43,9 +43,10 @@ def write_checkpoint(checkpoint: Checkpoint) -> dict[str, Any]:
 
 def read_checkpoint(record: dict[str, Any], device: torch.device, constant: float) -> Checkpoint:
     """`constant` is that of the search's Hamiltonian, which version 1 did not keep apart."""
-    if record["version"] == 1:
+    version = record["version"]
+    if version < 2:
         record = version1.migrate(record, constant)
-    if record["version"] == 2:
+    if version < 3:
         record = version2.migrate(record)
     snapshots = {stage: decode(record[stage], device) for stage in STAGES if record[stage]}
     return Checkpoint(record["settings"], read_state(record), record["identities"], snapshots)

@@ -43,7 +43,7 @@ KEYS: dict[str, tuple[str, ...]] = {
         "is_settled",
     ),
     # Quenches
-    "quench": ("initial", "flow", "halves", "history", "trust", "drive"),
+    "quench": ("initial", "flow", "halves", "history", "trust", "drive", "notes"),
     "automatic quench": ("initial", "trials"),
     "trial": ("shape", "quench", "ledger", "work", "failure"),
     "shape": ("layout", "tol"),

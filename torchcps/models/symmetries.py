@@ -6,7 +6,6 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
-import scipy.linalg
 
 from torchcps.models import terms as algebra
 from torchcps.models.spins import site_basis, snap, spin_matrices
@@ -52,13 +51,18 @@ def translations(levels: int, cell: int, period: int) -> list[Symmetry]:
     return [Symmetry((identity,), shift=shift) for shift in range(cell, period, cell)]
 
 
-def symmetries_of(
-    terms: Terms, system: System, on_sublattices: bool = False, tolerance: float = EXACT
-) -> list[Symmetry]:
-    """All but translations. A larger `tolerance` admits those that H breaks by that little."""
+def symmetries_of(terms: Terms, system: System, on_sublattices: bool = False) -> list[Symmetry]:
+    """All but translations."""
+    return list(asymmetries_of(terms, system, EXACT, on_sublattices))
+
+
+def asymmetries_of(
+    terms: Terms, system: System, most: float, on_sublattices: bool
+) -> dict[Symmetry, float]:
+    """Those that H breaks by terms of at `most` this relative size, each with that size."""
     terms = algebra.anchor(algebra.without_constant(terms))
     if not terms:
-        return []
+        return {}
     turns = _turns(terms, system)
     candidates = list(_uniform(turns, system))
     if on_sublattices:
@@ -68,7 +72,8 @@ def symmetries_of(
         ]
     periods = [system.cell, algebra.cell_of(terms), *(len(one.turns) for one in candidates)]
     energy = _ProductEnergy(terms, system.levels, math.lcm(*periods))
-    return [one for one in candidates if energy.change(one) <= tolerance]
+    changes = {one: energy.change(one) for one in candidates}
+    return {one: change for one, change in changes.items() if change <= most}
 
 
 def rotations_of(terms: Terms, system: System) -> list[Symmetry]:
@@ -86,16 +91,17 @@ def rotations_of(terms: Terms, system: System) -> list[Symmetry]:
 def _uniform(turns: list[np.ndarray], system: System) -> Iterator[Symmetry]:
     lattice = system.lattice
     mirrors = [1, lattice.column] if lattice and lattice.kind == "ladder" else [1]
+    # For a spin, conjugation with a half turn about y is time reversal, in any axes.
+    reversal = turns[0] if system.site else turns[2]
     for legs, conjugates, turn in itertools.product(mirrors, (False, True), turns):
         if legs > 1 or conjugates or turn is not turns[0]:
-            # For a spin, conjugation with a half turn about y is time reversal, in any axes.
-            reversal = _turn(system.levels, np.eye(3)[1]) if not system.site else turns[0]
             yield Symmetry((turn @ reversal if conjugates else turn,), conjugates, legs=legs)
 
 
 def _turn(levels: int, axis: np.ndarray, angle: float = math.pi) -> np.ndarray:
     spin = [spin_matrices(levels)[f"S{name}"] for name in "xyz"]
-    return snap(scipy.linalg.expm(1j * angle * np.tensordot(axis, spin, 1)))
+    values, vectors = np.linalg.eigh(np.tensordot(axis, spin, 1))
+    return snap(vectors * np.exp(1j * angle * values) @ vectors.conj().T)
 
 
 def _turns(terms: Terms, system: System) -> list[np.ndarray]:

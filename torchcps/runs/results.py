@@ -73,7 +73,8 @@ def _ground_errors(found: GroundState, observe: Sequence[str]) -> Result | None:
         measured = asked.measure(state.environment())
         return [measured[name] for name in names]
 
-    return dict(zip(names, found.error(values), strict=True))
+    errors = dict(zip(names, found.error(values), strict=True))
+    return errors | {"correlation_length": found.error("correlation_length")}
 
 
 def _ground_correlation(settings: Settings, found: GroundState) -> Result:

@@ -1,4 +1,4 @@
-"""The same state in a larger layout: a wider plaquette, or a larger bond."""
+"""The same state in another layout: a wider plaquette, or a larger or smaller bond."""
 
 import math
 from dataclasses import replace
@@ -7,11 +7,14 @@ from functools import reduce
 import torch
 from torch import Tensor
 
-from torchcps.engines.environment import matrices
+from torchcps.engines.environment import Environment, matrices, normalise
+from torchcps.engines.environment.bonded import BondedEnvironment
 from torchcps.errors import InputError
+from torchcps.formats.state import StateRecord
 from torchcps.linalg.arnoldi import generic_vector
 from torchcps.models.layout import Layout
 
+IDLE = 1e-7  # the weight of a bond state that a search has not quite emptied
 FILL = 1e-10  # the weight of arbitrary directions beside the wanted ones
 
 
@@ -47,6 +50,17 @@ def _widen(correlator: Tensor, old: Layout, new: Layout) -> Tensor:
 
     factors = map(placed, range(unused, unused + new.stride, old.stride))
     return reduce(torch.mul if old.bond == 1 else torch.matmul, factors)
+
+
+def truncated(state: Environment, bond: int) -> StateRecord:
+    """With no more than `bond` states, and none of them idle."""
+    if not isinstance(state, BondedEnvironment):
+        return StateRecord(state.layout, state.correlator)
+    ordered, _ = state.diagonalised()
+    weights = ordered.unflatten(ordered.density).diagonal(dim1=1, dim2=2).real.sum(0)
+    layout = replace(state.layout, bond=min(bond, int((weights > IDLE).sum())))
+    tensor = ordered.correlator[..., : layout.bond, : layout.bond].reshape(layout.dimensions)
+    return StateRecord(layout, normalise(layout, tensor))
 
 
 def most_bond(layout: Layout) -> int:

@@ -13,6 +13,7 @@ from torchcps.algorithms.history import Row
 
 RESPONSE = 0.8  # of an operator of norm 1 to I, until a second run has measured it
 SMALLEST_RESPONSE = 0.02
+SMALLEST_IN_COOLING = 0.08  # where errors keep their sign, and add up
 SAFETY = 2.0
 CLEARLY_POORER = 1.5  # the ratio of I from which a second run can measure the response
 LOST = 0.5  # an I beyond which errors no longer grow with it
@@ -21,26 +22,44 @@ NOISE_FACTOR = 20  # by which the error of a rate was seen to exceed its noise
 INITIAL_RESPONSE = 0.5
 RELATIVE = {"correlation_length": 10.0}  # these respond in proportion to their value
 
+# The notes that a report may have: the entropy in the Schmidt values that were left out, the
+# correlation length and its bias, the order that errors may have caused, the order that a mixture
+# has undone, and the most weight beyond the cutoff of a boson so far.
+NOTES = TAIL, LENGTH, LENGTH_BIAS, FALSE_ORDER, MIXED, CUTOFF = (
+    *("tail", "length", "length_bias"),
+    *("false_order", "mixed", "cutoff"),
+)
+FARTHEST = 100  # sites that a function of the state is taken to span at most
+EVEN = ("energy", "free_energy", "entropy", "specific_heat")  # the same in all ordered partners
+OF_THE_DOMAINS = ("correlation_length", "susceptibility")
+
 
 @dataclass(frozen=True)
 class Drift:
     """How far one run has strayed by one time.
 
     `early` is the part of `integral` that the bond missed before it grew, which two runs share.
-    `stepping` is the error of the integrator, and `initial` that of the first state. `tail`
-    is the entropy in the Schmidt values that were left out.
+    `stepping` is the error of the integrator, and `initial` that of the first state. `notes`
+    are those of the report.
     """
 
     integral: float
     early: float
     stepping: float
     initial: float
-    tail: float = 0.0
+    notes: Row
+    least_response: float = SMALLEST_RESPONSE
 
 
-def _norm(name: str, value: float, norms: Mapping[str, float]) -> float:
-    """That of an operator is known. For anything else its value must do."""
-    return norms[name] if name in norms else max(1.0, abs(value)) * RELATIVE.get(name, 1.0)
+def _norm(name: str, value: float, norms: Mapping[str, float], notes: Row) -> float:
+    """That of an operator is known. For anything else its value must do.
+
+    What spans n correlated sites feels √n times the error of one.
+    """
+    if name in norms:
+        return norms[name]
+    reach = 1.0 if name in ("rate", "entropy") else min(notes.get(LENGTH, 0.0), FARTHEST)
+    return max(1.0, abs(value)) * RELATIVE.get(name, 1.0) * math.sqrt(max(1.0, reach))
 
 
 def error_bar(
@@ -52,16 +71,21 @@ def error_bar(
     poorer: float = 0.0,
 ) -> float:
     """`difference` is the largest so far from a run whose I is now `poorer`."""
-    norm, integral = _norm(name, row[name], norms), drift.integral
+    norm, integral = _norm(name, row[name], norms, drift.notes), drift.integral
     noise = row.get(RATE_NOISE, 0.0) if name == "rate" else 0.0
     strayed = max(RESPONSE * norm * integral + NOISE_FACTOR * noise, difference * (poorer < LOST))
     if CLEARLY_POORER * integral < poorer < LOST:
         measured = difference * integral / (poorer - integral)
-        least = norm * (SMALLEST_RESPONSE * integral + RESPONSE * drift.early) + SAFETY * noise
+        least = norm * (drift.least_response * integral + RESPONSE * drift.early) + SAFETY * noise
         unmeasured = RESPONSE * norm * integral + NOISE_FACTOR * noise
         strayed = max(min(max(SAFETY * measured, least), unmeasured), measured)
     error = strayed + norm * (integral**2 / 2 + drift.stepping + INITIAL_RESPONSE * drift.initial)
-    error += drift.tail if name == "entropy" else 0.0
+    error += drift.notes.get(TAIL, 0.0) if name == "entropy" else 0.0
+    error += 0.0 if name in EVEN else 2 * norm * drift.notes.get(FALSE_ORDER, 0.0)
+    if name == "correlation_length":
+        error = max(error, drift.notes.get(LENGTH_BIAS, 0.0))
+    if MIXED in drift.notes and name.startswith(OF_THE_DOMAINS):
+        return math.inf
     if not math.isfinite(row[name]):
         return math.inf
     return min(error, 2 * norms[name]) if name in norms and name != "energy" else error

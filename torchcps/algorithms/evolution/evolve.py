@@ -4,7 +4,9 @@ from typing import Any
 
 import torch
 
+from torchcps.algorithms.evolution.adjoint.neighbours import with_sound_slopes
 from torchcps.algorithms.evolution.adjoint.tensors import with_tensors
+from torchcps.algorithms.evolution.automatic.quench import AutomaticQuench
 from torchcps.algorithms.evolution.kinds import (
     Initial,
     is_automatic,
@@ -13,7 +15,9 @@ from torchcps.algorithms.evolution.kinds import (
     read_once,
 )
 from torchcps.algorithms.evolution.options import QuenchOptions
+from torchcps.algorithms.evolution.stepper import BaseQuench
 from torchcps.algorithms.evolution.trajectory import Trajectory
+from torchcps.algorithms.ground.result import GroundState
 from torchcps.algorithms.notebook import run
 from torchcps.algorithms.options import by_name
 from torchcps.engines.schedule import Drive
@@ -92,13 +96,24 @@ def evolve(
         require_no_graph(first, "evolve without differentiable=True")
     target = first.device if device is None else resolve_device(device)
     automatic = is_automatic(first, options)
-    with torch.no_grad():
-        quench = new_quench(automatic, first.layout, target, hamiltonian, times, observe, options)
-        quench.start_name = name
-        quench.begin(first)
-        run(quench, progress)
-    path = quench.result()
-    if differentiable:
-        path = with_tensors(path, quench, first)
+
+    def followed(
+        first: CPS, hamiltonian: Operator | Drive, options: QuenchOptions
+    ) -> tuple[Trajectory[CPS], BaseQuench]:
+        with torch.no_grad():
+            quench = new_quench(
+                automatic, first.layout, target, hamiltonian, times, observe, options
+            )
+            quench.start_name = name
+            quench.begin(first)
+            run(quench, progress)
+        path = quench.result()
+        return with_tensors(path, quench, first) if differentiable else path, quench
+
+    path, quench = followed(first, hamiltonian, options)
+    if differentiable and isinstance(quench, AutomaticQuench) and torch.is_grad_enabled():
+        starts = state.following_neighbours() if isinstance(state, GroundState) else []
+        starts = [one.with_uncertainty(0.0).on(first.layout.system) for one in starts]
+        path = with_sound_slopes(path, quench, first, starts, lambda *given: followed(*given)[0])
     warn(*path.warnings)
     return path

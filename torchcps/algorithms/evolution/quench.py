@@ -1,19 +1,32 @@
 """A whole quench as a stepper: it records the times asked for, and can be saved between steps."""
 
+import contextlib
 import math
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from torchcps.algorithms.cutoff import CUT_OFF, beyond_the_cutoff, cutoff_caution, has_cutoff
 from torchcps.algorithms.evolution.drive import Survey
-from torchcps.algorithms.evolution.error_bars import RATE_NOISE, Drift, error_bar, stepping_error
+from torchcps.algorithms.evolution.error_bars import (
+    CUTOFF,
+    FARTHEST,
+    LENGTH,
+    LENGTH_BIAS,
+    NOTES,
+    RATE_NOISE,
+    TAIL,
+    Drift,
+    error_bar,
+    stepping_error,
+)
 from torchcps.algorithms.evolution.options import QuenchOptions
 from torchcps.algorithms.evolution.problem import Problem
-from torchcps.algorithms.evolution.real_time import Flow
+from torchcps.algorithms.evolution.real_time import COOLING, Flow
 from torchcps.algorithms.evolution.return_rate import Halves, Rate, ReturnRate
 from torchcps.algorithms.evolution.stepper import BaseQuench
 from torchcps.algorithms.evolution.trajectory import DIAGNOSTICS, Trajectory
@@ -21,7 +34,7 @@ from torchcps.algorithms.evolution.trust import INTEGRAL, TRUST, Trust, default_
 from torchcps.algorithms.history import History, Row, Table
 from torchcps.algorithms.identity import refuse
 from torchcps.cautions import doubtful_caution, rate_caution
-from torchcps.engines.environment import canonical_correlator
+from torchcps.engines.environment import Environment, canonical_correlator
 from torchcps.engines.schedule import Drive
 from torchcps.errors import ConvergenceError, InputError, whole_number
 from torchcps.formats.checkpoint import Identity
@@ -34,6 +47,12 @@ from torchcps.models.operator import Operator
 from torchcps.states.cps import CPS
 from torchcps.states.measure.entanglement import WHOLE
 from torchcps.states.measure.observables import Observables, Observe
+from torchcps.states.measure.spectrum import bias_of_length, correlation_length
+
+if TYPE_CHECKING:  # numba is slow to import
+    from torchcps.engines.compiled.meter import Meter
+
+ROUGH_LENGTH = 1e-2  # the residual of a correlation length that only an error bar needs
 
 Flows = tuple[Flow, ...]  # the state's own, and then the halves
 
@@ -49,6 +68,7 @@ class QuenchSnapshot:
     history: Table
     trust: Table
     drive: Tensor | None
+    notes: Table
 
 
 class Quench(BaseQuench):
@@ -99,6 +119,7 @@ class Quench(BaseQuench):
         )
         self.halves: Halves = ()
         self.tail = WHOLE
+        self.notes = History(("time", *NOTES))  # for the error bars, with a row for each report
 
     def _read_observables(
         self, hamiltonian: Any, observe: Observe, reserved: list[str]
@@ -172,20 +193,65 @@ class Quench(BaseQuench):
         if not (is_due and self.trust.every):
             return {}
         flow = self.problem.flow
-        return self.trust.add(self.flow, abs(flow.method.factor) * flow.projection_error(self.flow))
+        sample = self.trust.add(
+            self.flow, abs(flow.method.factor) * flow.projection_error(self.flow)
+        )
+        # A hot state that is passed on the way leaves no trace in a colder one.
+        if has_cutoff(self.system) and flow.method.factor != COOLING:
+            self.trust.samples.add_columns([CUTOFF])
+            self.trust.samples.columns[CUTOFF][-1] = beyond_the_cutoff(self.flow.point.environment)
+        return sample
 
     def _measure(self) -> Row:
         point, time = self.flow.point, self.flow.time
         row = {"time": time, "energy": point.energy + self.problem.schedule.constant(time)}
-        if self.observables.needs_state:
+        notes = {"time": time}
+        if self._needs_state:
             meter = self.problem.flow.engines.of(point.layout).meter
             rough = point.environment
             refined = meter.solved(rough.correlator, rough.density) if meter else rough.refined()
-            row |= self.observables.measure(refined, time, meter, self.tail)
+            row |= self._observe(refined, meter, notes)
+        self.notes.append(notes)
         row |= self._supply()
         if any(map(math.isnan, row.values())):
             raise ConvergenceError(f"A measurement at t = {time:g} is not a number.")
         return row
+
+    @property
+    def _needs_state(self) -> bool:
+        return self.observables.needs_state or has_cutoff(self.system)
+
+    def _observe(self, state: Environment, meter: "Meter | None", notes: Row) -> Row:
+        """The observables. What their error bars need beside them goes into the `notes`."""
+        observables = self.observables
+        row = observables.measure(state, self.flow.time, meter, self.tail)
+        notes[TAIL] = observables.last_entropy.error
+        if observables.functions:
+            with contextlib.suppress(ConvergenceError):  # a crowd of slow modes
+                notes[LENGTH] = FARTHEST
+                notes[LENGTH] = correlation_length(state, rtol=ROUGH_LENGTH).item()
+        if "correlation_length" in row and not state.layout.frame.is_purified:
+            missed = (self.trust.integral(self.flow.time) or 0.0) + (
+                self.initial.uncertainty or 0.0
+            )
+            length, variance = row["correlation_length"], (self.problem.tol + missed) ** 2
+            notes[LENGTH_BIAS] = bias_of_length(length, state.layout, variance)
+        notes[CUTOFF] = max(beyond_the_cutoff(state), self._beyond_the_cutoff)
+        return row
+
+    @property
+    def _beyond_the_cutoff(self) -> float:
+        """The most among the samples, which also lie between the reports."""
+        return float(np.nanmax([0.0, *self.trust.samples.columns.get(CUTOFF, ())]))
+
+    def cautions(self) -> list[str]:
+        """Those that hold whether or not the shape was given."""
+        beyond = np.nan_to_num(self.notes[CUTOFF])
+        if not (beyond > CUT_OFF).any():
+            return []
+        first, last = self.notes["time"][beyond > CUT_OFF][[0, -1]]
+        when = f" at {self.variable} = {first:g}" + f" to {last:g}" * bool(last > first)
+        return cutoff_caution(beyond.max(), self.system, when)
 
     def _judge(self, rate: Rate | None) -> Row:
         """The projection error if it is due, and the rate with the noise that follows from it."""
@@ -230,9 +296,8 @@ class Quench(BaseQuench):
         errors: dict[str, list[float]] = {name: [] for name in names}
         for n, integral in enumerate(integrals.tolist()):
             row = history.row(n)
-            drift = Drift(
-                integral, 0.0, stepping_error(tol, row["steps"]), self.initial.uncertainty or 0.0
-            )
+            stepping, initial = stepping_error(tol, row["steps"]), self.initial.uncertainty or 0.0
+            drift = Drift(integral, 0.0, stepping, initial, self.notes.row(n))
             for name in names:
                 errors[name].append(
                     error_bar(name, row, drift, self.norms_at(row)) if name in row else math.nan
@@ -246,7 +311,7 @@ class Quench(BaseQuench):
         times, survey = self.history["time"], self.problem.survey
         values = self.values()
         doubtful_from = self.trust.doubtful_from()
-        cautions = [doubtful_caution(doubtful_from, self.variable)]
+        cautions = [doubtful_caution(doubtful_from, self.variable), *self.cautions()]
         if self.rates:
             cautions.append(rate_caution(times, values[RATE_NOISE]))
         return Trajectory(
@@ -269,7 +334,9 @@ class Quench(BaseQuench):
         survey = self.problem.survey
         drive = torch.from_numpy(survey.past(self.flow.time)) if survey else None
         tables = self.history.table(), self.trust.samples.table()
-        return QuenchSnapshot(self.initial, self.flow, self.halves, *tables, drive)
+        return QuenchSnapshot(
+            self.initial, self.flow, self.halves, *tables, drive, self.notes.table()
+        )
 
     @torch.no_grad()
     def restore(self, snapshot: QuenchSnapshot) -> None:
@@ -294,6 +361,8 @@ class Quench(BaseQuench):
         self.flow, self.halves = snapshot.flow, snapshot.halves
         self.history.restore(snapshot.history)
         self.trust.samples.restore(snapshot.trust)
+        self.notes.restore(snapshot.notes)
+        self.notes.add_columns(NOTES)
         reported = self.history["time"].tolist()
         ahead = [time for time in self.times if time >= now and time not in reported[-1:]]
         self.times = reported + ahead

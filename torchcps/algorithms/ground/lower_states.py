@@ -1,6 +1,6 @@
 """After a search: is there a lower state, which its stride or its starts could not reach?
 
-Each warning rests on a state that was found, so none is a guess.
+Each warning rests on a state or an excitation that was found, so none is a guess.
 """
 
 import math
@@ -9,20 +9,27 @@ from typing import NamedTuple
 
 import torch
 
+from torchcps.algorithms.budget import Account
 from torchcps.algorithms.ground.mean_field import Minimum, close_rivals
 from torchcps.algorithms.ground.options import SearchOptions
 from torchcps.algorithms.ground.plans import holds_two_copies, minima_in_turn, rivals_of
 from torchcps.algorithms.ground.problem import Problem
 from torchcps.algorithms.ground.search import Search
+from torchcps.algorithms.ground.stability import Probe, check_stability, may_be_unstable
 from torchcps.cautions import SUPERPOSITION
+from torchcps.errors import ConvergenceError
+from torchcps.formats.state import StateRecord
 from torchcps.models.frame import Frame
 from torchcps.models.layout import Layout
 from torchcps.states.construction import product_correlator
 from torchcps.states.cps import CPS
+from torchcps.states.enlarge import truncated
 
 MAX_PROBES = 3
 PROBE_ENTRIES = 2**14
 PROBE_STEPS = 150
+NEAR_AN_EIGENSTATE = 0.03  # its √variance, in units of the largest coupling
+CHECKED_BOND, CHECKED_STATES, CHECK_WORK = 6, 256, 2.0
 CLEARLY_LOWER = 1e-6  # in units of the largest coupling
 # Blocks alone leave a mark on a uniform phase. True order changes a density matrix by more.
 SITE_ORDER, BOND_ORDER = 0.08, 0.2
@@ -94,9 +101,36 @@ def lower_state_cautions(search: Search, energy: float) -> list[str]:
         lowest = min(rival.energy for rival in lower)
         period = min(rival.period for rival in lower if rival.energy <= lowest + margin)
         return [_advice(problem, lowest + problem.constant, period)]
+    if instability := _instability(problem, best):
+        return instability
     # A repair is the last start, and with a bond it is only made for two copies.
     may_be_superposed = misfits or (best.layout.bond > 1 and len(search.progress.finished) > 1)
     return [SUPERPOSITION] if may_be_superposed and holds_two_copies(best) else []
+
+
+def _instability(problem: Problem, best: StateRecord) -> list[str]:
+    """Only a state that is close to an eigenstate can pass for the ground state in this way."""
+    states = best.layout.memories * min(best.layout.bond, CHECKED_BOND)
+    if states > CHECKED_STATES or not may_be_unstable(problem):
+        return []
+    state = CPS.from_record(best).to(problem.device)
+    try:
+        variance = abs(state.variance(problem.frozen).item())
+        if variance > (NEAR_AN_EIGENSTATE * problem.scale) ** 2:
+            return []
+        smaller = CPS.from_record(truncated(state.environment(), CHECKED_BOND))
+        if smaller.bond < state.bond:
+            variance = abs(smaller.variance(problem.frozen).item())
+        probe = Probe(problem, smaller.record(), variance, Account(CHECK_WORK, lambda: False))
+        deficit, _, _ = check_stability(probe, None)
+    except ConvergenceError:
+        return []
+    if deficit <= max(variance / problem.scale, problem.tol):
+        return []
+    return [
+        "This is not the ground state: some of its excitations have a negative energy, and would "
+        f"lower it by about {deficit:.1e}. Leave the shape out."
+    ]
 
 
 def _advice(problem: Problem, energy: float, period: int) -> str:

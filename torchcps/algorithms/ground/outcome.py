@@ -3,6 +3,7 @@
 from dataclasses import dataclass, replace
 
 from torchcps.algorithms.budget import remedy
+from torchcps.algorithms.cutoff import beyond_the_cutoff, cutoff_caution, has_cutoff
 from torchcps.algorithms.ground.automatic.search import AutomaticSearch
 from torchcps.algorithms.ground.lower_states import lower_state_cautions
 from torchcps.algorithms.ground.options import SearchOptions
@@ -13,7 +14,10 @@ from torchcps.cautions import MISSED, SUPERPOSITION, unconverged_caution
 from torchcps.errors import InputError
 from torchcps.formats.state import StateRecord
 from torchcps.models.operator import Operator
+from torchcps.states.cps import CPS
 from torchcps.states.measure.observables import Observe
+
+SPARE_SHARE = 0.5
 
 
 @dataclass(frozen=True)
@@ -32,6 +36,8 @@ class Outcome:
     error: float | None = None
     accuracy: float | None = None
     variances: tuple[float, ...] = ()  # of the states
+    unseen_error: float = 0.0  # of an operator of norm 1
+    spare_work: float | None = None  # for a gradient, if its shape may grow
 
 
 def new_search(
@@ -53,6 +59,9 @@ def outcome_of(search: BaseSearch) -> Outcome:
     outcome = _of_starts(search) if isinstance(search, Search) else _of_race(search)
     terms, layout = search.problem.schedule.terms(), outcome.states[-1].layout
     cautions = lattice_cautions(terms, layout, is_given=outcome.accuracy is None)
+    if has_cutoff(layout.system):
+        state = CPS.from_record(outcome.states[-1]).requires_grad_(False).environment()
+        cautions += cutoff_caution(beyond_the_cutoff(state), layout.system)
     return replace(outcome, warnings=outcome.warnings + cautions)
 
 
@@ -104,5 +113,7 @@ def _of_race(search: BaseSearch) -> Outcome:
         is_minimum=best.gradient_norm <= search.problem.tol,
         error=search.error,
         accuracy=search.accuracy,
-        variances=tuple(one.variance for one in search.best.rounds[-1 - len(smaller) :]),
+        variances=tuple(search.variances),
+        unseen_error=search.unseen_error,
+        spare_work=None if search.fixed.bond else SPARE_SHARE * search.budget.work,
     )

@@ -1,12 +1,17 @@
 """How a converged ground state moves with its couplings, by implicit differentiation of ∇E = 0."""
 
+import contextlib
+import math
+import warnings
+from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from torchcps.algorithms.weak_couplings import WEAK, weak_caution
+from torchcps.algorithms.ground.neighbours import Minimum
+from torchcps.algorithms.nudges import WEAK, weak_caution
 from torchcps.engines.route import Route
 from torchcps.errors import ConvergenceError, warn
 from torchcps.linalg.bicgstab import LinearMap
@@ -28,24 +33,97 @@ MAX_ITERATIONS = 2000
 SHIFT = 30
 SMALLEST_SHIFT = 1e-11
 UNSETTLED = 1e-4  # the change of a response under ten times the shift, from which it is doubtful
+SAFETY = 3.0
+TOLERATED, TOLERATED_IN_UNITS = 0.01, 1e-3  # of a gradient, and of its natural size
 
 
-def responsive(state: CPS, frozen: Terms, parts: Parts) -> CPS:
-    """A copy of the ground state of `frozen` whose correlator is a function of the weights."""
+class Doubt:
+    """The slopes in a smaller state, which wait for those of the result to be compared with.
+
+    `share` is the part of their difference that the result is likely to be off by.
+    """
+
+    def __init__(self, share: float) -> None:
+        self.share = share
+        self.slopes: Tensor | None = None
+
+    def caution(self, slopes: Tensor, natural: Tensor) -> str | None:
+        """`natural` is the size that each slope has where nothing cancels."""
+        if self.slopes is None:
+            return None
+        errors, self.slopes = self.share * (slopes - self.slopes.to(slopes)).abs(), None
+        if (errors <= TOLERATED * slopes.abs() + TOLERATED_IN_UNITS * natural).all():
+            return None
+        return (
+            f"A gradient through the ground state may be off by {errors.max():.1e}: it still "
+            "changes as the state grows. Give a tighter accuracy. At a critical point it may have "
+            "no limit."
+        )
+
+
+class _Compared(torch.autograd.Function):
+    """The identity. On the way back it first finds the slopes of a smaller state's value."""
+
+    @staticmethod
+    def forward(ctx: Any, value: Tensor, smaller: tuple[Tensor, list[Tensor], Doubt]) -> Tensor:
+        ctx.smaller = smaller
+        return value.clone()
+
+    @staticmethod
+    def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor, None]:
+        value, weights, doubt = ctx.smaller
+        # A state that is too small may have no response. It then says nothing about this one.
+        with contextlib.suppress(ConvergenceError), warnings.catch_warnings():
+            warnings.simplefilter("ignore")
+            found = torch.autograd.grad(
+                value, weights, gradient, retain_graph=True, create_graph=False
+            )
+            doubt.slopes = torch.stack([slope.cpu() for slope in found])
+        return gradient, None
+
+
+def measured(
+    function: Callable[[CPS], Tensor], last: Minimum, smaller: Minimum | None, parts: Parts
+) -> Tensor:
+    """A function of a ground state, whose gradient is held against that in the smaller state."""
+    if smaller is None or not last.variance < smaller.variance:
+        return function(responsive(last, parts))
+    doubt = Doubt(min(SAFETY * math.sqrt(last.variance / smaller.variance), SAFETY / 2))
+    value = function(responsive(last, parts, doubt))
+    copies = [(weight.detach().requires_grad_(), operator) for weight, operator in parts]
+    other = function(responsive(smaller, copies))
+    pair = value, other
+    if (
+        not all(isinstance(x, Tensor) and x.requires_grad for x in pair)
+        or value.shape != other.shape
+    ):
+        return value
+    compared = _Compared.apply(value, (other, [weight for weight, _ in copies], doubt))
+    return compared.as_subclass(type(value))
+
+
+def responsive(minimum: Minimum, parts: Parts, doubt: Doubt | None = None) -> CPS:
+    """A copy of a ground state whose correlator is a function of the weights."""
     with torch.no_grad():
-        copy = state.canonical()
+        copy = minimum.state.canonical()
     if not parts:
         return CPS.computed(copy.layout, copy.correlator.detach())
     weights, operators = zip(*parts, strict=True)
-    return CPS.computed(copy.layout, _Minimum.apply(copy, frozen, operators, *weights))
+    tensor = _Minimum.apply(minimum._replace(state=copy), operators, doubt, *weights)
+    return CPS.computed(copy.layout, tensor)
 
 
 class _Minimum(torch.autograd.Function):
     @staticmethod
     def forward(
-        ctx: Any, state: CPS, frozen: Terms, operators: tuple[Terms, ...], *weights: Tensor
+        ctx: Any,
+        minimum: Minimum,
+        operators: tuple[Terms, ...],
+        doubt: Doubt | None,
+        *weights: Tensor,
     ) -> Tensor:
-        ctx.state, ctx.frozen, ctx.operators = state, frozen, operators
+        state, frozen = minimum.state, minimum.hamiltonian.terms
+        ctx.state, ctx.frozen, ctx.operators, ctx.doubt = state, frozen, operators, doubt
         ctx.weak = [
             operator
             for weight, operator in zip(weights, operators, strict=True)
@@ -89,8 +167,12 @@ class _Minimum(torch.autograd.Function):
                     f"A gradient through the ground state may be off by {change:.0e}: it rests on "
                     "bond states that the search has not converged. Lower tol."
                 )
-        if caution := weak_caution(ctx.weak, Route(engine="torch"), [environment]):
-            warn(caution)
+        cautions = [weak_caution(ctx.weak, Route(engine="torch"), [environment])]
+        if ctx.doubt:
+            length = abs(real_dot(gradient, environment.natural(gradient))) ** 0.5
+            norms = torch.tensor([algebra.norm(operator) for operator in ctx.operators]).to(found)
+            cautions.append(ctx.doubt.caution(found, length * norms / size(ctx.frozen)))
+        warn(*filter(None, cautions))
         return None, None, None, *(x.to(d) for x, d in zip(found, ctx.devices, strict=True))
 
 

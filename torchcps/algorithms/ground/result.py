@@ -1,6 +1,5 @@
 """The result of a search."""
 
-import contextlib
 import math
 import sys
 from collections.abc import Callable
@@ -13,21 +12,30 @@ import torch
 from torch import Tensor
 
 from torchcps.algorithms.budget import USUAL_EDGES, USUAL_ITERATIONS, Prices
-from torchcps.algorithms.ground.automatic.limits import distance_to_limit
+from torchcps.algorithms.ground.automatic.limits import (
+    TWIN_SHARE,
+    distance_to_limit,
+    false_orders,
+)
 from torchcps.algorithms.ground.automatic.reference import error_of_energy
+from torchcps.algorithms.ground.neighbours import UNHELD, Minimum, is_blind, neighbours_of
 from torchcps.algorithms.ground.outcome import outcome_of
-from torchcps.algorithms.ground.response import responsive
+from torchcps.algorithms.ground.response import measured, responsive
 from torchcps.algorithms.ground.search import BaseSearch
 from torchcps.algorithms.ground.starts import Start
+from torchcps.algorithms.nudges import direction_of, warning_on_backward, with_slope_of
 from torchcps.digits import with_error
 from torchcps.drawing import draw
 from torchcps.errors import ConvergenceError, InputError
+from torchcps.formats.state import StateRecord
 from torchcps.models import terms as algebra
 from torchcps.models.frame import Basis
 from torchcps.models.operator import Hamiltonian, Operator, as_operator, size
 from torchcps.states.cps import CPS
-from torchcps.states.measure.expectation import live_parts
+from torchcps.states.measure.expectation import Parts, live_parts
 from torchcps.states.measure.measured import keeping_gradients
+from torchcps.states.measure.spectrum import bias_of_length
+from torchcps.states.partners import image, local_states
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -118,22 +126,48 @@ class GroundState:
             raise InputError("This search was given its shape. For error bars, give an accuracy.")
         if isinstance(quantity, str) and quantity in ("entropy", "correlation_length"):
             quantity = getattr(CPS, quantity)
-        values = []
-        for state in (*self.smaller_states(), self.state):
-            with torch.no_grad():
-                value = quantity(state) if callable(quantity) else state.expect(quantity)
-            values.append(value.cpu().numpy() if isinstance(value, Tensor) else np.asarray(value))
+
+        @torch.no_grad()
+        def value_in(state: CPS) -> np.ndarray:
+            value = quantity(state) if callable(quantity) else state.expect(quantity)
+            return value.cpu().numpy() if isinstance(value, Tensor) else np.asarray(value)
+
         unit, widest = 1.0, math.inf
         if not callable(quantity):
             unit = algebra.norm(algebra.freeze(as_operator(quantity, self._frozen.system).terms))
             widest = 2 * unit * math.sqrt(self._frozen.levels - 1)
-        # What the last descent left undone does not show as a change.
-        floor = unit * (self.gradient_norm + self._outcome.error) / self._scale
+        values = [value_in(state) for state in (*self.smaller_states(), self.state)]
         with np.errstate(invalid="ignore", over="ignore"):
-            distance = distance_to_limit(values, self._outcome.variances)
-        errors = np.nan_to_num(distance, nan=math.inf, posinf=math.inf) + floor
-        errors = np.minimum(errors, widest)
+            errors = distance_to_limit(values, self._outcome.variances)
+            for twin in map(value_in, self._false_twins):
+                if twin.shape == errors.shape:
+                    errors = np.maximum(errors, TWIN_SHARE * np.abs(twin - values[-1]))
+        errors = np.nan_to_num(errors, nan=math.inf, posinf=math.inf)
+        errors = np.minimum(errors + unit * self._outcome.unseen_error, widest)
+        if quantity is CPS.correlation_length:
+            variance = self._outcome.variances[-1] / self._scale**2
+            errors = np.maximum(
+                errors, bias_of_length(values[-1].item(), self.state.layout, variance)
+            )
         return errors if errors.ndim else float(errors)
+
+    @cached_property
+    def _false_twins(self) -> list[CPS]:
+        """The partners of the state under the symmetries that the ground state may well keep."""
+        assert self._outcome.error is not None
+        with torch.no_grad():
+            environments = [
+                state.environment() for state in (*self.smaller_states()[-1:], self.state)
+            ]
+        locals_ = [local_states(environment) for environment in environments]
+        orders = false_orders(self._frozen, locals_, self._outcome.variances, self._outcome.error)
+        own = StateRecord(self.state.layout, environments[-1].correlator.detach())
+        twins = (
+            image(own, one)
+            for one, order in orders.items()
+            if order > self._outcome.unseen_error / 4
+        )
+        return [CPS.from_record(twin) for twin in twins if twin]
 
     def describe(self) -> str:
         """For the package's own use: the Hamiltonian, for a title."""
@@ -193,15 +227,54 @@ class GroundState:
             >>> f"{h.grad:.3f}"
             '0.024'
         """
-        state = self.following_state()
-        with keeping_gradients() if state.correlator.requires_grad else contextlib.nullcontext():
-            return function(state)
+        parts = self._live_parts()
+        if not parts:
+            return function(
+                CPS.computed(self.state.layout, self.state.canonical().correlator.detach())
+            )
+        with keeping_gradients():
+            if not self._neighbours:
+                value = measured(function, self._minimum(), self._smaller_minimum(), parts)
+                return warning_on_backward(value, UNHELD) if self._neighbours is None else value
+            value = function(responsive(self._minimum(), []))
+            near = [function(state) for state in self.following_neighbours()]
+        if all(isinstance(one, Tensor) and one.shape == value.shape for one in near):
+            return with_slope_of(value, near)
+        raise InputError(
+            "A small shape is exact here, so the gradient comes from larger states. The function "
+            "must give one tensor, whose size does not depend on that of the state."
+        )
+
+    def _minimum(self) -> Minimum:
+        return Minimum(self._frozen, self.state, self.variance)
+
+    def _smaller_minimum(self) -> Minimum | None:
+        states, variances = self.smaller_states(), self._outcome.variances
+        return Minimum(self._frozen, states[-1], variances[-2]) if states else None
+
+    @cached_property
+    def _neighbours(self) -> list[Minimum] | None:
+        """None if the shape misses the derivative and may not grow, or they were not found."""
+        operators = [operator for _, operator in self._live_parts()]
+        if not any(map(algebra.without_constant, operators)):
+            return []
+        if self._outcome.spare_work is None:
+            return None if is_blind(self._minimum(), direction_of(operators)) else []
+        return neighbours_of(self._minimum(), direction_of(operators), self._outcome.spare_work)
 
     def following_state(self) -> CPS:
         """For the package's own use: the state as a function of the tensor couplings."""
+        return responsive(self._minimum(), self._live_parts())
+
+    def following_neighbours(self) -> list[CPS]:
+        """For the package's own use: the states that give its gradient, if its own shape cannot."""
+        parts = self._live_parts()
+        return [responsive(one, parts) for one in (parts and self._neighbours) or ()]
+
+    def _live_parts(self) -> Parts:
         frozen, parts = self._frozen.terms, live_parts(self._hamiltonian.terms)
         if not parts:
-            return responsive(self.state, frozen, parts)
+            return parts
         if not self._outcome.is_minimum:
             raise ConvergenceError(
                 f"The search ended with {self.status} at the gradient norm "
@@ -213,7 +286,7 @@ class GroundState:
                 "The couplings have changed since this ground state was found. "
                 "Call ground_state again."
             )
-        return responsive(self.state, frozen, parts)
+        return parts
 
     def expect(self, operator: Operator | str, site: int | None = None) -> Tensor:
         """`CPS.expect` through `measure`.

@@ -2,17 +2,21 @@
 
 import math
 from dataclasses import replace
-from typing import Any
+from functools import cached_property
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import torch
 
 from torchcps.algorithms.evolution.automatic.quench import AutomaticQuench
+from torchcps.algorithms.evolution.error_bars import FALSE_ORDER, LENGTH, MIXED
 from torchcps.algorithms.evolution.options import QuenchOptions
 from torchcps.algorithms.evolution.quench import Quench
 from torchcps.algorithms.evolution.stepper import BaseQuench
 from torchcps.algorithms.history import Row
+from torchcps.algorithms.thermal.balance import ORDERED, WALLS, Balance, mixture, orbit
 from torchcps.algorithms.thermal.quantities import THERMODYNAMIC, sorted_out
+from torchcps.engines.environment import Environment, environment_of
 from torchcps.formats.state import StateRecord
 from torchcps.models import terms as algebra
 from torchcps.models.layout import Layout
@@ -20,6 +24,12 @@ from torchcps.models.operator import Hamiltonian
 from torchcps.states.construction import product_correlator
 from torchcps.states.measure.correlations import structure_factor
 from torchcps.states.measure.observables import Observables, Observe
+from torchcps.states.measure.spectrum import correlation_length
+
+if TYPE_CHECKING:  # numba is slow to import
+    from torchcps.engines.compiled.meter import Meter
+
+HAS_WALLS = 50  # a length that no single ordered state has
 
 
 def infinite_temperature(layout: Layout) -> StateRecord:
@@ -38,6 +48,55 @@ class Cooling(Quench):
         ordinary, self.responding, _ = sorted_out(observe, hamiltonian)
         own = [*THERMODYNAMIC, *self.responding]
         return Observables(ordinary, hamiltonian.system, reserved, supplied=own)
+
+    @cached_property
+    def _balance(self) -> Balance:
+        hamiltonian = self.problem.schedule.hamiltonian
+        assert isinstance(hamiltonian, Hamiltonian)
+        return Balance(hamiltonian, self.problem.tol)
+
+    def _observe(self, state: Environment, meter: "Meter | None", notes: Row) -> Row:
+        """A faint order is averaged away, and an ordered state is replaced by its mixture."""
+        orders = self._balance.orders(state)
+        notes[FALSE_ORDER], broken = self._balance.doubt(orders), self._balance.broken(orders)
+        row = super()._observe(state, meter, notes)
+        if not broken:
+            return row
+        partners = orbit(state, broken)
+        if (order := max(broken.values())) > ORDERED:
+            notes[MIXED], notes[LENGTH], mixed = order, math.inf, mixture(partners)
+            partners = [environment_of(mixed.layout, mixed.correlator)]
+            left = self._balance.broken(self._balance.orders(partners[0]))
+            notes[FALSE_ORDER] += max(left.values(), default=0.0)
+        rows = [self.observables.of_operators_and_functions(one, self.time) for one in partners]
+        return row | {name: float(np.mean([one[name] for one in rows])) for name in rows[0]}
+
+    @property
+    def _needs_state(self) -> bool:
+        return super()._needs_state or bool(self.responding)
+
+    def _last_mixture(self) -> StateRecord | None:
+        state = self.flow.point.environment.refined()
+        broken = self._balance.broken(self._balance.orders(state))
+        return (
+            mixture(orbit(state, broken)) if max(broken.values(), default=0.0) > ORDERED else None
+        )
+
+    def latest(self) -> StateRecord:
+        return (self.done and self._last_mixture()) or super().latest()
+
+    def cautions(self) -> list[str]:
+        """A state that still holds walls of its own has domains shorter than those of a mixture."""
+        cautions = super().cautions()
+        if self.done and self._last_mixture():
+            length = correlation_length(self.flow.point.environment.refined(), rtol=1e-6).item()
+            if HAS_WALLS < length < 1 / (HAS_WALLS * WALLS):
+                cautions.append(
+                    "The last state was evened out over its ordered partners, which leaves its own "
+                    f"correlation_length() and structure_factor() wrong. Its domains span about "
+                    f"{length:.1g} sites. For those two, give a tighter accuracy."
+                )
+        return cautions
 
     def _supply(self) -> Row:
         """ln Z falls by the energy for each unit of β."""

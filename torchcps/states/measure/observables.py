@@ -194,10 +194,10 @@ class Observables:
         for function in self.functions.values():
             _call(function, environment)
 
-    def _prepare(self, meter: "Meter | None") -> None:
+    def _prepare(self, meter: "Meter") -> None:
         self._meter, self._prepared = meter, {}
         for name, operator in self.operators.items():
-            if meter is not None and not algebra.has_couplings(operator.terms):
+            if not algebra.has_couplings(operator.terms):
                 self._prepared[name] = operator.prepared(meter)
 
     def measure(
@@ -208,16 +208,22 @@ class Observables:
         tail: entanglement.Tail = entanglement.WHOLE,
     ) -> dict[str, float]:
         """A `meter` measures faster, once it has prepared the operators."""
-        if meter is not self._meter:
-            self._prepare(meter)
         row = {}
         if "entropy" in self.of_a_state:
             self.last_entropy = entanglement.entropy_without(environment, tail)
             row["entropy"] = self.last_entropy.value
         if "correlation_length" in self.of_a_state:
             row["correlation_length"] = spectrum.length_on_the_lattice(environment).item()
+        return row | self.of_operators_and_functions(environment, time, meter)
+
+    def of_operators_and_functions(
+        self, environment: Environment, time: float | None, meter: "Meter | None" = None
+    ) -> dict[str, float]:
+        if meter is not None and meter is not self._meter:
+            self._prepare(meter)
+        row = {}
         for name, operator in self.operators.items():
-            if name in self._prepared:
+            if meter is not None and name in self._prepared:
                 value = self._prepared[name](environment)
             else:
                 value = complex(operator.measure(environment, time).item())

@@ -12,10 +12,15 @@ from torchcps.engines.environment.transfer import MatrixBra, ScalarBra, mixed_tr
 from torchcps.formats.state import StateRecord
 from torchcps.linalg.arnoldi import generic_vector, leading_eigenpair
 from torchcps.linalg.implicit import first_order_only
+from torchcps.models.layout import Layout
 
 UNCORRELATED = 1e-7
 UNRESOLVED = 1e-13
 ROUGH = 1e-3  # the residual of an eigenvector that only an estimate needs
+
+# A state holds correlations down to about its own error. So it reads their decay off some
+# ln(1 / variance) lengths, over which a power of the distance still passes for part of it.
+BIAS_IN_LENGTHS, BIAS_IN_STRIDES = 3.0, 3.0
 
 
 def _leading_modulus(
@@ -66,6 +71,15 @@ def length_on_the_lattice(environment: Environment) -> Tensor:
     """The correlation length as users get it: on a lattice it counts columns."""
     lattice = environment.layout.frame.lattice
     return correlation_length(environment) / (lattice.column if lattice else 1)
+
+
+def bias_of_length(length: float, layout: Layout, variance: float) -> float:
+    """How much longer the true `length_on_the_lattice` may be, though growth shows no change.
+
+    The variance is in units of the largest coupling.
+    """
+    stride = layout.stride / (layout.frame.lattice.column if layout.frame.lattice else 1)
+    return (BIAS_IN_LENGTHS * length + BIAS_IN_STRIDES * stride) / max(-math.log(variance), 1.0)
 
 
 def return_rate(bra: StateRecord, ket: StateRecord) -> Tensor:

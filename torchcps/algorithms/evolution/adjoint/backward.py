@@ -1,6 +1,7 @@
 """The costates of a quench, from its last report that matters back to its start."""
 
 import itertools
+import math
 from collections.abc import Hashable
 
 import numpy as np
@@ -13,7 +14,8 @@ from torchcps.algorithms.evolution.adjoint.reports import Reports
 from torchcps.algorithms.evolution.adjoint.tape import Stretch, TapedQuench
 from torchcps.algorithms.evolution.quench import Flows
 from torchcps.algorithms.evolution.real_time import BACKWARDS, FORWARDS, Flow
-from torchcps.algorithms.weak_couplings import WEAK, weak_caution
+from torchcps.algorithms.evolution.trust import ERROR
+from torchcps.algorithms.nudges import WEAK, cancelled_caution, weak_caution
 from torchcps.engines.adjoint import Adjoint
 from torchcps.engines.einsum.adjoint import before_normalising
 from torchcps.engines.engine import Point
@@ -64,8 +66,12 @@ class Backward:
         states = [flows[0].point.environment for flows in (kept[len(kept) // 2], self.quench.flows)]
         found = [self.drift.caution(self._reported * scale, reaches_the_start)]
         if self.quench.trust.every and self.quench.trust.doubtful_from() is None:
-            weak = self.parts.weaker_than(WEAK * scale)
-            found.append(weak_caution(weak, self.problem.flow.engines.route, states))
+            weak, every = (self.parts.weaker_than(limit) for limit in (WEAK * scale, math.inf))
+            own = self.quench.trust.samples[ERROR].max() / scale
+            route = self.problem.flow.engines.route
+            found.append(
+                weak_caution(weak, route, states) or cancelled_caution(every, own, route, states)
+            )
         return [caution for caution in found if caution]
 
     def _add(self, index: int, costate: Tensor | None) -> None:

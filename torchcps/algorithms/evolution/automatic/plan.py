@@ -202,12 +202,11 @@ class Plan:
     def _for_the_rest(self, trials: list[Trial], report: int) -> Trial:
         def cost(trial: Trial) -> float:
             last = self.reached[trial]
-            if last < 1 or self.times[last] == self.times[0]:
+            first = (2 * last) // 3 if last > 0 else -1  # the later steps are the dearer ones
+            since = self.times[first] if first >= 0 else trial.quench.problem.start
+            if last < 0 or self.times[last] == since:
                 return math.inf
-            first = (2 * last) // 3  # the later steps are the dearer ones
-            pace = (trial.work_until(last) - trial.work_until(first)) / (
-                self.times[last] - self.times[first]
-            )
+            pace = (trial.work_until(last) - trial.work_until(first)) / (self.times[last] - since)
             return pace * (self.times[-1] - self.times[last])
 
         allowed, clock = FINISH * self.goal.work, self.goal.clock
@@ -216,7 +215,7 @@ class Plan:
         affordable = [trial for trial in trials if cost(trial) <= allowed]
         if affordable:
             return min(affordable, key=self._rank)
-        return min(trials, key=lambda trial: self.price(trial.shape))
+        return min(trials, key=lambda trial: (cost(trial), self.price(trial.shape)))
 
     def _following(self, family: Family) -> Shape | None:
         tried = [trial for trial in self.reached if self.family_of[trial] is family]

@@ -265,7 +265,7 @@ class AutomaticQuench(BaseQuench):
             if len(missed)
             else None,
             drive_resolution=self.survey.resolution if self.survey else None,
-            warnings=warnings + self.lattice_cautions(False),
+            warnings=warnings + best.quench.cautions() + self.lattice_cautions(False),
             converged=not len(missed),
             errors=self.gathered_errors(
                 {

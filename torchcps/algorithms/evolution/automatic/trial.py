@@ -4,14 +4,19 @@ from dataclasses import dataclass
 
 from torchcps.algorithms.budget import SKETCH, Prices
 from torchcps.algorithms.evolution.automatic.shapes import Shape
-from torchcps.algorithms.evolution.error_bars import Drift, stepping_error
+from torchcps.algorithms.evolution.error_bars import (
+    SMALLEST_IN_COOLING,
+    SMALLEST_RESPONSE,
+    Drift,
+    stepping_error,
+)
 from torchcps.algorithms.evolution.quench import Quench, QuenchSnapshot
+from torchcps.algorithms.evolution.real_time import COOLING
 from torchcps.algorithms.history import History, Row, Table
 from torchcps.errors import ConvergenceError
 from torchcps.formats.records import stored
 from torchcps.models.layout import Layout
 
-LEDGER = ("work", "integral", "tail")
 EARLY = 3  # thresholds of growth, which is about what a bond misses before it has grown
 LATE = 0.5  # thresholds: the amplitude that a new bond state would have had by then
 
@@ -31,7 +36,7 @@ class Trial:
 
     def __init__(self, shape: Shape, quench: Quench) -> None:
         self.shape, self.quench = shape, quench
-        self.ledger = History(LEDGER)
+        self.ledger = History(("work", "integral"))
         self.work = 0.0
         self.failure: str | None = None
         self._prices: dict[Layout, Prices] = {}
@@ -71,7 +76,7 @@ class Trial:
             integral = self.quench.trust.extrapolated(self.quench.flow.time)
             entropy, layout = self.quench.observables.last_entropy, self.quench.flow.point.layout
             self.work += SKETCH * entropy.rank**2 * layout.memories * layout.bond
-            self.ledger.append({"work": self.work, "integral": integral, "tail": entropy.error})
+            self.ledger.append({"work": self.work, "integral": integral})
 
     def work_until(self, report: int) -> float:
         return self.ledger.columns["work"][report] if report >= 0 else 0.0
@@ -88,8 +93,9 @@ class Trial:
         has_grown = row["bond"] > problem.layout.bond
         threshold = problem.flow.relative_threshold if has_grown else 0.0
         stepping = stepping_error(self.shape.tol, row["steps"]) + LATE * threshold
-        tail = self.ledger.row(report).get("tail", 0.0)
-        return Drift(integral, min(integral, EARLY * threshold), stepping, initial, tail)
+        early, notes = min(integral, EARLY * threshold), self.quench.notes.row(report)
+        least = SMALLEST_IN_COOLING if problem.flow.method.factor == COOLING else SMALLEST_RESPONSE
+        return Drift(integral, early, stepping, initial, notes, least)
 
     def has_spare_bond(self, report: int) -> bool:
         """Whether it has missed little more than its threshold of growth allows."""
@@ -106,5 +112,4 @@ class Trial:
     def restore(self, snapshot: TrialSnapshot) -> None:
         self.quench.restore(snapshot.quench)
         self.ledger.restore(snapshot.ledger)
-        self.ledger.add_columns(LEDGER)
         self.work, self.failure = snapshot.work, snapshot.failure

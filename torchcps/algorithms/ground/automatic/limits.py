@@ -3,16 +3,22 @@
 import itertools
 import math
 from collections.abc import Sequence
-from dataclasses import replace
 
 import numpy as np
-import torch
 
-from torchcps.engines.environment import Environment
-from torchcps.states.measure.strings import density_matrix
+from torchcps.models.operator import Hamiltonian, size
+from torchcps.models.symmetries import Symmetry, symmetries_of, translations
+from torchcps.states.partners import order_parameter
 
-SAFETY = 3.0
+SAFETY = 2.0
 SLOWEST = 0.9  # the ratio of successive changes, beyond which a value hardly converges
+JUMP = 1.5  # a change that grew by more than this is no slow drift, and tells of no ratio
+
+# A false order goes as a power of the variance, 1/16 for the critical Ising chain. A true one does
+# not change.
+FALSE_ORDER = 0.005
+FAINT_ORDER = 30  # times the error of the state: an order below this may be a rest of the start
+TWIN_SHARE = 2 / 3  # of the way to a partner, within which the mean of all partners lies
 
 
 def distance_to_limit(values: Sequence[np.ndarray], variances: Sequence[float]) -> np.ndarray:
@@ -21,28 +27,44 @@ def distance_to_limit(values: Sequence[np.ndarray], variances: Sequence[float]) 
     It is the rest of a geometric series. The error of a state goes with √variance, so a series that
     seems to fall faster than that does so by chance, as when a bond cuts a multiplet.
     """
-    changes = [np.abs(after - before) for before, after in itertools.pairwise(values)]
+    steps = [after - before for before, after in itertools.pairwise(values)]
     falls = [math.sqrt(variances[-1] / variance) for variance in variances[:-1]]
-    if not changes:
+    if not steps:
         return np.zeros(np.shape(values[0]))
-    ratio = np.full_like(changes[-1], falls[-1], dtype=float)
+    change = np.abs(steps[-1])
+    ratio = np.full_like(change, falls[-1], dtype=float)
     by_chance = np.zeros_like(ratio)
-    if len(changes) > 1:
-        measured = changes[-1] / np.maximum(changes[-2], 1e-300)
-        # What converges more slowly than the state is critical, and slows down further.
-        ratio = np.where(measured > ratio, np.sqrt(measured), ratio)
-        by_chance = changes[-2] * min(falls[-2], 1.0) ** 1.5
+    if len(steps) > 1:
+        measured = change / np.maximum(np.abs(steps[-2]), 1e-300)
+        # What keeps drifting more slowly than the state converges is critical.
+        keeps_its_way = (steps[-1] * np.conj(steps[-2])).real > 0
+        ratio = np.where(keeps_its_way & (measured < JUMP), np.maximum(measured, ratio), ratio)
+        by_chance = np.abs(steps[-2]) * min(falls[-2], 1.0) ** 1.5
     ratio = np.minimum(ratio, SLOWEST)
-    return np.maximum(SAFETY * changes[-1] * ratio / (1 - ratio), by_chance)
+    return np.maximum(SAFETY * change * ratio / (1 - ratio), by_chance)
 
 
-@torch.no_grad()
-def one_site_states(state: Environment) -> np.ndarray:
-    """The density matrix of each site of a stride."""
-    kind = torch.float64 if state.layout.is_plain else torch.complex128
-    whole = replace(
-        state, correlator=state.correlator.to(torch.complex128), density=state.density.to(kind)
+def false_orders(
+    hamiltonian: Hamiltonian,
+    locals_: Sequence[np.ndarray],
+    variances: Sequence[float],
+    excess: float,
+) -> dict[Symmetry, float]:
+    """The symmetries that the last state breaks, though the ground state may not, and by how much.
+
+    `locals_` are the `local_states` as it grew, and `excess` is the error of its energy.
+    """
+    terms, system, period = hamiltonian.terms, hamiltonian.system, len(locals_[-1])
+    symmetries = symmetries_of(terms, system) + translations(
+        system.levels, hamiltonian.cell, period
     )
-    return (
-        torch.stack([density_matrix(whole, [x]) for x in range(state.layout.stride)]).cpu().numpy()
-    )
+    doubtful, error = {}, math.sqrt(excess / size(terms))
+    for symmetry in symmetries:
+        *earlier, order = (order_parameter(local, symmetry) for local in locals_[-2:])
+        is_settled = order > FAINT_ORDER * error
+        if earlier and is_settled:
+            fall = max(math.log(variances[-2] / variances[-1]), 1.0)
+            is_settled = abs(order - earlier[0]) < FALSE_ORDER * fall * order
+        if order > 0 and not is_settled:
+            doubtful[symmetry] = order
+    return doubtful

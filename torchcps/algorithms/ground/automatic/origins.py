@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from torchcps.algorithms.couplings import covering_width, diagonal_reach, strongest_axis
-from torchcps.algorithms.ground.automatic.condensate import Seed
+from torchcps.algorithms.ground.condensate import Seed
 from torchcps.algorithms.ground.mean_field import Minimum, close_rivals
 from torchcps.algorithms.ground.options import SearchOptions
 from torchcps.algorithms.ground.problem import Problem

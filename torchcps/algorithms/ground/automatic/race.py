@@ -12,7 +12,7 @@ from torchcps.algorithms.budget import USUAL_EDGES, USUAL_ITERATIONS, Prices
 from torchcps.algorithms.ground.automatic.branch import Branch
 from torchcps.algorithms.ground.automatic.moves import next_layouts
 from torchcps.algorithms.ground.automatic.origins import FREE, Fixed, Origin
-from torchcps.algorithms.ground.automatic.stability import Check
+from torchcps.algorithms.ground.stability import Check
 
 RIVALS_SHARE = 0.4  # of the leader's work, for all rivals together
 LONGER_STRIDE = 3  # a longer period must be this much better, or it only mimics the shorter one
@@ -121,6 +121,15 @@ class Race:
         if witness is None:
             return max(own, 2 * excess)
         return max(energy - self.energies[witness] + self.errors[witness], excess, 0.0)
+
+    def other_state(self, n: int) -> float:
+        """How far an operator of norm 1 may lie from its value in a state that is not this one's.
+
+        A dilute gas gains the cube of its density. Any other change costs its square.
+        """
+        deficit = DEFICIT_SAFETY * self.deficits[n]
+        rest = max(self.bound(n) - self._own_errors[n] - deficit, 0.0)
+        return 2 * (deficit / self.scale) ** (1 / 3) + 1.5 * math.sqrt(rest / self.scale)
 
     def _score(self, n: int) -> float:
         last = self.branches[n].last

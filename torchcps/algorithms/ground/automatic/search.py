@@ -8,7 +8,7 @@ import torch
 
 from torchcps.algorithms.budget import Account, Budget, Clock, Prices
 from torchcps.algorithms.ground.automatic.branch import ROUNDING, Branch, Round
-from torchcps.algorithms.ground.automatic.limits import distance_to_limit, one_site_states
+from torchcps.algorithms.ground.automatic.limits import TWIN_SHARE, distance_to_limit, false_orders
 from torchcps.algorithms.ground.automatic.moves import next_layouts
 from torchcps.algorithms.ground.automatic.origins import (
     FREE,
@@ -18,14 +18,18 @@ from torchcps.algorithms.ground.automatic.origins import (
     frame_problem,
 )
 from torchcps.algorithms.ground.automatic.race import Race
-from torchcps.algorithms.ground.automatic.stability import Check, Probe, check_stability
 from torchcps.algorithms.ground.growth import with_larger_bond
 from torchcps.algorithms.ground.mean_field import MARGIN, random_spinors
 from torchcps.algorithms.ground.methods.descent import Descent
 from torchcps.algorithms.ground.options import SearchOptions
 from torchcps.algorithms.ground.plans import holds_two_copies, noisy_state
 from torchcps.algorithms.ground.search import BaseSearch, read_seed
-from torchcps.algorithms.ground.signs import connects_all
+from torchcps.algorithms.ground.stability import (
+    Check,
+    Probe,
+    check_stability,
+    may_be_unstable,
+)
 from torchcps.algorithms.ground.starts import seed_of
 from torchcps.algorithms.history import Row, Table
 from torchcps.algorithms.identity import require_same_state
@@ -43,6 +47,7 @@ from torchcps.models.terms import has_couplings, norm
 from torchcps.states.construction import kick, make_generator
 from torchcps.states.enlarge import enlarge
 from torchcps.states.measure.observables import Observe
+from torchcps.states.partners import local_states
 
 DEFAULT_ACCURACY = 1e-6  # of the weaker of the two couplings that compete
 ERROR_COLUMN = "energy_error"
@@ -54,6 +59,8 @@ ORDER_WEIGHT = 4  # from an entry of a density matrix to twice the error of an o
 CHECK_WORK = 2.0  # the most for a check of stability, beyond the work of its branch
 MOST_SEEDINGS = 2
 UNINTERRUPTED = 0.5  # of a round
+UNKNOWN = 4.0  # the error of a state of which nothing is known
+GRADIENT_RESPONSE, ENERGY_RESPONSE = 1.5, 3.0  # of an operator of norm 1, over the largest coupling
 LOOK_EVERY = 40
 ROUND_COST = 3  # growing a state, in variances
 ROUND_CALLS = 4e-3  # and the work of preparing its engine
@@ -127,11 +134,7 @@ class AutomaticSearch(BaseSearch):
         self.seed = read_seed(options.seed)
         starts = None if options.starts is None else whole_number("starts", options.starts)
         self.origins = self._first_origins = choose_origins(problem, self.fixed, starts)
-        in_frame = problem.in_frame(problem.layout.frame)
-        is_positive = in_frame.signs is not None
-        self._needs_checks = not (
-            is_positive and connects_all(in_frame.schedule.flips(), problem.layout)
-        )
+        self._needs_checks = may_be_unstable(problem)
         self.layout = self.origins[0].layout
         least = replace(self.layout, bond=self.fixed.bond or self.layout.bond)
         require_memory(least, problem.method.memory_task, self.device, problem.is_real)
@@ -201,16 +204,41 @@ class AutomaticSearch(BaseSearch):
         )
 
     @property
+    def variances(self) -> list[float]:
+        """Of the states that the best branch has kept."""
+        return [one.variance for one in self.best.rounds[-len(self.best.states) :]]
+
+    @property
+    def unseen_error(self) -> float:
+        """The error of an operator of norm 1 that the growth of the best branch does not show."""
+        race, last, scale = self.race, self.best.last, self.problem.scale
+        assert race.leader is not None
+        left_undone = (
+            GRADIENT_RESPONSE * last.gradient_norm + ENERGY_RESPONSE * self.error
+        ) / scale
+        spread = math.sqrt(last.variance) / scale if len(self.best.rounds) == 1 else 0.0
+        return (
+            left_undone
+            + (0.0 if self.best.is_exact(scale) else spread)
+            + race.other_state(race.leader)
+        )
+
+    @property
     def uncertainty(self) -> float:
         """The error of the best state. Near a transition its order is far worse than its energy."""
         best = self.best
         if self._known_uncertainty[0] is not best:
-            variances = [one.variance for one in best.rounds[-len(best.states) :]]
-            order = distance_to_limit(
-                [one_site_states(one) for one in best.states], variances
-            ).max()
-            self._known_uncertainty = best, ORDER_WEIGHT * float(order)
-        return min(1.0, max(math.sqrt(self.error / self.problem.scale), self._known_uncertainty[1]))
+            sites = [local_states(state, pairs=False) for state in best.states]
+            drift = float(distance_to_limit(sites, self.variances).max())
+            orders = false_orders(self.problem.frozen, sites, self.variances, self.error)
+            false_order = max(orders.values(), default=0.0)
+            self._known_uncertainty = best, ORDER_WEIGHT * max(drift, TWIN_SHARE * false_order)
+        errors = (
+            math.sqrt(self.error / self.problem.scale),
+            self._known_uncertainty[1],
+            2 * self.unseen_error,
+        )
+        return min(UNKNOWN, max(errors))
 
     def _is_met(self) -> bool:
         """Also where a rival had to go without its turn, as long as each has had its first."""
@@ -300,9 +328,13 @@ class AutomaticSearch(BaseSearch):
         seeded = [one.energy - one.deficit / 2 for one in standing.checks if one.seeds]
         wants_seeds = len(seeded) < MOST_SEEDINGS and last.energy < min(seeded, default=math.inf)
         account = Account(CHECK_WORK + branch.work, self._is_late)
-        probe = Probe(self.problem, StateRecord(state.layout, state.correlator), last, account)
+        probe = Probe(
+            self.problem, StateRecord(state.layout, state.correlator), last.variance, account
+        )
         try:
-            deficit, is_conclusive, seeds = check_stability(probe, wants_seeds)
+            deficit, is_conclusive, seeds = check_stability(
+                probe, last.energy if wants_seeds else None
+            )
         except ConvergenceError:  # a superposition, which has its own warning
             deficit, is_conclusive, seeds = 0.0, False, ()
         found = deficit, is_conclusive, seeds, probe.solver.account.spent

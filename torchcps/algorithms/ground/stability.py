@@ -11,9 +11,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from torchcps.algorithms.budget import Account
-from torchcps.algorithms.ground.automatic.branch import Round
-from torchcps.algorithms.ground.automatic.condensate import ZONE, Gas, Seed, Species, seeds_of
+from torchcps.algorithms.ground.condensate import ZONE, Gas, Seed, Species, seeds_of
 from torchcps.algorithms.ground.problem import Problem
+from torchcps.algorithms.ground.signs import connects_all
 from torchcps.algorithms.spectrum.band import TURN, Band, survey_momenta, survey_size
 from torchcps.algorithms.spectrum.untwist import untwisted
 from torchcps.algorithms.spectrum.walls import partners_of
@@ -117,8 +117,9 @@ class Excited:
 class Probe:
     """The excitations of one state, whose variance limits how well they can be known."""
 
-    def __init__(self, problem: Problem, state: StateRecord, last: Round, account: Account) -> None:
-        self.energy = last.energy
+    def __init__(
+        self, problem: Problem, state: StateRecord, variance: float, account: Account
+    ) -> None:
         self.problem, self.is_real, self.scale = problem, problem.is_real, problem.scale
         self.state = CPS.from_record(state).to(problem.device)
         if not self.is_real:
@@ -126,7 +127,7 @@ class Probe:
         self.environment = self.state.environment()
         local = local_states(self.environment, pairs=False)
         self.is_superfluid = breaks_a_continuous_symmetry(local, problem.frozen)
-        self.floor = STATE_ERROR * last.variance / self.scale + 1e-12 * self.scale
+        self.floor = STATE_ERROR * variance / self.scale + 1e-12 * self.scale
         self.solver = WaveSolver(1, self.scale, account)
         self.solver.account.spent += SETUP
 
@@ -152,14 +153,21 @@ class Probe:
         if particle.lowest.energy > CONFINED * particle.lowest.residual + self.floor:
             return
         if not self.is_superfluid:
-            first, *others = partners_of(record, model, broken_symmetries(local_states(environment), model))
+            first, *others = partners_of(
+                record, model, broken_symmetries(local_states(environment), model)
+            )
             for other in others[:MOST_PARTNERS]:
                 ways = (first, other), (other, first)
                 yield [Excited(a, b, self, self.is_real, a.left) for a, b in ways]
 
 
-def check_stability(probe: Probe, wants_seeds: bool) -> tuple[float, bool, tuple[Seed, ...]]:
-    """The deficit, whether the check is conclusive, and the seeds."""
+def may_be_unstable(problem: Problem) -> bool:
+    in_frame = problem.in_frame(problem.layout.frame)
+    return in_frame.signs is None or not connects_all(in_frame.schedule.flips(), problem.layout)
+
+
+def check_stability(probe: Probe, energy: float | None) -> tuple[float, bool, tuple[Seed, ...]]:
+    """The deficit, whether the check is conclusive, and with the state's `energy` the seeds."""
     # The density of a superfluid follows the descent. An exact one is a ferromagnet, with none.
     if probe.is_real and probe.is_superfluid and probe.floor > EXACT * probe.scale:
         return 0.0, True, ()
@@ -180,8 +188,5 @@ def check_stability(probe: Probe, wants_seeds: bool) -> tuple[float, bool, tuple
         return 0.0, is_conclusive and not probe.solver.account.was_short, ()
     # Two free walls lie below any wave that holds both.
     gas = max(gases, key=lambda gas: (len(gas.bands), gas.deficit))
-    return (
-        gas.deficit,
-        True,
-        tuple(seeds_of(gas, probe.problem, probe.energy)) if wants_seeds else (),
-    )
+    seeds = () if energy is None else tuple(seeds_of(gas, probe.problem, energy))
+    return gas.deficit, True, seeds

@@ -1,0 +1,109 @@
+"""Ground states at slightly other couplings, for a gradient that the state's own shape misses.
+
+Where a small shape is exact, the bond states that a change of a coupling would fill are absent.
+A little to either side they are there, and the mean of the two gradients errs by the square of the
+distance.
+"""
+
+import contextlib
+import math
+from typing import NamedTuple
+
+import numpy as np
+import torch
+
+from torchcps.algorithms.budget import USUAL_EDGES, USUAL_ITERATIONS, Account, Clock, Prices
+from torchcps.algorithms.ground.options import SearchOptions
+from torchcps.algorithms.ground.search import Search
+from torchcps.algorithms.nudges import nudged
+from torchcps.errors import ConvergenceError
+from torchcps.models.operator import Hamiltonian, size
+from torchcps.models.terms import Terms
+from torchcps.states.cps import CPS
+from torchcps.states.enlarge import most_bond
+from torchcps.states.partners import local_states
+
+DISTANCES = (4e-3, 8e-4)  # in units of the largest coupling. The second serves near a transition
+HELD, GROWN = 0.03, 0.01  # the part of the derivative that a shape may miss, before and after
+STRAIGHT = 0.05  # the second difference of the three states, over their first
+MOST_STEPS = 600
+BLIND = 0.1  # the part of the derivative that a given shape may miss without a warning
+NEARLY_EXACT, SMALL = 1e-3, 2**12  # its √variance and its size, up to which that is looked at
+UNHELD = (
+    "A gradient through the ground state may be wrong: its shape holds the state, but not how the "
+    "state follows the couplings. Leave the shape out, or raise the budget."
+)
+
+
+class Minimum(NamedTuple):
+    """A ground state of a constant H, and its variance."""
+
+    hamiltonian: Hamiltonian
+    state: CPS
+    variance: float
+
+
+def _minimised(hamiltonian: Hamiltonian, state: CPS, bond: int, account: Account) -> Minimum:
+    options = SearchOptions(initial=state, bond=bond, method="lbfgs", max_steps=MOST_STEPS)
+    search = Search(hamiltonian, options)
+    prices, spent = Prices.of(search.layout, USUAL_EDGES), account.spent
+    while not search.done and account.allows():
+        search.step()
+        account.spent = spent + prices.total(
+            work := search.progress.work.evaluations, USUAL_ITERATIONS * work
+        )
+    found = CPS.from_record(search.latest()).to(state.device)
+    return Minimum(hamiltonian, found, max(found.variance(hamiltonian).item(), 0.0))
+
+
+def _grown(minimum: Minimum, variance: float, account: Account) -> Minimum:
+    while minimum.variance > variance and account.allows():
+        hamiltonian, state, _ = minimum
+        bond = min(max(state.bond + 2, math.ceil(1.5 * state.bond)), most_bond(state.layout))
+        minimum = _minimised(hamiltonian, state, bond, account)
+    return minimum
+
+
+def _lies_between(own: Minimum, pair: list[Minimum]) -> bool:
+    """Whether the three states lie on a line, within their errors."""
+    middle, above, below = (local_states(one.state.environment()) for one in (own, *pair))
+    bend, slope = np.abs(above + below - 2 * middle).max(), np.abs(above - below).max()
+    spread = math.sqrt(max(one.variance for one in (own, *pair))) / size(own.hamiltonian.terms)
+    return bool(bend <= STRAIGHT * slope + spread / 10 + 1e-7)
+
+
+def _in_its_shape(
+    own: Minimum, direction: Terms, distance: float, account: Account
+) -> tuple[list[Minimum], float]:
+    """The minima to either side, and the part of the derivative that they miss."""
+    models = (nudged(own.hamiltonian, direction, sign * distance) for sign in (1, -1))
+    near = [_minimised(model, own.state, own.state.bond, account) for model in models]
+    added = sum(one.variance for one in near) / 2 - own.variance
+    return near, math.sqrt(max(added, 0.0)) / distance
+
+
+@torch.no_grad()
+def is_blind(own: Minimum, direction: Terms) -> bool:
+    """Whether a given shape is all but exact, and yet misses the derivative."""
+    scale, account = size(own.hamiltonian.terms), Account(math.inf, lambda: False)
+    if own.state.layout.size > SMALL or own.variance > (NEARLY_EXACT * scale) ** 2:
+        return False
+    return _in_its_shape(own, direction, DISTANCES[0] * scale, account)[1] > BLIND
+
+
+@torch.no_grad()
+def neighbours_of(own: Minimum, direction: Terms, work: float) -> list[Minimum] | None:
+    """One on each side, or none if the shape holds the derivative. None if they were not found."""
+    scale, clock = size(own.hamiltonian.terms), Clock()
+    account = Account(work, lambda: clock.outlasts(work))
+    for distance in (scale * one for one in DISTANCES):
+        with clock, contextlib.suppress(ConvergenceError):
+            near, missed = _in_its_shape(own, direction, distance, account)
+            if missed <= HELD:
+                return []
+            if not _lies_between(own, near):
+                continue
+            pair = [_grown(one, (GROWN * distance) ** 2, account) for one in near]
+            if not account.was_short and _lies_between(own, pair):
+                return pair
+    return None
