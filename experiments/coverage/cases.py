@@ -3,7 +3,6 @@
 The benchmark runs the very line that it prints, so that pasting it gives the same result.
 """
 
-import inspect
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -11,7 +10,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-import torchcps as tc
 from experiments.coverage import free_fermions as exact
 from experiments.coverage.frames import Frame
 from experiments.coverage.free_fermions import COUPLINGS, Chain
@@ -120,16 +118,16 @@ def gap(setting):
     momentum = next((q for q in tried if exact.lowest_level(chain, q) is not None), tried[0])
 
     def compare(spectrum, **_):
-        bar = getattr(spectrum, "gap_error", 0.0)
-        compared = {"gap": Comparison(spectrum.gap, bar, exact.gap(chain), resolution)}
+        compared = {
+            "gap": Comparison(spectrum.gap, spectrum.gap_error, exact.gap(chain), resolution)
+        }
         folded = momentum + 2 * np.pi * np.arange(spectrum.period) / spectrum.period
         if (level := exact.lowest_level(chain, folded)) is not None:
-            bars = getattr(spectrum, "errors", np.zeros_like(spectrum.energies))
-            compared["level"] = Comparison(spectrum.energies[0, 0], bars[0, 0], level, resolution)
+            found = spectrum.energies[0, 0], spectrum.errors[0, 0]
+            compared["level"] = Comparison(*found, level, resolution)
         return compared
 
-    takes_budget = "budget" in inspect.signature(tc.excitations).parameters
-    arguments = f"found, [{momentum}]" + (f", budget={setting.budget:g}" if takes_budget else "")
+    arguments = f"found, [{momentum}], budget={setting.budget:g}"
     return f"{setting.search()}; spectrum = tc.excitations({arguments})", compare
 
 

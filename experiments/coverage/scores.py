@@ -1,6 +1,7 @@
 """Run a case and judge it, and sum up many."""
 
 import math
+import re
 import statistics
 import time
 import warnings
@@ -44,6 +45,15 @@ def judged(comparison):
     }
 
 
+def with_stated_bar(entry, messages):
+    """A gradient has no bar of its own, but a warning may name its error."""
+    stated = [
+        float(x) for text in messages for x in re.findall(r"state may be off by (\S+):", text)
+    ]
+    bar = max([entry["bar"], *stated])
+    return entry | {"bar": bar, "error / bar": entry["error / bar"] * entry["bar"] / bar}
+
+
 def score(seed, budget, index):
     case, variables = draw_case(seed, index, budget), {"tc": tc, "torch": torch}
     numbers, exception = {}, None
@@ -57,6 +67,8 @@ def score(seed, budget, index):
         except Exception as error:
             seconds, exception = time.process_time() - began, f"{type(error).__name__}: {error}"
     messages = [str(each.message) for each in caught if issubclass(each.category, RuntimeWarning)]
+    if "gradient" in numbers:
+        numbers["gradient"] = with_stated_bar(numbers["gradient"], messages)
     warned = any(not any(remark in message for remark in REMARKS) for message in messages)
     worst = max((entry["error / bar"] for entry in numbers.values()), default=math.inf)
     return {

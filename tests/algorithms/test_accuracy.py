@@ -63,7 +63,7 @@ def test_the_error_bars_of_observables(h):
     field = (energy(h + 1e-5) - energy(h - 1e-5)) / 2e-5
     order = max(0, 1 - h**2) ** (1 / 8)
     assert abs(found.expect("X") - field) < found.error("X") < 1e-3
-    assert abs(abs(found.expect("Z")) - order) < found.error("Z") < (2 if h == 1 else 1e-2)
+    assert abs(abs(found.expect("Z")) - order) < found.error("Z") < (0.9 if h == 1 else 1e-2)
     assert found.error(lambda state: state.correlation("Z", "Z", 3)).shape == (4,)
 
 
@@ -249,7 +249,7 @@ def test_the_false_order_of_a_critical_state_counts_in_its_quench():
     with pytest.warns(RuntimeWarning, match="was not reached.* initial state is too rough"):
         path = tc.evolve(critical, "ising(h=1)", [0, 0.1], ["Z"], accuracy=1e-2)
     assert (np.abs(path["Z"]) < path.errors["Z"]).all() and path.accurate_until is None
-    assert critical.error("Z") <= 2 and critical.error("entropy") > 0.1
+    assert abs(critical.expect("Z")) < critical.error("Z") < 1 and critical.error("entropy") > 0.1
 
 
 def test_a_ground_state_of_a_given_shape_does_not_count_as_exact():

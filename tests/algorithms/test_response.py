@@ -56,9 +56,11 @@ def test_gradients_that_would_be_wrong_are_refused():
         found.expect("X")
 
 
-def test_a_term_that_the_state_cannot_follow_gets_a_warning(recwarn):
+def test_a_term_that_a_given_shape_cannot_follow_gets_a_warning(recwarn):
     model = tc.Hamiltonian("-J*ZZ + X", J=(strength := coupling(0.0)))
-    with pytest.warns(RuntimeWarning, match="weak coupling"):
-        tc.ground_state(model).expect("ZZ").backward()
-    (slope,) = torch.autograd.grad(tc.ground_state(model, width=3).expect("ZZ"), strength)
-    assert abs(slope - 0.5) < 1e-6 and not recwarn  # second order: E = −1 − J²/4
+    with pytest.warns(RuntimeWarning, match="weak coupling|follows the couplings"):
+        tc.ground_state(model, width=1, bond=1).expect("ZZ").backward()
+    for shape in ({}, {"width": 3}):
+        (slope,) = torch.autograd.grad(tc.ground_state(model, **shape).expect("ZZ"), strength)
+        # Second order gives E = −1 − J²/4. Without a shape, the slope comes from neighbours.
+        assert abs(slope - 0.5) < (1e-6 if shape else 1e-4) and not recwarn

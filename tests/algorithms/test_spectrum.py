@@ -133,7 +133,7 @@ def test_a_bound_pair_above_the_vacuum():
     model = tc.Hamiltonian("-(BdB + BBd) - 2.5*N*(N - 1) + 3.3*N", site="boson(2)")
     found = tc.excitations(model, [0, 1], count=2)
     pair = 6.6 - np.sqrt(25 + 16 * np.cos(found.momenta / 2) ** 2)
-    assert abs(found.gap - pair[0]) < found.gap_error < 2e-4
+    assert abs(found.gap - pair[0]) < min(found.gap_error, 1e-4) and found.gap_error < 1e-3
     assert (np.abs(found.energies[:, 0] - pair) < found.errors[:, 0]).all()
     # One boson cannot decay into pairs, so it stays a level in their continuum.
     assert abs(found.energies[0, 1] - 1.3) < 1e-9 and found.in_continuum[0, 1]
@@ -184,7 +184,7 @@ def test_a_spectrum_keeps_its_budget():
 
 def test_a_spectrum_that_ran_out_resumes_with_more_budget(command, result):
     words = ["spectrum", "--model", "ising(h=1.1)", "--momenta", "0", "--accuracy", 1e-9]
-    assert "raise budget" in command(*words, "--budget", 0.02, "--out", "run")[2]
+    assert "raise budget" in command(*words, "--budget", 0.02, "--out", "run")[1]
     more, fresh = result("resume", "run", "--budget", 60), result(*words, "--budget", 60)
     assert more["converged"] and not more["warnings"] and more["energies"] == fresh["energies"]
     assert abs(more["gap"] - 0.2) < more["gap_error"] < 1e-4

@@ -42,7 +42,7 @@ RUNS["quench-bond"] = (
 RUNS["ground-accuracy"] = (["ground", "--model", "ising(h=1)", "--accuracy", "1e-5"], 15)
 RUNS["ground-unstable"] = (
     ["ground", "--model", "XX + YY + 0.5*(XY - YX) - 2.2*Z", "--accuracy", "3e-4"],
-    60,
+    130,
 )
 RUNS["quench-accuracy"] = (["quench", "--state", "+x", "--model", "-ZZ - X", "--time", "0.5"], 8)
 RUNS["thermal"] = (["thermal", "--model", "-ZZ", "--lattice", "ladder(2)", "--betas", "0.1,0.3"], 3)

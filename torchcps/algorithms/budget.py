@@ -62,14 +62,19 @@ class Clock:
 
 
 class Account:
-    """The work that one part of a run may spend. `is_late` asks the clock of the whole run."""
+    """The work that one part of a run may spend. `is_late` asks the clock of the whole run.
 
-    def __init__(self, work: float, is_late: Callable[[], bool]) -> None:
+    What is needed may take `overdraft` times as much, since most parts need less than their share.
+    """
+
+    def __init__(self, work: float, is_late: Callable[[], bool], overdraft: float = 1.0) -> None:
+        self.overdraft = overdraft
         self.work, self.is_late, self.spent, self.was_short = work, is_late, 0.0, False
 
     def allows(self, work: float = 0.0, is_needed: bool = True) -> bool:
         """The refusal of work that is needed is remembered."""
-        fits = self.spent + work <= self.work and not self.is_late()
+        most = self.work * (self.overdraft if is_needed else 1.0)
+        fits = self.spent + work <= most and not self.is_late()
         self.was_short |= is_needed and not fits
         return fits
 

@@ -56,6 +56,8 @@ def encode(value: Any) -> Any:
         return record("layout", **write_layout(value))
     if isinstance(value, np.ndarray):
         return record("array", values=torch.from_numpy(value.copy()))
+    if isinstance(value, np.generic):
+        return value.item()
     if isinstance(value, tuple):
         return [encode(entry) for entry in value]
     return value.detach() if isinstance(value, Tensor) else value

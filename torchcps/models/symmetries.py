@@ -128,8 +128,8 @@ def _principal_axes(terms: Terms) -> list[np.ndarray]:
         # Unequal weights for unlike couplings keep two eigenvalues from meeting by chance.
         weight = 2 + math.sin(1 + 3 * site + sum(x for x, _ in others))
         inertia += weight * column @ column.T
-    is_diagonal = np.abs(inertia - np.diag(inertia.diagonal())).max() <= EXACT * inertia.max()
-    return [*np.eye(3), *([] if is_diagonal else np.linalg.eigh(inertia)[1].T)]
+    oblique = (axis for axis in np.linalg.eigh(inertia)[1].T if np.sort(np.abs(axis))[1] > EXACT)
+    return [*np.eye(3), *oblique]
 
 
 class _ProductEnergy:

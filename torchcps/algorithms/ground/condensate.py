@@ -30,6 +30,7 @@ from torchcps.models.layout import Layout
 ZONE = np.linspace(-math.pi, math.pi, 4000, endpoint=False)
 MOST_BLOCK = 256  # configurations of a long stride
 MOST_COUNT, MOST_BOND = 16, 48  # of the plaquettes that a bond counts, and of that bond
+MOST_COUNTED_BLOCK = 4
 AMPLITUDES = (0.25, 0.5, 1.0)  # in units of the root of the expected density
 SMALLEST_WEIGHT = 1e-4  # of a bond state that a seed keeps, and that is divided by
 GAUGE_TURNS = 60  # around the cell, which is enough for a state that is to be improved anyway
@@ -162,14 +163,18 @@ def seeds_of(gas: Gas, problem: Problem, energy: float) -> Iterator[Seed]:
         return
     longest = max(1, int(math.log(MOST_BLOCK + 0.5, layout.block)))
     ways = [(_as_one_stride, *gas.commensurate(2 if problem.is_real else longest))]
-    if not problem.is_real and (longer := gas.commensurate(MOST_COUNT))[0] > ways[0][1]:
+    can_count = not problem.is_real and layout.block <= MOST_COUNTED_BLOCK
+    if can_count and (longer := gas.commensurate(MOST_COUNT))[0] > ways[0][1]:
         ways.append((_counted_by_the_bond, *longer))
     for join, count, shift in ways:
         if (mismatch := gas.mismatch(shift)) < gas.deficit:
             cell = gas.cell(count, shift)
-            cells = (_canonical(cell(one * math.sqrt(gas.density))) for one in AMPLITUDES)
+            cells = [_canonical(cell(one * math.sqrt(gas.density))) for one in AMPLITUDES]
             states = [_normalised(join(one, layout), problem) for one in cells]
-            yield Seed(min(states, key=lambda state: _energy(state, problem)), mismatch, expected)
+            best = states[1]  # the slow modes of a counting bond make its energy dear
+            if join is _as_one_stride:
+                best = min(states, key=lambda state: _energy(state, problem))
+            yield Seed(best, mismatch, expected)
 
 
 def _normalised(state: StateRecord, problem: Problem) -> StateRecord:

@@ -37,6 +37,7 @@ class Outcome:
     accuracy: float | None = None
     variances: tuple[float, ...] = ()  # of the states
     unseen_error: float = 0.0  # of an operator of norm 1
+    is_flawed: bool = False  # it is known not to approach the ground state
     spare_work: float | None = None  # for a gradient, if its shape may grow
 
 
@@ -115,5 +116,6 @@ def _of_race(search: BaseSearch) -> Outcome:
         accuracy=search.accuracy,
         variances=tuple(search.variances),
         unseen_error=search.unseen_error,
+        is_flawed=search.race.flaws[leader] > 0,
         spare_work=None if search.fixed.bond else SPARE_SHARE * search.budget.work,
     )

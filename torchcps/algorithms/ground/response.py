@@ -23,7 +23,7 @@ from torchcps.models.terms import Terms
 from torchcps.states.cps import CPS
 from torchcps.states.measure.expectation import Parts, average
 
-RESIDUAL = 1e-8
+RESIDUAL, ROUGH_RESIDUAL = 1e-8, 1e-4
 ACCEPTED_RESIDUAL = 1e-5  # along flat directions the Hessian is known only as well as the minimum
 NEGLIGIBLE = 1e-7
 MAX_ITERATIONS = 2000
@@ -91,7 +91,7 @@ def measured(
     doubt = Doubt(min(SAFETY * math.sqrt(last.variance / smaller.variance), SAFETY / 2))
     value = function(responsive(last, parts, doubt))
     copies = [(weight.detach().requires_grad_(), operator) for weight, operator in parts]
-    other = function(responsive(smaller, copies))
+    other = function(responsive(smaller, copies, is_rough=True))
     pair = value, other
     if (
         not all(isinstance(x, Tensor) and x.requires_grad for x in pair)
@@ -102,14 +102,16 @@ def measured(
     return compared.as_subclass(type(value))
 
 
-def responsive(minimum: Minimum, parts: Parts, doubt: Doubt | None = None) -> CPS:
+def responsive(
+    minimum: Minimum, parts: Parts, doubt: Doubt | None = None, is_rough: bool = False
+) -> CPS:
     """A copy of a ground state whose correlator is a function of the weights."""
     with torch.no_grad():
         copy = minimum.state.canonical()
     if not parts:
         return CPS.computed(copy.layout, copy.correlator.detach())
     weights, operators = zip(*parts, strict=True)
-    tensor = _Minimum.apply(minimum._replace(state=copy), operators, doubt, *weights)
+    tensor = _Minimum.apply(minimum._replace(state=copy), operators, doubt, is_rough, *weights)
     return CPS.computed(copy.layout, tensor)
 
 
@@ -120,10 +122,12 @@ class _Minimum(torch.autograd.Function):
         minimum: Minimum,
         operators: tuple[Terms, ...],
         doubt: Doubt | None,
+        is_rough: bool,
         *weights: Tensor,
     ) -> Tensor:
         state, frozen = minimum.state, minimum.hamiltonian.terms
         ctx.state, ctx.frozen, ctx.operators, ctx.doubt = state, frozen, operators, doubt
+        ctx.is_rough = is_rough
         ctx.weak = [
             operator
             for weight, operator in zip(weights, operators, strict=True)
@@ -146,14 +150,15 @@ class _Minimum(torch.autograd.Function):
                 for operator in ctx.operators
             ]
 
-        def slopes(shift: float) -> Tensor:
+        def slopes(shift: float, residual: float = RESIDUAL) -> Tensor:
             def hessian(vector: Tensor) -> Tensor:
                 return torch.autograd.grad(slope, tensor, vector, retain_graph=True)[0].add(
                     vector, alpha=shift * size(ctx.frozen)
                 )
 
             # The inverse Gram matrix is the preconditioner, and keeps out the gauge directions.
-            move = _solve(hessian, gradient, replace(environment, accuracy=shift / 10).natural)
+            natural = replace(environment, accuracy=shift / 10).natural
+            move = _solve(hessian, gradient, natural, ROUGH_RESIDUAL if ctx.is_rough else residual)
             return -torch.stack([torch.vdot(f.reshape(-1), move.reshape(-1)).real for f in forces])
 
         if environment.layout.is_plain:
@@ -161,7 +166,8 @@ class _Minimum(torch.autograd.Function):
         else:
             shift = max(SHIFT * slope.norm().item() / size(ctx.frozen), SMALLEST_SHIFT)
             found = slopes(shift)
-            change = (slopes(10 * shift) - found).abs().max().item()
+            other = found if ctx.is_rough else slopes(10 * shift, UNSETTLED / 100)
+            change = (other - found).abs().max().item()
             if change > UNSETTLED * found.abs().max().item() + NEGLIGIBLE / size(ctx.frozen):
                 warn(
                     f"A gradient through the ground state may be off by {change:.0e}: it rests on "
@@ -173,15 +179,17 @@ class _Minimum(torch.autograd.Function):
             norms = torch.tensor([algebra.norm(operator) for operator in ctx.operators]).to(found)
             cautions.append(ctx.doubt.caution(found, length * norms / size(ctx.frozen)))
         warn(*filter(None, cautions))
-        return None, None, None, *(x.to(d) for x, d in zip(found, ctx.devices, strict=True))
+        return None, None, None, None, *(x.to(d) for x, d in zip(found, ctx.devices, strict=True))
 
 
-def _solve(hessian: LinearMap, gradient: Tensor, natural: LinearMap) -> Tensor:
+def _solve(hessian: LinearMap, gradient: Tensor, natural: LinearMap, rtol: float) -> Tensor:
     solution = conjugate_gradient(
-        hessian, gradient, natural, rtol=RESIDUAL, max_iterations=MAX_ITERATIONS
+        hessian, gradient, natural, rtol=rtol, max_iterations=MAX_ITERATIONS
     )
     length = abs(real_dot(gradient, natural(gradient))) ** 0.5
-    if not (solution.residual < ACCEPTED_RESIDUAL or solution.residual * length < NEGLIGIBLE):
+    if not (
+        solution.residual < max(rtol, ACCEPTED_RESIDUAL) or solution.residual * length < NEGLIGIBLE
+    ):
         raise ConvergenceError(
             f"The response of the ground state did not converge ({solution.status}, residual "
             f"{solution.residual:.1e}). The minimum is flat or shallow here. Lower tol, or "

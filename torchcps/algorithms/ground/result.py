@@ -40,6 +40,12 @@ from torchcps.states.partners import image, local_states
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
+FLAWED = (
+    "A gradient through the ground state may be wrong: the true one holds an incommensurate gas, "
+    "which this state follows only roughly, or not at all."
+)
+QUICK = 0.2  # of a search's counted work, for the error bar of a command with a given shape
+
 
 class GroundState:
     """The best state of a search, as `ground_state` returns it.
@@ -97,12 +103,12 @@ class GroundState:
         return error + abs(self.energy) * sys.float_info.epsilon
 
     def quick_energy_error(self) -> float:
-        """For the package's own use: `energy_error`, at about the cost of the search itself."""
+        """For the package's own use: `energy_error`, at less than the cost of the search itself."""
         if self._outcome.error is not None:
             return self.energy_error
         prices = Prices.of(self.state.layout, USUAL_EDGES)
         work = prices.total(self.evaluations, USUAL_ITERATIONS * self.evaluations)
-        return error_of_energy(self._frozen, self.energy, self.state.device, work)
+        return error_of_energy(self._frozen, self.energy, self.state.device, QUICK * work)
 
     def error(self, quantity: Operator | str | Callable[[CPS], Any]) -> Any:
         """The error bar of a measurement, from how it changed as the state grew.
@@ -233,6 +239,8 @@ class GroundState:
                 CPS.computed(self.state.layout, self.state.canonical().correlator.detach())
             )
         with keeping_gradients():
+            if self._outcome.is_flawed:
+                return warning_on_backward(function(self.following_state()), FLAWED)
             if not self._neighbours:
                 value = measured(function, self._minimum(), self._smaller_minimum(), parts)
                 return warning_on_backward(value, UNHELD) if self._neighbours is None else value

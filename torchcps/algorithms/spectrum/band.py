@@ -16,6 +16,7 @@ REFINEMENTS = 6
 VALLEYS = 4  # that are refined side by side
 RIVAL = 0.02  # of the bandwidth: the survey cannot rank valleys that differ by less
 NEAR = 4e-3  # of the survey's spacing
+FLAT = 1e-6  # of the bandwidth: a valley that promises less is not refined further
 SLACK = 1e-8  # so that π, once it is rounded up, stays π
 TURN = 2 * math.pi
 
@@ -79,6 +80,22 @@ class Band:
             valleys.append(nearest if is_near else momentum)
         return valleys
 
+    def _vertex(self, momentum: float) -> tuple[float, float]:
+        """Of the parabola through a known level and its neighbours: its place, and its gain."""
+        knots = sorted(self.lowest)
+        n = knots.index(momentum)
+        near = [knots[n - 1], momentum, knots[(n + 1) % len(knots)]]
+        offsets = [-((momentum - near[0]) % TURN), 0.0, (near[2] - momentum) % TURN]
+        curvature, slope, _ = np.polyfit(offsets, [self.lowest[q] for q in near], 2)
+        if curvature <= 0:
+            return momentum, 0.0
+        return float(momentum - slope / (2 * curvature)), float(slope**2 / (4 * curvature))
+
+    @property
+    def unresolved(self) -> float:
+        """What the band may still fall between the momenta beside its bottom."""
+        return self._vertex(self.bottom)[1]
+
     def minimum(self, exact: set[float], solve: Callable[[float], float]) -> tuple[float, float]:
         """The gap and its momentum. The levels at the momenta `exact` need no second solve."""
         exact = {image for q in exact for image in self._images(q)}
@@ -88,6 +105,16 @@ class Band:
             for momentum in sorted(unsolved):
                 self.add(momentum, solve(momentum))
                 exact |= self._images(momentum)
+        # Where the band all but touches zero, ε² is flat. A parabola through ε then does better.
+        for _ in range(REFINEMENTS):
+            momentum, gain = self._vertex(min(exact, key=self.lowest.__getitem__))
+            if (
+                gain <= FLAT * (max(self.lowest.values()) - self.least)
+                or wrapped(momentum) in exact
+            ):
+                break
+            self.add(momentum, solve(momentum))
+            exact |= self._images(momentum)
         best = min(exact, key=lambda q: (round(self.lowest[q], 12), -q))
         return self.lowest[best], math.pi if best == wrapped(math.pi) else best + 0.0
 

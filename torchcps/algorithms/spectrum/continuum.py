@@ -86,10 +86,14 @@ class Continuum:
             band.minimum(set(), solve)
         best = min(found, key=lambda q: (round(found[q].energy, 12), -q))
         best = abs(best) if band.is_even else best
-        self.gap = min(found.values())
+        gap = min(found.values())
+        # The survey may have seen a lower level than the budget then allowed to find.
+        missed = max(0.0, gap.energy - lowest.energies[0] - lowest.errors[0])
+        unresolved = band.unresolved if band.least >= gap.energy - gap.error and not walls else 0.0
+        self.gap = gap._replace(error=gap.error + missed + unresolved)
         self.gap_momentum = math.pi if best == wrapped(math.pi) else best + 0.0
         self._particle_error = min(self._particle_error, self.gap.error)
-        self.converged = not account.was_short
+        self.converged = not account.was_short and all(one.converged for one in survey.values())
 
     @property
     def lightest_walls(self) -> WallPair:

@@ -33,7 +33,8 @@ LOOSE_STATE = 1e-2  # the gradient over the gap
 
 # The shares of the budget. That of the search comes off first.
 SEARCH_SHARE = 0.5
-SURVEY_SHARE, GAP_SHARE, LEVELS_SHARE = 0.25, 0.25, 0.5
+SURVEY_SHARE, GAP_SHARE, LEVELS_SHARE = 0.35, 0.25, 0.4
+OVERDRAFT = 3.0
 FEWEST_PRODUCTS = 8  # with H, for each level
 
 
@@ -85,7 +86,7 @@ class Problem:
             )
 
     def _account(self, share: float) -> Account:
-        return Account(share * self.work, lambda: self.clock.outlasts(self.work))
+        return Account(share * self.work, lambda: self.clock.outlasts(self.work), OVERDRAFT)
 
     def surveyed(self, momentum: float) -> Levels:
         with self.clock:

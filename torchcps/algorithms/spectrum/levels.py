@@ -150,9 +150,10 @@ class Solver:
     def lowest(self, momentum: float, account: Account) -> Levels:
         """A rough level for the survey of the band, before its continuum is known."""
         waves = [w for one in self._solved(momentum, 1, ROUGH, None, account)[1] for w in one.waves]
-        self._require_enough(len(waves), 1, momentum, account)
+        self._require_enough(len(waves), 1, momentum)
         wave = min(waves, key=lambda wave: wave.energy)
-        error, nothing = wave.excess(abs(wave.energy)) + self.state_error, np.zeros(0)
+        error = min(wave.excess(abs(wave.energy)), abs(wave.energy)) + self.state_error
+        nothing = np.zeros(0)
         energies, errors, weights = np.array([[wave.energy], [error], [0.0]])
         return Levels(energies, errors, weights, nothing, nothing, not account.was_short)
 
@@ -162,7 +163,7 @@ class Solver:
     ) -> Levels:
         plain, best = self._solved(momentum, count, FINE, edge, account)
         own, refined_ones = (self._weighed(each, momentum, weighs) for each in (plain, best))
-        self._require_enough(len(own if self.is_given else refined_ones), count, momentum, account)
+        self._require_enough(len(own if self.is_given else refined_ones), count, momentum)
         levels = self._with_continuum(refined_ones[:count], own, edge)
         if self.is_given:
             levels = [
@@ -180,12 +181,12 @@ class Solver:
         joined = np.concatenate(poles), np.concatenate(residues)
         return Levels(energies, errors, weights, *joined, not account.was_short)
 
-    def _require_enough(self, found: int, count: int, momentum: float, account: Account) -> None:
+    def _require_enough(self, found: int, count: int, momentum: float) -> None:
         if found < count:
-            cause = f"among the lowest {MOST_LEVELS}. Ask for fewer, or use a shorter stride"
-            if account.was_short:
-                cause = "within the budget. Raise budget (--budget), or ask for fewer momenta"
-            raise InputError(f"Only {found} levels of momentum {momentum:g} were found {cause}.")
+            raise InputError(
+                f"Only {found} levels of momentum {momentum:g} were found among the lowest "
+                f"{MOST_LEVELS} at {self.layout}. Ask for fewer, or use a shorter stride."
+            )
 
     def _image(self, space: PlaneWaves, momentum: float) -> torch.Tensor:
         assert self.operator is not None
@@ -216,6 +217,9 @@ class Solver:
         above = [pair for pair in plain if pair[0].energy > edge.energy + edge.error]
         for wave, weight in best:
             height = wave.energy - edge.energy
+            if math.isinf(wave.residual):
+                levels.append(Level(wave.energy, math.inf, weight))
+                continue
             if height <= edge.error:
                 error = min(wave.excess(-height), abs(wave.energy)) + max(height, 0.0)
                 levels.append(Level(wave.energy, error + self.state_error, weight))

@@ -52,7 +52,8 @@ class Wall:
         survey = {p: self._energy(p, ROUGH) for p in (TURN * np.arange(size) / size).tolist()}
         self.band = Band(survey, False, size)
         self.least, self.momentum = self.band.minimum(set(), lambda p: self._energy(p, FINE))
-        self.error = self.errors[min(self.errors, key=lambda p: abs(p - self.momentum))]
+        nearest = min(self.errors, key=lambda p: abs(math.remainder(p - self.momentum, TURN)))
+        self.error = self.errors[nearest] + self.band.unresolved
 
     def _energy(self, momentum: float, effort: Effort) -> float:
         space = PlaneWaves(self.before, self.after, momentum, effort.residual / 100)

@@ -95,10 +95,11 @@ class WaveSolver:
             padded(vector.view(*space.shape[:2], -1, space.shape[3]), space.left.states).view(-1)
             for vector in known
         ]
-        levels = self._lowest(space, tolerance * self.scale, starts)
+        levels, is_sorted = self._lowest(space, tolerance * self.scale, starts)
         residuals = [space.residual(vector) for _, vector in levels]
         self.account.spent += (2 + 2 * len(levels)) * price(space)
-        waves = [Wave(*level, one.norm) for level, one in zip(levels, residuals, strict=True)]
+        norms = (one.norm if is_sorted else math.inf for one in residuals)
+        waves = [Wave(*level, norm) for level, norm in zip(levels, norms, strict=True)]
         return Solution(space, waves, [one.wanted for one in residuals])
 
     def grown(self, solution: Solution, which: Sequence[int], tolerance: float) -> Solution:
@@ -130,21 +131,24 @@ class WaveSolver:
 
     def _lowest(
         self, space: PlaneWaves, tolerance: float, starts: list[Tensor]
-    ) -> list[tuple[float, Tensor]]:
+    ) -> tuple[list[tuple[float, Tensor]], bool]:
+        """And whether they are sure to have the right momentum, which a short account may deny."""
         count, tie = self.count, TIE * self.scale
         searched, unfolding = min(count, space.dimension), self.unfold and self.unfold(space)
         while True:
             found = self._eigenpairs(space, searched, tolerance, starts)
             every = list(zip(found.values.tolist(), found.vectors, strict=True))
             if unfolding is None:
-                return every
+                return every, True
             is_last = searched >= min(space.dimension, MOST_LEVELS) or self.account.was_short
             levels = unfolding.levels(found, tie, is_whole=True)
             # A level that only its own probes create is complete, whatever lies above it.
             if not (is_last or (len(levels) >= count and unfolding.is_pure(levels[count - 1][1]))):
                 levels = unfolding.levels(found, tie, is_whole=False)
+            if self.account.was_short and len(levels) < count and found.values[-1] <= self.below:
+                return every[:count], False
             if is_last or len(levels) >= count or found.values[-1] > self.below + tie:
-                return levels[:count]
+                return levels[:count], True
             starts = [vector for _, vector in every]
             searched = min(2 * searched, space.dimension)
 
@@ -172,6 +176,8 @@ def refined(
 
     def is_open(wave: Wave, gain: float) -> bool:
         room = max(abs(wave.energy), TIE * solver.scale) if edge is None else edge - wave.energy
+        if math.isinf(wave.residual):
+            return False
         if room < 0:
             return -room < min(3 * gain, wave.residual) and wave.residual > target
         return wave.excess(room) > target and gain > target

@@ -88,17 +88,20 @@ def on_cluster(points: dict[int, Settings], record: StateRecord | None, address:
 
 @contextlib.contextmanager
 def _quiet_cancellation() -> Iterator[None]:
-    """Closing a client that is trying to reconnect logs a traceback, which buries our message."""
+    """A client that loses its scheduler logs tracebacks, which bury our message."""
 
     def is_news(record: logging.LogRecord) -> bool:
-        return not (record.exc_info and isinstance(record.exc_info[1], asyncio.CancelledError))
+        error = record.exc_info and record.exc_info[1]
+        return not isinstance(error, asyncio.CancelledError | OSError)
 
-    logger = logging.getLogger("distributed.client")
-    logger.addFilter(is_news)
+    loggers = [logging.getLogger(f"distributed.{name}") for name in ("client", "batched")]
+    for logger in loggers:
+        logger.addFilter(is_news)
     try:
         yield
     finally:
-        logger.removeFilter(is_news)
+        for logger in loggers:
+            logger.removeFilter(is_news)
 
 
 def _release(version: str) -> str:

@@ -54,7 +54,7 @@ class Race:
     def _deficit(self, n: int) -> float:
         """That of an unstable state, unless this branch lies lower, or has been cleared."""
         deficits = [
-            check.deficit
+            check.deficit + max(0.0, self.energies[n] - self.energies[m]) / DEFICIT_SAFETY
             for m, check in self.checks.items()
             if self.energies[n] >= self.energies[m] - self._own_errors[m] - ESCAPED * check.deficit
             and (m == n or n not in self.checks or self.energies[n] > self.energies[m])
@@ -75,6 +75,8 @@ class Race:
             return None
         if self.origins[leader].seed:  # it is gapless, and its flaws are known
             return None
+        if (trap := self._outrun_trap(leader)) is not None:
+            return trap
         twins = [n for n in self.begun if self._are_twins(n, leader)]
         for n in twins:
             if check := self.checks.get(n):
@@ -94,6 +96,17 @@ class Race:
             return first
         is_cheap = check.work * RECHECK_COST <= max(RECHECK_SHARE * branch.work, RECHECK_WORK)
         return first if len(branch.rounds) > check.rounds and is_cheap else None
+
+    def _outrun_trap(self, leader: int) -> int | None:
+        """The first branch, if it has converged to something that a longer period lies below.
+
+        That period may only approach an incommensurate order, whose momentum this band tells.
+        """
+        if 0 in self.checks or 0 not in self.begun or not self.branches[0].is_judged(self.scale):
+            return None
+        is_longer = self.origins[leader].layout.stride > self.origins[0].layout.stride
+        is_above = self.energies[0] - self.energies[leader] > TWIN_ERROR * self._own_errors[0]
+        return 0 if is_longer and is_above else None
 
     def _are_twins(self, n: int, m: int) -> bool:
         errors = self._own_errors[n], self._own_errors[m]
@@ -127,9 +140,13 @@ class Race:
 
         A dilute gas gains the cube of its density. Any other change costs its square.
         """
-        deficit = DEFICIT_SAFETY * self.deficits[n]
-        rest = max(self.bound(n) - self._own_errors[n] - deficit, 0.0)
-        return 2 * (deficit / self.scale) ** (1 / 3) + 1.5 * math.sqrt(rest / self.scale)
+        error = self.bound(n)
+        rest = max(error - self._own_errors[n] - DEFICIT_SAFETY * self.deficits[n], 0.0)
+        change = 1.5 * math.sqrt(rest / self.scale)
+        if gain := max((check.deficit for check in self.checks.values()), default=0.0):
+            density = (DEFICIT_SAFETY * gain / self.scale) ** (1 / 3)
+            change += density * (2.0 if self.deficits[n] else min(1.0, math.sqrt(error / gain) / 2))
+        return change
 
     def _score(self, n: int) -> float:
         last = self.branches[n].last

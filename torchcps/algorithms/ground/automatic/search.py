@@ -146,8 +146,7 @@ class AutomaticSearch(BaseSearch):
         is_free = self.fixed == FREE and self.problem.initial is None
         self.origins = self._first_origins + [
             Origin(seed.state.layout, answers=is_free, is_costly=n > 0, seed=seed)
-            for check in standing.checks
-            for n, seed in enumerate(check.seeds)
+            for n, seed in enumerate(seed for check in standing.checks for seed in check.seeds)
         ]
         sizes = self.fixed, self.problem.scale, self.weakest
         self.race = Race(self.origins, standing.branches, standing.checks, *sizes)
