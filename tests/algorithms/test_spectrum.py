@@ -12,7 +12,7 @@ import torchcps as tc
 from tests import rings
 from tests.helpers import array, complex_noise, distance
 from torchcps.algorithms.spectrum.levels import Solver
-from torchcps.algorithms.spectrum.untwist import untwisted
+from torchcps.algorithms.spectrum.true_period import in_true_period
 from torchcps.engines.einsum.plane_waves import PlaneWaves
 from torchcps.runs.scans import workers
 from torchcps.states.partners import broken_symmetries, local_states
@@ -257,11 +257,11 @@ def test_the_gap_of_a_helix_lies_in_one_of_many_valleys():
 
 def test_a_twist_that_is_a_symmetry_is_taken_out():
     ground = tc.ground_state(tc.Hamiltonian("heisenberg()", spin=1), width=1, bond=12)
-    plain = untwisted(ground.state, model := ground.hamiltonian())
+    plain = in_true_period(ground.state, model := ground.hamiltonian())
     assert (ground.state.period, plain.period) == (2, 1)
     assert abs(plain.energy(model) - ground.energy) < 1e-6
     ordered = tc.ground_state("ZZ + 0.5*X", width=1, bond=3)
-    assert untwisted(ordered.state, ordered.hamiltonian()) is ordered.state
+    assert in_true_period(ordered.state, ordered.hamiltonian()) is ordered.state
 
 
 def test_bad_input():

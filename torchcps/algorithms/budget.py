@@ -78,6 +78,11 @@ class Account:
         self.was_short |= is_needed and not fits
         return fits
 
+    def pays(self, work: float) -> bool:
+        if fits := self.allows(work):
+            self.spent += work
+        return fits
+
 
 @dataclass(frozen=True)
 class Budget:

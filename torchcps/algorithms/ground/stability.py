@@ -15,7 +15,7 @@ from torchcps.algorithms.ground.condensate import ZONE, Gas, Seed, Species, seed
 from torchcps.algorithms.ground.problem import Problem
 from torchcps.algorithms.ground.signs import connects_all
 from torchcps.algorithms.spectrum.band import TURN, Band, survey_momenta, survey_size
-from torchcps.algorithms.spectrum.untwist import untwisted
+from torchcps.algorithms.spectrum.true_period import in_true_period
 from torchcps.algorithms.spectrum.walls import partners_of
 from torchcps.algorithms.spectrum.waves import (
     STATE_ERROR,
@@ -97,7 +97,9 @@ class Excited:
         if self.probe.is_real:
             self.band.add(bottom := self.band.bottom, self._energy(bottom, NEAR_ZERO))
         else:
-            self.band.minimum(set(), lambda p: self._energy(p, NEAR_ZERO))
+            self.band.minimum(
+                lambda p: self._energy(p, NEAR_ZERO), self.probe.solver.account.allows
+            )
         self.lowest = min(self.waves.values(), key=lambda wave: wave.energy)
 
     def find_fermi_points(self, level: float) -> None:
@@ -123,7 +125,7 @@ class Probe:
         self.problem, self.is_real, self.scale = problem, problem.is_real, problem.scale
         self.state = CPS.from_record(state).to(problem.device)
         if not self.is_real:
-            self.state = untwisted(self.state, problem.frozen)
+            self.state = in_true_period(self.state, problem.frozen)
         self.environment = self.state.environment()
         local = local_states(self.environment, pairs=False)
         self.is_superfluid = breaks_a_continuous_symmetry(local, problem.frozen)

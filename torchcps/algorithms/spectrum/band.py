@@ -96,22 +96,21 @@ class Band:
         """What the band may still fall between the momenta beside its bottom."""
         return self._vertex(self.bottom)[1]
 
-    def minimum(self, exact: set[float], solve: Callable[[float], float]) -> tuple[float, float]:
-        """The gap and its momentum. The levels at the momenta `exact` need no second solve."""
-        exact = {image for q in exact for image in self._images(q)}
+    def minimum(
+        self, solve: Callable[[float], float], may_go_on: Callable[[], bool]
+    ) -> tuple[float, float]:
+        """The gap and its momentum."""
+        exact: set[float] = set()
         for _ in range(REFINEMENTS):
-            if not (unsolved := {q for q in self._valleys() if wrapped(q) not in exact}):
-                break
-            for momentum in sorted(unsolved):
-                self.add(momentum, solve(momentum))
-                exact |= self._images(momentum)
+            for momentum in self._valleys():
+                if wrapped(momentum) not in exact and (not exact or may_go_on()):
+                    self.add(momentum, solve(momentum))
+                    exact |= self._images(momentum)
         # Where the band all but touches zero, ε² is flat. A parabola through ε then does better.
         for _ in range(REFINEMENTS):
             momentum, gain = self._vertex(min(exact, key=self.lowest.__getitem__))
-            if (
-                gain <= FLAT * (max(self.lowest.values()) - self.least)
-                or wrapped(momentum) in exact
-            ):
+            is_flat = gain <= FLAT * (max(self.lowest.values()) - self.least)
+            if is_flat or wrapped(momentum) in exact or not may_go_on():
                 break
             self.add(momentum, solve(momentum))
             exact |= self._images(momentum)

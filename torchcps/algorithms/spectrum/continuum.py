@@ -2,45 +2,24 @@
 
 import math
 from collections.abc import Mapping
-from dataclasses import replace
 
 import numpy as np
 import torch
 
 from torchcps.algorithms.budget import Account
-from torchcps.algorithms.ground.options import SearchOptions
-from torchcps.algorithms.ground.search import Search
 from torchcps.algorithms.spectrum.band import SURVEY, Band, wrapped
 from torchcps.algorithms.spectrum.levels import Edge, Level, Levels, Solver
+from torchcps.algorithms.spectrum.true_period import fresh_mps
 from torchcps.algorithms.spectrum.walls import WallPair, partners_of, wall_pairs
 from torchcps.algorithms.spectrum.waves import STATE_ERROR
 from torchcps.formats.state import StateRecord
-from torchcps.models.layout import Layout
 from torchcps.models.operator import Hamiltonian
-from torchcps.states.construction import product_correlator
 from torchcps.states.cps import CPS
-from torchcps.states.partners import broken_symmetries, one_site
+from torchcps.states.partners import broken_symmetries
 
 INTERPOLATED = 0.005  # the error of the continuum's edge between two momenta, relative to it
 WALL_BOND = 16
-WALL_STEPS = 300
 THIN = 3  # the circumference from which a wall is long and costly
-
-
-def _as_an_mps(state: CPS, solver: Solver, hamiltonian: Hamiltonian) -> CPS:
-    """With its true period for a stride, so that its partners fit and its momenta are true."""
-    layout, period = state.layout, solver.period
-    if layout.width == layout.stride == period and layout.frame.twist is None:
-        return state
-    mps = Layout(period, period, 1, replace(layout.frame, twist=None))
-    likeliest = np.linalg.eigh(one_site(solver.local, layout.levels))[1][:period, :, -1]
-    spinors = [mps.frame.unitary(0).conj().T @ spinor for spinor in likeliest]
-    first = CPS.of(mps, product_correlator(spinors, mps)).to(state.device)
-    bond = min(WALL_BOND, 2 * layout.bond * layout.memories)
-    options = SearchOptions(
-        initial=first, bond=bond, method="lbfgs", tol=1e-6 * solver.scale, max_steps=WALL_STEPS
-    )
-    return CPS.from_record(Search(hamiltonian, options).run().latest())
 
 
 def walls_of(
@@ -51,7 +30,8 @@ def walls_of(
     is_thin = lattice is None or lattice.circumference < THIN
     if not (broken := is_thin and broken_symmetries(solver.local, hamiltonian)):
         return []
-    mps = _as_an_mps(state, solver, hamiltonian)
+    # Only with its true period for a stride do its partners fit.
+    mps = fresh_mps(state, hamiltonian, solver.local, WALL_BOND)
     excess = abs((mps.energy(hamiltonian) - state.energy(hamiltonian)).item())
     floor = STATE_ERROR * (max(mps.variance(hamiltonian).item(), 0.0) / solver.scale + excess)
     states = partners_of(StateRecord(mps.layout, mps.environment().correlator), hamiltonian, broken)
@@ -83,7 +63,7 @@ class Continuum:
         if walls:
             solve(self.lightest_walls.momentum)
         if not walls or lowest.energies[0] - lowest.errors[0] < self.lightest_walls.energy:
-            band.minimum(set(), solve)
+            band.minimum(solve, account.allows)
         best = min(found, key=lambda q: (round(found[q].energy, 12), -q))
         best = abs(best) if band.is_even else best
         gap = min(found.values())

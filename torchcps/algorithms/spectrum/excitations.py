@@ -15,7 +15,7 @@ from torchcps.algorithms.spectrum.band import Band, survey_momenta, survey_size
 from torchcps.algorithms.spectrum.continuum import INTERPOLATED, Continuum, walls_of
 from torchcps.algorithms.spectrum.levels import Edge, Levels, Solver
 from torchcps.algorithms.spectrum.result import Spectrum
-from torchcps.algorithms.spectrum.untwist import untwisted
+from torchcps.algorithms.spectrum.true_period import in_true_period
 from torchcps.digits import with_error
 from torchcps.errors import InputError, warn, whole_number
 from torchcps.models import terms as algebra
@@ -219,10 +219,12 @@ def excitations(
             f"Hamiltonian, not {type(ground).__name__}."
         )
     model = ground.hamiltonian()
-    problem = Problem(untwisted(ground.state, model), model, count, operator, work)
+    problem = Problem(in_true_period(ground.state, model), model, count, operator, work)
     problem.require_affordable(len(asked))
     smaller = [state for state in ground.smaller_states() if state.bond >= SURVEY_BOND]
-    surveyor = Problem(untwisted(smaller[0], model), model, 1, None, work) if smaller else problem
+    surveyor = (
+        Problem(in_true_period(smaller[0], model), model, 1, None, work) if smaller else problem
+    )
     surveyor.clock = problem.clock
 
     survey: dict[float, Levels] = {}

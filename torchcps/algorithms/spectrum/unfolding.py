@@ -7,6 +7,7 @@ which by the local operators that can create it.
 
 import cmath
 import math
+from collections.abc import Callable
 
 import numpy as np
 import scipy.linalg
@@ -21,6 +22,7 @@ from torchcps.models.layout import Layout
 PROBES = 2  # of each length
 PROBE_STATES = 16
 IMPURITY = 1e-3
+FAINT = 1e-2  # the weight of a level in the probes, below which longer ones are tried
 
 Placed = list[Flips]  # an operator on each site of a period
 
@@ -36,11 +38,12 @@ def image_of(waves: PlaneWaves, placed: Placed, momentum: float) -> Tensor:
     return waves.image_of(merge(words))
 
 
-def random_probes(layout: Layout, period: int) -> list[Placed]:
-    """Products of random matrices on a few sites, which repeat with the true `period`."""
+def random_probes(layout: Layout, period: int) -> list[list[Placed]]:
+    """Products of random matrices that repeat with the true `period`, by their lengths."""
     rng, frame, levels = np.random.default_rng(0), layout.frame, layout.levels
-    probes = []
+    probes: list[list[Placed]] = []
     for length in (n for n in (1, 2, 3) if n == 1 or levels**n <= PROBE_STATES):
+        probes.append([])
         for _ in range(PROBES):
             shape = (period, length, levels, levels)
             random = rng.normal(size=shape) + 1j * rng.normal(size=shape)
@@ -50,23 +53,50 @@ def random_probes(layout: Layout, period: int) -> list[Placed]:
                 factors = zip(random[x % period], sites, strict=True)
                 expansions = [expand_matrix(matrix, frame, site) for matrix, site in factors]
                 placed.append(merge(expand_product(sites, expansions)))
-            probes.append(placed)
+            probes[-1].append(placed)
     return probes
 
 
 class Unfolding:
-    """Picks the levels of one `momentum` of the user's frame, above a state of this true period."""
+    """Picks the levels of one `momentum` of the user's frame, above a state of this true period.
+
+    Long probes are dear, and most levels need none. `pay` is asked for so many products with H.
+    """
 
     def __init__(
-        self, waves: PlaneWaves, probes: list[Placed], period: int, momentum: float
+        self,
+        waves: PlaneWaves,
+        pay: Callable[[int], bool],
+        probes: list[list[Placed]],
+        period: int,
+        momentum: float,
     ) -> None:
+        self.waves, self.pay, self.probes, self.length = waves, pay, probes, 0
         layout = waves.layout
         step = 2 * math.pi * layout.system.cell / layout.period
-        momenta = (momentum + n * step for n in range(layout.period // period))
-        self.probed = [torch.stack([image_of(waves, one, q) for one in probes]) for q in momenta]
+        self.momenta = [momentum + n * step for n in range(layout.period // period)]
+        self.probed = [waves.right.tensor.new_zeros(0, waves.size) for _ in self.momenta]
+
+    def _lengthened(self) -> bool:
+        products = PROBES * len(self.momenta) * 2**self.length
+        if self.length == len(self.probes) or not self.pay(products):
+            return False
+        for n, q in enumerate(self.momenta):
+            images = [image_of(self.waves, one, q) for one in self.probes[self.length]]
+            self.probed[n] = torch.cat([self.probed[n], torch.stack(images)])
+        self.length += 1
+        return True
+
+    def _weights(self, vectors: Tensor) -> list[np.ndarray]:
+        """For each momentum, the matrix between these levels of its probes' projector."""
+        while True:
+            amplitudes = [(one @ vectors.mH).cpu().numpy().conj() for one in self.probed]
+            weights = [one.conj().T @ one for one in amplitudes]
+            if np.linalg.eigvalsh(np.sum(weights, 0))[0] > FAINT or not self._lengthened():
+                return weights
 
     def is_pure(self, vector: Tensor) -> bool:
-        own, *others = ((one @ vector.conj()).norm().item() ** 2 for one in self.probed)
+        own, *others = (one.item().real for one in self._weights(vector[None]))
         return sum(others) < IMPURITY * own
 
     def levels(self, found: Eigenpairs, tie: float, is_whole: bool) -> list[tuple[float, Tensor]]:
@@ -88,8 +118,7 @@ class Unfolding:
         self, values: np.ndarray, vectors: Tensor
     ) -> tuple[np.ndarray, np.ndarray]:
         """The combinations of some levels that only the first probes create, and their energies."""
-        amplitudes = [(one @ vectors.mH).cpu().numpy().conj() for one in self.probed]
-        own, *others = (one.conj().T @ one for one in amplitudes)
+        own, *others = self._weights(vectors)
         whole = own + sum(others)
         whole += (1e-9 * whole.trace().real + 1e-300) * np.eye(len(values))
         shares, combinations = scipy.linalg.eigh(own, whole)

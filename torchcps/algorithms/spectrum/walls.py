@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterator, Sequence
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -51,7 +52,9 @@ class Wall:
         self.errors: dict[float, float] = {}
         survey = {p: self._energy(p, ROUGH) for p in (TURN * np.arange(size) / size).tolist()}
         self.band = Band(survey, False, size)
-        self.least, self.momentum = self.band.minimum(set(), lambda p: self._energy(p, FINE))
+        self.least, self.momentum = self.band.minimum(
+            partial(self._energy, effort=FINE), solver.account.allows
+        )
         nearest = min(self.errors, key=lambda p: abs(math.remainder(p - self.momentum, TURN)))
         self.error = self.errors[nearest] + self.band.unresolved
 

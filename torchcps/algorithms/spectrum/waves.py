@@ -75,7 +75,7 @@ class WaveSolver:
     count: int
     scale: float
     account: Account
-    unfold: Callable[[PlaneWaves], Unfolding] | None = None
+    unfold: Callable[[PlaneWaves, Callable[[int], bool]], Unfolding] | None = None
     below: float = math.inf
 
     def paid(self, space: PlaneWaves) -> Callable[[Tensor], Tensor]:
@@ -134,14 +134,17 @@ class WaveSolver:
     ) -> tuple[list[tuple[float, Tensor]], bool]:
         """And whether they are sure to have the right momentum, which a short account may deny."""
         count, tie = self.count, TIE * self.scale
-        searched, unfolding = min(count, space.dimension), self.unfold and self.unfold(space)
+        searched = min(count, space.dimension)
+        unfolding = self.unfold and self.unfold(
+            space, lambda n: self.account.pays(n * price(space))
+        )
         while True:
             found = self._eigenpairs(space, searched, tolerance, starts)
             every = list(zip(found.values.tolist(), found.vectors, strict=True))
             if unfolding is None:
                 return every, True
-            is_last = searched >= min(space.dimension, MOST_LEVELS) or self.account.was_short
             levels = unfolding.levels(found, tie, is_whole=True)
+            is_last = searched >= min(space.dimension, MOST_LEVELS) or self.account.was_short
             # A level that only its own probes create is complete, whatever lies above it.
             if not (is_last or (len(levels) >= count and unfolding.is_pure(levels[count - 1][1]))):
                 levels = unfolding.levels(found, tie, is_whole=False)

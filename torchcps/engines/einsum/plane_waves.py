@@ -9,6 +9,7 @@ the momentum for each.
 
 import cmath
 import math
+from functools import cached_property
 from typing import NamedTuple
 
 import torch
@@ -197,11 +198,7 @@ class PlaneWaves:
         }
         graph = build_graph(shifted, layout, right.device)
         lefts, rights = self._sweeps(graph)
-        transfer, fixed_point = (
-            MatrixTransfer(layout, right, right),
-            (rights[END], self.after.gauge.density),
-        )
-        later = GeometricSum(transfer, False, self.phase, fixed_point, self.accuracy)(rights[START])
+        later = self._sum_on_the_right(rights[START])
         centre, square = times_source(left.bond, right), (-1, *right.shape[2:])
         total = times_target(centre, later.view(square).mT) * self.phase
         for edge in graph.edges:
@@ -210,9 +207,16 @@ class PlaneWaves:
             total += times_target(l_ket, rights[edge.target].view(square).mT)
         return self.project(total)
 
+    @cached_property
+    def _sum_on_the_right(self) -> GeometricSum:
+        right = self.right.tensor
+        fixed_point = BondedEnvironment.identity_of(self.layout, right), self.after.gauge.density
+        transfer = MatrixTransfer(self.layout, right, right)
+        return GeometricSum(transfer, False, self.phase, fixed_point, self.accuracy)
+
     def _sweeps(self, graph: Graph) -> tuple[Vectors, Vectors]:
         left, right, levels = self.left, self.right, self.layout.levels
-        identity = BondedEnvironment.identity_of(right.graph.layout, right.tensor)
+        identity = BondedEnvironment.identity_of(self.layout, right.tensor)
         lefts = {START: left.at_nodes[START].reshape(-1)}
         rights = {END: identity, START: torch.zeros_like(identity)}
         for edge in graph.edges:

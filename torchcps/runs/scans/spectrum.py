@@ -7,7 +7,7 @@ from pathlib import Path
 from torchcps.algorithms.ground.result import GroundState
 from torchcps.algorithms.spectrum.excitations import SEARCH_SHARE, default_momenta
 from torchcps.algorithms.spectrum.levels import Edge, Levels
-from torchcps.algorithms.spectrum.untwist import untwisted
+from torchcps.algorithms.spectrum.true_period import in_true_period
 from torchcps.defaults import DEFAULT_WORK
 from torchcps.errors import InputError
 from torchcps.formats.files import write_text
@@ -114,7 +114,7 @@ def _ground_state(path: Path, task: Task) -> tuple[CPS, Result]:
     found = GroundState(task.search.run())
     summary = {name: getattr(found, name) for name in ("energy", "converged", "warnings")}
     summary["energy_error"] = found.quick_energy_error()
-    untwisted(found.state, found.hamiltonian()).save(state_file)
+    in_true_period(found.state, found.hamiltonian()).save(state_file)
     write_point(summary_file, summary | {"error": None})
     return CPS.load(state_file), summary
 
