@@ -38,7 +38,7 @@ from torchcps.states.partners import (
 )
 
 SURVEY = Effort(error=math.inf, residual=3e-2, rounds=0)
-NEAR_ZERO = Effort(error=1e-4, residual=1e-3, rounds=3)
+NEAR_ZERO = Effort(error=1e-5, residual=1e-3, rounds=3)
 SPARSER = 2 / 3  # than the survey of a spectrum, since only a level near zero matters
 NEARLY_A_PRODUCT = 2  # a larger bond holds bound pairs by itself
 CONFINED = 2.0  # two walls in one wave lie up to this many of its residuals above two free ones

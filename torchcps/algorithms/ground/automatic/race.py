@@ -65,10 +65,11 @@ class Race:
         seed = self.origins[n].seed
         return max(2 * seed.mismatch, self.energies[n] - seed.expected) if seed else 0.0
 
-    def to_check(self) -> int | None:
+    def to_check(self, is_ending: bool) -> int | None:
         """A branch whose excitations must show that the leader is the ground state.
 
         Of those that approach the same state, the one with the shortest stride is the cheapest.
+        A check that left the question open is repeated where that is cheap, and at the end.
         """
         leader = self.leader
         if leader is None or not self.branches[leader].is_judged(self.scale):
@@ -95,7 +96,7 @@ class Race:
         if check is None:
             return first
         is_cheap = check.work * RECHECK_COST <= max(RECHECK_SHARE * branch.work, RECHECK_WORK)
-        return first if len(branch.rounds) > check.rounds and is_cheap else None
+        return first if len(branch.rounds) > check.rounds and (is_cheap or is_ending) else None
 
     def _outrun_trap(self, leader: int) -> int | None:
         """The first branch, if it has converged to something that a longer period lies below.

@@ -194,7 +194,7 @@ class AutomaticSearch(BaseSearch):
         )
 
     def _unchecked(self) -> int | None:
-        return self.race.to_check() if self._needs_checks else None
+        return self.race.to_check(self.error <= self.accuracy) if self._needs_checks else None
 
     def _is_accurate(self) -> bool:
         is_asked = self.state_accuracy < math.inf
