@@ -114,8 +114,8 @@ def _of_race(search: BaseSearch) -> Outcome:
         is_minimum=best.gradient_norm <= search.problem.tol,
         error=search.error,
         accuracy=search.accuracy,
-        variances=tuple(search.variances),
-        unseen_error=search.unseen_error,
+        variances=tuple(search.state_error.variances),
+        unseen_error=search.state_error.unseen,
         is_flawed=search.race.flaws[leader] > 0,
         spare_work=None if search.fixed.bond else SPARE_SHARE * search.budget.work,
     )

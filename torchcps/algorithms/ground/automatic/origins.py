@@ -7,12 +7,16 @@ import numpy as np
 
 from torchcps.algorithms.couplings import covering_width, diagonal_reach, strongest_axis
 from torchcps.algorithms.ground.condensate import Seed
-from torchcps.algorithms.ground.mean_field import Minimum, close_rivals
+from torchcps.algorithms.ground.mean_field import Minimum, close_rivals, random_spinors
 from torchcps.algorithms.ground.options import SearchOptions
+from torchcps.algorithms.ground.plans import noisy_state
 from torchcps.algorithms.ground.problem import Problem
 from torchcps.errors import InputError
+from torchcps.formats.state import StateRecord
 from torchcps.models.layout import Layout
 from torchcps.models.operator import Hamiltonian, Operator, as_hamiltonian
+from torchcps.states.construction import kick, make_generator
+from torchcps.states.enlarge import enlarge
 
 MAX_RIVALS = 4
 MAX_BLOCK = 2**12  # configurations of one stride
@@ -66,6 +70,20 @@ class Origin:
     reserve: bool = False
     is_costly: bool = False
     seed: Seed | None = None
+
+    def first_state(self, problem: Problem, seed: int) -> StateRecord:
+        if self.seed:
+            return self.seed.state
+        if self.is_initial:
+            assert problem.initial is not None
+            given, layout = problem.initial, self.layout
+            tensor = enlarge(given.correlator, given.layout, layout)
+            return StateRecord(layout, kick(tensor, layout, make_generator(seed)))
+        spinors, signs = self.spinors, problem.in_frame(problem.layout.frame).signs
+        if spinors is None:
+            rng = np.random.default_rng(seed)
+            spinors = random_spinors(rng, self.layout.stride, self.layout.levels)
+        return noisy_state(self.layout, spinors, signs, seed, is_random=self.spinors is None)
 
 
 def frame_problem(hamiltonian: Operator | str, options: SearchOptions, fixed: Fixed) -> Problem:

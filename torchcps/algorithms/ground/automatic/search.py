@@ -1,14 +1,12 @@
 """The automatic search as a stepper, which can be saved between any two steps."""
 
 import math
-from dataclasses import dataclass, field, replace
+from dataclasses import replace
 
-import numpy as np
 import torch
 
 from torchcps.algorithms.budget import Account, Budget, Clock, Prices
 from torchcps.algorithms.ground.automatic.branch import ROUNDING, Branch, Round
-from torchcps.algorithms.ground.automatic.limits import TWIN_SHARE, distance_to_limit, false_orders
 from torchcps.algorithms.ground.automatic.moves import next_layouts
 from torchcps.algorithms.ground.automatic.origins import (
     FREE,
@@ -18,11 +16,12 @@ from torchcps.algorithms.ground.automatic.origins import (
     frame_problem,
 )
 from torchcps.algorithms.ground.automatic.race import Race
+from torchcps.algorithms.ground.automatic.standing import Attempt, AutomaticSnapshot, Standing
+from torchcps.algorithms.ground.automatic.state_error import StateError
 from torchcps.algorithms.ground.growth import with_larger_bond
-from torchcps.algorithms.ground.mean_field import MARGIN, random_spinors
-from torchcps.algorithms.ground.methods.descent import Descent
+from torchcps.algorithms.ground.mean_field import MARGIN
 from torchcps.algorithms.ground.options import SearchOptions
-from torchcps.algorithms.ground.plans import holds_two_copies, noisy_state
+from torchcps.algorithms.ground.plans import holds_two_copies
 from torchcps.algorithms.ground.search import BaseSearch, read_seed
 from torchcps.algorithms.ground.stability import (
     Check,
@@ -31,23 +30,19 @@ from torchcps.algorithms.ground.stability import (
     may_be_unstable,
 )
 from torchcps.algorithms.ground.starts import seed_of
-from torchcps.algorithms.history import Row, Table
+from torchcps.algorithms.history import Row
 from torchcps.algorithms.identity import require_same_state
-from torchcps.engines.engine import SolverState
 from torchcps.engines.memory import require_memory
 from torchcps.errors import ConvergenceError, positive_number, whole_number
 from torchcps.formats.checkpoint import Identity
-from torchcps.formats.records import stored
 from torchcps.formats.state import StateRecord
 from torchcps.linalg.devices import without_autograd
 from torchcps.models.layout import Layout
 from torchcps.models.operator import Operator
 from torchcps.models.system import System
 from torchcps.models.terms import has_couplings, norm
-from torchcps.states.construction import kick, make_generator
 from torchcps.states.enlarge import enlarge
 from torchcps.states.measure.observables import Observe
-from torchcps.states.partners import local_states
 
 DEFAULT_ACCURACY = 1e-6  # of the weaker of the two couplings that compete
 ERROR_COLUMN = "energy_error"
@@ -55,51 +50,13 @@ ERROR_COLUMN = "energy_error"
 GRADIENT_SHARE = 0.02  # of the √variance, at which a descent has given what its layout can
 UNSETTLED = 0.1  # the same, at which it was given up too soon to be believed
 USUAL_FALL = 0.2  # of the variance from one round to the next
-ORDER_WEIGHT = 4  # from an entry of a density matrix to twice the error of an operator of norm 1
 CHECK_WORK = 2.0  # the most for a check of stability, beyond the work of its branch
 MOST_SEEDINGS = 2
 UNINTERRUPTED = 0.5  # of a round
-UNKNOWN = 4.0  # the error of a state of which nothing is known
-GRADIENT_RESPONSE, ENERGY_RESPONSE = 1.5, 3.0  # of an operator of norm 1, over the largest coupling
 LOOK_EVERY = 40
 ROUND_COST = 3  # growing a state, in variances
 ROUND_CALLS = 4e-3  # and the work of preparing its engine
 SETTLED = 0.003  # of the error: a smaller gain between two looks ends a round
-
-
-@stored("attempt")
-@dataclass(frozen=True)
-class Attempt:
-    """The round that is under way. `mark` is its energy at the last look."""
-
-    branch: int
-    descent: Descent
-    before: SolverState
-    variances: int = 0
-    mark: float = math.inf
-
-
-@stored("race")
-@dataclass(frozen=True)
-class Standing:
-    """`solver` counts the evaluations of all rounds that have ended, and `lost` the work of those
-    that failed.
-    """
-
-    branches: tuple[Branch, ...]
-    attempt: Attempt | None = None
-    solver: SolverState = field(default_factory=SolverState)
-    lost: float = 0.0
-    checks: tuple[Check, ...] = ()
-
-
-@stored("automatic search")
-@dataclass(frozen=True)
-class AutomaticSnapshot:
-    seed: int
-    history: Table
-    initial: StateRecord | None
-    standing: Standing
 
 
 class AutomaticSearch(BaseSearch):
@@ -138,7 +95,6 @@ class AutomaticSearch(BaseSearch):
         self.layout = self.origins[0].layout
         least = replace(self.layout, bond=self.fixed.bond or self.layout.bond)
         require_memory(least, problem.method.memory_task, self.device, problem.is_real)
-        self._known_uncertainty: tuple[Branch | None, float] = None, 0.0
         self._take(Standing((Branch(),) * len(self.origins)))
 
     def _take(self, standing: Standing) -> None:
@@ -150,6 +106,7 @@ class AutomaticSearch(BaseSearch):
         ]
         sizes = self.fixed, self.problem.scale, self.weakest
         self.race = Race(self.origins, standing.branches, standing.checks, *sizes)
+        self._state_error: StateError | None = None
         self._plan()
 
     def _plan(self) -> None:
@@ -199,45 +156,14 @@ class AutomaticSearch(BaseSearch):
     def _is_accurate(self) -> bool:
         is_asked = self.state_accuracy < math.inf
         return self.error <= self.accuracy and not (
-            is_asked and self.uncertainty > self.state_accuracy
+            is_asked and self.state_error.whole > self.state_accuracy
         )
 
     @property
-    def variances(self) -> list[float]:
-        """Of the states that the best branch has kept."""
-        return [one.variance for one in self.best.rounds[-len(self.best.states) :]]
-
-    @property
-    def unseen_error(self) -> float:
-        """The error of an operator of norm 1 that the growth of the best branch does not show."""
-        race, last, scale = self.race, self.best.last, self.problem.scale
-        assert race.leader is not None
-        left_undone = (
-            GRADIENT_RESPONSE * last.gradient_norm + ENERGY_RESPONSE * self.error
-        ) / scale
-        spread = math.sqrt(last.variance) / scale if len(self.best.rounds) == 1 else 0.0
-        return (
-            left_undone
-            + (0.0 if self.best.is_exact(scale) else spread)
-            + race.other_state(race.leader)
-        )
-
-    @property
-    def uncertainty(self) -> float:
-        """The error of the best state. Near a transition its order is far worse than its energy."""
-        best = self.best
-        if self._known_uncertainty[0] is not best:
-            sites = [local_states(state, pairs=False) for state in best.states]
-            drift = float(distance_to_limit(sites, self.variances).max())
-            orders = false_orders(self.problem.frozen, sites, self.variances, self.error)
-            false_order = max(orders.values(), default=0.0)
-            self._known_uncertainty = best, ORDER_WEIGHT * max(drift, TWIN_SHARE * false_order)
-        errors = (
-            math.sqrt(self.error / self.problem.scale),
-            self._known_uncertainty[1],
-            2 * self.unseen_error,
-        )
-        return min(UNKNOWN, max(errors))
+    def state_error(self) -> StateError:
+        if self._state_error is None:
+            self._state_error = StateError(self.problem, self.race, self.error)
+        return self._state_error
 
     def _is_met(self) -> bool:
         """Also where a rival had to go without its turn, as long as each has had its first."""
@@ -357,27 +283,12 @@ class AutomaticSearch(BaseSearch):
         standing = self._with_branch(attempt.branch, branch)
         self._take(replace(standing, solver=point.solver.cold(point.solver.accuracy)))
 
-    def _first_state(self, index: int, seed: int) -> StateRecord:
-        origin, problem = self.origins[index], self.problem
-        if origin.seed:
-            return origin.seed.state
-        if origin.is_initial:
-            assert problem.initial is not None
-            given, layout = problem.initial, origin.layout
-            tensor = enlarge(given.correlator, given.layout, layout)
-            return StateRecord(layout, kick(tensor, layout, make_generator(seed)))
-        spinors, signs = origin.spinors, problem.in_frame(problem.layout.frame).signs
-        if spinors is None:
-            rng = np.random.default_rng(seed)
-            spinors = random_spinors(rng, origin.layout.stride, origin.layout.levels)
-        return noisy_state(origin.layout, spinors, signs, seed, is_random=origin.spinors is None)
-
     def _begin(self, index: int, layout: Layout) -> Attempt:
         branch, problem = self.standing.branches[index], self.problem
         seed = seed_of(self.seed, 1000 * index + len(branch.rounds))
         variance = problem.scale**2
         if not branch.rounds:
-            state = self._first_state(index, seed)
+            state = self.origins[index].first_state(problem, seed)
         else:
             old, variance = branch.states[-1], branch.last.variance
             if layout.bond > old.layout.bond:
@@ -448,8 +359,8 @@ class AutomaticSearch(BaseSearch):
         elif attempt is not None:
             state = attempt.descent.point.environment
         else:
-            return self._first_state(0, seed_of(self.seed, 0))
-        uncertainty = self.uncertainty if self.done else 1.0
+            return self.origins[0].first_state(self.problem, seed_of(self.seed, 0))
+        uncertainty = self.state_error.whole if self.done else 1.0
         return StateRecord(state.layout, state.correlator, uncertainty)
 
     def identity(self) -> Identity:
