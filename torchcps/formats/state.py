@@ -49,7 +49,7 @@ def read_layout(record: dict[str, Any]) -> Layout:
 def write_state(state: StateRecord) -> dict[str, Any]:
     record = write_layout(state.layout) | {"correlator": state.correlator.detach().cpu()}
     if state.uncertainty is not None:
-        record["uncertainty"] = state.uncertainty
+        record["uncertainty"] = float(state.uncertainty)
     is_old = state.layout.is_plain and not record.keys() & {"site", "lattice", "purified"}
     if is_old:
         del record["width"], record["bond"]
