@@ -77,7 +77,8 @@ class Gas:
     def __init__(self, bands: list[Band], species: list[Callable[[float], Species]]) -> None:
         self.bands, self.species = bands, species
         mean = sum(band.least for band in bands) / len(bands)
-        self.energies = [band(ZONE) - band.least + mean for band in bands]
+        # The bottom of a band is known, and a spline through rough levels may swing far below it.
+        self.energies = [np.maximum(band(ZONE) - band.least, 0) + mean for band in bands]
         self.layout = species[0](bands[0].bottom).space.layout
         self.density = float(np.mean(np.less(self.energies, 0)))  # for each plaquette
         self.deficit = -float(np.minimum(self.energies, 0).mean()) / self.layout.stride

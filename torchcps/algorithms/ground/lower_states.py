@@ -29,7 +29,7 @@ MAX_PROBES = 3
 PROBE_ENTRIES = 2**14
 PROBE_STEPS = 150
 NEAR_AN_EIGENSTATE = 0.03  # its √variance, in units of the largest coupling
-CHECKED_BOND, CHECKED_STATES, CHECK_WORK = 6, 256, 2.0
+CHECKED_BOND, CHECKED_SIZE, CHECK_WORK = 6, 600, 2.0
 CLEARLY_LOWER = 1e-6  # in units of the largest coupling
 # Blocks alone leave a mark on a uniform phase. True order changes a density matrix by more.
 SITE_ORDER, BOND_ORDER = 0.08, 0.2
@@ -110,8 +110,8 @@ def lower_state_cautions(search: Search, energy: float) -> list[str]:
 
 def _instability(problem: Problem, best: StateRecord) -> list[str]:
     """Only a state that is close to an eigenstate can pass for the ground state in this way."""
-    states = best.layout.memories * min(best.layout.bond, CHECKED_BOND)
-    if states > CHECKED_STATES or not may_be_unstable(problem):
+    size = best.layout.entries * min(best.layout.bond, CHECKED_BOND) ** 2
+    if size > CHECKED_SIZE or not may_be_unstable(problem):
         return []
     state = CPS.from_record(best).to(problem.device)
     try:

@@ -38,6 +38,7 @@ class Outcome:
     variances: tuple[float, ...] = ()  # of the states
     unseen_error: float = 0.0  # of an operator of norm 1
     is_flawed: bool = False  # it is known not to approach the ground state
+    work: float = 0.0  # of an automatic search
     spare_work: float | None = None  # for a gradient, if its shape may grow
 
 
@@ -117,5 +118,6 @@ def _of_race(search: BaseSearch) -> Outcome:
         variances=tuple(search.state_error.variances),
         unseen_error=search.state_error.unseen,
         is_flawed=search.race.flaws[leader] > 0,
+        work=search.work,
         spare_work=None if search.fixed.bond else SPARE_SHARE * search.budget.work,
     )

@@ -183,6 +183,10 @@ class GroundState:
         """For the package's own use: H with its couplings as they were in the search."""
         return self._frozen
 
+    def work(self) -> float:
+        """For the package's own use: what an automatic search took from its budget."""
+        return self._outcome.work
+
     def smaller_states(self) -> list[CPS]:
         """For the package's own use: those from which an automatic search grew its result."""
         return [CPS.from_record(one).to(self.state.device) for one in self._outcome.states[:-1]]

@@ -83,6 +83,7 @@ class Continuum:
         at = np.array([momentum])
         kinds = [(self.band.continuum(at)[0], 2 * self.band.least, 2 * self._particle_error)]
         kinds += [(pair.continuum(at)[0], pair.energy, pair.error) for pair in self.walls]
-        energy, least, error = min(kinds)
+        energy, least, error = lowest = min(kinds)
         # Where both lie in their valleys, nothing is interpolated.
-        return Edge(float(energy), float(error + min(INTERPOLATED * abs(energy), energy - least)))
+        error += min(INTERPOLATED * abs(energy), energy - least)
+        return Edge(float(energy), float(error), is_of_walls=lowest is not kinds[0])

@@ -80,8 +80,8 @@ class Problem:
         products = FEWEST_PRODUCTS * (self.count * momenta + len(self.survey))
         if (least := products * self.solver.product_price) > max(self.work, 1.0):
             raise InputError(
-                f"{momenta} momenta at {self.state.layout} take the work {least:.2g} at the very "
-                f"least, and the budget leaves {self.work:.2g}. Raise budget (--budget), or ask "
+                f"These levels at {self.state.layout} need a budget of {least:.2g} at the very "
+                f"least, and {self.work:.2g} is left. Raise budget (--budget), or ask "
                 "for fewer momenta or a smaller state."
             )
 
@@ -212,7 +212,7 @@ def excitations(
     work = Budget.read(budget, None).work
     if isinstance(ground, Operator | str):
         ground = ground_state(ground, budget=SEARCH_SHARE * work, progress=progress)
-        work *= 1 - SEARCH_SHARE
+        work -= min(ground.work(), SEARCH_SHARE * work)
     if not isinstance(ground, GroundState):
         raise InputError(
             "excitations takes the result of ground_state, which knows its Hamiltonian, or a "

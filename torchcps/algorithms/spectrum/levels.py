@@ -45,10 +45,11 @@ HIDDEN_BINDING = 0.4
 
 
 class Edge(NamedTuple):
-    """Where the continuum begins."""
+    """Where the continuum begins. One of domain walls has every symmetry, so all can decay."""
 
     energy: float
     error: float
+    is_of_walls: bool = False
 
 
 @dataclass(frozen=True)
@@ -226,7 +227,7 @@ class Solver:
                 continue
             own, weight = above.pop(0) if above else (wave, weight)
             is_past_the_edge = bool(levels) and levels[-1].energy > edge.energy + edge.error
-            if own.residual < SHARP * (own.energy - edge.energy):
+            if not edge.is_of_walls and own.residual < SHARP * (own.energy - edge.energy):
                 levels.append(Level(own.energy, 2 * own.residual + self.state_error, weight))
             elif is_past_the_edge:
                 levels.append(Level(own.energy, own.energy - edge.energy + edge.error, weight))

@@ -20,10 +20,10 @@ TIE = 0.02  # in units of the largest coupling
 SAFETY = 5.0  # the residual misses what lies further than a plaquette from B
 STATE_ERROR = 10.0  # a level feels the ground state's variance on about this many sites
 FEW_STATES = 6  # a smaller bond, times its memories, may hold no pair of particles at all
-COMPLETED_STATES = 18
+COMPLETED_STATES, PRODUCT_STATES = 18, 64  # a product state is cheap, and may hide wide triples
 USUAL_PRODUCTS, USUAL_STEPS = 30, 20  # of a round of growth, and of the solves in each
 POOR = 0.1  # a residual, over the largest coupling, at which an empty account is worth a warning
-MOST_STATES = 64  # on the left of a small state
+MOST_STATES = 96  # on the left of a small state
 
 # The work of torch's plane waves: the calls for an edge and for a step of a solve, and a product.
 EDGE_CALLS, STEP_CALLS, PRODUCT = 1.2e-4, 2.5e-4, 6e-10
@@ -62,8 +62,9 @@ def with_room_for_pairs(left: LeftHalf) -> LeftHalf:
     layout = left.graph.layout
     if layout.memories * left.states > FEW_STATES or layout.entries * left.states > MOST_STATES:
         return left
+    most = PRODUCT_STATES if layout.memories * left.states == 1 else COMPLETED_STATES
     left = left.completed()
-    while layout.entries * left.states <= COMPLETED_STATES:
+    while layout.entries * left.states <= most:
         left = left.completed()
     return left
 

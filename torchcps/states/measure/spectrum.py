@@ -20,7 +20,8 @@ ROUGH = 1e-3  # the residual of an eigenvector that only an estimate needs
 
 # A state holds correlations down to about its own error. So it reads their decay off some
 # ln(1 / variance) lengths, over which a power of the distance still passes for part of it.
-BIAS_IN_LENGTHS, BIAS_IN_STRIDES = 3.0, 3.0
+BIAS = 3.0
+HIDDEN = 5.0  # in strides: a decay this fast lies wholly below the state's error
 
 
 def _leading_modulus(
@@ -79,7 +80,7 @@ def bias_of_length(length: float, layout: Layout, variance: float) -> float:
     The variance is in units of the largest coupling.
     """
     stride = layout.stride / (layout.frame.lattice.column if layout.frame.lattice else 1)
-    return (BIAS_IN_LENGTHS * length + BIAS_IN_STRIDES * stride) / max(-math.log(variance), 1.0)
+    return max(BIAS * (length + stride), HIDDEN * stride) / max(-math.log(variance), 1.0)
 
 
 def return_rate(bra: StateRecord, ket: StateRecord) -> Tensor:
