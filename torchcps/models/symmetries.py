@@ -3,7 +3,7 @@
 import itertools
 import math
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -52,7 +52,7 @@ def translations(levels: int, cell: int, period: int) -> list[Symmetry]:
 
 
 def symmetries_of(terms: Terms, system: System, on_sublattices: bool = False) -> list[Symmetry]:
-    """All but translations."""
+    """All but translations by whole cells of H."""
     return list(asymmetries_of(terms, system, EXACT, on_sublattices))
 
 
@@ -65,6 +65,8 @@ def asymmetries_of(
         return {}
     turns = _turns(terms, system)
     candidates = list(_uniform(turns, system))
+    shifts = range(system.cell, algebra.cell_of(terms), system.cell)
+    candidates += [replace(one, shift=shift) for shift in shifts for one in candidates]
     if on_sublattices:
         masked = itertools.product(turns[1:], SUBLATTICES)
         candidates += [
@@ -147,11 +149,12 @@ class _ProductEnergy:
         self.matrices = np.tensordot(means, self.basis, 1) / levels
         self.by_term = self._by_term(self.matrices)
 
-    def _by_term(self, matrices: np.ndarray) -> np.ndarray:
+    def _by_term(self, matrices: np.ndarray, shift: int = 0) -> np.ndarray:
         means = np.einsum("nij,xji->xn", self.basis, matrices).real
-        return self.couplings * means[self.origins + self.sites, self.indices].prod(-1)
+        couplings = np.roll(self.couplings, shift, 0)  # in place of a shift of the state
+        return couplings * means[self.origins + self.sites, self.indices].prod(-1)
 
     def change(self, symmetry: Symmetry) -> float:
         """Relative to the size of the terms."""
-        turned = self._by_term(symmetry.on_sites(self.matrices))
+        turned = self._by_term(replace(symmetry, shift=0).on_sites(self.matrices), symmetry.shift)
         return abs((turned - self.by_term).sum()) / np.abs(self.by_term).sum()

@@ -26,7 +26,7 @@ from torchcps.algorithms.evolution.error_bars import (
 )
 from torchcps.algorithms.evolution.options import QuenchOptions
 from torchcps.algorithms.evolution.problem import Problem
-from torchcps.algorithms.evolution.real_time import COOLING, Flow
+from torchcps.algorithms.evolution.real_time import Flow
 from torchcps.algorithms.evolution.return_rate import Halves, Rate, ReturnRate
 from torchcps.algorithms.evolution.stepper import BaseQuench
 from torchcps.algorithms.evolution.trajectory import DIAGNOSTICS, Trajectory
@@ -196,11 +196,18 @@ class Quench(BaseQuench):
         sample = self.trust.add(
             self.flow, abs(flow.method.factor) * flow.projection_error(self.flow)
         )
-        # A hot state that is passed on the way leaves no trace in a colder one.
-        if has_cutoff(self.system) and flow.method.factor != COOLING:
-            self.trust.samples.add_columns([CUTOFF])
-            self.trust.samples.columns[CUTOFF][-1] = beyond_the_cutoff(self.flow.point.environment)
+        for name, value in self._watched().items():
+            self.trust.samples.add_columns([name])
+            self.trust.samples.columns[name][-1] = value
         return sample
+
+    def _watched(self) -> Row:
+        """What is sampled between the reports too, since its largest value so far counts."""
+        state = self.flow.point.environment
+        return {CUTOFF: beyond_the_cutoff(state)} if has_cutoff(self.system) else {}
+
+    def _most(self, name: str) -> float:
+        return float(np.nanmax([0.0, *self.trust.samples.columns.get(name, ())]))
 
     def _measure(self) -> Row:
         point, time = self.flow.point, self.flow.time
@@ -236,13 +243,8 @@ class Quench(BaseQuench):
             )
             length, variance = row["correlation_length"], (self.problem.tol + missed) ** 2
             notes[LENGTH_BIAS] = bias_of_length(length, state.layout, variance)
-        notes[CUTOFF] = max(beyond_the_cutoff(state), self._beyond_the_cutoff)
+        notes[CUTOFF] = max(beyond_the_cutoff(state), self._most(CUTOFF))
         return row
-
-    @property
-    def _beyond_the_cutoff(self) -> float:
-        """The most among the samples, which also lie between the reports."""
-        return float(np.nanmax([0.0, *self.trust.samples.columns.get(CUTOFF, ())]))
 
     def cautions(self) -> list[str]:
         """Those that hold whether or not the shape was given."""

@@ -20,6 +20,7 @@ from torchcps.states.partners import image, in_stride_for, local_states, order_p
 ORDERED = 1e-3  # an order from which the state itself is replaced by the mixture
 NEARLY = 1e-3  # the relative size of terms that break a symmetry, up to which errors can compete
 FALSE_FIELD = 30  # the field that the errors of a run amount to, in units of tol and of H
+DECIDED = 0.1  # the order that such a field must be able to cause, before it counts
 WALLS = 1e-8  # their density in the mixture
 ALIKE = 1e-5  # the difference between two partners that count as one
 MOST_PARTNERS = 24
@@ -52,6 +53,13 @@ class Balance:
         return max(
             (order * min(1.0, FALSE_FIELD * self.tol / size) for order, size in near), default=0.0
         )
+
+    def has_fallen(self, longest: float, length: float) -> bool:
+        """Whether errors may have chosen among orders that no known symmetry relates.
+
+        A false field acts on a whole domain. Once it wins, the correlation length collapses.
+        """
+        return FALSE_FIELD * self.tol * longest > DECIDED and length < longest / 2
 
 
 def orbit(state: Environment, broken: dict[Symmetry, float]) -> list[Environment]:

@@ -1,5 +1,6 @@
 """Cooling as a quench whose time is β: the purification follows exp(−βH/2)."""
 
+import contextlib
 import math
 from dataclasses import replace
 from functools import cached_property
@@ -17,6 +18,7 @@ from torchcps.algorithms.history import Row
 from torchcps.algorithms.thermal.balance import ORDERED, WALLS, Balance, mixture, orbit
 from torchcps.algorithms.thermal.quantities import THERMODYNAMIC, sorted_out
 from torchcps.engines.environment import Environment, environment_of
+from torchcps.errors import ConvergenceError
 from torchcps.formats.state import StateRecord
 from torchcps.models import terms as algebra
 from torchcps.models.layout import Layout
@@ -30,6 +32,7 @@ if TYPE_CHECKING:  # numba is slow to import
     from torchcps.engines.compiled.meter import Meter
 
 HAS_WALLS = 50  # a length that no single ordered state has
+COLD = 4.0  # β times the norm of H, from which domains may be long
 
 
 def infinite_temperature(layout: Layout) -> StateRecord:
@@ -55,12 +58,26 @@ class Cooling(Quench):
         assert isinstance(hamiltonian, Hamiltonian)
         return Balance(hamiltonian, self.problem.tol)
 
+    def _watched(self) -> Row:
+        """The domains, which collapse once the state has fallen into one order.
+
+        Unlike a quench, it keeps no trace of a hot state that was beyond the cutoff.
+        """
+        if self.time * self.norms["energy"] < COLD:
+            return {}
+        with contextlib.suppress(ConvergenceError):  # a crowd of slow modes, and no two orders
+            state = self.flow.point.environment
+            return {LENGTH: correlation_length(state, rtol=1e-6).item()}
+        return {}
+
     def _observe(self, state: Environment, meter: "Meter | None", notes: Row) -> Row:
         """A faint order is averaged away, and an ordered state is replaced by its mixture."""
         orders = self._balance.orders(state)
         notes[FALSE_ORDER], broken = self._balance.doubt(orders), self._balance.broken(orders)
         row = super()._observe(state, meter, notes)
         if not broken:
+            lengths = self._most(LENGTH), self._watched().get(LENGTH, math.inf)
+            notes[FALSE_ORDER] = notes[FALSE_ORDER] or float(self._balance.has_fallen(*lengths))
             return row
         partners = orbit(state, broken)
         if (order := max(broken.values())) > ORDERED:

@@ -7,7 +7,15 @@ from typing import Any, ClassVar
 import numpy as np
 import torch
 
-from torchcps.algorithms.budget import SKETCH, USUAL_ITERATIONS, Budget, Clock, Prices, remedy
+from torchcps.algorithms.budget import (
+    GRACE,
+    SKETCH,
+    USUAL_ITERATIONS,
+    Budget,
+    Clock,
+    Prices,
+    remedy,
+)
 from torchcps.algorithms.couplings import diagonal_reach
 from torchcps.algorithms.evolution.automatic.plan import Goal, Plan
 from torchcps.algorithms.evolution.automatic.shapes import Family, Shape, first_layouts, tolerance
@@ -44,6 +52,7 @@ from torchcps.states.measure.observables import Observe, error_column
 
 TAIL_SHARE = 1e-4  # of the accuracy, for the Schmidt weight that the entropy leaves out
 ENTROPY_WORK = 0.1  # from which its rank is not doubled again, and its error bar takes the rest
+FIRST_SAMPLE = 0.2  # of the budget
 FINER_TRUST = 5  # the error bars rest on the projection error, so it is sampled more often
 
 
@@ -146,17 +155,31 @@ class AutomaticQuench(BaseQuench):
             tol = options.tol or tolerance(self.accuracy / strongest, layout)
             families.append(Family(Shape(layout, tol), grows))
         fitting = [family for family in families if self._fits(family.first)]
-        return fitting or [min(families, key=lambda family: family.first.layout.size)]
+        fitting = fitting or [min(families, key=lambda family: family.first.layout.size)]
+        return self._affordable(fitting)
+
+    def _affordable(self, families: list[Family]) -> list[Family]:
+        """The first projection error cannot be cut short, and is dear where H reaches very far."""
+        samples = [self._prices(family.first.layout).variance for family in families]
+        least, work = min(samples), self.budget.work
+        if least > work + GRACE:
+            raise InputError(
+                f"One error bar for this Hamiltonian and state takes the work {least:.2g}, and the "
+                f"budget is {work:g}. Raise budget (--budget), or shorten the range of H."
+            )
+        most = max(FIRST_SAMPLE * work, least, GRACE)
+        return [family for family, cost in zip(families, samples, strict=True) if cost <= most]
 
     def _fits(self, shape: Shape) -> bool:
         return self.budget.holds(shape.layout, "evolve", self.device)
 
     def _price(self, shape: Shape) -> float:
-        layout = shape.layout
+        return self._prices(shape.layout).total(1, USUAL_ITERATIONS)
+
+    def _prices(self, layout: Layout) -> Prices:
         if layout.width not in self._edges:
             self._edges[layout.width] = len(build_graph(self._flips, layout, self.device).edges)
-        prices = Prices.of(layout, self._edges[layout.width], in_one_call=True)
-        return prices.total(1, USUAL_ITERATIONS)
+        return Prices.of(layout, self._edges[layout.width], in_one_call=True)
 
     def _quench_in(self, shape: Shape) -> Quench:
         options = replace(self.options, bond=shape.layout.bond, tol=shape.tol)
