@@ -64,12 +64,16 @@ def _grown(minimum: Minimum, variance: float, account: Account) -> Minimum:
     return minimum
 
 
-def _lies_between(own: Minimum, pair: list[Minimum]) -> bool:
-    """Whether the three states lie on a line, within their errors."""
+def _lies_between(own: Minimum, pair: list[Minimum], distance: float) -> bool:
+    """Whether the three states lie on a line, within their errors.
+
+    Neighbouring sites may feel a far coupling in second order only, and so show no slope.
+    """
     middle, above, below = (local_states(one.state.environment()) for one in (own, *pair))
     bend, slope = np.abs(above + below - 2 * middle).max(), np.abs(above - below).max()
-    spread = math.sqrt(max(one.variance for one in (own, *pair))) / size(own.hamiltonian.terms)
-    return bool(bend <= STRAIGHT * slope + spread / 10 + 1e-7)
+    scale = size(own.hamiltonian.terms)
+    spread = math.sqrt(max(one.variance for one in (own, *pair))) / scale
+    return bool(bend <= STRAIGHT * slope + (distance / scale) ** 2 + spread / 10)
 
 
 def _in_its_shape(
@@ -101,9 +105,9 @@ def neighbours_of(own: Minimum, direction: Terms, work: float) -> list[Minimum] 
             near, missed = _in_its_shape(own, direction, distance, account)
             if missed <= HELD:
                 return []
-            if not _lies_between(own, near):
+            if not _lies_between(own, near, distance):
                 continue
             pair = [_grown(one, (GROWN * distance) ** 2, account) for one in near]
-            if not account.was_short and _lies_between(own, pair):
+            if not account.was_short and _lies_between(own, pair, distance):
                 return pair
     return None
