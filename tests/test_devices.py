@@ -196,6 +196,7 @@ def test_a_bond_runs_on_a_second_device(lazy):
     assert distance(run("cpu"), run(lazy)) < 1e-8
 
 
+@pytest.mark.slow
 def test_the_adjoint_runs_on_a_second_device(lazy):
     def slope(device):
         state = tc.CPS.random(1, seed=0, device=device).requires_grad_(False)

@@ -70,3 +70,8 @@ def test_a_command_that_was_cut_short_resumes(command, result, monkeypatch):
 def test_input_past_a_limit_is_refused_unread(call, cause):
     with pytest.raises(tc.InputError, match=cause):
         call()
+
+
+def test_a_run_that_cannot_afford_one_error_bar_is_refused():
+    with pytest.raises(tc.InputError, match="shorten the range"):
+        tc.evolve("+x", "power_law_ising(h=1, alpha=1.5, range=500)", [1], ["X"], budget=1)

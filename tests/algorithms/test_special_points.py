@@ -68,6 +68,7 @@ def test_the_susceptibility_on_the_circle_of_product_states(value):
     assert h.grad.item() == pytest.approx(truth, abs=2e-4)
 
 
+@pytest.mark.slow
 def test_a_quench_passes_its_gradient_on_to_an_exact_initial_state():
     h = coupling(0.8)
     start = tc.ground_state(tc.Hamiltonian("xy(gamma=0.6, h=h)", h=h))
@@ -97,6 +98,7 @@ def test_a_given_shape_that_misses_its_derivative_says_so():
         path.tensors["ZZ"][-1].backward()
 
 
+@pytest.mark.slow
 def test_a_susceptibility_without_a_limit_says_so():
     found = tc.ground_state(tc.Hamiltonian("ising(h=h)", h=coupling(1.0)), accuracy=1e-5)
     with pytest.warns(RuntimeWarning, match="gradient through the ground state may be"):
@@ -204,3 +206,47 @@ def test_a_cutoff_that_is_not_felt_goes_unmentioned():
     assert not tc.ground_state(bosons("N*(N - 1)/2 - 3.5*N", 6)).warnings
     assert not tc.ground_state(bosons("-N", 1)).warnings
     assert not tc.thermal(bosons("N*(N - 1) + 3*N"), [2]).warnings
+
+
+@pytest.mark.filterwarnings("error::RuntimeWarning")
+@pytest.mark.parametrize("pair", ["X*X[2]", "X*X[3]"])
+def test_the_susceptibility_of_a_product_state_to_a_far_coupling(pair):
+    """Two flips cost 4, so the energy is −x²/4 in second order."""
+    x = coupling(0.0)
+    tc.ground_state(tc.Hamiltonian(f"-Z + x*{pair}", x=x)).expect(pair).backward()
+    assert x.grad.item() == pytest.approx(-0.5, abs=1e-3)
+
+
+def test_a_cold_chain_keeps_a_flip_that_comes_with_a_translation():
+    cooled = tc.thermal("-ZZ + [0.3, -0.3]*Z", [8, 12, 20], ["Z"])
+    assert (np.abs(cooled["Z"]) < cooled.errors["Z"]).all() and cooled.errors["Z"].max() < 1e-4
+
+
+@pytest.mark.parametrize("model", ["-ZZ*[1, 0.5] + 0.2*Z*[1, -1]", "-ZZ + 0.2*(ZZZ - Z)"])
+def test_orders_that_tie_without_a_known_symmetry_are_warned_of(model):
+    with pytest.warns(RuntimeWarning, match="not reached"):
+        cooled = tc.thermal(model, [20], ["Z"], budget=3)
+    assert abs(cooled["Z"][0]) < cooled.errors["Z"][0]
+
+
+def test_bosons_that_come_in_pairs_feel_the_cutoff_below_the_top_level():
+    squeezing = tc.Hamiltonian("0.5*(B*B + Bd*Bd) + 1.1*N", site="boson(3)")
+    with pytest.warns(RuntimeWarning, match="cutoff of boson"):
+        tc.ground_state(squeezing)
+    with pytest.warns(RuntimeWarning, match="cutoff of boson"):
+        tc.evolve("0", squeezing, [1.0], ["N"])
+
+
+def test_the_gap_of_the_neel_chain_is_that_of_two_spinons():
+    """des Cloizeaux and Gaudin: one costs 2 sinh γ Σ (−1)ⁿ / cosh nγ, where cosh γ = Δ."""
+    gamma, n = math.acosh(5), np.arange(-40, 41)
+    gap = 2 * 2 * math.sinh(gamma) * np.sum((-1.0) ** n / np.cosh(n * gamma))
+    with pytest.warns(RuntimeWarning):
+        spectrum = tc.excitations("xxz(delta=5)", [0])
+    assert abs(spectrum.gap - gap) < min(spectrum.gap_error, 1e-4)
+
+
+def test_the_gap_above_a_wide_state_of_a_chain():
+    found = tc.ground_state("-0.9*XX - 0.3*YY - 2*Z", width=4, stride=4, accuracy=1e-6)
+    spectrum = tc.excitations(found, [0.0], budget=10)
+    assert abs(spectrum.gap - 1.6) < spectrum.gap_error < 1e-3

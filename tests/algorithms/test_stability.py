@@ -88,3 +88,16 @@ def test_a_resume_goes_on_from_the_check(result):
     assert not result(*words, "--budget", 0.15, "--out", "run")["converged"]
     resumed, direct = result("resume", "run", "--budget", 60), result(*words, "--budget", 60)
     assert resumed["converged"] and resumed | {"folder": 0} == direct | {"folder": 0}
+
+
+def test_bound_triples_condense_where_pairs_cost_energy():
+    """On a ring of 48, three magnons lie 0.0179 below the polarised state."""
+    with pytest.warns(RuntimeWarning, match="not reached"):
+        found = tc.ground_state("j1j2(J2=0.33, J1=-1) - 0.05363*Sz", budget=4)
+    assert found.energy - found.energy_error < -0.194315 - 0.0179 / 48
+
+
+@pytest.mark.filterwarnings("error::RuntimeWarning")
+def test_a_check_that_runs_out_raises_no_false_alarm():
+    found = tc.ground_state("xy(gamma=0.5, h=1)", overlap=4, basis="x")
+    assert found.energy == pytest.approx(exact.energy(Chain(jx=-0.75, jy=-0.25, h=-1)), abs=1e-3)

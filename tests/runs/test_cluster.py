@@ -86,6 +86,7 @@ def dask(tmp_path, monkeypatch):
                 process.communicate()
 
 
+@pytest.mark.slow
 def test_a_cluster_gives_the_same_table_though_a_worker_is_killed(table, dask):
     victim, _, scan = dask.worker(), dask.worker(), dask.scan()
     wait_until(lambda: finished() >= 3, scan)
@@ -95,6 +96,7 @@ def test_a_cluster_gives_the_same_table_though_a_worker_is_killed(table, dask):
     assert Path("scan/table.csv").read_text() == table and not (dask.folder / "scan").exists()
 
 
+@pytest.mark.slow
 def test_a_lost_scheduler_is_an_error_and_the_scan_resumes(table, dask, result):
     dask.worker()
     scan = dask.scan()

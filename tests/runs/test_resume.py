@@ -103,6 +103,7 @@ def test_a_checkpoint_after_any_step_continues_bit_for_bit(given):
     ],
     ids=["quench", "ground"],
 )
+@pytest.mark.slow
 def test_a_run_that_is_killed_ends_as_an_undisturbed_one(words, stops, result):
     steady = result(*words, "--out", "steady")
     for count, number in enumerate(stops, 1):
