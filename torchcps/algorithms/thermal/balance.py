@@ -6,16 +6,26 @@ Each of them is right in itself, so their even mixture is the thermal state.
 
 import math
 from dataclasses import replace
+from functools import cached_property
 
 import numpy as np
 import torch
 
+from torchcps.algorithms.ground.mean_field import product_minima
 from torchcps.engines.environment import Environment, environment_of
 from torchcps.formats.state import StateRecord
+from torchcps.models.frame import Frame
 from torchcps.models.operator import Hamiltonian
 from torchcps.models.symmetries import EXACT, Symmetry, asymmetries_of, translations
+from torchcps.models.terms import without_constant
 from torchcps.states.enlarge import enlarge
-from torchcps.states.partners import image, in_stride_for, local_states, order_parameter
+from torchcps.states.partners import (
+    broken_symmetries,
+    image,
+    in_stride_for,
+    local_states,
+    order_parameter,
+)
 
 ORDERED = 1e-3  # an order from which the state itself is replaced by the mixture
 NEARLY = 1e-3  # the relative size of terms that break a symmetry, up to which errors can compete
@@ -57,9 +67,20 @@ class Balance:
     def has_fallen(self, longest: float, length: float) -> bool:
         """Whether errors may have chosen among orders that no known symmetry relates.
 
-        A false field acts on a whole domain. Once it wins, the correlation length collapses.
+        A false field acts on a whole domain. Long domains of partners are harmless, until a third
+        order wins and their length collapses.
         """
-        return FALSE_FIELD * self.tol * longest > DECIDED and length < longest / 2
+        if FALSE_FIELD * self.tol * longest < DECIDED:
+            return False
+        return length < longest / 2 or not self._has_partners
+
+    @cached_property
+    def _has_partners(self) -> bool:
+        """Whether the best product state breaks a known symmetry."""
+        model = self.hamiltonian
+        terms = without_constant(model.terms_at())
+        spinors = product_minima(terms, Frame.of(model.system), model.cell)[0].spinors
+        return bool(broken_symmetries(np.einsum("xi,xj->xij", spinors, spinors.conj()), model))
 
 
 def orbit(state: Environment, broken: dict[Symmetry, float]) -> list[Environment]:
