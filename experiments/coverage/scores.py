@@ -50,7 +50,9 @@ def with_stated_bar(entry, messages):
     stated = [
         float(x) for text in messages for x in re.findall(r"state may be off by (\S+):", text)
     ]
-    bar = max([entry["bar"], *stated])
+    natural = 1e3 * (entry["bar"] - 0.01 * abs(entry["exact"]))
+    shares = (x for text in messages for x in re.findall(r"off by (\S+) of its natural", text))
+    bar = max([entry["bar"], *stated, *(natural * float(share) for share in shares)])
     return entry | {"bar": bar, "error / bar": entry["error / bar"] * entry["bar"] / bar}
 
 

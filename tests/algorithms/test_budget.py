@@ -1,6 +1,7 @@
 """A run ends near its budget. A clock that jumps at each reading stands for a slow machine."""
 
 import itertools
+import math
 
 import numpy as np
 import pytest
@@ -75,3 +76,12 @@ def test_input_past_a_limit_is_refused_unread(call, cause):
 def test_a_run_that_cannot_afford_one_error_bar_is_refused():
     with pytest.raises(tc.InputError, match="shorten the range"):
         tc.evolve("+x", "power_law_ising(h=1, alpha=1.5, range=500)", [1], ["X"], budget=1)
+
+
+@pytest.mark.filterwarnings("ignore:The accuracy")
+def test_a_ground_state_too_large_for_the_budget_of_a_quench_is_truncated():
+    found = tc.ground_state("-XX - YY - 0.64*Z", accuracy=1e-5, bond=40, budget=20)
+    path = tc.evolve(found, "-XX - YY", [2.0], ["Z"], budget=1)
+    conserved = 2 * math.asin(0.32) / math.pi
+    assert path.state.bond < found.state.bond
+    assert abs(path["Z"][0] - conserved) < min(path.errors["Z"][0], 0.02)

@@ -250,3 +250,19 @@ def test_the_gap_above_a_wide_state_of_a_chain():
     found = tc.ground_state("-0.9*XX - 0.3*YY - 2*Z", width=4, stride=4, accuracy=1e-6)
     spectrum = tc.excitations(found, [0.0], budget=10)
     assert abs(spectrum.gap - 1.6) < spectrum.gap_error < 1e-3
+
+
+@pytest.mark.filterwarnings("ignore::RuntimeWarning")
+def test_a_level_below_the_state_leaves_room_for_a_gap_of_zero():
+    stuck = tc.ground_state("-XX - YY - 1.9*Z", initial=tc.CPS.product("up", width=1), bond=1)
+    spectrum = tc.excitations(stuck, [0.0])
+    assert abs(spectrum.gap) <= spectrum.gap_error
+
+
+@pytest.mark.filterwarnings("ignore:The accuracy")
+def test_the_gradient_of_a_quench_that_missed_its_accuracy_says_so():
+    h = coupling(1.0)
+    model = tc.Hamiltonian("-ZZ + h*X", h=h)
+    path = tc.evolve("up", model, [3.0], ["Z"], width=1, bond=2, accuracy=1e-3, differentiable=True)
+    with pytest.warns(RuntimeWarning, match="has missed its accuracy"):
+        path.tensors["Z"][-1].backward()

@@ -1,10 +1,12 @@
 """From the arguments of `evolve` to its initial state and the kind of quench."""
 
 import math
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import torch
 
+from torchcps.algorithms.budget import USUAL_EDGES, Budget, Prices
 from torchcps.algorithms.evolution.adjoint.tape import TapedAutomaticQuench, TapedQuench
 from torchcps.algorithms.evolution.automatic.quench import AutomaticQuench
 from torchcps.algorithms.evolution.automatic.start import product_start, sampled_terms
@@ -18,11 +20,18 @@ from torchcps.errors import InputError, finite_number
 from torchcps.linalg.devices import Device, resolve_device
 from torchcps.models.layout import Layout
 from torchcps.models.operator import Operator, as_hamiltonian, size
+from torchcps.models.terms import norm
 from torchcps.states.cps import CPS, require_state
+from torchcps.states.enlarge import truncated
 from torchcps.states.measure.observables import Observe
 from torchcps.states.origin import is_followed
 
 Initial = CPS | GroundState | str
+
+EVALUATIONS = 60  # about those of a quench, for each unit of time times the norm of H
+ITERATIONS = 4  # of its solves for each state of the bond, since a large one is near critical
+KEPT_BOND = 8
+TRUNCATION = 4.0  # the error of a state per √site, over the root of the weight that it has lost
 
 
 class Beginning(NamedTuple):
@@ -63,6 +72,9 @@ def read_initial(
         first, name = state.state, f"the ground state of {state.describe()}"
         if options.differentiable:
             first = state.following_state().with_uncertainty(first.uncertainty)
+        if not (options.differentiable and is_followed(first.followed_correlator())):
+            samples = sampled_terms(hamiltonian, first.layout.system, start, end)
+            first = _affordable(first, (end - start) * max(map(norm, samples)), options)
     else:
         first, name = require_state("state", state), ""
     if isinstance(sample, Operator):
@@ -85,6 +97,27 @@ def read_initial(
     if is_constant and first is not state:
         first = first.requires_grad_(False)
     return Beginning(first, name)
+
+
+@torch.no_grad()
+def _affordable(state: CPS, duration: float, options: QuenchOptions) -> CPS:
+    """A ground state whose bond would use up the budget is truncated, and its error grows.
+
+    The `duration` is in units of the inverse norm of H.
+    """
+    work, layout = Budget.read(options.budget, None).work, state.layout
+    evaluations = EVALUATIONS * (1 + duration)
+
+    def cost(bond: int) -> float:
+        prices = Prices.of(replace(layout, bond=bond), USUAL_EDGES, in_one_call=True)
+        return evaluations * prices.total(1, ITERATIONS * bond)
+
+    if state.uncertainty is None or layout.bond <= KEPT_BOND or cost(layout.bond) <= work:
+        return state
+    bond = max((n for n in range(KEPT_BOND, layout.bond) if cost(n) <= work / 3), default=KEPT_BOND)
+    smaller = CPS.from_record(truncated(state.environment(), bond)).to(state.device)
+    discarded = state.schmidt_values()[bond * layout.memories :].square().sum().item()
+    return smaller.with_uncertainty(state.uncertainty + TRUNCATION * math.sqrt(discarded))
 
 
 def _entries(times: Any) -> list[Any]:

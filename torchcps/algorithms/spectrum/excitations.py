@@ -117,6 +117,9 @@ class Problem:
         if energies[n, 0] < gap.energy:  # by less than its error, unless the survey missed a valley
             place = momenta[n] if energies[n, 0] < gap.energy - gap.error else place
             gap = gap._replace(energy=energies[n, 0], error=max(gap.error, errors[n, 0]))
+        if gap.energy < -gap.error:  # the true ground state holds a gas of these, with no gap
+            errors = errors - gap.energy
+            gap = gap._replace(error=gap.error - gap.energy)
         converged = continuum.converged and all(levels.converged for levels in solved)
         cautions = self._cautions(gap.energy, continuum, in_continuum)
         if not converged:

@@ -85,6 +85,9 @@ class Cooling(Quench):
             partners = [environment_of(mixed.layout, mixed.correlator)]
             left = self._balance.broken(self._balance.orders(partners[0]))
             notes[FALSE_ORDER] += max(left.values(), default=0.0)
+        elif max(max(self._balance.orders(one).values()) for one in partners) > ORDERED:
+            notes[FALSE_ORDER] += order  # rounding decides the balance of such long domains
+            return row
         rows = [self.observables.of_operators_and_functions(one, self.time) for one in partners]
         return row | {name: float(np.mean([one[name] for one in rows])) for name in rows[0]}
 

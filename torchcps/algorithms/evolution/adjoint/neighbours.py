@@ -34,6 +34,7 @@ ACCURACY = 1e-3  # of the neighbours, in units of TURN
 SHARE = 0.2  # of the budget, for each of them
 FAINT = 1e3  # times tol: the adjoint damps the turning of bond states with less weight
 SENSITIVE = 0.2  # the change in such an amplitude, over itself, from which that matters
+SLOPE_RESPONSE = 2.0  # an operator that a term turns changes at twice that term's norm
 LOOKS = 9
 FINAL_STATE = (
     "The gradient through the final state may be wrong: a small shape is exact here, and does not "
@@ -98,11 +99,25 @@ def _amplitudes(state: Environment, count: int) -> np.ndarray:
     return np.pad(weights.sqrt().cpu().numpy(), (0, count - bond))
 
 
+def _with_doubt(path: Trajectory[CPS], quench: AutomaticQuench) -> Trajectory[CPS]:
+    """A slope is no better than its value."""
+    tensors = dict(path.tensors)
+    for name in () if path.converged else tensors.keys() & quench.norms.keys():
+        missed = SLOPE_RESPONSE * path.errors[name].max() / (quench.norms[name] or 1.0)
+        if missed > HELD / 10:
+            doubt = (
+                f"The gradient may be off by {missed:.1e} of its natural size, since the quench "
+                "has missed its accuracy."
+            )
+            tensors[name] = warning_on_backward(tensors[name], doubt)
+    return replace(path, tensors=tensors)
+
+
 def with_sound_slopes(
     path: Trajectory[CPS], quench: AutomaticQuench, first: CPS, starts: list[CPS], run: Run
 ) -> Trajectory[CPS]:
     """`starts` are the neighbours of the `first` state, if that needs them itself."""
-    nudge = _nudge_for(quench)
+    path, nudge = _with_doubt(path, quench), _nudge_for(quench)
     if nudge and _is_held(quench, nudge):
         nudge = None
     if not (nudge or starts):
