@@ -19,6 +19,8 @@ METRIC_ACCURACY = 1e-9  # with a bond, directions far rarer than this take short
 
 def _layout_of(parameter: Tensor) -> Layout:
     """An optimiser gets bare tensors. For the metric, each block may count as one site."""
+    if layout := getattr(parameter, "cell_layout", None):
+        return layout
     is_plain = parameter.ndim == 3 and parameter.shape[0] == parameter.shape[2]
     has_bond = parameter.ndim == 4 and parameter.shape[2] == parameter.shape[3]
     if not (is_plain or has_bond) or parameter.dtype != torch.complex128:
@@ -116,4 +118,4 @@ class NaturalGradient(torch.optim.Optimizer):
                 direction += momentum * environment.project(memory["velocity"])
             memory["velocity"] = direction
         moved = environment.correlator - environment.limit(lr * direction)
-        parameter.copy_(environment.normalise(moved))
+        parameter.copy_(environment.normalise(environment.layout, moved))

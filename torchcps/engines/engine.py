@@ -8,15 +8,20 @@ from typing import TYPE_CHECKING, NamedTuple
 
 from torch import Tensor
 
+from torchcps.engines.einsum.expansion import expand_bond
 from torchcps.engines.einsum.variance import Variance
 from torchcps.engines.environment import Environment, environment_type
 from torchcps.engines.environment.bonded import BondedEnvironment
+from torchcps.engines.environment.cell import CellEnvironment
+from torchcps.engines.environment.cell_transfer import flattened
 from torchcps.engines.environment.matrices import change_basis
 from torchcps.engines.environment.solver import ACCURACY
 from torchcps.engines.schedule import Schedule
 from torchcps.engines.space import TangentSpace
 from torchcps.errors import ConvergenceError
 from torchcps.formats.records import stored
+from torchcps.formats.state import StateRecord
+from torchcps.linalg.arrays import as_tensor
 from torchcps.linalg.runge_kutta import Tableau, embedded_step
 from torchcps.models.layout import Layout
 
@@ -67,6 +72,8 @@ class Point:
 
     def aligned(self) -> tuple["Point", Tensor | None]:
         """With the states of its bond in the order of their weights, and the unitaries to those."""
+        if isinstance(self.environment, CellEnvironment):
+            return self._aligned_cell(self.environment)
         if not isinstance(self.environment, BondedEnvironment):
             return self, None
         environment, turn = self.environment.diagonalised()
@@ -75,6 +82,16 @@ class Point:
             h_right = turn.mT @ environment.unflatten(self.solver.h_right) @ turn.conj()
             solver = replace(solver, h_right=h_right.view(-1))
         return Point(environment, change_basis(self.tangent, turn), self.energy, solver), turn
+
+    def _aligned_cell(self, old: CellEnvironment) -> tuple["Point", Tensor]:
+        environment, turns = old.diagonalised()
+        solver = replace(self.solver, density=environment.density, h_right=None)
+        if self.solver.h_right is not None:
+            turn = as_tensor(turns[0])
+            h_right = turn.mT @ environment.unflatten(self.solver.h_right) @ turn.conj()
+            solver = replace(solver, h_right=h_right.view(-1))
+        tangent = old.turned(self.tangent, turns)
+        return Point(environment, tangent, self.energy, solver), flattened(turns)
 
 
 class Step(NamedTuple):
@@ -98,7 +115,7 @@ class Engine(ABC):
     def evaluate(self, tensor: Tensor, time: float | None, solver: SolverState) -> Point:
         """Bring a tensor that is close to canonical back to that form, and find T there."""
         kind = environment_type(self.layout)
-        correlator = kind.normalise(tensor)
+        correlator = kind.normalise(self.layout, tensor)
         environment = kind.solved(self.layout, correlator, solver.density, solver.accuracy)
         return self.at(environment, time, solver)
 
@@ -142,6 +159,12 @@ class Engine(ABC):
 
     def variance_per_site(self, point: Point, time: float | None) -> float:
         return self.variance(time)(point.environment.refined()).item() / self.layout.stride
+
+    def expanded(
+        self, state: Environment, time: float | None, scale: float, bond: int
+    ) -> StateRecord:
+        """The same state with a larger bond, along the part of H|ψ⟩ that it misses."""
+        return expand_bond(state, self.schedule.flips(time), scale, bond)
 
     def forgets(self, correlator: Tensor) -> bool:
         """Whether a quick test shows that E has no second eigenvalue of modulus 1."""

@@ -23,6 +23,7 @@ COPIES = {
     "descent": 12.0,
     "autograd": 14.0,
     "vumps": 12.0,
+    "sweeps": 8.0,
     "evolve": 15.0,
     "evolve-dop853": 22.0,
 }
@@ -47,12 +48,25 @@ def krylov_depth(layout: Layout, real: bool) -> int:
     return max(30, min(400, KRYLOV_BYTES // (layout.size * (8 if real else 16))))
 
 
-def estimate(layout: Layout, task: str, real: bool = False, measuring: bool = False) -> float:
+def _of_a_cell(layout: Layout, task: str, channels: int) -> float:
+    """The numbers in its copies, in the environments of each site, and in one variance."""
+    if task == "state":
+        return COPIES[task] * layout.size
+    environments = 3 * channels * sum(cut**2 for cut in layout.cuts)
+    variance = (3 * layout.levels + 1) * (channels * layout.bond) ** 2
+    return (COPIES[task] + BOND_COPIES) * layout.size + environments + variance
+
+
+def estimate(
+    layout: Layout, task: str, real: bool = False, measuring: bool = False, channels: int = 3
+) -> float:
     """Peak bytes.
 
     Vectors over memories matter at small strides. `measuring` the entropy or the variance needs
-    more of them.
+    more of them. A cell's need grows with the `channels` of its MPO.
     """
+    if layout.is_cell:
+        return _of_a_cell(layout, task, channels) * (8 if real else 16)
     copies = COPIES[task] + (history_length(layout, real) if task == "lbfgs" else 0)
     copies += krylov_depth(layout, real) if task == "vumps" else 0
     vectors = 0 if task == "state" else layout.width + (135 if measuring else 28)
@@ -94,9 +108,16 @@ def require_least(layout: Layout, device: torch.device) -> None:
 
 
 def require_memory(
-    layout: Layout, task: str, device: torch.device, real: bool = False, measuring: bool = False
+    layout: Layout,
+    task: str,
+    device: torch.device,
+    real: bool = False,
+    measuring: bool = False,
+    channels: int = 3,
 ) -> None:
     advice = "Use a smaller size." if layout.bond == 1 else "Use a smaller bond or width."
     if layout.is_papers_shape:
         advice += " At stride 1, a width of overlap + 4 is about as accurate, and far smaller."
-    require_bytes(estimate(layout, task, real, measuring), f"A state at {layout}", device, advice)
+    require_bytes(
+        estimate(layout, task, real, measuring, channels), f"A state at {layout}", device, advice
+    )

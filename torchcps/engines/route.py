@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from torch import Tensor
 
 from torchcps.engines.adjoint import Adjoint
+from torchcps.engines.cells.engine import CellEngine
 from torchcps.engines.compile_time import counted_as_compiling
 from torchcps.engines.einsum.adjoint import EinsumAdjoint
 from torchcps.engines.einsum.engine import EinsumEngine
@@ -63,6 +64,8 @@ class Route:
 
     def build(self, schedule: Schedule, layout: Layout, like: Tensor) -> Engine:
         self.require_fit(layout)
+        if layout.is_cell:
+            return CellEngine(schedule, layout, like)
         if self.is_papers:
             return PaperEngine(schedule, layout, like, self.precondition)
         if self.is_compiled(schedule, layout, like):

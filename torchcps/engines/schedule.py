@@ -6,6 +6,8 @@ from functools import cached_property
 
 import numpy as np
 
+from torchcps.engines.mpo import MPO, Compressor
+from torchcps.engines.mpo.operator import weighted_sum
 from torchcps.models import terms as algebra
 from torchcps.models.flips import Flips, per_stride, require_fit
 from torchcps.models.frame import Frame
@@ -21,12 +23,13 @@ class Schedule:
     """H(t) in one frame, summed over one stride.
 
     Unless it is a function that returns whole Hamiltonians, H(t) = Σ weight(t) × part, and an
-    engine can prepare each of the `parts` once.
+    engine can prepare each of the `parts` once. Far couplings enter its MPO up to `tolerance`.
     """
 
     def __init__(self, hamiltonian: Hamiltonian | Drive, frame: Frame, stride: int) -> None:
         self.hamiltonian, self.frame, self.stride = hamiltonian, frame, stride
         self.is_timed = not isinstance(hamiltonian, Hamiltonian) or hamiltonian.time_dependent
+        self.tolerance = 0.0
         self._constant_terms: Terms = {}
         self._split: dict[tuple[algebra.Coupling, ...], Terms] = {}
         if isinstance(hamiltonian, Hamiltonian):
@@ -69,6 +72,25 @@ class Schedule:
         if not self.is_timed and self.parts:
             return self.parts[0]
         return per_stride(self.terms(time), self.frame, self.stride)
+
+    def mpo(self, time: float | None = None) -> MPO:
+        if not self._compressors:
+            return Compressor(self.terms(time), self.frame).mpo(self.tolerance)
+        if not self.is_timed:
+            return self._compressors[0].mpo(self.tolerance)
+        weights = [weight.real for weight in self.weights(time)]
+        # A power of two for the weight lets a part keep its MPO from one time to the next.
+        sizes = [2.0 ** math.frexp(weight)[1] for weight in weights]
+        pairs = zip(self._compressors, sizes, strict=True)
+        return weighted_sum(weights, [part.mpo(self.tolerance / size) for part, size in pairs])
+
+    @cached_property
+    def _compressors(self) -> list[Compressor]:
+        """One for each part, unless only their sum is Hermitian."""
+        if not self._split or (self.is_timed and not self._has_hermitian_parts):
+            return []
+        period = math.lcm(self.frame.period, *map(algebra.cell_of, self._split.values()))
+        return [Compressor(part, self.frame, period) for part in self._split.values()]
 
     @cached_property
     def scale(self) -> float:

@@ -11,6 +11,7 @@ KEYS: dict[str, tuple[str, ...]] = {
     # Engines
     "plain environment": _ENVIRONMENT,
     "bonded environment": _ENVIRONMENT,
+    "cell environment": _ENVIRONMENT,
     "solver": ("density", "h_right", "accuracy", "evaluations", "iterations", "residual"),
     "point": ("environment", "tangent", "energy", "solver"),
     # Ground states. Their energies leave out the constant of H.

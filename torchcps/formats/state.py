@@ -1,8 +1,9 @@
 """The stored form of a state.
 
 Version 1 holds a plain correlator, whose size gives its width. Version 2 adds `width` and `bond`,
-and `site`, `lattice` and `purified` where they apply. Either may hold an `uncertainty`. A plain
-chain of spins is still written as version 1, so that earlier releases can read it.
+and `site`, `lattice` and `purified` where they apply. Either may hold an `uncertainty`. Version 3
+adds the `cuts` of a cell, whose correlator is flat. A state is written in the oldest version that
+holds it, so that earlier releases can read it.
 """
 
 import math
@@ -14,7 +15,7 @@ from torch import Tensor
 
 from torchcps.formats.versions import CHECKPOINT_FORMAT, STATE_FORMAT, stamp
 from torchcps.models.frame import Frame
-from torchcps.models.layout import Layout
+from torchcps.models.layout import Layout, read_bond
 from torchcps.models.sites import CUSTOM
 from torchcps.models.system import read_lattice, read_site
 
@@ -34,12 +35,15 @@ class StateRecord:
 def write_layout(layout: Layout) -> dict[str, Any]:
     frame = layout.frame
     sizes = {"width": layout.width, "stride": layout.stride, "bond": layout.bond}
-    return sizes | {"levels": frame.levels} | write_frame(frame)
+    cuts = {"cuts": list(layout.cuts)} if layout.is_cell else {}
+    return sizes | cuts | {"levels": frame.levels} | write_frame(frame)
 
 
 def read_layout(record: dict[str, Any]) -> Layout:
     """From a layout's own record, or from that of a state of any version."""
     frame = read_frame(record, record["levels"])
+    if cuts := record.get("cuts"):
+        return Layout(1, 1, 1, frame).with_cuts([read_bond(cut) for cut in cuts])
     if record.get("version") == 1:
         width = round(math.log(max(record["correlator"].numel(), 1), frame.levels))
         return Layout.read(None, width, record["stride"], None, frame)
@@ -53,7 +57,7 @@ def write_state(state: StateRecord) -> dict[str, Any]:
     is_old = state.layout.is_plain and not record.keys() & {"site", "lattice", "purified"}
     if is_old:
         del record["width"], record["bond"]
-    return stamp(STATE_FORMAT, 1 if is_old else None) | record
+    return stamp(STATE_FORMAT, 1 if is_old else 3 if state.layout.is_cell else 2) | record
 
 
 def read_state(record: dict[str, Any]) -> StateRecord:

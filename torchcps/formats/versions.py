@@ -7,7 +7,7 @@ from torchcps.errors import InputError
 
 STATE_FORMAT = "torchcps-state"
 CHECKPOINT_FORMAT = "torchcps-checkpoint"
-VERSIONS = {STATE_FORMAT: 2, CHECKPOINT_FORMAT: 3}
+VERSIONS = {STATE_FORMAT: 3, CHECKPOINT_FORMAT: 3}
 
 
 def stamp(kind: str, version: int | None = None) -> dict[str, Any]:

@@ -6,6 +6,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torchcps.errors import ConvergenceError
+from torchcps.linalg.bicgstab import bicgstab
+
 Residual = Callable[..., Tensor]
 JacobianSolve = Callable[[Tensor, bool], Tensor]
 
@@ -116,3 +119,29 @@ class _Refusal(torch.autograd.Function):
     @staticmethod
     def backward(ctx: Any, gradient: Tensor) -> None:
         raise NotImplementedError(ctx.message)
+
+
+def linear_fixed_point(step: Callable[[Tensor], Tensor], solution: Tensor) -> Tensor:
+    """Give the `solution` of x = step(x) its first derivatives in all that the step reads."""
+    free = solution.detach().requires_grad_()
+    return _FixedPoint.apply(step(solution.detach()), (step(free), free))
+
+
+class _FixedPoint(torch.autograd.Function):
+    @staticmethod
+    def forward(ctx: Any, value: Tensor, graph: tuple[Tensor, Tensor]) -> Tensor:
+        ctx.graph = graph
+        return value.clone()
+
+    @staticmethod
+    def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor, None]:
+        refuse_higher_order("A sum over far couplings")
+        image, free = ctx.graph
+
+        def apply(y: Tensor) -> Tensor:
+            return y - torch.autograd.grad(image, free, y, retain_graph=True)[0]
+
+        solution = bicgstab(apply, gradient, rtol=1e-11, max_iterations=5000, matrix_norm=4.0)
+        if not solution.converged:
+            raise ConvergenceError("The gradient of a sum over far couplings did not converge.")
+        return solution.x, None

@@ -23,6 +23,8 @@ class Thresholds:
     dense_sum: int = 400  # unknowns up to which the many solves of one momentum share an inverse
     compiled_overlap_entries: int = 2**24
     compiled_bond: int = 192  # the largest χ at which the compiled products were seen to beat BLAS
+    threaded_bond: int = 96  # the χ of a cell from which BLAS gains from threads
+    numpy_on_cpu: bool = True  # cells leave torch where they can
 
 
 THRESHOLDS = Thresholds()

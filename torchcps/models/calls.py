@@ -2,22 +2,26 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
+from functools import partial
 from typing import TYPE_CHECKING, Any
 
 from torchcps.errors import InputError, suggestion
-from torchcps.models import bonds, scalars
+from torchcps.models import bonds, scalars, tails
 from torchcps.models import terms as algebra
 from torchcps.models.knots import plain_numbers
 from torchcps.models.lattices import Offsets
 from torchcps.models.named import MODELS
 from torchcps.models.pulse import Pulse
 from torchcps.models.spins import spin_name
+from torchcps.models.tails import ENDLESS
 from torchcps.models.terms import MAX_RANGE, Key, Terms
 from torchcps.models.tokens import Cursor
 
 if TYPE_CHECKING:
     from torchcps.models.text import Reader
 
+PLAIN_EXPONENT = 50  # up to which no power of a distance can overflow
 OF_OPERATORS = ("dag", "legs", "rungs", "along")
 
 
@@ -36,12 +40,44 @@ def read_model(reader: Reader, name: str) -> Terms:
     parts = [reader.for_formula(model.local, arguments).terms]
     if model.second:
         steps = [lattice.offsets(step) for step in lattice.second_bonds] if lattice else [(2,)]
-        parts.append(_on_pairs(reader, model.second, arguments, steps))
+        parts.append(_on_pairs(reader, reader.for_formula(model.second, arguments).terms, steps))
     if model.tail:
-        for distance, pairs in _by_distance(reader, arguments["range"]).items():
-            at_distance = arguments | {"r": algebra.constant(distance)}
-            parts.append(_on_pairs(reader, model.tail, at_distance, pairs))
+        parts += _power_law(reader, model.tail, arguments)
     return algebra.add(*parts)
+
+
+def _power_law(reader: Reader, formula: str, arguments: dict[str, Terms]) -> Iterator[Terms]:
+    inner, alpha = reader.for_formula(formula, arguments).terms, arguments["alpha"]
+    if arguments["range"] is ENDLESS:
+        yield from _endless(reader, inner, alpha)
+        return
+    plain, levels = scalars.plain_number(alpha), reader.levels
+    for distance, pairs in _by_distance(reader, arguments["range"]).items():
+        if abs(plain) <= PLAIN_EXPONENT and not plain.imag:
+            weighted = {key: pattern * distance**-plain.real for key, pattern in inner.items()}
+        else:
+            weight = scalars.power(algebra.constant(distance), algebra.scale(alpha, -1), levels)
+            weighted = algebra.multiply(weight, inner, levels)
+        yield _on_pairs(reader, weighted, pairs)
+
+
+def _endless(reader: Reader, inner: Terms, alpha: Terms) -> Iterator[Terms]:
+    """A term on one site only adds up over the distances."""
+    if reader.lattice or max(map(algebra.cell_of, (inner, alpha))) > 1:
+        raise InputError(
+            "range=inf needs a chain, and a model whose couplings are the same on every site. "
+            "Give a finite range."
+        )
+    for k in range(len(tails.RATES)):
+        weight = scalars.mapped(
+            "alpha", partial(tails.power_law_weight, k=k), [alpha], reader.levels
+        )
+        yield {
+            Key(couplings, tails.decaying(string, k) if len(string) == 2 else string): pattern
+            for (couplings, string), pattern in algebra.multiply(
+                weight, inner, reader.levels
+            ).items()
+        }
 
 
 def _by_distance(reader: Reader, reach: Terms) -> dict[float, list[Offsets]]:
@@ -56,17 +92,15 @@ def _by_distance(reader: Reader, reach: Terms) -> dict[float, list[Offsets]]:
     return pairs
 
 
-def _on_pairs(reader: Reader, formula: str, arguments: dict[str, Terms], pairs: list[Any]) -> Terms:
-    inner = reader.for_formula(formula, arguments)
-    reader.work += inner.work
+def _on_pairs(reader: Reader, terms: Terms, pairs: list[Any]) -> Terms:
     if reader.lattice:
-        return reader.counted(bonds.spread(inner.terms, pairs))
+        return reader.counted(bonds.spread(terms, pairs))
     ((distance,),) = pairs
-    stretched = {
+    stretched: Terms = {
         Key(couplings, tuple((site * distance, index) for site, index in string)): pattern
-        for (couplings, string), pattern in inner.terms.items()
+        for (couplings, string), pattern in terms.items()
     }
-    return reader.counted(algebra.collect(stretched.items()))
+    return reader.counted(stretched)
 
 
 def read_of_operator(reader: Reader, name: str) -> Terms:
@@ -116,7 +150,8 @@ def _written_arguments(reader: Reader, name: str, known: list[str]) -> dict[str,
         key = _read_keyword(cursor, name, known)
         if key in arguments:
             raise InputError(f"{name} was given '{key}' twice.")
-        arguments[key] = reader.read_sum()
+        is_endless = key == "range" and cursor.next.text == "inf" and "inf" not in reader.parameters
+        arguments[key] = ENDLESS if is_endless and cursor.advance() else reader.read_sum()
         if not algebra.is_scalar(arguments[key]):
             raise InputError(f"The argument '{key}' of {name} must be a number, not an operator.")
         if not cursor.take(",") and cursor.next.text != ")":

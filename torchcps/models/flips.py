@@ -44,9 +44,8 @@ Expansion = list[WeightedFactor]  # a sum of factors on one site
 
 def expand_matrix(matrix: np.ndarray, frame: Frame, site: int) -> Expansion:
     """A one-site matrix of the user's frame as a sum of factors in the working frame."""
-    unitary, matrix = frame.unitary(site), frame.lifted(matrix)
     size = np.abs(matrix).max() or 1.0
-    turned = snap(unitary.conj().T @ matrix @ unitary / size)
+    turned = snap(frame.working(matrix, site) / size)
     expansion = []
     for shift in range(frame.levels):
         band = np.diag(np.roll(turned, -shift, axis=1))
@@ -93,6 +92,7 @@ def merge(items: Iterable[WeightedWord]) -> Flips:
 
 def place(terms: Terms, frame: Frame, sites: Iterable[int]) -> Flips:
     """The sum of a constant operator over the given sites."""
+    algebra.require_finite_range(terms, "A given width or overlap, or this measurement,")
     items: list[WeightedWord] = []
     for origin in sites:
         for (_, string), pattern in terms.items():

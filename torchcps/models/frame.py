@@ -120,6 +120,11 @@ class Frame:
         """Its columns are the working levels of a site, written in the user's frame."""
         return _unitary(self, site % self.period)
 
+    def working(self, matrix: np.ndarray, site: int) -> np.ndarray:
+        """A matrix of the user's frame, between the working levels of a site."""
+        unitary = self.unitary(site)
+        return unitary.conj().T @ self.lifted(matrix) @ unitary
+
 
 @lru_cache(maxsize=256)
 def _unitary(frame: Frame, site: int) -> np.ndarray:

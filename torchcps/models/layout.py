@@ -1,7 +1,8 @@
 """The layout of a state: its plaquette, its hidden bond, and the frame that it works in."""
 
 import math
-from dataclasses import dataclass, field
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
 
 from torchcps.errors import InputError, whole_number
 from torchcps.models.frame import Frame
@@ -17,12 +18,48 @@ class Layout:
 
     Each entry of the correlator C is a `bond` × `bond` matrix. The entry for the configuration n
     of a plaquette leads from the memory a = n // d to the memory b = n % D.
+
+    A *cell* is the MPS with width = stride, but with a tensor for each site in place of their
+    product. Its `cuts` are the bonds to the left of each site, and `bond` is the largest. With
+    another bond all cuts take that one, and with a wider plaquette it is a cell no more.
     """
 
     width: int
     stride: int
     bond: int = 1
     frame: Frame = field(default_factory=Frame)
+    cuts: tuple[int, ...] = ()
+
+    def __post_init__(self) -> None:
+        if cuts := self.cuts:
+            cuts = cuts if max(cuts) == self.bond else (self.bond,) * len(cuts)
+            repeated = (cuts * math.ceil(self.stride / len(cuts)))[: self.stride]
+            object.__setattr__(self, "cuts", repeated if self.width == self.stride else ())
+
+    def with_cuts(self, cuts: Sequence[int]) -> "Layout":
+        return Layout(len(cuts), len(cuts), max(cuts), self.frame, tuple(cuts))
+
+    def as_cell(self) -> "Layout":
+        """The cell with this stride and this bond."""
+        return self if self.cuts else self.with_cuts([self.bond] * self.stride)
+
+    def fused(self) -> "Layout":
+        """With one tensor for all sites of a cell."""
+        return replace(self, bond=self.cuts[0], cuts=()) if self.cuts else self
+
+    @property
+    def is_cell(self) -> bool:
+        return bool(self.cuts)
+
+    @property
+    def edge_bond(self) -> int:
+        """The bond between two plaquettes."""
+        return self.cuts[0] if self.cuts else self.bond
+
+    @property
+    def site_shapes(self) -> list[tuple[int, int, int]]:
+        following = self.cuts[1:] + self.cuts[:1]
+        return [(a, self.levels, b) for a, b in zip(self.cuts, following, strict=True)]
 
     @staticmethod
     def read(
@@ -109,7 +146,7 @@ class Layout:
     @property
     def size(self) -> int:
         """The numbers in C."""
-        return self.entries * self.bond**2
+        return sum(map(math.prod, self.site_shapes)) if self.cuts else self.entries * self.bond**2
 
     @property
     def memory_steps(self) -> int:
@@ -136,7 +173,7 @@ class Layout:
         """The axes of C. A plain one has (i, m, j), for a = (i, m) and b = (m, j)."""
         if self.is_plain:
             return self.block, self.memories // self.block, self.block
-        return self.matrix_dimensions
+        return (self.size,) if self.cuts else self.matrix_dimensions
 
     @property
     def period(self) -> int:
@@ -144,6 +181,8 @@ class Layout:
         return math.lcm(self.stride, self.frame.period, self.system.cell)
 
     def __str__(self) -> str:
+        if self.cuts:
+            return f"a cell of {self.stride} sites, bond {self.bond}"
         plaquette = f"width {self.width}, stride {self.stride}"
         if self.blocks == 2:
             plaquette = f"overlap {self.stride}"

@@ -15,7 +15,8 @@ class Model:
         required: the arguments that the user must give.
         defaults: the other arguments, with their values.
         second: two-site words that are summed over next-nearest neighbours.
-        tail: two-site words that are summed over the distance r, up to the argument `range`.
+        tail: two-site words that are summed over the distance r with the weight r^−alpha, up to
+            the argument `range`.
         levels: 2S + 1, for a model that has one spin only.
     """
 
@@ -50,13 +51,13 @@ MODELS = {
         "h*X",
         required=("h", "alpha", "range"),
         defaults={"J": 1},
-        tail="-J * r**-alpha * ZZ",
+        tail="-J * ZZ",
     ),
     "rydberg": Model(
         "omega/2*X - delta*(1 + Z)/2",
         required=("omega", "delta", "range"),
         defaults={"V": 1, "alpha": 6},
-        tail="V * r**-alpha * (II + IZ + ZI + ZZ)/4",
+        tail="V * (II + IZ + ZI + ZZ)/4",
         levels=2,
     ),
 }

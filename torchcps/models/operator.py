@@ -16,6 +16,7 @@ from torchcps.models.pulse import Pulse
 from torchcps.models.sites import Site
 from torchcps.models.spins import levels_of, spin_name
 from torchcps.models.system import System, names_in
+from torchcps.models.tails import ENDLESS
 from torchcps.models.terms import MAX_RANGE, NO_COUPLINGS, Key, String, Terms
 from torchcps.models.text import Reader, Summand, is_reserved
 from torchcps.models.tokens import is_pulse_text
@@ -422,6 +423,8 @@ def _parameter_terms(name: str, value: Any, system: System) -> Terms:
             f"'{name}' cannot be a parameter: "
             "it is the name of an operator, a model, a function or time."
         )
+    if name == "range" and isinstance(value, float) and value == math.inf:
+        return ENDLESS
     if isinstance(value, Operator):
         return as_operator(value, system).terms
     if isinstance(value, str) and is_pulse_text(value):

@@ -64,11 +64,13 @@ def over_cell(entries: list[Terms], levels: int) -> Terms:
     """The terms that equal entries[n] on site n of each unit cell."""
     if not entries:
         raise InputError("A list of couplings needs at least one entry.")
-    cell = algebra.common_cell([len(entries)])
-    parts = []
-    for only_here, entry in zip(np.eye(cell), entries, strict=True):
-        parts.append(algebra.multiply(algebra.constant(only_here), entry, levels))
-    return algebra.add(*parts)
+    cell = algebra.common_cell([len(entries), *map(algebra.cell_of, entries)])
+    patterns: Terms = {}
+    for site, entry in enumerate(entries * (cell // len(entries))):
+        for key, pattern in entry.items():
+            whole = patterns.setdefault(key, np.zeros(cell, dtype=complex))
+            whole[site] = pattern[site % len(pattern)]
+    return algebra.collect(patterns.items())
 
 
 def scalar(name: str, value: Any, levels: int) -> Terms:
@@ -100,7 +102,7 @@ def _evaluate(terms: Terms, site: int, time: float | None) -> Any:
     return total
 
 
-def _map(name: str, function: Callable[..., Any], arguments: list[Terms], levels: int) -> Terms:
+def mapped(name: str, function: Callable[..., Any], arguments: list[Terms], levels: int) -> Terms:
     """Apply a function of numbers to scalars, site by site over their unit cell."""
     cell = algebra.common_cell(map(algebra.cell_of, arguments))
     entries = [_map_on_site(name, function, arguments, site) for site in range(cell)]
@@ -136,7 +138,7 @@ def apply_function(name: str, argument: Terms, levels: int) -> Terms:
         return getattr(library, name)(x)
 
     if algebra.is_scalar(argument):
-        return _map(f"{name}(...)", function, [argument], levels)
+        return mapped(f"{name}(...)", function, [argument], levels)
     if name != "exp":
         raise InputError(f"{name} takes a number, not an operator.")
     site, matrix = site_matrix(argument, levels, "The argument of exp")
@@ -162,7 +164,7 @@ def site_matrix(terms: Terms, levels: int, name: str) -> tuple[int, np.ndarray]:
 def reciprocal(terms: Terms, levels: int) -> Terms:
     if not algebra.is_scalar(terms):
         raise InputError("An operator cannot be a divisor.")
-    return _map("A quotient (a division by zero?)", lambda x: 1 / x, [terms], levels)
+    return mapped("A quotient (a division by zero?)", lambda x: 1 / x, [terms], levels)
 
 
 def plain_number(terms: Terms) -> complex:
@@ -202,7 +204,7 @@ def power(base: Terms, exponent: Terms, levels: int) -> Terms:
     if not algebra.is_scalar(exponent):
         raise InputError("An operator cannot be an exponent. For one site, write exp(...).")
     if algebra.is_scalar(base):
-        return _map("A power", pow, [base, exponent], levels)
+        return mapped("A power", pow, [base, exponent], levels)
     result = algebra.constant(1)
     for _ in range(integer(exponent, "The power of an operator", 0, MAX_POWER)):
         result = algebra.multiply(result, base, levels)

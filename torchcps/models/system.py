@@ -10,11 +10,11 @@ from torchcps.models import sites
 from torchcps.models.lattices import CYLINDER, GEOMETRIES, HELIX, OPEN, Lattice
 from torchcps.models.sites import Site
 from torchcps.models.spins import levels_of, spin_name
-from torchcps.models.terms import MAX_CELL
 from torchcps.models.tokens import tidy
 
 SiteLike = str | Mapping[str, Any] | Site | None
 MAX_HELIX = 60
+MAX_COLUMN = 32  # sites
 
 _CALL = re.compile(
     r"\s*(\w+)\s*(?:\(\s*(?:(?:legs|circumference|L|n|q)\s*=\s*)?([^,()]*?)\s*"
@@ -125,7 +125,7 @@ def read_lattice(lattice: str | Lattice | None, parameters: Mapping[str, Any]) -
     if name != "ladder":
         boundary = one_of("The boundary", (boundary or HELIX).lower(), (HELIX, CYLINDER))
     geometry = GEOMETRIES[name]
-    most = MAX_HELIX if boundary == HELIX else MAX_CELL // (2 * len(geometry.sites))
+    most = MAX_HELIX if boundary == HELIX else MAX_COLUMN // len(geometry.sites)
     what = "The legs of ladder(legs)" if name == "ladder" else f"The circumference of {name}(L)"
     size = _size(what, written, parameters, geometry.smallest, most)
     return Lattice(name, size, boundary or OPEN)

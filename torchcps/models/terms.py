@@ -19,7 +19,8 @@ from torchcps.models.spins import ROUNDING, Component, basis_product, components
 
 MAX_TERMS = 20_000
 MAX_RANGE = 1_000
-MAX_CELL = 64
+MAX_CELL = 1_024
+DECAY = 10**6  # from this index on, a factor is an exponential of `tails`, and no matrix
 MAX_PRODUCTS = 200_000
 FACTORS_PER_UNIT_OF_WORK = 8  # against the limits, a long term counts as several
 
@@ -103,6 +104,15 @@ def _require_in_range(string: String) -> None:
         raise InputError(f"A term reaches further than the limit of {MAX_RANGE} sites.")
 
 
+def decays(string: String) -> bool:
+    return len(string) == 3 and string[1][1] >= DECAY
+
+
+def require_finite_range(terms: Terms, user: str) -> None:
+    if any(decays(string) for _, string in terms):
+        raise InputError(f"{user} needs couplings of a finite range, and not range=inf.")
+
+
 def first_site(string: String) -> int:
     site, _ = string[0]
     return site
@@ -121,11 +131,11 @@ def collect(items: Iterable[Term]) -> Terms:
             terms[key] = _add_patterns(terms[key], pattern) if key in terms else pattern
             if len(terms) > MAX_TERMS:
                 raise InputError(f"The operator has more than the limit of {MAX_TERMS} terms.")
-    for (_, string), pattern in terms.items():
-        if not np.isfinite(pattern).all():
-            raise InputError("A coefficient is NaN or infinite.")
+    if terms and not np.isfinite(np.concatenate(list(terms.values()))).all():
+        raise InputError("A coefficient is NaN or infinite.")
+    for _, string in terms:
         _require_in_range(string)
-    return {key: _shortest(pattern) for key, pattern in terms.items() if pattern.any()}
+    return {key: _shortest(p) for key, p in terms.items() if p[0] or p.any()}
 
 
 def constant(value: Any) -> Terms:
@@ -154,7 +164,7 @@ def scale(terms: Terms, factor: complex) -> Terms:
 def _translated(key: KeyLike, pattern: np.ndarray, sites: int) -> Term:
     couplings, string = key
     moved = tuple((site + sites, index) for site, index in string)
-    return Key(couplings, moved), np.roll(pattern, -sites)
+    return Key(couplings, moved), np.roll(pattern, -sites) if sites % len(pattern) else pattern
 
 
 def translate(terms: Terms, sites: int) -> Terms:
@@ -174,6 +184,8 @@ def anchor(terms: Terms) -> Terms:
 
 def multiply(first: Terms, second: Terms, levels: int) -> Terms:
     """The operator product, with `first` on the left."""
+    if not (is_scalar(first) or is_scalar(second)):
+        require_finite_range(first | second, "A product of operators")
     return collect(_products(first, second, levels))
 
 

@@ -1,25 +1,31 @@
 """The same state in another layout: a wider plaquette, or a larger or smaller bond."""
 
-import math
 from dataclasses import replace
 from functools import reduce
 
 import torch
 from torch import Tensor
 
-from torchcps.engines.environment import Environment, matrices, normalise
+from torchcps.engines.einsum.expansion import add_states
+from torchcps.engines.environment import Environment, normalise
 from torchcps.engines.environment.bonded import BondedEnvironment
+from torchcps.engines.environment.cell import CellEnvironment
+from torchcps.engines.environment.cell_transfer import flattened
+from torchcps.engines.memory import require_memory
 from torchcps.errors import InputError
 from torchcps.formats.state import StateRecord
-from torchcps.linalg.arnoldi import generic_vector
 from torchcps.models.layout import Layout
+from torchcps.states import cells
 
 IDLE = 1e-7  # the weight of a bond state that a search has not quite emptied
-FILL = 1e-10  # the weight of arbitrary directions beside the wanted ones
 
 
 def require_larger(old: Layout, new: Layout) -> None:
+    old = old if new.is_cell else old.fused()
     shrinks = new.width - new.stride < old.width - old.stride or new.bond < old.bond
+    if new.is_cell:
+        pairs = zip(cells.as_a_cell(old, old.stride).cuts * new.stride, new.cuts, strict=False)
+        shrinks = any(after < before for before, after in pairs)
     if new.stride % old.stride or shrinks:
         raise InputError(
             f"A state at {old} does not fit in {new}: the new stride must be a multiple of the old "
@@ -30,6 +36,11 @@ def require_larger(old: Layout, new: Layout) -> None:
 def enlarge(correlator: Tensor, old: Layout, new: Layout) -> Tensor:
     """A canonical correlator stays so. It is differentiable."""
     require_larger(old, new)
+    if new.is_cell:
+        return cells.padded(cells.split(correlator, old) * (new.stride // old.stride), new)
+    if old.is_cell:
+        require_memory(old.fused(), "state", correlator.device)
+        correlator, old = cells.fused(correlator, old), old.fused()
     layout = replace(new, bond=old.bond)
     if layout != old:
         correlator = _widen(correlator, old, layout)
@@ -54,6 +65,8 @@ def _widen(correlator: Tensor, old: Layout, new: Layout) -> Tensor:
 
 def truncated(state: Environment, bond: int) -> StateRecord:
     """With no more than `bond` states, and none of them idle."""
+    if isinstance(state, CellEnvironment):
+        return truncated_cell(state, bond, IDLE)
     if not isinstance(state, BondedEnvironment):
         return StateRecord(state.layout, state.correlator)
     ordered, _ = state.diagonalised()
@@ -63,30 +76,31 @@ def truncated(state: Environment, bond: int) -> StateRecord:
     return StateRecord(layout, normalise(layout, tensor))
 
 
+def truncated_cell(state: CellEnvironment, bond: int, weight: float) -> StateRecord:
+    """Each cut keeps at most `bond` Schmidt states, and only those above this weight."""
+    ordered, _ = state.diagonalised()
+    cuts = [min(bond, int((rho.diagonal().real > weight).sum())) for rho in ordered.densities]
+    tensors = cells.cut_down(ordered.tensors, cuts)
+    return StateRecord(state.layout.with_cuts([len(one) for one in tensors]), flattened(tensors))
+
+
+def cell_environment(state: Environment) -> CellEnvironment:
+    """Of the same state as a cell, with the same gradients."""
+    traced, layout = state.traced, cells.as_a_cell(state.layout, state.layout.stride)
+    if isinstance(traced, CellEnvironment):
+        return traced
+    require_memory(layout, "state", traced.correlator.device)
+    density = traced.density.to(traced.correlator.dtype).view(-1, *[state.layout.bond] * 2)
+    correlator = enlarge(traced.correlator, state.layout, layout)
+    return CellEnvironment(layout, correlator, torch.block_diag(*density).reshape(-1))
+
+
+def fused_state(state: StateRecord) -> StateRecord:
+    """With one tensor for a whole stride."""
+    layout = state.layout.fused()
+    return replace(state, layout=layout, correlator=enlarge(state.correlator, state.layout, layout))
+
+
 def most_bond(layout: Layout) -> int:
     """The rows of a memory are orthonormal vectors of length dχ, so one growth reaches this."""
-    return layout.block * layout.bond
-
-
-def add_states(
-    correlator: Tensor, layout: Layout, bond: int, wanted: Tensor | None = None
-) -> tuple[Tensor, Layout]:
-    """New bond states that nothing leads into yet, so the state stays as it is.
-
-    Their rows are orthogonal to the old rows. They are the leading directions among the rows of
-    `wanted`, a matrix with dχ columns for each memory, and arbitrary where that has too few.
-    """
-    count = bond - layout.bond
-    old = matrices.rows(correlator.reshape(layout.matrix_dimensions))
-    with torch.no_grad():
-        length = old.shape[2]
-        arbitrary = generic_vector(count * length, old.device).imag.view(count, length)
-        candidates = (arbitrary / math.sqrt(length)).to(old.dtype).expand(len(old), -1, -1)
-        if wanted is not None:
-            sizes = wanted.abs().amax((1, 2), keepdim=True).clamp_min(1e-300)
-            candidates = torch.cat([wanted / sizes, FILL * candidates], 1)
-        candidates = candidates - candidates @ old.mH @ old
-        leading = torch.linalg.svd(candidates, full_matrices=False).Vh[:, :count]
-        new = matrices.isometry(torch.cat([old, leading], 1).mT).mT[:, layout.bond :]
-    tensor = matrices.from_rows(torch.cat([old, new], 1), layout.block)
-    return torch.nn.functional.pad(tensor, (0, count)), replace(layout, bond=bond)
+    return (layout.levels if layout.is_cell else layout.block) * layout.bond

@@ -20,6 +20,7 @@ from torchcps.models.operator import Operator, as_hamiltonian, as_operator
 from torchcps.models.scalars import site_matrix
 from torchcps.models.terms import Terms
 from torchcps.states import arguments
+from torchcps.states.cells import as_a_cell
 from torchcps.states.construction import make_generator
 from torchcps.states.measure import (
     configurations,
@@ -210,6 +211,8 @@ class Measurements(ABC):
         records = []
         for layout, tensor in zip(layouts, tensors, strict=True):
             common = replace(layout, width=width, stride=stride)
+            if any(one.is_cell for one in layouts):
+                common = as_a_cell(layout, stride)
             require_memory(common, "state", tensor.device)
             records.append(StateRecord(common, canonical_in(tensor, layout, common)))
         return spectrum.return_rate(*records)

@@ -8,7 +8,9 @@ from torchcps.errors import InputError
 from torchcps.models.frame import Frame
 from torchcps.models.layout import Layout
 from torchcps.models.operator import Operator
+from torchcps.states.cells import block_tensor
 from torchcps.states.cps import CPS, require_no_graph
+from torchcps.states.enlarge import enlarge
 
 
 class UniformMPS:
@@ -39,17 +41,13 @@ class UniformMPS:
             >>> tc.UniformMPS.from_cps(tc.CPS.random(width=3, bond=2)).bond_dimension
             8
         """
-        layout = require_no_graph(state, "A UniformMPS").layout
-        memories, d, bond, _ = layout.matrix_dimensions
-        size = memories * bond
-        require_bytes(5 * 16 * d * size**2, f"As an MPS, a state at {layout}", state.device)
+        layout = require_no_graph(state, "A UniformMPS").layout.fused()
+        size = layout.memories * layout.bond
+        what = f"As an MPS, a state at {state.layout}"
+        require_bytes(5 * 16 * layout.block * size**2, what, state.device)
         with torch.no_grad():
-            entries = state.environment().correlator.reshape(-1, bond, bond)
-        # A^i[a, b] = C[a→b], where i is the block that leaves.
-        index = torch.arange(layout.entries, device=state.device)
-        tensor = entries.new_zeros(memories, d, memories, bond, bond)
-        tensor[index // d, index // memories, index % memories] = entries
-        tensor = tensor.permute(0, 3, 1, 2, 4).reshape(size, d, size)
+            correlator = enlarge(state.environment().correlator, state.layout, layout)
+        tensor = block_tensor(correlator, layout)
         return UniformMPS(tensor, layout.stride, layout.frame)
 
     def as_cps(self) -> CPS:

@@ -4,7 +4,6 @@ import math
 from dataclasses import dataclass, replace
 
 from torchcps.algorithms.evolution.real_time import Flow, Leg, RealTime
-from torchcps.algorithms.expansion import expand_bond
 from torchcps.engines.route import Engines
 from torchcps.formats.state import StateRecord
 from torchcps.states.construction import tilt
@@ -82,8 +81,8 @@ class GrowingFlow:
     def _grown(self, flow: Flow) -> Flow:
         point, layout = flow.point, flow.point.layout
         bond = min(self.bond, math.ceil(GROWTH_FACTOR * layout.bond), most_bond(layout))
-        flips = self.engines.schedule.flips(flow.time)
-        larger = expand_bond(point.environment, flips, self.method.scale, bond)
+        engine = self.engines.of(layout)
+        larger = engine.expanded(point.environment, flow.time, self.method.scale, bond)
         solver = point.solver.cold(self.method.accuracy(larger.layout))
         point = self.engines.of(larger.layout).evaluate(larger.correlator, flow.time, solver)
         return replace(flow, point=point, projection_error=None)

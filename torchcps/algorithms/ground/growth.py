@@ -5,7 +5,6 @@ from dataclasses import dataclass, replace
 
 import torch
 
-from torchcps.algorithms.expansion import expand_bond
 from torchcps.algorithms.ground.methods.descent import Descent, Method
 from torchcps.algorithms.ground.methods.lbfgs import LBFGS
 from torchcps.algorithms.ground.problem import Problem
@@ -115,7 +114,7 @@ def with_larger_bond(problem: Problem, state: Environment, bond: int, seed: int)
     """New bond states, filled by a short step of imaginary time."""
     old = state.layout
     engine = problem.objective(replace(old, bond=bond)).engine
-    expanded = expand_bond(state, engine.schedule.flips(), problem.scale, bond)
+    expanded = engine.expanded(state, None, problem.scale, bond)
     layout = expanded.layout
     point = engine.evaluate(expanded.correlator, None, SolverState(accuracy=1e-12))
 

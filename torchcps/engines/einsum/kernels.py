@@ -14,6 +14,7 @@ from torchcps.engines.einsum.grouped import add_groups, split_groups
 from torchcps.engines.einsum.stacked import StackedKernel
 from torchcps.engines.einsum.sweep import BondKernel, SweepKernel
 from torchcps.engines.environment import Environment
+from torchcps.engines.environment.base import regular
 from torchcps.engines.graph import build_graph
 from torchcps.engines.memory import require_bytes
 from torchcps.errors import InputError, one_of
@@ -82,4 +83,4 @@ def closed_form(
     if environment.solver.is_iterative:
         # u is the adjoint of ρ, so this leaves only the product of their errors in the energy.
         energy = energy + environment.mean(environment.transfer.act(h_right) - h_right)
-    return environment.tangent(gradient, h_right), energy.real, h_right
+    return regular(environment).tangent(gradient, h_right), energy.real, h_right

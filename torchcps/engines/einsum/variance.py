@@ -9,6 +9,7 @@ from torchcps.engines.einsum.grouped import Group, split_groups
 from torchcps.engines.einsum.stacked import StackedKets
 from torchcps.engines.einsum.sweep import Vectors, accumulate, sweep_from_left, sweep_from_right
 from torchcps.engines.environment import Environment
+from torchcps.engines.environment.base import regular
 from torchcps.engines.graph import END, START, Edge, Graph, build_graph
 from torchcps.engines.memory import require_bytes
 from torchcps.linalg.implicit import implicit
@@ -48,7 +49,7 @@ class Variance:
 def _centred(graph: Graph, environment: Environment) -> tuple[Graph, Vectors]:
     """The graph without its mean, so that no large numbers cancel later, and its right vectors."""
     correlator = environment.correlator
-    right = sweep_from_right(graph, environment.bra_type(correlator), correlator)
+    right = sweep_from_right(graph, regular(environment).bra_type(correlator), correlator)
     mean = environment.mean(right[START])
     shift = Edge(START, END, (), -mean.reshape(1, 1))
     ends = {START: environment.centred(right[START]), END: environment.identity.to(mean.dtype)}
@@ -60,7 +61,9 @@ def _covariance(bra: Graph, ket: Graph, environment: Environment) -> Tensor:
     correlator, is_same = environment.correlator, bra is ket
     ket, right = _centred(ket, environment)
     bra, bra_right = (ket, right) if is_same else _centred(bra, environment)
-    left = sweep_from_left(ket, environment.bra_type(correlator), correlator, environment.density)
+    left = sweep_from_left(
+        ket, regular(environment).bra_type(correlator), correlator, environment.density
+    )
 
     # pairs[n][m] is the left vector with the bra at node n and the ket at node m.
     # A ket may wait at START for its turn, and at END for the bra to finish.
@@ -132,7 +135,7 @@ class _KetStep:
             self.kets = self.stack(correlator)
 
     def __call__(self, vectors: Tensor, bra_tensor: Tensor) -> Tensor:
-        bra, moved = self.environment.bra_type(bra_tensor), torch.zeros_like(vectors)
+        bra, moved = regular(self.environment).bra_type(bra_tensor), torch.zeros_like(vectors)
         if self.stack is not None:
             incoming = vectors.index_select(0, self.stack.sources).view(*self.kets.shape[:3], 1)
             outgoing = (self.kets * bra.conjugate).mul_(incoming).sum(1).flatten(1)

@@ -40,8 +40,6 @@ class Environment(ABC):
     density: Tensor
     accuracy: float = ACCURACY
 
-    bra_type: ClassVar[type[Bra]]
-
     def __post_init__(self) -> None:
         # The user's tensor that C came from, and the gauge between them if they differ.
         self.source: Tensor | None = None
@@ -61,7 +59,7 @@ class Environment(ABC):
         transfer = cls.transfer_of(layout, correlator)
         identity = cls.identity_of(layout, transfer.like)
         if guess is None:
-            uniform = identity / (layout.memories * layout.bond)
+            uniform = identity / (layout.memories * layout.edge_bond)
             guess = transfer.act(uniform, layout.memory_steps, left=True)
         solver = TransferSolver(transfer, guess, identity, accuracy)
         rough = solver.solve(guess, guess, left=True)
@@ -84,7 +82,7 @@ class Environment(ABC):
 
     @staticmethod
     @abstractmethod
-    def normalise(tensor: Tensor) -> Tensor:
+    def normalise(layout: Layout, tensor: Tensor) -> Tensor:
         """Make the rows of each memory orthonormal."""
 
     @staticmethod
@@ -185,10 +183,6 @@ class Environment(ABC):
     def limit(self, move: Tensor) -> Tensor:
         """Shorten rows to ROW_CAP. The metric barely sees rare rows, so nothing else holds them."""
 
-    @abstractmethod
-    def tangent(self, gradient: Tensor, h_right: Tensor) -> Tensor:
-        """T, the projection of ρ⁻¹ G + C u. It may write over G."""
-
     def natural(self, gradient: Tensor) -> Tensor:
         """The natural gradient, from a plain gradient in C."""
         return self.project(self.unweigh(gradient))
@@ -228,7 +222,7 @@ class Environment(ABC):
             return left - moved + (self.trace(left) - 1) * density
 
         right = implicit(self.identity, right_residual, self.jacobian_solve(), near)
-        correlator = self.normalise(self._absorb_root(near, right))
+        correlator = self.normalise(layout, self._absorb_root(near, right))
         left = implicit(density, left_residual, self.jacobian_solve(left=True), correlator)
         traced = replace(self, correlator=correlator, density=left)
         transfer = self.transfer_of(layout, correlator)  # its first use may be under no_grad
@@ -252,3 +246,19 @@ class Environment(ABC):
     @abstractmethod
     def squared_norms(self, vectors: Tensor) -> Tensor:
         """v† ρ v."""
+
+
+class RegularEnvironment(Environment):
+    """Of a state with one tensor, whose memories are found by index arithmetic."""
+
+    bra_type: ClassVar[type[Bra]]
+
+    @abstractmethod
+    def tangent(self, gradient: Tensor, h_right: Tensor) -> Tensor:
+        """T, the projection of ρ⁻¹ G + C u. It may write over G."""
+
+
+def regular(environment: Environment) -> RegularEnvironment:
+    """For the kernels, which no cell reaches."""
+    assert isinstance(environment, RegularEnvironment)
+    return environment

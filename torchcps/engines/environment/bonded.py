@@ -8,19 +8,21 @@ import torch
 from torch import Tensor
 
 from torchcps.engines.environment import matrices
-from torchcps.engines.environment.base import RARE, ROW_CAP, SMALLEST_WEIGHT, Environment
+from torchcps.engines.environment.base import (
+    ROW_CAP,
+    Environment,
+    RegularEnvironment,
+)
 from torchcps.engines.environment.bonded_gauge import canonical_form, is_canonical
 from torchcps.engines.environment.matrices import times_source, times_target
+from torchcps.engines.environment.matrix_vectors import REGULARISATION, MatrixVectors
 from torchcps.engines.environment.transfer import MatrixBra, MatrixTransfer, Transfer
 from torchcps.formats.records import stored
 from torchcps.models.layout import Layout
 
-# The metric is ρ[a] + this × accuracy × tr ρ[a]: weights below the solve's error are not known.
-REGULARISATION = 10
-
 
 @stored("bonded environment")
-class BondedEnvironment(Environment):
+class BondedEnvironment(MatrixVectors, RegularEnvironment):
     bra_type = MatrixBra
 
     @classmethod
@@ -40,7 +42,7 @@ class BondedEnvironment(Environment):
         return environment
 
     @staticmethod
-    def normalise(tensor: Tensor) -> Tensor:
+    def normalise(layout: Layout, tensor: Tensor) -> Tensor:
         """Each row yields to those before it, so a wild rare row cannot spoil an important one."""
         if not tensor.requires_grad:
             orthonormal = matrices.isometry(matrices.rows(tensor).mT).mT
@@ -51,26 +53,6 @@ class BondedEnvironment(Environment):
     @staticmethod
     def transfer_of(layout: Layout, correlator: Tensor) -> Transfer:
         return MatrixTransfer(layout, correlator, correlator)
-
-    @staticmethod
-    def identity_of(layout: Layout, like: Tensor) -> Tensor:
-        identity = torch.eye(layout.bond, dtype=like.dtype, device=like.device)
-        return identity.repeat(layout.memories, 1, 1).view(-1)
-
-    @staticmethod
-    def _polish(transfer: Transfer, density: Tensor) -> Tensor:
-        layout = transfer.layout
-        density = transfer.act(density, layout.blocks, left=True)
-        density = matrices.hermitian_part(density.view(-1, layout.bond, layout.bond))
-        return density.reshape(-1) / matrices.traces(density).sum().real
-
-    def unflatten(self, vector: Tensor) -> Tensor:
-        bond = self.layout.bond
-        return vector.reshape(*vector.shape[:-1], -1, bond, bond)
-
-    @cached_property
-    def weights(self) -> Tensor:
-        return matrices.traces(self.unflatten(self.density)).abs().clamp_min(SMALLEST_WEIGHT)
 
     @cached_property
     def relative_metric(self) -> Tensor:
@@ -86,11 +68,6 @@ class BondedEnvironment(Environment):
     def _inverse_metric(self) -> Tensor:
         return torch.linalg.inv_ex(self.relative_metric).inverse
 
-    @cached_property
-    def _support(self) -> Tensor:
-        values, vectors = torch.linalg.eigh(self.unflatten(self.density.detach()))
-        return (vectors * (values > RARE).unsqueeze(1)) @ vectors.mH
-
     @property
     def has_empty_states(self) -> bool:
         smallest = torch.linalg.eigvalsh(self.unflatten(self.density))[:, 0].sum().item()
@@ -103,18 +80,6 @@ class BondedEnvironment(Environment):
         density = (torch.diag_embed(values) * -weights).to(vectors.dtype).view(-1)
         correlator = matrices.change_basis(self.correlator, vectors)
         return replace(self, correlator=correlator, density=density), vectors
-
-    def adjoint(self, vector: Tensor) -> Tensor:
-        return self.unflatten(vector).mH.reshape(vector.shape)
-
-    @property
-    def natural_sizes(self) -> Tensor:
-        roots = self.unflatten(self.density).diagonal(dim1=-2, dim2=-1).abs().sqrt()
-        return (roots[..., :, None] * roots[..., None, :]).view(self.density.shape)
-
-    def on_support(self, vector: Tensor, left: bool) -> Tensor:
-        projector = (self._support if left else self._support.mT).to(vector.dtype)
-        return (projector @ self.unflatten(vector) @ projector).view(vector.shape)
 
     def weigh(self, vector: Tensor) -> Tensor:
         return times_source(self._metric, vector)
@@ -145,13 +110,3 @@ class BondedEnvironment(Environment):
     def single_layer(self) -> Transfer:
         ones = self.correlator.new_ones(self.layout.memories, self.layout.block, 1, 1)
         return MatrixTransfer(self.layout, ones, self.correlator)
-
-    def _times(self, factors: Tensor, vectors: Tensor) -> Tensor:
-        columns = vectors.reshape(len(vectors), -1, self.layout.bond)
-        return torch.einsum("apq,naq->nap", factors, columns).reshape(vectors.shape)
-
-    def times_root(self, vectors: Tensor) -> Tensor:
-        return self._times(matrices.hermitian_power(self.unflatten(self.density), 0.5), vectors)
-
-    def squared_norms(self, vectors: Tensor) -> Tensor:
-        return (vectors.conj() * self._times(self.unflatten(self.density), vectors)).sum(1).real

@@ -8,7 +8,7 @@ from torch import Tensor
 from torchcps.engines.environment import matrices
 from torchcps.engines.environment.matrices import times_source, times_target
 from torchcps.engines.environment.plain_gauge import NO_AMPLITUDE, NO_CANONICAL_FORM, NOT_FINITE
-from torchcps.engines.environment.transfer import MatrixTransfer
+from torchcps.engines.environment.transfer import MatrixTransfer, Transfer
 from torchcps.errors import ConvergenceError, InputError
 from torchcps.linalg.arnoldi import leading_eigenpair
 from torchcps.models.layout import Layout
@@ -77,16 +77,13 @@ def canonical_form(layout: Layout, tensor: Tensor) -> tuple[Tensor, MatrixGauge]
             inverse = torch.linalg.pinv(new_root, hermitian=True)
             return correlator, MatrixGauge(sizes * new_root, inverse / sizes, norm)
         previous = change
-        root = _accelerated(layout, balanced / norm, correlator, new_root, change)
+        root = accelerated(MatrixTransfer(layout, correlator, balanced / norm), new_root, change)
         root = _polar_step(balanced, root)[1]
     raise ConvergenceError(NO_CANONICAL_FORM)
 
 
-def _accelerated(
-    layout: Layout, tensor: Tensor, correlator: Tensor, root: Tensor, change: float
-) -> Tensor:
+def accelerated(mixed: Transfer, root: Tensor, change: float) -> Tensor:
     """The leading solution of Σ_b tensor X[b] C† ∝ X[a], in place of many power steps."""
-    mixed = MatrixTransfer(layout, correlator, tensor)
     start = root.mT.reshape(-1).to(torch.complex128)
     try:
         # The shift singles out the positive eigenvalue if the state alternates.

@@ -6,7 +6,12 @@ import torch
 from torch import Tensor
 
 from torchcps.engines.environment import sparse
-from torchcps.engines.environment.base import RARE, ROW_CAP, SMALLEST_WEIGHT, Environment
+from torchcps.engines.environment.base import (
+    RARE,
+    ROW_CAP,
+    SMALLEST_WEIGHT,
+    RegularEnvironment,
+)
 from torchcps.engines.environment.plain_gauge import ScalarGauge, canonical_modulus, is_canonical
 from torchcps.engines.environment.sparse import by_column, by_row, row_overlaps, scale_rows
 from torchcps.engines.environment.transfer import ScalarBra, ScalarTransfer, Transfer
@@ -16,7 +21,7 @@ from torchcps.models.layout import Layout
 
 
 @stored("plain environment")
-class PlainEnvironment(Environment):
+class PlainEnvironment(RegularEnvironment):
     bra_type = ScalarBra
     gauge: ScalarGauge | None
 
@@ -30,7 +35,7 @@ class PlainEnvironment(Environment):
         return environment
 
     @staticmethod
-    def normalise(tensor: Tensor) -> Tensor:
+    def normalise(layout: Layout, tensor: Tensor) -> Tensor:
         return sparse.normalise_rows(tensor)
 
     @staticmethod

@@ -46,10 +46,6 @@ class Transfer(ABC):
     @abstractmethod
     def dense(self) -> Tensor: ...
 
-    @abstractmethod
-    def act_by_leaving_block(self, vectors: Tensor, classes: Tensor) -> Tensor:
-        """v E for each v, and for the leaving block confined to each row of `classes`."""
-
     def outer(self, right: Tensor, left: Tensor) -> Tensor:
         """|right)(left|, or what broadcasts to it."""
         return right[:, None] * left
@@ -83,6 +79,7 @@ class ScalarTransfer(Transfer):
         return left  # the right fixed point of a Markov chain is all ones
 
     def act_by_leaving_block(self, vectors: Tensor, classes: Tensor) -> Tensor:
+        """v E for each v, and for the leaving block confined to each row of `classes`."""
         d, middle, _ = self.weights.shape
         incoming = vectors.view(-1, d, middle)[:, classes]
         moved = torch.einsum("nkim,kimj->nkmj", incoming, self.weights[classes])
@@ -189,9 +186,6 @@ class Rescaled(Transfer):
     def dense(self) -> Tensor:
         return self.scale[:, None] * self.inner.dense() * self.inverse
 
-    def act_by_leaving_block(self, vectors: Tensor, classes: Tensor) -> Tensor:
-        return self.inverse * self.inner.act_by_leaving_block(self.scale * vectors, classes)
-
     def _geometric_sum(self, terms: int, left: bool) -> LinearMap:
         before, after = (self.scale, self.inverse) if left else (self.inverse, self.scale)
         summed = self.inner._geometric_sum(terms, left)
@@ -265,7 +259,9 @@ class MatrixBra:
 Bra = ScalarBra | MatrixBra
 
 
-def mixed_transfer(bra_layout: Layout, bra: Tensor, ket_layout: Layout, ket: Tensor) -> Transfer:
+def mixed_transfer(
+    bra_layout: Layout, bra: Tensor, ket_layout: Layout, ket: Tensor
+) -> ScalarTransfer | MatrixTransfer:
     """Between two correlators on the same plaquette, with any bonds."""
     if bra_layout.is_plain and ket_layout.is_plain:
         return ScalarTransfer(ket_layout, bra.conj() * ket)

@@ -1,5 +1,6 @@
 """Single configurations: their amplitudes on a ring, and exact samples."""
 
+import itertools
 from collections.abc import Callable, Iterable, Iterator
 from functools import reduce
 from typing import Any
@@ -8,6 +9,7 @@ import torch
 from torch import Tensor
 
 from torchcps.engines.environment import Environment, matrices
+from torchcps.engines.environment.cell_transfer import site_tensors
 from torchcps.engines.environment.sparse import squared_modulus
 from torchcps.engines.memory import require_bytes
 from torchcps.errors import InputError
@@ -26,8 +28,17 @@ def _require_ring(sites: int, layout: Layout) -> None:
         )
 
 
+def _plaquettes(layout: Layout) -> Layout:
+    """In a cell each site counts as one."""
+    return Layout(1, 1, layout.bond, layout.frame) if layout.is_cell else layout
+
+
 def _trace_of_product(correlator: Tensor, layout: Layout, entries: Iterable[Tensor]) -> Tensor:
     """tr Π C[entry], for a batch of entries on each plaquette."""
+    if layout.is_cell:
+        tables = itertools.cycle(one.transpose(0, 1) for one in site_tensors(layout, correlator))
+        factors = (table[entry] for table, entry in zip(tables, entries, strict=False))
+        return matrices.traces(reduce(torch.matmul, factors))
     table = correlator.reshape(layout.entries, layout.bond, layout.bond)
     multiply = torch.mul if layout.bond == 1 else torch.matmul
     return matrices.traces(reduce(multiply, (table[entry] for entry in entries)))
@@ -49,9 +60,10 @@ def amplitude(correlator: Tensor, layout: Layout, configuration: Any) -> Tensor:
     phases = turn.sum(1)[levels[..., 1::2]].prod(-1)
     levels[..., 1::2] = turn.abs().argmax(1)[levels[..., 1::2]]
 
-    entries = torch.zeros_like(levels[..., :: layout.stride])
-    for position in range(layout.width):
-        entries = entries * layout.levels + levels.roll(-position, -1)[..., :: layout.stride]
+    width, stride = _plaquettes(layout).width, _plaquettes(layout).stride
+    entries = torch.zeros_like(levels[..., ::stride])
+    for position in range(width):
+        entries = entries * layout.levels + levels.roll(-position, -1)[..., ::stride]
     by_plaquette = (entries[..., p] for p in range(entries.shape[-1]))
     return phases * _trace_of_product(correlator, layout, by_plaquette)
 
@@ -69,12 +81,13 @@ def ring_vector(correlator: Tensor, layout: Layout, sites: int) -> Tensor:
 
     def entry(origin: int) -> Tensor:
         index = torch.zeros_like(states)
-        for site in range(origin, origin + layout.width):
+        for site in range(origin, origin + _plaquettes(layout).width):
             level = states // s ** (sites - 1 - site % sites) % s
             index = index * s + level
         return index
 
-    vector = _trace_of_product(correlator, layout, map(entry, range(0, sites, layout.stride)))
+    origins = range(0, sites, _plaquettes(layout).stride)
+    vector = _trace_of_product(correlator, layout, map(entry, origins))
     for site in range(sites):
         unitary = torch.tensor(layout.frame.unitary(site), device=device)
         vector = torch.einsum("ab,nbm->nam", unitary, vector.reshape(s**site, s, -1))
@@ -88,10 +101,10 @@ def sample(
     environment: Environment, count: int, sites: int, generator: torch.Generator | None
 ) -> Tensor:
     """Independent samples of the sites 0 … sites − 1: draw from ρ, then walk the chain."""
-    layout, device = environment.layout, environment.correlator.device
+    layout, device = _plaquettes(environment.layout), environment.correlator.device
     per_sample = sites + layout.stride + 4
     if not layout.is_plain:
-        per_sample += 2 * layout.block * layout.bond**2
+        per_sample += 2 * layout.block * layout.bond * (layout.bond if layout.blocks > 1 else 2)
     what = f"Drawing {count} samples of {sites} sites"
     require_bytes(16 * count * per_sample, what, device, "Draw fewer.")
 
@@ -135,13 +148,16 @@ def _walk_plain(environment: Environment, uniform: Uniform) -> Iterator[Tensor]:
 
 def _walk_bonded(environment: Environment, uniform: Uniform) -> Iterator[Tensor]:
     """Each sample carries a unit vector on the bond, which begins as an eigenvector of ρ."""
-    memories, d, bond, _ = environment.correlator.shape
+    layout, tensors = environment.layout, [environment.correlator]
+    if layout.is_cell:
+        tensors = [one.transpose(0, 1)[None] for one in site_tensors(layout, tensors[0])]
+    memories, d, bond, _ = tensors[0].shape
     weights, vectors = torch.linalg.eigh(environment.density.view(memories, bond, bond))
     first = _draw(weights.clamp_min(0).view(-1), uniform())
     memory, row = first // bond, vectors.mH.reshape(-1, bond)[first]
     samples = torch.arange(len(first), device=first.device)
-    while True:
-        rows = torch.einsum("np,njpq->njq", row, environment.correlator[memory])
+    for tensor in itertools.cycle(tensors):
+        rows = torch.einsum("np,njpq->njq", row, tensor[memory] if memories > 1 else tensor)
         probabilities = squared_modulus(rows).sum(2)
         block = _draw(probabilities, uniform()[:, None])[:, 0]
         row = rows[samples, block] / probabilities[samples, block, None].sqrt()

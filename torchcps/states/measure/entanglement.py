@@ -116,7 +116,7 @@ def _small_entropy(environment: Environment) -> float:
 
 def entropy_without(environment: Environment, tail: Tail) -> Entropy:
     """The tail counts as if each of its values were as large as the last one that is known."""
-    size = environment.layout.memories * environment.layout.bond
+    size = environment.layout.memories * environment.layout.edge_bond
     if tail is WHOLE or size <= FULL_RANK:
         return Entropy(entropy(environment).item())
     weights = schmidt_weights(environment, tail).clamp_min(1e-300)
@@ -128,7 +128,7 @@ def entropy_without(environment: Environment, tail: Tail) -> Entropy:
 
 def entropy(environment: Environment) -> Tensor:
     layout = environment.layout
-    is_small = layout.memories * layout.bond <= THRESHOLDS.dense_entropy
+    is_small = layout.memories * layout.bond <= THRESHOLDS.dense_entropy and not layout.is_cell
     if is_small and environment.correlator.is_cpu and not environment.is_differentiable:
         return torch.tensor(_small_entropy(environment), dtype=torch.float64, device="cpu")
     weights = schmidt_weights(environment).clamp_min(1e-300)

@@ -7,40 +7,64 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torchcps.engines.cells import variance as on_cells
+from torchcps.engines.cells import words
+from torchcps.engines.cells.environments import right_environments
+from torchcps.engines.cells.tails import far_average
 from torchcps.engines.einsum.kernels import closed_form, make_kernel
 from torchcps.engines.einsum.sweep import sweep_from_left, sweep_from_right
 from torchcps.engines.einsum.variance import Variance
 from torchcps.engines.environment import Environment
+from torchcps.engines.environment.base import regular
+from torchcps.engines.environment.cell import CellEnvironment, cell
 from torchcps.engines.environment.plain import PlainEnvironment
 from torchcps.engines.graph import END, START, build_graph
+from torchcps.engines.memory import require_bytes
+from torchcps.engines.mpo import Compressor
+from torchcps.linalg.arrays import as_tensor
 from torchcps.linalg.implicit import first_order_only
+from torchcps.models import tails
 from torchcps.models import terms as algebra
 from torchcps.models.flips import Flips, is_real, per_stride, place
 from torchcps.models.operator import size
 from torchcps.models.terms import Terms
+from torchcps.states.enlarge import cell_environment
 from torchcps.states.origin import is_followed
 
 Parts = list[tuple[Tensor, Terms]]
+
+# Of the MPO with which a cell finds the variance of far couplings.
+FIRST_TOLERANCE, SMALLEST_TOLERANCE = 1e-4, 1e-10  # of the largest coupling
+RESOLVED = 1e-3  # of the √variance
+MOST_CHANNELS = 30
 
 
 def left_vector(environment: Environment, flips: Flips, run: range | None = None) -> Tensor:
     """What a sum of words leaves on its right, with ρ on its left."""
     traced = environment.traced
+    if isinstance(traced, CellEnvironment):
+        return words.left_vector(traced, flips, run or range(1))
     correlator = traced.correlator
     if not is_real(flips):
         correlator = correlator.to(torch.complex128)
     graph = build_graph(flips, traced.layout, correlator.device, run)
-    return sweep_from_left(graph, traced.bra_type(correlator), correlator, traced.density)[END]
+    return sweep_from_left(graph, regular(traced).bra_type(correlator), correlator, traced.density)[
+        END
+    ]
 
 
 def right_vector(environment: Environment, flips: Flips, run: range) -> Tensor:
+    if environment.layout.is_cell:
+        return words.right_vector(cell(environment.traced), flips, run)
     correlator = environment.traced.correlator
     graph = build_graph(flips, environment.layout, correlator.device, run)
-    return sweep_from_right(graph, environment.bra_type(correlator), correlator)[START]
+    return sweep_from_right(graph, regular(environment).bra_type(correlator), correlator)[START]
 
 
 def total(environment: Environment, flips: Flips) -> Tensor:
     """The expectation value of a sum of words."""
+    if environment.layout.is_cell:
+        return words.total(cell(environment.traced), flips)
     return environment.trace(left_vector(environment, flips))
 
 
@@ -83,6 +107,10 @@ def average(environment: Environment, terms: Terms) -> Tensor:
 
     def value(part: Terms) -> Tensor:
         varying = algebra.without_constant(part)
+        if tails.is_infinite(varying) or (layout.is_cell and tails.reaches_far(varying)):
+            far = {key: pattern for key, pattern in part.items() if tails.is_far(key[1])}
+            near = {key: pattern for key, pattern in part.items() if key not in far}
+            return value(near) + far_average(cell_environment(environment), far)
         flips = per_stride(varying, layout.frame, layout.stride)
         if environment.is_differentiable and not flips:
             flips = {(): 0j}  # the result is still a function of the state, with the gradient 0
@@ -127,11 +155,33 @@ def in_real_arithmetic(environment: Environment) -> Environment:
 
 def variance(environment: Environment, terms: Terms) -> Tensor:
     """The variance per site of a constant Hermitian sum that repeats with the stride."""
-    layout, traced = environment.layout, environment.traced
-    flips = per_stride(algebra.without_constant(terms), layout.frame, layout.stride)
+    layout, traced, terms = environment.layout, environment.traced, algebra.without_constant(terms)
+    if (
+        layout.is_cell
+        or tails.is_infinite(terms)
+        or (layout.blocks == 1 and tails.reaches_far(terms))
+    ):
+        return _variance_of_a_cell(cell_environment(environment), terms)
+    flips = per_stride(terms, layout.frame, layout.stride)
     if is_real(flips):
         traced = in_real_arithmetic(traced)
     return Variance(flips, layout, traced.correlator)(traced) / layout.stride
+
+
+def _variance_of_a_cell(state: CellEnvironment, terms: Terms) -> Tensor:
+    """Far couplings keep the more channels, the smaller the variance that they must resolve."""
+    compressor, tolerance = Compressor(terms, state.layout.frame), FIRST_TOLERANCE * size(terms)
+    while True:
+        mpo = compressor.mpo(tolerance)
+        own = cell(in_real_arithmetic(state)) if mpo.is_real else state
+        what = f"The variance at {state.layout}"
+        require_bytes(on_cells.memory(own.layout, mpo), what, state.correlator.device)
+        found = as_tensor(on_cells.variance(own, mpo, right_environments(own, mpo).by_site))
+        found = found / state.layout.stride
+        resolved = max(RESOLVED * abs(found.item()) ** 0.5, SMALLEST_TOLERANCE * size(terms))
+        if mpo.error <= resolved or mpo.width > MOST_CHANNELS:
+            return found
+        tolerance = max(resolved / 2, tolerance / 10)
 
 
 def variance_with_couplings(environment: Environment, terms: Terms, parts: Parts) -> Tensor:

@@ -7,8 +7,9 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from torchcps.engines.environment import Environment
-from torchcps.engines.environment.transfer import MatrixBra, ScalarBra, mixed_transfer
+from torchcps.engines.environment import Environment, transfer_between
+from torchcps.engines.environment.cell_transfer import CellTransfer
+from torchcps.engines.environment.transfer import MatrixBra, ScalarBra
 from torchcps.formats.state import StateRecord
 from torchcps.linalg.arnoldi import generic_vector, leading_eigenpair
 from torchcps.linalg.implicit import first_order_only
@@ -86,7 +87,7 @@ def bias_of_length(length: float, layout: Layout, variance: float) -> float:
 
 def return_rate(bra: StateRecord, ket: StateRecord) -> Tensor:
     """−ln|⟨bra|ket⟩|² per site, for canonical correlators on one plaquette. It may be infinite."""
-    mixed = mixed_transfer(bra.layout, bra.correlator, ket.layout, ket.correlator)
+    mixed = transfer_between(bra.layout, bra.correlator, ket.layout, ket.correlator)
     steps = ket.layout.memory_steps
     start = generic_vector(mixed.size, mixed.like.device)
     differentiable = bra.correlator.requires_grad or ket.correlator.requires_grad
@@ -107,7 +108,7 @@ def rate_and_sensitivity(bra: StateRecord, ket: Environment) -> tuple[float, flo
     the overlap comes from memories that the ket rarely visits, or from amplitudes that cancel.
     """
     layout, steps = ket.layout, ket.layout.memory_steps
-    mixed = mixed_transfer(bra.layout, bra.correlator, layout, ket.correlator)
+    mixed = transfer_between(bra.layout, bra.correlator, layout, ket.correlator)
     start = generic_vector(mixed.size, mixed.like.device)
     value, right = leading_eigenpair(lambda v: mixed.act(v, steps), start, atol=1e-300)
     if value == 0:
@@ -121,7 +122,9 @@ def rate_and_sensitivity(bra: StateRecord, ket: Environment) -> tuple[float, flo
         return mixed.act(scaled * root, steps, left=True) / root + value * scaled
 
     left = leading_eigenpair(shifted, start, rtol=ROUGH)[1] * root
-    if layout.is_plain and bra.layout.is_plain:
+    if isinstance(mixed, CellTransfer):
+        gradient = mixed.between(left, right)
+    elif layout.is_plain and bra.layout.is_plain:
         gradient = ScalarBra(bra.correlator).between(left, right)
     else:
         gradient = MatrixBra(bra.correlator.reshape(bra.layout.matrix_dimensions)).between(

@@ -9,8 +9,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchcps.engines.cells import words
 from torchcps.engines.environment import Environment
 from torchcps.engines.environment.bonded import BondedEnvironment
+from torchcps.engines.environment.cell import CellEnvironment, cell
 from torchcps.engines.environment.transfer import mixed_transfer
 from torchcps.engines.graph import first_plaquette, shift_sites
 from torchcps.errors import InputError
@@ -30,6 +32,9 @@ def _covering(sites: Sequence[int], layout: Layout) -> range:
 def product_expectation(environment: Environment, matrices: dict[int, np.ndarray]) -> Tensor:
     """⟨Π matrices[site]⟩, with the sites rising and the matrices in the user's frame."""
     frame = environment.layout.frame
+    if environment.layout.is_cell:
+        working = {site: frame.working(matrix, site) for site, matrix in matrices.items()}
+        return words.product(cell(environment.traced), working)
     expansions = [expand_matrix(matrix, frame, site) for site, matrix in matrices.items()]
     if math.prod(map(len, expansions)) > MAX_WORDS:
         return _as_for_an_mps(BondedEnvironment.like(environment.traced), matrices)
@@ -68,13 +73,9 @@ def _leaving_operator(
     matrices: dict[int, np.ndarray], plaquette: int, layout: Layout
 ) -> np.ndarray:
     """The string's part on the first block of a plaquette, in the working frame."""
-    factors, identity = [], np.eye(layout.system.levels)
-    for site in range(plaquette * layout.stride, (plaquette + 1) * layout.stride):
-        unitary = layout.frame.unitary(site)
-        factors.append(
-            unitary.conj().T @ layout.frame.lifted(matrices.get(site, identity)) @ unitary
-        )
-    return reduce(np.kron, factors)
+    sites = range(plaquette * layout.stride, (plaquette + 1) * layout.stride)
+    identity = np.eye(layout.system.levels)
+    return reduce(np.kron, [layout.frame.working(matrices.get(x, identity), x) for x in sites])
 
 
 def string_order(
@@ -107,12 +108,15 @@ def density_matrix(environment: Environment, sites: Sequence[int]) -> Tensor:
             f"{len(sites)} sites have {size} states, and the limit for a density matrix is "
             f"{MAX_DENSITY_STATES}."
         )
-    columns = torch.arange(size, device=device)
-    density = traced.correlator.new_zeros(size, size)
-    for shifts in itertools.product(range(levels), repeat=len(sites)):
-        rows = shift_sites(columns, tuple(enumerate(shifts)), levels)
-        elements = _shifted_diagonal(traced, dict(zip(sites, shifts, strict=True)))
-        density = density.index_put((rows, columns), elements)
+    if isinstance(traced, CellEnvironment):
+        density = words.density_matrix(traced, sites)
+    else:
+        columns = torch.arange(size, device=device)
+        density = traced.correlator.new_zeros(size, size)
+        for shifts in itertools.product(range(levels), repeat=len(sites)):
+            rows = shift_sites(columns, tuple(enumerate(shifts)), levels)
+            elements = _shifted_diagonal(traced, dict(zip(sites, shifts, strict=True)))
+            density = density.index_put((rows, columns), elements)
     unitaries = [traced.layout.frame.unitary(site) for site in sites]
     unitary = torch.tensor(reduce(np.kron, unitaries), device=device)
     density = unitary @ density @ unitary.mH

@@ -54,7 +54,9 @@ class VUMPS(Method):
         self, objective: Objective, tensor: Tensor, solver: SolverState
     ) -> tuple[Point, Any, float]:
         kind = environment_type(objective.layout)
-        environment = BondedEnvironment.like(kind.solved(objective.layout, kind.normalise(tensor)))
+        environment = BondedEnvironment.like(
+            kind.solved(objective.layout, kind.normalise(objective.layout, tensor))
+        )
         bond = hermitian_power(environment.unflatten(environment.density), 0.5)
         centre = times_source(bond, environment.correlator)
         gauge = replace(MixedGauge.nearest(centre, bond), right=environment.correlator)
@@ -66,10 +68,10 @@ class VUMPS(Method):
         effective = EffectiveHamiltonian(objective.graph, gauge, memory.h_left, memory.h_right)
         target = self.reduction * descent.gradient_norm
         depth = krylov_depth(objective.layout, real=not right.is_complex())
-        bond = lowest_eigenvector(effective.on_bond, gauge.bond, target, depth)
+        bond = lowest_eigenvector(effective.on_bond, gauge.bond, target, depth).vector
         # The slow modes are those of the two half chains, which the cheaper solve has just found.
         near = times_target(gauge.left, bond) + times_source(bond, gauge.right)
-        centre = lowest_eigenvector(effective.on_centre, near, target, depth)
+        centre = lowest_eigenvector(effective.on_centre, near, target, depth).vector
         gauge = MixedGauge.nearest(centre, bond)
         point, memory, gradient_norm = _arrive(objective, gauge, memory, descent.point.solver)
         mark, halved_at = descent.memory.mark, descent.memory.halved_at

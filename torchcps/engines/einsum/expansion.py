@@ -1,5 +1,8 @@
 """A larger bond for the same state, with new states along the part of H|ψ⟩ that it misses."""
 
+import math
+from dataclasses import replace
+
 import torch
 from torch import Tensor
 
@@ -10,12 +13,14 @@ from torchcps.engines.environment.matrices import hermitian_power, times_source,
 from torchcps.engines.environment.transfer import MatrixBra
 from torchcps.engines.graph import END, START, Graph, build_graph, shift_sites
 from torchcps.formats.state import StateRecord
+from torchcps.linalg.arnoldi import generic_vector
 from torchcps.models.flips import Flips
-from torchcps.states.enlarge import add_states
+from torchcps.models.layout import Layout
 
 # A term that skips a plaquette has no part on two neighbouring ones. It counts with this weight.
 DISTANT_WEIGHT = 1e-7
 SMALLEST_WEIGHT = 1e-12
+FILL = 1e-10  # the weight of arbitrary directions beside the wanted ones
 
 
 def expand_bond(environment: Environment, flips: Flips, scale: float, bond: int) -> StateRecord:
@@ -67,3 +72,27 @@ def _wanted_rows(graph: Graph, environment: BondedEnvironment, scale: float) -> 
         weighted = shift_sites(root, graph.carried_shifts[node], graph.layout.levels) @ rows
         distant.append(DISTANT_WEIGHT * weighted / weighted.norm().clamp_min(1e-300))
     return torch.cat([neighbours, *distant], 1)
+
+
+def add_states(
+    correlator: Tensor, layout: Layout, bond: int, wanted: Tensor | None = None
+) -> tuple[Tensor, Layout]:
+    """New bond states that nothing leads into yet, so the state stays as it is.
+
+    Their rows are orthogonal to the old rows. They are the leading directions among the rows of
+    `wanted`, a matrix with dχ columns for each memory, and arbitrary where that has too few.
+    """
+    count = bond - layout.bond
+    old = matrices.rows(correlator.reshape(layout.matrix_dimensions))
+    with torch.no_grad():
+        length = old.shape[2]
+        arbitrary = generic_vector(count * length, old.device).imag.view(count, length)
+        candidates = (arbitrary / math.sqrt(length)).to(old.dtype).expand(len(old), -1, -1)
+        if wanted is not None:
+            sizes = wanted.abs().amax((1, 2), keepdim=True).clamp_min(1e-300)
+            candidates = torch.cat([wanted / sizes, FILL * candidates], 1)
+        candidates = candidates - candidates @ old.mH @ old
+        leading = torch.linalg.svd(candidates, full_matrices=False).Vh[:, :count]
+        new = matrices.isometry(torch.cat([old, leading], 1).mT).mT[:, layout.bond :]
+    tensor = matrices.from_rows(torch.cat([old, new], 1), layout.block)
+    return torch.nn.functional.pad(tensor, (0, count)), replace(layout, bond=bond)

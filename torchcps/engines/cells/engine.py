@@ -1,0 +1,58 @@
+"""The TDVP vector of a cell, and its variance."""
+
+from torch import Tensor
+
+from torchcps.engines.cells import contractions
+from torchcps.engines.cells.environments import from_the_left, open_terms, right_environments
+from torchcps.engines.cells.expansion import expanded
+from torchcps.engines.cells.variance import variance
+from torchcps.engines.engine import Engine, Point, SolverState
+from torchcps.engines.environment import Environment
+from torchcps.engines.environment.cell import CellEnvironment, cell
+from torchcps.engines.environment.cell_transfer import flattened
+from torchcps.engines.mpo import MPO
+from torchcps.formats.state import StateRecord
+from torchcps.linalg.arrays import Array, blas_threads
+
+
+def plain_gradient(state: CellEnvironment, mpo: MPO, rights: list[Array]) -> Tensor:
+    """∂E/∂B̄ without the terms that end to the left, which the right tangent gauge removes."""
+    half = from_the_left(state, mpo)
+    left, parts = open_terms(half), []
+    for site, (tensor, right) in enumerate(zip(state.tensors, rights, strict=True)):
+        applied = contractions.half_applied(left, half.mpo.matrix(site), tensor)
+        parts.append(applied @ contractions.rows(right).T)
+        left = contractions.closed(applied, tensor)
+    return flattened(parts)
+
+
+class CellEngine(Engine):
+    def at(self, environment: Environment, time: float | None, solver: SolverState) -> Point:
+        environment, mpo = cell(environment), self.schedule.mpo(time)
+        with blas_threads(self.layout.bond):
+            rights = right_environments(environment, mpo, solver.h_right)
+            tangent = environment.natural(plain_gradient(environment, mpo, rights.by_site))
+        # A failed trial step must not poison the next warm start.
+        solver = SolverState(
+            density=environment.density.nan_to_num(1 / len(environment.density)),
+            h_right=rights.ended.nan_to_num(0, 0, 0),
+            accuracy=solver.accuracy,
+            evaluations=solver.evaluations + 1,
+            iterations=solver.iterations + environment.solver.iterations + rights.iterations,
+        )
+        return Point(environment.bare(), tangent, float(rights.energy) / self.layout.stride, solver)
+
+    def edges(self, time: float | None) -> int:
+        return self.schedule.mpo(time).width
+
+    def variance_per_site(self, point: Point, time: float | None) -> float:
+        state, mpo = cell(point.environment.refined()), self.schedule.mpo(time)
+        with blas_threads(self.layout.bond):
+            rights = right_environments(state, mpo, point.solver.h_right).by_site
+            return float(variance(state, mpo, rights)) / self.layout.stride
+
+    def expanded(
+        self, state: Environment, time: float | None, scale: float, bond: int
+    ) -> StateRecord:
+        with blas_threads(bond):
+            return expanded(cell(state.refined()), self.schedule.mpo(time), bond)

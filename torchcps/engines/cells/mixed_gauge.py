@@ -1,0 +1,40 @@
+"""The mixed gauge of a cell, in which nothing is divided by a small weight."""
+
+from typing import NamedTuple
+
+from torchcps.engines.cells.contractions import left_orthonormal, times_left
+from torchcps.engines.cells.environments import Half
+from torchcps.engines.environment.cell import CellEnvironment
+from torchcps.engines.mpo import MPO
+from torchcps.linalg import arrays
+from torchcps.linalg.arrays import Array, dagger
+
+
+class MixedGauge(NamedTuple):
+    """lefts[x] centres[x + 1] = centres[x] B[x], with left isometries."""
+
+    lefts: list[Array]
+    centres: list[Array]
+
+    def half(self, mpo: MPO, accuracy: float) -> Half:
+        centre = self.centres[0]
+        identity, outgoing = arrays.identity(len(centre), centre), centre.conj() @ centre.T
+        return Half(self.lefts, mpo.like(centre), identity, outgoing, accuracy)
+
+
+def mixed_gauge(state: CellEnvironment) -> MixedGauge:
+    """For a state whose first cut is in its Schmidt basis. Gram-Schmidt then closes the ring."""
+    values = state.densities[0].diagonal().real.clip(0, None) ** 0.5
+    centre = arrays.identity(len(values), state.tensors[0]) * values
+    lefts, centres = [], []
+    for tensor in state.tensors:
+        centres.append(centre)
+        left, centre = left_orthonormal(times_left(centre, tensor))
+        lefts.append(left)
+    return MixedGauge(lefts, centres)
+
+
+def off_the_columns(vectors: Array, isometry: Array) -> Array:
+    """Columns over (left bond, level), without their part along those of a left isometry."""
+    basis = isometry.reshape(-1, isometry.shape[2])
+    return vectors - basis @ (dagger(basis) @ vectors)
