@@ -19,7 +19,7 @@ def parse(words):
     parser.add_argument("--cases", type=int, default=210, help="of all kinds together")
     parser.add_argument("--kinds", default=",".join(KINDS), help="keep these of: %(default)s")
     parser.add_argument("--only", type=int, metavar="INDEX", help="one case, in full, not saved")
-    parser.add_argument("--budget", type=float, default=4, help="of each call")
+    parser.add_argument("--budget", type=float, default=8, help="of each call")
     parser.add_argument("--workers", type=int, default=1)
     options = parser.parse_args(words)
     kinds = options.kinds.split(",")

@@ -266,3 +266,11 @@ def test_the_gradient_of_a_quench_that_missed_its_accuracy_says_so():
     path = tc.evolve("up", model, [3.0], ["Z"], width=1, bond=2, accuracy=1e-3, differentiable=True)
     with pytest.warns(RuntimeWarning, match="has missed its accuracy"):
         path.tensors["Z"][-1].backward()
+
+
+@pytest.mark.filterwarnings("ignore:The accuracy")
+@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize(("text", "field"), [("-XX - YY + 2*Z", "Z"), ("XX + YY + ZZ + 4*Y", "Y")])
+def test_the_magnetisation_at_the_field_of_saturation(text, field, seed):
+    found = tc.ground_state(text, budget=1, seed=seed)
+    assert abs(found.expect(field).item() + 1) <= found.error(field) < 0.05

@@ -3,13 +3,18 @@
 import math
 from functools import cached_property
 
+import numpy as np
+
 from torchcps.algorithms.ground.automatic.limits import TWIN_SHARE, distance_to_limit, false_orders
 from torchcps.algorithms.ground.automatic.race import Race
 from torchcps.algorithms.ground.problem import Problem
-from torchcps.states.partners import local_states
+from torchcps.models.symmetries import rotations_of
+from torchcps.states.partners import local_states, order_parameter
 
 ORDER_WEIGHT = 4  # from an entry of a density matrix to twice the error of an operator of norm 1
 GRADIENT_RESPONSE, ENERGY_RESPONSE = 1.5, 3.0  # of an operator of norm 1, over the largest coupling
+DILUTE = 1e-2  # a density below this is not known to better than itself
+CONDENSED = 10  # the root of such a density is at most this times its order
 UNKNOWN = 4.0  # the error of a state of which nothing is known
 
 
@@ -29,12 +34,35 @@ class StateError:
         left_undone = GRADIENT_RESPONSE * branch.last.gradient_norm + ENERGY_RESPONSE * self.excess
         has_no_trend = len(branch.rounds) == 1 and not branch.is_exact(scale)
         spread = math.sqrt(branch.last.variance) if has_no_trend else 0.0
-        return (left_undone + spread) / scale + self.race.other_state(self.leader)
+        return (
+            (left_undone + spread) / scale + self.race.other_state(self.leader) + self._dilute_gas
+        )
+
+    @cached_property
+    def _sites(self) -> list[np.ndarray]:
+        return [local_states(state, pairs=False) for state in self.branch.states]
+
+    @cached_property
+    def _dilute_gas(self) -> float:
+        """At saturation a gas costs the cube of its density, which no descent can resolve.
+
+        It shows as a faint order that breaks a continuous symmetry.
+        """
+        model, sites, doubt = self.problem.frozen, self._sites[-1], 0.0
+        for rotation in rotations_of(model.terms, model.system):
+            levels = np.linalg.eig(rotation.turn(0))[1]
+            filled = np.einsum("in,xij,jn->xn", levels.conj(), sites, levels).real
+            density = float(1 - filled.max(1).mean())
+            if density < DILUTE:
+                doubt = max(
+                    doubt, min(density, (CONDENSED * order_parameter(sites, rotation)) ** 2)
+                )
+        return ORDER_WEIGHT * doubt
 
     @cached_property
     def whole(self) -> float:
         """Near a transition the order of a state is far worse than its energy."""
-        sites = [local_states(state, pairs=False) for state in self.branch.states]
+        sites = self._sites
         drift = float(distance_to_limit(sites, self.variances).max())
         orders = false_orders(self.problem.frozen, sites, self.variances, self.excess)
         false_order = TWIN_SHARE * max(orders.values(), default=0.0)
