@@ -102,7 +102,9 @@ def test_any_state_becomes_a_cell_with_room_to_spare(shape):
 def test_a_saved_cell_opens(tmp_path):
     random_cell().save(tmp_path / "cell.pt")
     opened = tc.CPS.load(tmp_path / "cell.pt")
-    assert opened.layout.cuts == (3, 5, 4) and torch.equal(opened.correlator, random_cell().correlator)
+    assert opened.layout.cuts == (3, 5, 4) and torch.equal(
+        opened.correlator, random_cell().correlator
+    )
 
 
 def evaluated(state, model):

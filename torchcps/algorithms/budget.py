@@ -96,8 +96,10 @@ class Budget:
             GIB * (DEFAULT_GIB if gib is None else positive_number("max_memory", gib)),
         )
 
-    def holds(self, layout: Layout, task: str, device: torch.device, real: bool = False) -> bool:
-        needed = estimate(layout, task, real, measuring=True)
+    def holds(
+        self, layout: Layout, task: str, device: torch.device, real: bool = False, channels: int = 3
+    ) -> bool:
+        needed = estimate(layout, task, real, True, channels)
         return needed <= self.memory and (needed < GIB / 16 or needed <= usable_memory(device))
 
 
@@ -112,11 +114,24 @@ class Prices:
     @staticmethod
     def of(layout: Layout, edges: int, real: bool = False, in_one_call: bool = False) -> "Prices":
         """The stages of a time step run `in_one_call`, and share its Python."""
+        if layout.is_cell:
+            return Prices._of_a_cell(layout, edges, real)
         edge = PRODUCT * layout.size * (layout.bond + SMALL_MATRICES) * (1 if real else COMPLEX)
         return Prices(
             evaluation=(CALL / 3 if in_one_call else CALL) + edges * edge,
             iteration=ITERATION * edge * max(1, layout.blocks / 3),
             variance=CALL + (edges + 3) ** 2 * (PAIR + edge / 3),
+        )
+
+    @staticmethod
+    def _of_a_cell(layout: Layout, channels: int, real: bool) -> "Prices":
+        """An evaluation is a sweep, or a TDVP vector in double precision, which costs as much."""
+        products = PRODUCT * layout.size * layout.bond * (1 if real else COMPLEX / 2)
+        calls = CALL * (layout.stride + 2)
+        return Prices(
+            evaluation=2 * calls + 1.2 * (channels + 3) * products,
+            iteration=calls / 15 + products / 4,
+            variance=calls + (channels + 3) ** 2 * products / 8,
         )
 
     def total(self, evaluations: float, iterations: float, variances: float = 0) -> float:

@@ -27,6 +27,7 @@ KEYS: dict[str, tuple[str, ...]] = {
     "imaginary time": ("proposal", "gradient"),
     "adam": ("parameter", "gradient", "moments"),
     "vumps": ("left", "bond", "h_left", "h_right", "mark", "halved_at"),
+    "sweeps": ("gained", "last_gain", "retries"),
     "automatic search": ("seed", "history", "initial", "standing"),
     "race": ("branches", "attempt", "solver", "lost", "checks"),
     "check": ("branch", "rounds", "energy", "deficit", "is_conclusive", "seeds", "work"),

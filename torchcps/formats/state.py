@@ -47,7 +47,7 @@ def read_layout(record: dict[str, Any]) -> Layout:
     if record.get("version") == 1:
         width = round(math.log(max(record["correlator"].numel(), 1), frame.levels))
         return Layout.read(None, width, record["stride"], None, frame)
-    return Layout.read(None, record["width"], record["stride"], record["bond"], frame)
+    return Layout.read(None, record["width"], record["stride"], record["bond"], frame).fused()
 
 
 def write_state(state: StateRecord) -> dict[str, Any]:

@@ -12,6 +12,7 @@ from functools import lru_cache
 import numpy as np
 
 from torchcps.errors import InputError
+from torchcps.models import tails
 from torchcps.models import terms as algebra
 from torchcps.models.frame import Frame
 from torchcps.models.spins import ROUNDING, site_basis, snap
@@ -160,6 +161,7 @@ def fits_twist(terms: Terms, frame: Frame, stride: int) -> bool:
     """Whether an operator looks the same in every stride, although the twist alternates."""
     if stride % frame.period == 0:
         return True
+    terms = tails.shortened(terms) if tails.is_infinite(terms) else terms
     first = fold(place(terms, frame, range(stride)), stride)
     second = fold(place(terms, frame, range(stride, 2 * stride)), stride)
     tolerance = 1e-12 * max(map(abs, first.values()), default=0.0)

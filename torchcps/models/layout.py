@@ -10,6 +10,9 @@ from torchcps.models.system import System
 
 MAX_BITS = 200  # of a plaquette's configuration, beyond which not even the estimate is tried
 MAX_BOND = 10**9
+MAX_STRIDE = 10**5
+MOST_FUSED_BITS = 24  # an MPS of a given shape with more numbers than this is a cell
+SMALL_BLOCK = 81  # configurations of a stride, up to which the automatic path keeps one tensor
 
 
 @dataclass(frozen=True)
@@ -97,18 +100,26 @@ class Layout:
                 f"Plaquettes must overlap, or share a bond: with stride {stride}, give a width of "
                 f"at least {2 * stride}, or a bond such as 8."
             )
+        bond = read_bond(1 if bond is None else bond)
+        if width == stride and stride > 1 and not can_be_fused(stride, frame.levels, bond):
+            return Layout(
+                width, whole_number("stride", stride, most=MAX_STRIDE), bond, frame
+            ).as_cell()
         if width * math.log2(frame.levels) > MAX_BITS:
             exponent = width * math.log10(frame.levels) + math.log10(16 / 2**30)
             raise InputError(
                 f"Width {width} needs about 10^{exponent:.0f} GiB of memory. "
                 "Use a smaller width or overlap."
             )
-        return Layout(width, stride, read_bond(1 if bond is None else bond), frame)
+        return Layout(width, stride, bond, frame)
 
     def changed(
         self, overlap: int | None, width: int | None, stride: int | None, bond: int | None
     ) -> "Layout":
         """With the sizes that a user gave. What is left out stays as it is."""
+        if self.cuts and overlap is None and width in (None, 1, stride or self.stride):
+            stride = whole_number("stride", stride or self.stride, most=MAX_STRIDE)
+            return replace(self, width=stride, stride=stride, bond=read_bond(bond or self.bond))
         if overlap is None:
             width = self.width if width is None else width
             stride = self.stride if stride is None else stride
@@ -132,6 +143,11 @@ class Layout:
     def block(self) -> int:
         """d: the configurations of one stride."""
         return self.levels**self.stride
+
+    @property
+    def branching(self) -> int:
+        """The configurations that one tensor adds: d, or in a cell s."""
+        return self.levels if self.cuts else self.block
 
     @property
     def memories(self) -> int:
@@ -187,6 +203,10 @@ class Layout:
         if self.blocks == 2:
             plaquette = f"overlap {self.stride}"
         return plaquette if self.is_plain else f"{plaquette}, bond {self.bond}"
+
+
+def can_be_fused(stride: int, levels: int, bond: int) -> bool:
+    return stride * math.log2(levels) + 2 * math.log2(bond) <= MOST_FUSED_BITS
 
 
 def read_bond(bond: int) -> int:

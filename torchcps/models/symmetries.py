@@ -10,6 +10,7 @@ import numpy as np
 from torchcps.models import terms as algebra
 from torchcps.models.spins import site_basis, snap, spin_matrices
 from torchcps.models.system import System
+from torchcps.models.tails import shortened
 from torchcps.models.terms import String, Terms
 
 EXACT = 1e-11  # the asymmetry, relative to the couplings, that rounding explains
@@ -60,7 +61,7 @@ def asymmetries_of(
     terms: Terms, system: System, most: float, on_sublattices: bool
 ) -> dict[Symmetry, float]:
     """Those that H breaks by terms of at `most` this relative size, each with that size."""
-    terms = algebra.anchor(algebra.without_constant(terms))
+    terms = algebra.anchor(algebra.without_constant(shortened(terms)))
     if not terms:
         return {}
     turns = _turns(terms, system)
@@ -80,7 +81,10 @@ def asymmetries_of(
 
 def rotations_of(terms: Terms, system: System) -> list[Symmetry]:
     """One member of each continuous symmetry: a turn by one radian."""
-    terms, level = algebra.anchor(algebra.without_constant(terms)), np.arange(system.levels)
+    terms, level = (
+        algebra.anchor(algebra.without_constant(shortened(terms))),
+        np.arange(system.levels),
+    )
     if not terms:
         return []
     turns = [np.diag(np.exp(1j * level))]

@@ -35,6 +35,8 @@ def read_correlator(values: Any, frame: Frame, stride: int | None, bond: int | N
 def _layout_of(axes: Sequence[int], frame: Frame, stride: int | None, bond: int | None) -> Layout:
     """With a bond, the last two axes are those of the matrices."""
     levels, plaquette = frame.levels, tuple(axes)
+    if len(axes) == 1 and stride and bond and axes[0] == stride * levels * bond**2:
+        return Layout(stride, stride, read_bond(bond), frame).as_cell()
     fits = len(axes) >= 2
     if bond is not None:
         plaquette = plaquette[:-2]
@@ -50,7 +52,7 @@ def _layout_of(axes: Sequence[int], frame: Frame, stride: int | None, bond: int 
             f"D powers of {levels}. With bond=χ it has the shape (D, d, χ, χ). This one has the "
             f"shape {tuple(axes)}. For another local dimension, give spin=."
         )
-    return Layout.read(None, width, stride, bond, frame)
+    return Layout.read(None, width, stride, bond, frame).fused()
 
 
 def checked_state(state: StateRecord) -> StateRecord:

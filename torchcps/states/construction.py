@@ -37,7 +37,7 @@ def kick(
     tensor: Tensor, layout: Layout, generator: torch.Generator | None, size: float = KICK
 ) -> Tensor:
     """Add noise of this length to each row. An eigenstate would otherwise pass for converged."""
-    per_entry = size / math.sqrt(layout.block * layout.bond)
+    per_entry = size / math.sqrt(layout.branching * layout.bond)
     noisy = torch.add(tensor, noise(layout, generator).to(tensor.device), alpha=per_entry)
     return normalise(layout, noisy)
 
@@ -45,7 +45,8 @@ def kick(
 def product_correlator(spinors: Sequence[np.ndarray], layout: Layout) -> Tensor:
     """The product state that repeats `spinors`, which are in the working frame."""
     block = [spinors[site % len(spinors)] for site in range(layout.stride)]
-    row = torch.tensor(reduce(np.multiply.outer, block).reshape(-1), device="cpu")
+    entries = np.concatenate(block) if layout.is_cell else reduce(np.multiply.outer, block)
+    row = torch.tensor(entries.reshape(-1), device="cpu")
     unbonded = replace(layout, bond=1)
     return enlarge(row.repeat(layout.memories).view(unbonded.dimensions), unbonded, layout)
 
@@ -74,9 +75,11 @@ def fit_pattern(spinors: list[np.ndarray], layout: Layout) -> StateRecord:
 
 def tilt(correlator: Tensor, layout: Layout) -> Tensor:
     """Turn each spin a little if C has zeros. There π has zeros too, and TDVP is singular."""
+    if layout.blocks == 1:
+        return correlator
     # Only the first bond state is sure to be in use.
     first_rows = correlator.reshape(layout.entries, layout.bond, layout.bond)[:, 0]
-    if layout.blocks == 1 or first_rows.abs().amax(1).min() > 0:
+    if first_rows.abs().amax(1).min() > 0:
         return correlator
     # The rarest memory has the weight angle^(2 · sites), which must not underflow.
     angle = max(TILT, 10 ** (-125 / layout.width))

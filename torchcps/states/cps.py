@@ -71,9 +71,8 @@ class CPS(Measurements, nn.Module):
         super().__init__()
         state = arguments.read_correlator(tensor, _frame(spin, site, lattice, basis), stride, bond)
         stays = device is None and isinstance(tensor, Tensor)
-        self.layout = state.layout
-        self.correlator = nn.Parameter(
-            state.correlator if stays else state.correlator.to(resolve_device(device))
+        self._hold(
+            state.layout, state.correlator if stays else state.correlator.to(resolve_device(device))
         )
         if is_followed(tensor):
             self._origin = Origin.of(tensor, self.layout)
@@ -83,9 +82,17 @@ class CPS(Measurements, nn.Module):
         """For the package's own use: wrap a tensor that needs no checks and no copy."""
         state = cls.__new__(cls)
         nn.Module.__init__(state)
-        state.layout = layout
-        state.correlator = nn.Parameter(tensor.detach().to(torch.complex128))
+        state._hold(layout, tensor.detach().to(torch.complex128))
         return state
+
+    def _hold(self, layout: Layout, tensor: Tensor) -> None:
+        self.layout, self.correlator = layout, nn.Parameter(tensor)
+        self._mark_cell()
+
+    def _mark_cell(self) -> None:
+        """An optimiser gets the bare parameter, whose flat shape does not tell a cell's cuts."""
+        if self.layout.is_cell:
+            vars(self.correlator)["cell_layout"] = self.layout
 
     @classmethod
     def computed(cls, layout: Layout, tensor: Tensor) -> Self:
@@ -361,17 +368,23 @@ class CPS(Measurements, nn.Module):
         """A copy stands alone."""
         return nn.Module.__getstate__(self) | {"_origin": None}
 
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        nn.Module.__setstate__(self, state)
+        self._mark_cell()
+
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
         if (dtype := fn(self.correlator.detach().new_empty(0)).dtype) != torch.complex128:
             raise InputError(
                 f"A CPS stays complex128. Converting it to {dtype} would lose its phases or its "
                 "precision."
             )
-        return super()._apply(fn, recurse)
+        super()._apply(fn, recurse)
+        self._mark_cell()
+        return self
 
     def extra_repr(self) -> str:
         bond = "" if self.layout.is_plain else f", bond={self.bond}"
-        sizes = f"width={self.width}, stride={self.stride}{bond}"
+        sizes = f"width={self.width}, stride={self.stride}{bond}" + ", cell" * self.layout.is_cell
         spin = "" if self.site else f", spin={self.spin:g}, basis={self.basis!r}"
         return (
             f"{sizes}{spin}{self.layout.system.keywords()}"

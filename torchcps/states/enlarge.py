@@ -33,6 +33,11 @@ def require_larger(old: Layout, new: Layout) -> None:
         )
 
 
+def at_bond_of(old: Layout, new: Layout) -> Layout:
+    """The new layout before its bond has grown."""
+    return cells.as_a_cell(old, new.stride) if new.is_cell else replace(new, bond=old.edge_bond)
+
+
 def enlarge(correlator: Tensor, old: Layout, new: Layout) -> Tensor:
     """A canonical correlator stays so. It is differentiable."""
     require_larger(old, new)
@@ -103,4 +108,4 @@ def fused_state(state: StateRecord) -> StateRecord:
 
 def most_bond(layout: Layout) -> int:
     """The rows of a memory are orthonormal vectors of length dχ, so one growth reaches this."""
-    return (layout.levels if layout.is_cell else layout.block) * layout.bond
+    return layout.branching * layout.bond

@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from torchcps.engines.environment import Environment
+from torchcps.engines.environment.cell_transfer import flattened, site_tensors
 from torchcps.formats.state import StateRecord
 from torchcps.models.frame import Frame
 from torchcps.models.operator import Hamiltonian
@@ -79,7 +80,8 @@ def in_stride_for(state: StateRecord, symmetries: Sequence[Symmetry]) -> StateRe
     """With a stride that the turns of each of them fit, as far as that is cheap."""
     layout, stride = state.layout, state.layout.stride
     for symmetry in symmetries:
-        if layout.levels ** (longer := math.lcm(stride, len(symmetry.turns))) <= MOST_BLOCK:
+        longer = math.lcm(stride, len(symmetry.turns))
+        if layout.is_cell or layout.levels**longer <= MOST_BLOCK:
             stride = longer
     blocks = 1 + math.ceil((layout.width - layout.stride) / stride)
     larger = replace(layout, width=blocks * stride, stride=stride)
@@ -97,6 +99,8 @@ def image(state: StateRecord, symmetry: Symmetry) -> StateRecord | None:
     if not repeats or (layout.blocks > 1 and (symmetry.shift % stride or not permutes)):
         return None
 
+    if layout.is_cell:
+        return _image_of_a_cell(StateRecord(layout, tensor), symmetry, turns)
     if symmetry.shift % stride:
         tensor = _rolled(tensor[0], layout.levels ** (symmetry.shift % stride))[None]
         layout = replace(layout, bond=tensor.shape[-1])
@@ -111,6 +115,21 @@ def image(state: StateRecord, symmetry: Symmetry) -> StateRecord | None:
     # A phase would shift the momenta of domain walls. This one keeps a real state real.
     tensor = tensor / tensor.flatten()[tensor.abs().argmax()].sgn()
     return StateRecord(layout, tensor.reshape(layout.dimensions))
+
+
+def _image_of_a_cell(
+    state: StateRecord, symmetry: Symmetry, turns: list[np.ndarray]
+) -> StateRecord | None:
+    """A mirror would take the sites out of their order."""
+    if symmetry.legs > 1:
+        return None
+    old, stride = site_tensors(state.layout, state.correlator), state.layout.stride
+    moved = [old[symmetry.source(x) % stride] for x in range(stride)]
+    tensors = [
+        torch.as_tensor(turn, device=one.device) @ (one.conj() if symmetry.conjugates else one)
+        for turn, one in zip(turns, moved, strict=False)
+    ]
+    return StateRecord(state.layout.with_cuts([len(one) for one in tensors]), flattened(tensors))
 
 
 def _in_frame(symmetry: Symmetry, frame: Frame, site: int) -> np.ndarray:

@@ -7,10 +7,15 @@ import torch
 
 from torchcps.algorithms.ground.methods.descent import Descent, Method
 from torchcps.algorithms.ground.methods.lbfgs import LBFGS
+from torchcps.algorithms.ground.methods.sweeps import Sweeps
 from torchcps.algorithms.ground.problem import Problem
+from torchcps.engines.cells import expansion
+from torchcps.engines.cells.expansion import needed_cuts
 from torchcps.engines.engine import SolverState
 from torchcps.engines.environment import Environment, normalise
+from torchcps.engines.environment.cell import cell
 from torchcps.formats.state import StateRecord
+from torchcps.linalg.arrays import blas_threads
 from torchcps.models.layout import Layout
 from torchcps.states.construction import make_generator, noise
 from torchcps.states.enlarge import enlarge
@@ -49,17 +54,19 @@ class Growth:
 
     def _method(self, layout: Layout) -> Method:
         """VUMPS needs no exact ρ, which helps with a bond and only slows a plain state."""
-        method = self.problem.method
+        method = self.problem.method_for(layout)
         return (
             LBFGS()
-            if method.name == "vumps" and layout.bond < min(2, self.problem.layout.bond)
+            if not layout.is_cell
+            and method.name == "vumps"
+            and layout.bond < min(2, self.problem.layout.bond)
             else method
         )
 
     def begin(self, state: StateRecord, work: SolverState) -> Descent:
         problem, layout = self.problem, state.layout
         objective = problem.objective(layout)
-        tensor = state.correlator.to(objective.engine.like)
+        tensor = in_type_of(objective.engine.like, state.correlator)
         descent = self._method(layout).begin(objective, tensor, problem.tol, work)
         if self._is_final(layout):
             return descent
@@ -70,6 +77,8 @@ class Growth:
     def _stage_status(self, descent: Descent) -> str | None:
         layout, most = descent.point.layout, self.problem.max_steps
         is_passing = layout.bond > 1 and not self._is_final(layout)
+        if is_passing and self._method(layout).wants_growth(descent):
+            return "converged"
         return descent.status(min(most, STAGE_STEPS) if is_passing else most)
 
     def status(self, descent: Descent) -> str | None:
@@ -111,16 +120,29 @@ class Growth:
 
 
 def with_larger_bond(problem: Problem, state: Environment, bond: int, seed: int) -> StateRecord:
-    """New bond states, filled by a short step of imaginary time."""
+    """New bond states. Sweeps fill them by themselves, and else a short step of imaginary time."""
     old = state.layout
+    if isinstance(problem.method_for(old), Sweeps):
+        mpo, own = problem.objective(old).engine.schedule.mpo(), cell(state)
+        with blas_threads(bond):
+            cuts = [bond] * old.stride if problem.layout.bond > 1 else needed_cuts(own, bond)
+            return expansion.expanded(own, mpo, cuts)
     engine = problem.objective(replace(old, bond=bond)).engine
     expanded = engine.expanded(state, None, problem.scale, bond)
     layout = expanded.layout
+    engine = problem.objective(layout).engine
     point = engine.evaluate(expanded.correlator, None, SolverState(accuracy=1e-12))
 
     move = point.tangent * (-FIRST_TIME_STEP / problem.scale)
-    move[..., : old.bond] = 0
-    size = max(NOISE * point.environment.norm_per_site(move), 1e-7) / math.sqrt(layout.block * bond)
+    if not layout.is_cell:
+        move[..., : old.bond] = 0
+    size = max(NOISE * point.environment.norm_per_site(move), 1e-7) / math.sqrt(
+        layout.branching * bond
+    )
     random = noise(layout, make_generator(seed), real=not move.is_complex()).to(move.device)
     move = point.environment.limit(torch.add(move, random, alpha=size))
     return StateRecord(layout, normalise(layout, point.correlator + move))
+
+
+def in_type_of(like: torch.Tensor, correlator: torch.Tensor) -> torch.Tensor:
+    return (correlator if like.is_complex() else correlator.real).to(like)

@@ -55,7 +55,7 @@ def _is_modulated(state: CPS, shift: int) -> bool:
 def _probe(problem: Problem, frame: Frame, period: int, minimum: Minimum | None) -> Rival | None:
     """A short search in the smallest layout of this period. None if that order melts."""
     layout = Layout(2 * period, period, 1, frame)
-    if layout.entries > PROBE_ENTRIES:
+    if layout.entries > PROBE_ENTRIES or problem.reaches_far:
         return Rival(minimum.energy, period) if minimum else None
     options = SearchOptions(tol=1e-4 * problem.scale, max_steps=PROBE_STEPS, device="cpu")
     if minimum is None:
@@ -111,7 +111,7 @@ def lower_state_cautions(search: Search, energy: float) -> list[str]:
 def _instability(problem: Problem, best: StateRecord) -> list[str]:
     """Only a state that is close to an eigenstate can pass for the ground state in this way."""
     size = best.layout.entries * min(best.layout.bond, CHECKED_BOND) ** 2
-    if size > CHECKED_SIZE or not may_be_unstable(problem):
+    if size > CHECKED_SIZE or best.layout.is_cell or not may_be_unstable(problem):
         return []
     state = CPS.from_record(best).to(problem.device)
     try:

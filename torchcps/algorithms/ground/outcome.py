@@ -105,7 +105,10 @@ def _of_race(search: BaseSearch) -> Outcome:
         )
     if search.best.last.is_superposed:
         warnings.append(SUPERPOSITION)
-    smaller = [StateRecord(state.layout, state.correlator) for state in search.best.states[:-1]]
+    smaller = [
+        search.as_given_out(StateRecord(one.layout, one.correlator))
+        for one in search.best.states[:-1]
+    ]
     return Outcome(
         (*smaller, search.latest()),
         best,

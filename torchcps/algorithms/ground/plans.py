@@ -68,7 +68,7 @@ def noisy_product(
         spinors = random_spinors(rng, period, layout.levels)
     else:
         spinors = minima[turn].spinors
-    if len(spinors) == 1:
+    if len(spinors) == 1 and not layout.is_cell:
         layout = growth.smallest_uniform(in_frame.layout)
     return noisy_state(layout, spinors, in_frame.signs, seed, is_random)
 
@@ -79,6 +79,9 @@ def noisy_state(
     """A product state with noise, which is real and has the `signs` if they are known."""
     generator = _generator(seed)
     if signs is None:
+        if layout.is_cell:  # it may be taken for real, so each site begins with a real phase
+            largest = np.take_along_axis(spinors, np.abs(spinors).argmax(1)[:, None], 1)
+            spinors = spinors * np.abs(largest) / largest
         product = product_correlator(list(spinors), layout)
         return StateRecord(layout, kick(product, layout, generator, 1.0 if is_random else 0.3))
 

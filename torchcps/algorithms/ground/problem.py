@@ -10,6 +10,7 @@ from torchcps.algorithms.ground.methods.descent import Method, Objective
 from torchcps.algorithms.ground.methods.fallback import GuardedVUMPS
 from torchcps.algorithms.ground.methods.imaginary_time import ImaginaryTime
 from torchcps.algorithms.ground.methods.lbfgs import LBFGS
+from torchcps.algorithms.ground.methods.sweeps import Sweeps
 from torchcps.algorithms.ground.options import SearchOptions
 from torchcps.algorithms.ground.signs import Signs, choose_twist, positive_signs
 from torchcps.algorithms.options import by_name
@@ -19,14 +20,18 @@ from torchcps.engines.schedule import SMALLEST_SCALE, Schedule
 from torchcps.errors import InputError, one_of, positive_number, whole_number
 from torchcps.formats.state import StateRecord
 from torchcps.linalg.devices import resolve_device
+from torchcps.models.flips import Flips, is_real, per_stride
 from torchcps.models.frame import Basis, Frame
 from torchcps.models.layout import Layout
 from torchcps.models.operator import Hamiltonian, Operator, as_hamiltonian
+from torchcps.models.tails import is_infinite, reaches_far, shortened
+from torchcps.states.cells import as_a_cell
 from torchcps.states.cps import CPS, require_state
-from torchcps.states.enlarge import require_larger
+from torchcps.states.enlarge import at_bond_of, require_larger
 
 METHODS = ("lbfgs", "vumps", "tdvp", "natural-gradient", "adam")
 RELATIVE_TOLERANCE = 1e-8
+FIRST_COMPRESSION = 1e-7  # of far couplings, until a variance tells how much they may lose
 
 
 def _choose_method(name: str | None, route: Route, layout: Layout) -> Method:
@@ -48,14 +53,22 @@ class InFrame:
     def __init__(self, hamiltonian: Hamiltonian, layout: Layout) -> None:
         self.layout = layout
         self.schedule = Schedule(hamiltonian, layout.frame, layout.stride)
+        self.terms = shortened(self.schedule.terms())
+
+    @cached_property
+    def flips(self) -> Flips:
+        """Of the `terms`, whose range is cut short for the guesses that are made from them."""
+        if not reaches_far(self.schedule.terms()):
+            return self.schedule.flips()
+        return per_stride(self.terms, self.layout.frame, self.layout.stride)
 
     @cached_property
     def signs(self) -> Signs | None:
-        return positive_signs(self.schedule.flips(), self.layout)
+        return positive_signs(self.flips, self.layout)
 
     @cached_property
     def minima(self) -> list[Minimum]:
-        return product_minima(self.schedule.terms(), self.layout.frame, self.layout.stride)
+        return product_minima(self.terms, self.layout.frame, self.layout.stride)
 
     @cached_property
     def fitting_minima(self) -> list[Minimum]:
@@ -68,7 +81,9 @@ class Problem:
     A search leaves the `constant` of H out of all its energies.
     """
 
-    def __init__(self, hamiltonian: Operator | str, options: SearchOptions) -> None:
+    def __init__(
+        self, hamiltonian: Operator | str, options: SearchOptions, default_method: str | None = None
+    ) -> None:
         initial = None if options.initial is None else require_state("initial", options.initial)
         if initial and initial.layout.frame.is_purified:
             raise InputError("A search begins in a pure state, and this one is thermal.")
@@ -76,6 +91,7 @@ class Problem:
         initial = initial and initial.on(self.hamiltonian.system)
         self.system = initial.layout.system if initial else self.hamiltonian.system
         self.frozen = self.hamiltonian.frozen(self.system)
+        self.reaches_far = reaches_far(self.frozen.terms)
         self.route = by_name(Route, vars(options))
         self.searches_basis = options.basis == "auto"
         self.max_steps = whole_number("max_steps", options.max_steps, 0)
@@ -86,7 +102,8 @@ class Problem:
 
         self.layout = self._read_layout(options, initial)
         self.route.require_fit(self.layout)
-        self.method = _choose_method(options.method, self.route, self.layout)
+        self.method = _choose_method(options.method or default_method, self.route, self.layout)
+        self._sweeps_cells = options.method in (None, "vumps")
         self._in_frame = InFrame(self.frozen, self.layout)
         self._objective: Objective | None = None
         self.schedule = self._in_frame.schedule
@@ -96,6 +113,7 @@ class Problem:
                 f"The largest coupling is {self.scale:.0e}, whose square is lost to rounding. "
                 "Use other units."
             )
+        self.schedule.tolerance = FIRST_COMPRESSION * self.scale
         self.tol = RELATIVE_TOLERANCE * self.scale
         if options.tol is not None:
             self.tol = positive_number("tol", options.tol)
@@ -103,28 +121,61 @@ class Problem:
         # If the signs of the best state are known, a search in real numbers misses nothing.
         needs_complex = self.method.uses_autograd or self.route.is_papers or self.searches_basis
         self.is_real = not needs_complex and initial is None and self._in_frame.signs is not None
+        self._may_be_real = not needs_complex and initial is None
         self.initial: StateRecord | None = None
         if initial is not None:
-            require_memory(self.layout, self.method.memory_task, self.device)
+            self.require_memory(self.layout)
             with torch.no_grad():  # the bond grows later, along the directions that H asks for
-                self.initial = initial.in_layout(replace(self.layout, bond=initial.bond)).record()
+                self.initial = initial.in_layout(at_bond_of(initial.layout, self.layout)).record()
 
     def _read_layout(self, options: SearchOptions, initial: CPS | None) -> Layout:
         sizes = options.overlap, options.width, options.stride, options.bond
         if initial is None:
+            if (options.width, options.stride) == (1, None):
+                sizes = options.overlap, self.frozen.cell, self.frozen.cell, options.bond
             layout = Layout.read(*sizes, Frame.of(self.system))
+            if layout.blocks == 1 and is_infinite(self.frozen.terms):
+                layout = layout.as_cell()
             basis = "z" if options.basis is None or self.searches_basis else options.basis
+            self.layout = layout
             return replace(layout, frame=self.frame_at(basis, layout.stride))
         if options.basis is not None and not initial.layout.frame.has_basis(options.basis):
             raise InputError(
                 f"The initial state fixes the basis, {initial.basis}. Leave basis out."
             )
         layout = initial.layout.changed(*sizes)
+        if layout.blocks == 1 and is_infinite(self.frozen.terms):
+            layout = layout.as_cell()
+        if layout.is_cell:
+            least = as_a_cell(initial.layout, layout.stride)
+            layout = least if layout.bond <= least.bond and not options.bond else layout
         require_larger(initial.layout, layout)
         return layout
 
     def frame_at(self, basis: Basis, stride: int) -> Frame:
-        return choose_twist(self.frozen.terms, Frame.of(self.system, basis), stride)
+        """A cell must hold whole periods of its frame, and so takes no twist."""
+        frame = Frame.of(self.system, basis)
+        if self.layout.is_cell or (self.layout.blocks == 1 and self.reaches_far):
+            return frame
+        return choose_twist(shortened(self.frozen.terms), frame, stride)
+
+    def method_for(self, layout: Layout) -> Method:
+        return Sweeps() if layout.is_cell and self._sweeps_cells else self.method
+
+    def is_real_in(self, layout: Layout) -> bool:
+        """A cell is real whenever H is, since it is too dear to search for phases in complex."""
+        if layout.is_cell and self._may_be_real:
+            return is_real(self.in_frame(layout.frame).flips)
+        return self.is_real
+
+    def channels(self, layout: Layout) -> int:
+        """The bond dimension of the MPO, if the layout needs one."""
+        schedule = self.in_frame(layout.frame).schedule
+        return schedule.mpo().width if layout.is_cell else 0
+
+    def require_memory(self, layout: Layout, measuring: bool = False) -> None:
+        task, is_real = self.method_for(layout).memory_task, self.is_real_in(layout)
+        require_memory(layout, task, self.device, is_real, measuring, self.channels(layout))
 
     def in_frame(self, frame: Frame) -> InFrame:
         """Only the latest is kept, since a search of the basis never comes back to one."""
@@ -136,9 +187,9 @@ class Problem:
         """Only the latest is kept, since its kernels are large."""
         if self._objective is None or self._objective.layout != layout:
             self._objective = None
-            dtype = torch.float64 if self.is_real else torch.complex128
+            dtype = torch.float64 if self.is_real_in(layout) else torch.complex128
             schedule = self.in_frame(layout.frame).schedule
-            if schedule.stride != layout.stride:
+            if schedule.stride != layout.stride and not layout.is_cell:
                 schedule = Schedule(self.frozen, layout.frame, layout.stride)
             # Its buffers are written to outside inference mode too.
             with torch.inference_mode(False), torch.no_grad():

@@ -17,7 +17,6 @@ from torchcps.algorithms.history import History, Row, Table
 from torchcps.algorithms.identity import identity_of, require_same_state
 from torchcps.algorithms.notebook import Report, run
 from torchcps.engines.environment import environment_of
-from torchcps.engines.memory import require_memory
 from torchcps.errors import whole_number
 from torchcps.formats.checkpoint import Identity
 from torchcps.formats.records import stored
@@ -150,8 +149,8 @@ class Search(BaseSearch):
         self, hamiltonian: Operator | str, options: SearchOptions, observe: Observe = ()
     ) -> None:
         problem = Problem(hamiltonian, options)
-        layout, task = problem.layout, problem.method.memory_task
-        require_memory(layout, task, problem.device, problem.is_real, measuring=bool(observe))
+        layout = problem.layout
+        problem.require_memory(layout, measuring=bool(observe))
         super().__init__(problem, observe, ["bond"] if layout.bond > 1 else [])
         growth = Growth(problem)
         plan = choose_plan(growth, options.starts)

@@ -165,7 +165,7 @@ class Probe:
 
 def may_be_unstable(problem: Problem) -> bool:
     in_frame = problem.in_frame(problem.layout.frame)
-    return in_frame.signs is None or not connects_all(in_frame.schedule.flips(), problem.layout)
+    return in_frame.signs is None or not connects_all(in_frame.flips, problem.layout)
 
 
 def check_stability(probe: Probe, energy: float | None) -> tuple[float, bool, tuple[Seed, ...]]:

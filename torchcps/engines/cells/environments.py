@@ -91,7 +91,7 @@ def settled(
             f"{solution.residual:.1e}. The state is close to a superposition of different phases."
         )
     found = like(solution.x, seed)
-    if isinstance(seed, Tensor) and half.tensors[0].requires_grad:
+    if _has_graph(half.tensors[0]):
         found = linear_fixed_point(lambda x: inner * across(seed + x), found)
     return seed + found
 
@@ -132,8 +132,10 @@ class Environments(NamedTuple):
     iterations: int
 
 
-def environments(half: Half, layout: Layout, guess: Tensor | None = None) -> Environments:
-    """For tensors that are isometries in the direction of reading."""
+def environments(
+    half: Half, layout: Layout, guess: Tensor | None = None, sites: int | None = None
+) -> Environments:
+    """For isometries in the direction of reading, and so many `sites`, by default all."""
     mpo, by_site = half.mpo, [open_terms(half)]
     for site, tensor in enumerate(half.tensors):
         by_site.append(moved(by_site[-1], mpo.matrix(site), tensor))
@@ -141,11 +143,15 @@ def environments(half: Half, layout: Layout, guess: Tensor | None = None) -> Env
     energy = (terms * half.outgoing).sum()
     ended, iterations = _geometric_sum(half, layout, terms - energy * half.incoming, guess)
     carried = like(ended, terms).reshape(terms.shape)
-    for site, tensor in enumerate(half.tensors):
-        channel = arrays.identity(len(mpo[site]), terms)[mpo.end, :, None]
-        by_site[site] = by_site[site] + channel * carried[:, None]
+    for site, tensor in enumerate(half.tensors[:sites]):
+        by_site[site] = by_site[site] * 1 if _has_graph(carried) else by_site[site]
+        by_site[site][:, mpo.end] += carried
         carried = carry_left(carried, tensor, tensor)
-    return Environments(by_site, energy.real, ended, iterations)
+    return Environments(by_site[:sites], energy.real, ended, iterations)
+
+
+def _has_graph(array: Array) -> bool:
+    return isinstance(array, Tensor) and array.requires_grad
 
 
 def _geometric_sum(

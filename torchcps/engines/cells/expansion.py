@@ -1,5 +1,8 @@
 """Larger bonds for the same state, with new states along the part of H|ψ⟩ that it misses."""
 
+import math
+from collections.abc import Sequence
+
 import numpy as np
 
 from torchcps.engines.cells import contractions
@@ -15,10 +18,23 @@ from torchcps.linalg.arrays import Array, dagger, library
 
 # A term that skips a site has no part on two neighbouring ones. It counts with this weight.
 DISTANT_WEIGHT = 1e-3
+EMPTY = 1e-14  # a Schmidt weight that is rounding
 FILL = 1e-13  # the weight of arbitrary directions beside the wanted ones
 
 
-def expanded(state: CellEnvironment, mpo: MPO, bond: int) -> StateRecord:
+def needed_cuts(state: CellEnvironment, bond: int) -> list[int]:
+    """The cut that leaves out the most weight gets this bond, and the others their share of it."""
+    weights = [arrays.falling_eigenpairs(rho)[0] for rho in state.densities]
+    least = max(EMPTY, *(float(one[-1]) for one in weights))
+    counts = [max(1, int((one >= least).sum())) for one in weights]
+    cuts = [math.ceil(bond * count / max(counts)) for count in counts]
+    for site in [*range(-len(cuts), len(cuts)), *range(len(cuts) - 1, -len(cuts) - 1, -1)]:
+        neighbours = max(cuts[site % len(cuts) - 1], cuts[(site + 1) % len(cuts)])
+        cuts[site] = max(cuts[site], math.ceil(neighbours / state.layout.levels))
+    return cuts
+
+
+def expanded(state: CellEnvironment, mpo: MPO, cuts: Sequence[int]) -> StateRecord:
     """Nothing leads into the new states yet. A cut grows by at most the levels of a site.
 
     The cuts grow from right to left, so that a new state can go on into one of the next cut.
@@ -37,7 +53,7 @@ def expanded(state: CellEnvironment, mpo: MPO, bond: int) -> StateRecord:
         leaving = off_the_columns(leaving, gauge.lefts[before])
         arriving = contractions.half_from_the_right(old, mpo[site], right)
         kept = rows(with_zero_columns(old, len(right)))
-        count = max(0, min(bond, old.shape[1] * len(old), kept.shape[1]) - len(old))
+        count = max(0, min(cuts[site], old.shape[1] * len(old), kept.shape[1]) - len(old))
         basis = _with_new_rows(kept, _wanted(leaving, arriving, gauge.centres[site]), count)
         tensors.append(basis.reshape(len(basis), -1, len(right)))
         right = (basis.conj() @ columns(arriving).T).reshape(len(basis), -1, len(old))

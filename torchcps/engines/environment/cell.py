@@ -103,9 +103,10 @@ class CellEnvironment(MatrixVectors):
 
         return self.by_site(shortened, move)
 
-    def diagonalised(self) -> tuple[Self, list[Array]]:
-        """In the Schmidt basis of each cut, and the unitaries to that basis."""
-        values, turns = zip(*map(arrays.falling_eigenpairs, self.densities), strict=True)
+    def diagonalised(self, cuts: int | None = None) -> tuple[Self, list[Array]]:
+        """In the Schmidt basis of so many cuts, by default all, and the unitaries to that basis."""
+        values, turns = zip(*map(arrays.falling_eigenpairs, self.densities[:cuts]), strict=True)
+        turns += tuple(arrays.identity(len(rho), rho) for rho in self.densities[len(turns) :])
         density = arrays.as_tensor(library(values[0]).diag(values[0])).to(self.density)
         correlator = self.turned(self.correlator, turns)
         return replace(self, correlator=correlator, density=density.reshape(-1)), list(turns)

@@ -9,6 +9,8 @@ import numpy as np
 
 from torchcps.linalg.arrays import Array, contiguous, is_complex, like, zeros
 
+DROPPED_NORM = 4  # a dropped singular value changes J(q) twice, and acts on both of its sites
+
 
 @dataclass(frozen=True, eq=False)
 class MPO:
@@ -33,6 +35,11 @@ class MPO:
     def width(self) -> int:
         """Its bond dimension."""
         return max(len(layer) for layer in self.layers)
+
+    @property
+    def lost_variance(self) -> float:
+        """Per site, about the most that the dropped couplings can have in any state."""
+        return (DROPPED_NORM * self.error) ** 2
 
     @property
     def is_real(self) -> bool:

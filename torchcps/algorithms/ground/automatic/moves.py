@@ -11,6 +11,7 @@ from torchcps.states.enlarge import most_bond
 
 BOND_FACTOR = 1.5
 DOUBLED_UP_TO = 8  # below this bond a round costs little but Python
+CELL_DOUBLED_UP_TO = 32
 USUAL_GAIN = 1.0  # of a bond: the variance falls as the inverse of the cost
 
 
@@ -20,7 +21,9 @@ def relative_cost(layout: Layout) -> float:
 
 def _with_larger_bond(layout: Layout, most: int | None) -> Layout:
     factor = 2 if layout.bond < DOUBLED_UP_TO and layout.block < 8 else BOND_FACTOR
-    if layout.blocks == 1 and layout.bond < DOUBLED_UP_TO:
+    if layout.blocks == 1 and layout.bond < (
+        CELL_DOUBLED_UP_TO if layout.is_cell else DOUBLED_UP_TO
+    ):
         factor = 2
     bond = min(math.ceil(factor * layout.bond), most_bond(layout), most or 10**9)
     return replace(layout, bond=bond)

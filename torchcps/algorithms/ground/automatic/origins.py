@@ -13,14 +13,16 @@ from torchcps.algorithms.ground.plans import noisy_state
 from torchcps.algorithms.ground.problem import Problem
 from torchcps.errors import InputError
 from torchcps.formats.state import StateRecord
-from torchcps.models.layout import Layout
+from torchcps.models.layout import SMALL_BLOCK, Layout
 from torchcps.models.operator import Hamiltonian, Operator, as_hamiltonian
+from torchcps.models.tails import shortened
+from torchcps.states.cells import as_a_cell
 from torchcps.states.construction import kick, make_generator
 from torchcps.states.enlarge import enlarge
 
 MAX_RIVALS = 4
-MAX_BLOCK = 2**12  # configurations of one stride
-MAX_TRIED_BLOCK = 81
+SMALL_CELL = 16  # configurations
+LONGEST_RIVAL = 12  # sites, or two cells of H
 MAX_FIRST_ENTRIES = 2**18
 SAME_GAIN = 2  # the best state gains at least this part of what perturbation theory promises
 FAR = 3  # sites, from which shared spins may beat a bond
@@ -35,13 +37,18 @@ class Fixed:
     bond: int | None
 
     @staticmethod
-    def read(options: SearchOptions, cell: int) -> "Fixed":
+    def read(options: SearchOptions, cell: int, whole_cell: int) -> "Fixed":
+        """A width alone has the lattice's `cell` for a stride, and an MPS that of H."""
         sizes = options.overlap, options.width, options.stride
         if options.overlap is None and options.width is None:
             checked = Layout.read(None, options.stride or 1, options.stride, options.bond or 1)
             return Fixed(None, options.stride and checked.stride, options.bond and checked.bond)
         if options.overlap is None and options.stride is None:
-            sizes = None, cell if options.width == 1 else options.width, cell
+            sizes = (
+                (None, whole_cell, whole_cell)
+                if options.width == 1
+                else (None, options.width, cell)
+            )
         checked = Layout.read(*sizes, options.bond or 1)
         return Fixed(checked.width, checked.stride, options.bond and checked.bond)
 
@@ -88,36 +95,42 @@ class Origin:
 
 def frame_problem(hamiltonian: Operator | str, options: SearchOptions, fixed: Fixed) -> Problem:
     """The problem at the shortest stride, in the frame that all branches share."""
-    method = options.method or "lbfgs"
     if options.gram == "bicgstab":
         raise InputError("gram='bicgstab' needs an overlap, and does not go with an accuracy.")
-    options = replace(options, method=method, overlap=None, width=None, stride=None, bond=None)
+    options = replace(options, overlap=None, width=None, stride=None, bond=None)
     if options.initial is not None:
-        return Problem(hamiltonian, options)
+        return _problem(hamiltonian, options)
     hamiltonian = as_hamiltonian(hamiltonian)
     stride = fixed.stride or hamiltonian.cell
     options = replace(options, width=stride, stride=stride, bond=1)
     if options.basis not in (None, "auto"):
-        return Problem(hamiltonian, options)
+        return _problem(hamiltonian, options)
     if hamiltonian.system.site:
-        return Problem(hamiltonian, replace(options, basis="z"))
+        return _problem(hamiltonian, replace(options, basis="z"))
     return _in_best_basis(hamiltonian, options, wants_width=fixed != FREE)
+
+
+def _problem(hamiltonian: Operator | str, options: SearchOptions) -> Problem:
+    return Problem(hamiltonian, options, default_method="lbfgs")
 
 
 def _in_best_basis(hamiltonian: Hamiltonian, options: SearchOptions, wants_width: bool) -> Problem:
     """Shared spins need the axis of the couplings. A bond needs none, and gains from real signs."""
-    axis = strongest_axis(hamiltonian.terms_at())
-    along = Problem(hamiltonian, replace(options, basis=axis))
+    axis = strongest_axis(shortened(hamiltonian.terms_at()))
+    along = _problem(hamiltonian, replace(options, basis=axis))
     if along.is_real or wants_width or _wide_layout(along):
         return along
     for basis in (name for name in "zx" if name != axis):
-        if (problem := Problem(hamiltonian, replace(options, basis=basis))).is_real:
+        if (problem := _problem(hamiltonian, replace(options, basis=basis))).is_real:
             return problem
-    return along if isinstance(axis, str) else Problem(hamiltonian, replace(options, basis="z"))
+    return along if isinstance(axis, str) else _problem(hamiltonian, replace(options, basis="z"))
 
 
 def _wide_layout(problem: Problem) -> Layout | None:
-    layout, reach = problem.layout, diagonal_reach(problem.schedule.flips())
+    layout = problem.layout
+    if problem.reaches_far:
+        return None
+    reach = diagonal_reach(problem.in_frame(layout.frame).flips)
     wide = replace(layout, width=covering_width(reach + 2, layout.stride), bond=1)
     return wide if reach >= FAR and wide.entries <= MAX_FIRST_ENTRIES else None
 
@@ -130,6 +143,8 @@ def choose_origins(problem: Problem, fixed: Fixed, starts: int | None) -> list[O
         stride = fixed.stride or given.stride
         width = fixed.width or max(given.width, given.width - given.stride + stride)
         layout = given.changed(None, stride * math.ceil(width / stride), stride, None)
+        if problem.reaches_far or (layout.blocks == 1 and layout.block > SMALL_BLOCK):
+            layout = as_a_cell(given, math.lcm(stride, given.period))
         own = [Origin(layout, is_initial=True)]
         if (fixed.bond or given.bond) < given.bond:
             raise InputError(f"The initial state has the bond {given.bond}, which cannot shrink.")
@@ -154,9 +169,15 @@ def _with_sizes(origin: Origin, fixed: Fixed) -> Origin:
 def _free_origins(problem: Problem, starts: int | None) -> list[Origin]:
     in_frame, cell = problem.in_frame(problem.layout.frame), problem.layout.stride
 
+    # Where H itself has a long cell, sweeps are cheaper than any product of its sites.
+    largest_block = SMALL_CELL if problem.layout.block > SMALL_CELL else SMALL_BLOCK
+
     def narrow(period: int) -> Layout:
         stride = math.lcm(cell, period)
-        return replace(problem.layout, width=stride, stride=stride, bond=1)
+        layout = replace(problem.layout, width=stride, stride=stride, bond=1)
+        if not (problem.reaches_far or layout.block > largest_block):
+            return layout
+        return replace(layout, width=layout.period, stride=layout.period).as_cell()
 
     def at(minimum: Minimum) -> Origin:
         return Origin(narrow(minimum.period), minimum.spinors)
@@ -170,9 +191,9 @@ def _free_origins(problem: Problem, starts: int | None) -> list[Origin]:
     # Frustration often ends in dimers or trimers, which no product state shows. A shorter stride
     # can then be stable in a wrong phase, and converge to it as well as to a right one.
     is_frustrated = in_frame.signs is None
-    is_quantum = is_frustrated and not diagonal_reach(problem.schedule.flips())
+    is_quantum = is_frustrated and not diagonal_reach(in_frame.flips)
     for layout in (narrow(cells * cell) for cells in (2, 3, 4)):
-        is_tried = is_quantum and layout.block <= MAX_TRIED_BLOCK
+        is_tried = is_quantum and layout.block <= SMALL_BLOCK
         origins.append(Origin(layout) if is_tried else Origin(layout, first.spinors, reserve=True))
 
     # An eigenstate has no gradient, so no descent from it would find a lower one.
@@ -180,9 +201,9 @@ def _free_origins(problem: Problem, starts: int | None) -> list[Origin]:
     count = int(is_frustrated or is_eigenstate) if starts is None else starts - 1
     origins += [Origin(narrow(1))] * count
     likeliest = narrow(best.period)
-    cheap = max(MAX_TRIED_BLOCK, likeliest.block)
+    cheap = max(SMALL_BLOCK, likeliest.block)
     return [
         replace(one, is_costly=one.layout.block > cheap and not one.reserve)
         for one in origins
-        if one.layout.block <= max(MAX_BLOCK, problem.layout.block)
+        if one.layout.stride <= max(LONGEST_RIVAL, 2 * cell, likeliest.stride)
     ]

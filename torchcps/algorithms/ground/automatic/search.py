@@ -18,7 +18,7 @@ from torchcps.algorithms.ground.automatic.origins import (
 from torchcps.algorithms.ground.automatic.race import Race
 from torchcps.algorithms.ground.automatic.standing import Attempt, AutomaticSnapshot, Standing
 from torchcps.algorithms.ground.automatic.state_error import StateError
-from torchcps.algorithms.ground.growth import with_larger_bond
+from torchcps.algorithms.ground.growth import in_type_of, with_larger_bond
 from torchcps.algorithms.ground.mean_field import MARGIN
 from torchcps.algorithms.ground.options import SearchOptions
 from torchcps.algorithms.ground.plans import holds_two_copies
@@ -32,16 +32,16 @@ from torchcps.algorithms.ground.stability import (
 from torchcps.algorithms.ground.starts import seed_of
 from torchcps.algorithms.history import Row
 from torchcps.algorithms.identity import require_same_state
-from torchcps.engines.memory import require_memory
 from torchcps.errors import ConvergenceError, positive_number, whole_number
 from torchcps.formats.checkpoint import Identity
 from torchcps.formats.state import StateRecord
 from torchcps.linalg.devices import without_autograd
-from torchcps.models.layout import Layout
-from torchcps.models.operator import Operator
-from torchcps.models.system import System
+from torchcps.models.layout import SMALL_BLOCK, Layout, can_be_fused
+from torchcps.models.operator import Operator, as_hamiltonian
 from torchcps.models.terms import has_couplings, norm
-from torchcps.states.enlarge import enlarge
+from torchcps.states.cps import require_state
+from torchcps.states.enlarge import enlarge, fused_state
+from torchcps.states.measure.expectation import average
 from torchcps.states.measure.observables import Observe
 
 DEFAULT_ACCURACY = 1e-6  # of the weaker of the two couplings that compete
@@ -49,6 +49,8 @@ ERROR_COLUMN = "energy_error"
 
 GRADIENT_SHARE = 0.02  # of the √variance, at which a descent has given what its layout can
 UNSETTLED = 0.1  # the same, at which it was given up too soon to be believed
+UNSETTLED_SWEEP = 0.5  # the gradient of a sweep is that of the state before it
+COMPRESSION = 0.01  # of the last √variance, for the singular values that an MPO drops
 USUAL_FALL = 0.2  # of the variance from one round to the next
 CHECK_WORK = 2.0  # the most for a check of stability, beyond the work of its branch
 MOST_SEEDINGS = 2
@@ -74,7 +76,9 @@ class AutomaticSearch(BaseSearch):
     def _prepare(
         self, hamiltonian: Operator | str, options: SearchOptions, observe: Observe
     ) -> None:
-        self.fixed = Fixed.read(options, getattr(hamiltonian, "system", System()).cell)
+        initial = None if options.initial is None else require_state("initial", options.initial)
+        hamiltonian = as_hamiltonian(hamiltonian, initial.layout.system if initial else None)
+        self.fixed = Fixed.read(options, hamiltonian.system.cell, hamiltonian.cell)
         problem = frame_problem(hamiltonian, options, self.fixed)
         super().__init__(problem, observe, ["stride", "bond", ERROR_COLUMN])
         margin = problem.in_frame(problem.layout.frame).minima[0].margin
@@ -94,7 +98,8 @@ class AutomaticSearch(BaseSearch):
         self._needs_checks = may_be_unstable(problem)
         self.layout = self.origins[0].layout
         least = replace(self.layout, bond=self.fixed.bond or self.layout.bond)
-        require_memory(least, problem.method.memory_task, self.device, problem.is_real)
+        self._compress(None)
+        problem.require_memory(least)
         self._take(Standing((Branch(),) * len(self.origins)))
 
     def _take(self, standing: Standing) -> None:
@@ -181,9 +186,16 @@ class AutomaticSearch(BaseSearch):
         layouts = [self.origins[index].layout]
         if branch.rounds:
             layouts = next_layouts(branch, self.race.limits(index))
-        task = problem.method.memory_task
-        fits = is_needed or self.budget.holds(layouts[0], task, self.device, problem.is_real)
-        return layouts[0] if fits else None
+        layout = layouts[0]
+        self._compress(branch)
+        task, is_real = problem.method_for(layout).memory_task, problem.is_real_in(layout)
+        arguments = layout, task, self.device, is_real, problem.channels(layout)
+        return layout if is_needed or self.budget.holds(*arguments) else None
+
+    def _compress(self, branch: Branch | None) -> None:
+        """Far couplings may lose what the variance of the branch's next round would hide."""
+        variance = branch.last.variance if branch and branch.rounds else self.problem.scale**2
+        self.problem.schedule.tolerance = COMPRESSION * math.sqrt(variance)
 
     @property
     def done(self) -> bool:
@@ -209,11 +221,13 @@ class AutomaticSearch(BaseSearch):
 
     def _work_of(self, attempt: Attempt) -> float:
         point, before = attempt.descent.point, attempt.before
+        self._compress(self.standing.branches[attempt.branch])
         edges = self.problem.objective(point.layout).engine.edges(None)
-        return ROUND_CALLS + Prices.of(point.layout, edges, self.problem.is_real).total(
+        is_real = self.problem.is_real_in(point.layout)
+        return ROUND_CALLS + Prices.of(point.layout, edges, is_real).total(
             point.solver.evaluations - before.evaluations,
             point.solver.iterations - before.iterations,
-            attempt.variances + ROUND_COST,
+            attempt.variances + (0 if point.layout.is_cell else ROUND_COST),
         )
 
     @torch.inference_mode(False)
@@ -230,6 +244,7 @@ class AutomaticSearch(BaseSearch):
     def _descend(self) -> None:
         attempt = self.standing.attempt
         index = attempt.branch if attempt else self._next[0]  # type: ignore[index]
+        self._compress(self.standing.branches[index])
         try:
             with self.arithmetic():
                 attempt = self._advanced(attempt or self._begin(*self._next))  # type: ignore[misc]
@@ -253,6 +268,10 @@ class AutomaticSearch(BaseSearch):
         seeded = [one.energy - one.deficit / 2 for one in standing.checks if one.seeds]
         wants_seeds = len(seeded) < MOST_SEEDINGS and last.energy < min(seeded, default=math.inf)
         account = Account(CHECK_WORK + branch.work, self._is_late)
+        if state.layout.is_cell:
+            check = Check(index, len(branch.rounds), last.energy, 0.0, True, (), 0.0)
+            self._take(replace(standing, checks=(*standing.checks, check)))
+            return
         probe = Probe(
             self.problem, StateRecord(state.layout, state.correlator), last.variance, account
         )
@@ -295,10 +314,10 @@ class AutomaticSearch(BaseSearch):
                 state = with_larger_bond(problem, old, layout.bond, seed)
             else:
                 state = StateRecord(layout, enlarge(old.correlator, old.layout, layout))
-        objective, work = problem.objective(layout), self.standing.solver
-        tensor = state.correlator.real if problem.is_real else state.correlator
-        tensor = tensor.to(objective.engine.like)
-        descent = problem.method.begin(objective, tensor, self._tol(USUAL_FALL * variance), work)
+        objective, work = problem.objective(state.layout), self.standing.solver
+        tensor = in_type_of(objective.engine.like, state.correlator)
+        tol = self._tol(USUAL_FALL * variance)
+        descent = problem.method_for(layout).begin(objective, tensor, tol, work)
         return Attempt(index, descent, work)
 
     def _tol(self, variance: float) -> float:
@@ -309,7 +328,8 @@ class AutomaticSearch(BaseSearch):
         descent, problem = attempt.descent, self.problem
         if descent.status(problem.max_steps) is not None:
             return attempt
-        moved = problem.method.step(problem.objective(descent.point.layout), descent)
+        layout = descent.point.layout
+        moved = problem.method_for(layout).step(problem.objective(layout), descent)
         return replace(attempt, descent=moved)
 
     def _slope(self, index: int) -> float:
@@ -320,31 +340,35 @@ class AutomaticSearch(BaseSearch):
         """The round as it ended, if it has. Its tolerance follows its variance down."""
         descent, problem = attempt.descent, self.problem
         status = descent.status(problem.max_steps)
-        if status is None and (self.polishes or descent.steps % LOOK_EVERY):
-            return attempt, None
         point = descent.point
+        is_spent = not self.polishes and problem.method_for(point.layout).wants_growth(descent)
+        if status is None and not is_spent and (self.polishes or descent.steps % LOOK_EVERY):
+            return attempt, None
         engine = problem.objective(point.layout).engine
         variance = max(engine.variance_per_site(point, None), ROUNDING * problem.scale**2)
         gain = attempt.mark - descent.energy
         attempt = replace(attempt, variances=attempt.variances + 1, mark=descent.energy)
         is_rough = descent.gradient_norm > 1.5 * self._tol(variance)
         is_creeping = status is None and gain < SETTLED * variance * self._slope(attempt.branch)
-        if status in (None, "converged") and is_rough and not is_creeping:
+        if status in (None, "converged") and is_rough and not (is_creeping or is_spent):
             return replace(attempt, descent=replace(descent, tol=self._tol(variance))), None
 
         is_superposed = point.layout.bond > 1 and not engine.forgets(point.correlator)
         is_superposed = is_superposed and holds_two_copies(
             StateRecord(point.layout, point.correlator)
         )
+        energy, unsettled = descent.energy, UNSETTLED_SWEEP if is_spent else UNSETTLED
+        if point.layout.is_cell and problem.schedule.mpo().error:
+            energy = average(point.environment.refined(), problem.schedule.terms()).item()
         ending = Round(
             point.layout,
-            descent.energy,
+            energy,
             variance,
             descent.gradient_norm,
             descent.steps,
             self._work_of(attempt),
             is_superposed,
-            is_settled=descent.gradient_norm < max(UNSETTLED * math.sqrt(variance), problem.tol),
+            is_settled=descent.gradient_norm < max(unsettled * math.sqrt(variance), problem.tol),
         )
         return attempt, ending
 
@@ -361,7 +385,17 @@ class AutomaticSearch(BaseSearch):
         else:
             return self.origins[0].first_state(self.problem, seed_of(self.seed, 0))
         uncertainty = self.state_error.whole if self.done else 1.0
-        return StateRecord(state.layout, state.correlator, uncertainty)
+        return self.as_given_out(StateRecord(state.layout, state.correlator, uncertainty))
+
+    def as_given_out(self, state: StateRecord) -> StateRecord:
+        """A short cell is a way to search, and users get its product, as they do a given width."""
+        layout = state.layout
+        is_given = self.fixed.width and can_be_fused(layout.stride, layout.levels, layout.bond)
+        return (
+            fused_state(state)
+            if layout.is_cell and (layout.block <= SMALL_BLOCK or is_given)
+            else state
+        )
 
     def identity(self) -> Identity:
         return self.identity_with(f"automatic, {self.fixed}, {len(self._first_origins)} branches")

@@ -58,6 +58,8 @@ class Objective:
         It is 1 / (1 + the entry's energy above the lowest, in units of width × scale / 2).
         """
         layout, device = self.layout, self.engine.like.device
+        if layout.is_cell:
+            return torch.ones(1, dtype=torch.float64, device=device)
         energies = torch.zeros(layout.entries, dtype=torch.float64, device=device)
         for word, value in self.engine.schedule.flips().items():
             first, last = word[0][0], word[-1][0]
@@ -153,6 +155,10 @@ class Method(ABC):
 
     @abstractmethod
     def step(self, objective: Objective, descent: Descent) -> Descent: ...
+
+    def wants_growth(self, descent: Descent) -> bool:
+        """Whether a larger shape would gain more than further steps, whatever the gradient."""
+        return False
 
 
 class Step(NamedTuple):

@@ -1,95 +1,103 @@
-"""DMRG sweeps over a cell, between the exact environments of the infinite chain.
+"""DMRG sweeps as the minimiser of a cell."""
 
-Each site in turn takes the lowest eigenvector of its effective Hamiltonian. As in VUMPS, that of
-the bond between two cells then tells how the cell's two ends fit together.
-"""
-
-from dataclasses import dataclass
-from functools import partial
-from typing import NamedTuple
+import math
+from dataclasses import dataclass, field, replace
+from typing import Any
 
 from torch import Tensor
 
-from torchcps.engines.cells import contractions
-from torchcps.engines.cells.contractions import mirrored, times_left, times_right
-from torchcps.engines.cells.environments import environments
-from torchcps.engines.cells.mixed_gauge import mixed_gauge
-from torchcps.engines.environment.cell import CellEnvironment
-from torchcps.engines.environment.cell_transfer import flattened
-from torchcps.engines.mpo import MPO
-from torchcps.linalg import arrays
-from torchcps.linalg.arrays import Array, dagger
-from torchcps.linalg.lanczos import Lowest, lowest_eigenvector
+from torchcps.algorithms.ground.methods.descent import Descent, Method, Objective
+from torchcps.engines.cells.environments import right_environments
+from torchcps.engines.cells.sweep import Sweep
+from torchcps.engines.engine import Point, SolverState
+from torchcps.engines.environment.cell import CellEnvironment, cell
+from torchcps.engines.environment.solver import ACCURACY
+from torchcps.formats.records import TRANSIENT, stored
+from torchcps.linalg.arrays import Array, blas_threads
 
 
-class Swept(NamedTuple):
-    """The new cell, a guess at its ρ, the gradient norm that it met, and its products with H."""
+@stored("sweeps")
+@dataclass(frozen=True)
+class SweepMemory:
+    """The energy that all sweeps have gained, and the last one. `retries` have raised it.
 
-    correlator: Tensor
-    density: Tensor
-    gradient_norm: float
-    products: int
+    `rights` are the right environments of the point, which a resume finds again.
+    """
 
-
-class Pass(NamedTuple):
-    isometries: list[Array]
-    environments: list[Array]
-    centre: Array
-    solves: list[Lowest]
+    gained: float = 0.0
+    last_gain: float = math.inf
+    retries: int = 0
+    rights: list[Array] | None = field(default=None, metadata=TRANSIENT)
 
 
 @dataclass(frozen=True)
-class Sweep:
-    """A centre gets at most `depth` Lanczos steps, or those that lower its residual by `gain`."""
+class Sweeps(Method):
+    """A sweep that raises the energy is taken back, and all later ones solve more deeply.
 
-    depth: int = 4
-    gain: float = 0.1
+    Single precision doubles the speed from `single_bond` on, and resolves a gradient down to
+    `single_gradient` of the largest coupling. A sweep that adds less than the `last_share` to the
+    gain of the others leaves more to be had from a larger bond.
+    """
 
-    def _lowest(self, apply: "partial[Array]", start: Array) -> Lowest:
-        return lowest_eigenvector(apply, start, 0.0, self.depth, self.gain)
+    single_bond: int = 32
+    single_gradient: float = 1e-4
+    last_share: float = 0.15
+    most_retries: int = 4
 
-    def _to_the_right(
-        self, left: Array, centre: Array, tensors: list[Array], rights: list[Array], mpo: MPO
-    ) -> Pass:
-        isometries: list[Array] = []
-        lefts, solves = [], []
-        for site, (tensor, right) in enumerate(zip(tensors, rights, strict=True)):
-            if site:
-                left = contractions.moved(left, mpo.matrix(site - 1), isometries[-1])
-            effective = partial(contractions.applied, left, mpo.matrix(site), right)
-            lowest = self._lowest(effective, times_left(centre, tensor))
-            isometry, centre = contractions.left_orthonormal(lowest.vector)
-            isometries.append(isometry)
-            lefts.append(left)
-            solves.append(lowest._replace(vector=None))
-        return Pass(isometries, lefts, centre, solves)
+    name = "vumps"
+    memory_task = "sweeps"
 
-    def __call__(
-        self, state: CellEnvironment, mpo: MPO, rights: list[Array], is_single: bool
-    ) -> Swept:
-        """There and back. The state's first cut is in its Schmidt basis."""
-        gauge = mixed_gauge(state)
-        left = environments(gauge.half(mpo, state.accuracy), state.layout).by_site[0]
-        rounded = partial(arrays.in_precision, is_single=is_single)
-        left, centre, rights = rounded(left), rounded(gauge.centres[0]), list(map(rounded, rights))
-        mpo = mpo.like(left)
+    def first(
+        self, objective: Objective, tensor: Tensor, solver: SolverState
+    ) -> tuple[Point, Any, float]:
+        correlator = CellEnvironment.normalise(objective.layout, tensor)
+        with blas_threads(objective.layout.bond):
+            point, rights = _arrive(objective, correlator, None, objective.scale, solver)
+        return point, SweepMemory(rights=rights), objective.scale
 
-        bond = self._lowest(partial(contractions.applied_to_bond, left, rights[-1]), centre).vector
-        there = self._to_the_right(left, bond, list(map(rounded, state.tensors)), rights, mpo)
-        tensors, lefts = mirrored(there.isometries), there.environments[::-1]
-        back = self._to_the_right(rights[-1], there.centre.T, tensors, lefts, mpo.mirrored)
+    def step(self, objective: Objective, descent: Descent) -> Descent:
+        memory, state = descent.memory, cell(descent.point.environment)
+        is_rough = descent.gradient_norm > self.single_gradient * objective.scale
+        is_single = is_rough and state.layout.bond >= self.single_bond and not memory.retries
+        deeper = 2**memory.retries
+        sweep = Sweep(deeper * Sweep.site_depth, gain=Sweep.gain / deeper**2, is_single=is_single)
+        with blas_threads(state.layout.bond):
+            mpo = objective.engine.schedule.mpo()
+            swept = sweep(state, mpo, memory.rights or right_environments(state, mpo).by_site)
+            point, rights = _arrive(objective, *swept, descent.point.solver)
 
-        # Both centres join the old left states to right ones, and so match the new to the old.
-        turn = dagger(arrays.positive_qr(bond.T)[0])
-        back.isometries[-1] = times_right(back.isometries[-1], turn)
-        cell = [arrays.in_precision(one, False) for one in mirrored(back.isometries)]
-        centre = arrays.in_precision(back.centre.T @ turn.conj(), False)
-        squares = sum(solve.first_residual**2 for solve in back.solves)
-        return Swept(
-            CellEnvironment.normalise(state.layout, flattened(cell))
-            if is_single
-            else flattened(cell),
-            arrays.as_tensor(dagger(centre) @ centre).reshape(-1),
-            (squares / len(cell)) ** 0.5,
-            sum(solve.products for solve in there.solves + back.solves),
-        )
+        gain, steps = descent.energy - point.energy, descent.steps + 1
+        if not gain > -10 * state.accuracy * (objective.scale + abs(point.energy)):
+            return replace(
+                descent,
+                point=descent.point.with_solver(point.solver),
+                steps=steps,
+                stalled=memory.retries == self.most_retries,
+                memory=replace(memory, retries=memory.retries + 1),
+            )
+        memory = SweepMemory(memory.gained + gain, gain, memory.retries, rights)
+        moved = descent.at(point, objective, swept.gradient_norm)
+        return replace(moved, steps=steps, memory=memory)
+
+    def wants_growth(self, descent: Descent) -> bool:
+        memory = descent.memory
+        return descent.steps > 1 and memory.last_gain <= self.last_share * memory.gained
+
+
+def _arrive(
+    objective: Objective,
+    correlator: Tensor,
+    density: Tensor | None,
+    gradient_norm: float,
+    solver: SolverState,
+) -> tuple[Point, list[Array]]:
+    """The Schmidt weights that matter lie below the square of the gradient, so the solves must."""
+    layout = objective.layout
+    accuracy = min(1e-9, max(ACCURACY, 1e-4 * (gradient_norm / objective.scale) ** 2))
+    solved = CellEnvironment.solved(layout, correlator, density, accuracy)
+    state = solved.diagonalised(cuts=1)[0]
+    rights = right_environments(state, objective.engine.schedule.mpo())
+    iterations = solver.iterations + solved.solver.iterations + 2 * rights.iterations
+    solver = replace(solver, evaluations=solver.evaluations + 1, iterations=iterations)
+    energy = float(rights.energy) / layout.stride
+    return Point(state.bare(), correlator.new_empty(0), energy, solver), rights.by_site
