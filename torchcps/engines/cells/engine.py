@@ -14,9 +14,6 @@ from torchcps.engines.mpo import MPO
 from torchcps.formats.state import StateRecord
 from torchcps.linalg.arrays import Array, blas_threads
 
-# A variance is found in single precision beyond these states of MPO and bond, if it is this large.
-SINGLE_SIZE, SINGLE_VARIANCE = 256, 1e-5
-
 
 def plain_gradient(state: CellEnvironment, mpo: MPO, rights: list[Array]) -> Tensor:
     """∂E/∂B̄ without the terms that end to the left, which the right tangent gauge removes."""
@@ -49,15 +46,13 @@ class CellEngine(Engine):
         return self.schedule.mpo(time).width
 
     def variance_per_site(self, point: Point, time: float | None) -> float:
-        state, mpo = cell(point.environment.refined()), self.schedule.mpo(time)
-        scale = max(float(abs(layer[..., -1][:-1]).max()) for layer in mpo.layers)
+        state, mpo = cell(point.environment), self.schedule.mpo(time)
         # The projection error of a quench is a small difference, and a search has no tangent.
-        is_large = mpo.width * self.layout.bond > SINGLE_SIZE and not len(point.tangent)
+        is_rough = not len(point.tangent)
+        state = state if is_rough else state.refined()
         with blas_threads(self.layout.bond):
             rights = right_environments(state, mpo, point.solver.h_right).by_site
-            found = float(variance(state, mpo, rights, is_single=is_large))
-            if is_large and found < SINGLE_VARIANCE * scale**2 * self.layout.stride:
-                found = float(variance(state, mpo, rights))
+            found = float(variance(state, mpo, rights, is_rough))
         return found / self.layout.stride + mpo.lost_variance
 
     def expanded(

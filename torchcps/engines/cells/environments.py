@@ -75,7 +75,7 @@ def settled(
         means = (like(x, seed) * half.outgoing[:, None]).sum((0, 2))
         return x + as_tensor(half.incoming[:, None] * (means @ summed)[:, None])
 
-    with torch.no_grad():
+    with torch.no_grad(), np.errstate(all="ignore"):  # a breakdown shows as NaN
         source = step(as_tensor(seed))
         solution = bicgstab(
             lambda x: x - step(x),

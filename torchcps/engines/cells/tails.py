@@ -3,6 +3,7 @@
 import math
 
 import numpy as np
+import torch
 from torch import Tensor
 
 from torchcps.engines.cells.contractions import carry_left
@@ -11,7 +12,7 @@ from torchcps.errors import ConvergenceError
 from torchcps.linalg.arnoldi import generic_vector
 from torchcps.linalg.arrays import Array, as_tensor, library, like, norm
 from torchcps.models import terms as algebra
-from torchcps.models.spins import site_basis
+from torchcps.models.spins import site_basis, snap
 from torchcps.models.tails import ratio_of
 from torchcps.models.terms import Terms
 
@@ -56,44 +57,54 @@ class Tail:
 def _sum_of_pairs(state: CellEnvironment, first: int, second: int, tail: Tail) -> Array:
     """Over one period. The connected part is summed until the state forgets the first site."""
     frame, stride, period = state.layout.frame, state.layout.stride, tail.period
-    tensors = [state.tensors[x % stride] + 0j for x in range(period)]
-    densities = [state.densities[x % stride] + 0j for x in range(period)]
+    basis = site_basis(frame.system.levels)
+    matrices = {(n, x): snap(frame.working(basis[n], x)) for n in (first, second) for x in (0, 1)}
+    is_real = not any(one.imag.any() for one in (*matrices.values(), tail.table, tail.sums))
+    zero = 0.0 if is_real else 0j
+    tensors = [state.tensors[x % stride] + zero for x in range(period)]
+    densities = [state.densities[x % stride] + zero for x in range(period)]
     stack = library(tensors[0]).stack
+
+    def converted(numbers: np.ndarray) -> Array:
+        return like(numbers.real if is_real else numbers, tensors[0])
 
     def centred(letter: int) -> tuple[list[Array], Array]:
         kets, means = [], []
         for x, tensor in enumerate(tensors):
-            matrix = frame.working(site_basis(frame.system.levels)[letter], x)
-            ket = like(matrix, tensor) @ tensor
+            ket = converted(matrices[letter, x % 2]) @ tensor
             means.append(carry_left(densities[x], tensor, ket).trace())
             kets.append(ket - means[-1] * tensor)
         return kets, stack(means)
 
     (openings, first_means), (closings, second_means) = centred(first), centred(second)
-    total = first_means @ like(tail.between_sublattices(), first_means) @ second_means
-    bond = len(tensors[0])
-    # A generic vector tells how long the memory lasts, also for the derivatives of the sum.
-    probe = like(generic_vector(bond**2, state.correlator.device), tensors[0]).reshape(bond, bond)
-    lefts = (probe / norm(probe))[None]
+    total = first_means @ converted(tail.between_sublattices()) @ second_means
+    closings = [_closing(*pair) for pair in zip(tensors, closings, strict=True)]
+    # The derivatives of the sum may outlast its terms, so a generic vector tells when they end.
+    bond, has_graph = len(tensors[0]), getattr(tensors[0], "requires_grad", False)
+    probe = converted(generic_vector(bond**2, torch.device("cpu")).numpy()).reshape(bond, bond)
+    lefts, values, ends = (probe / norm(probe))[None], [], []
     for y in range(MOST_DISTANCE):
-        tensor, origins = tensors[y % period], np.arange(min(y, period))
-        values = (lefts[1:] * _closing(tensor, closings[y % period])).sum((1, 2))
-        total = total + like(tail.at(origins, y - origins), values) @ values
+        tensor = tensors[y % period]
+        values.append(lefts[1:].reshape(-1, len(tensor) ** 2) @ closings[y % period])
+        ends += [(x, y - x) for x in range(min(y, period))]
         lefts = carry_left(lefts, tensor, tensor)
         if y < period:
             opened = carry_left(densities[y], tensor, openings[y])
             lefts = library(lefts).concatenate([lefts, opened[None]])
-        elif y % period == period - 1:
-            left = as_tensor(lefts[0] - lefts[0].trace() * densities[0]).detach()
-            if norm(left) * tail.beyond(y - 2 * period) <= FORGOTTEN * tail.beyond(0):
-                return total
+        elif (y + 1) % (period * math.ceil(CHECK_EVERY / period)) == 0:
+            rest = lefts[0] - lefts[0].trace() * densities[0] if has_graph else lefts[1:]
+            left = norm(as_tensor(rest).detach()) * tail.beyond(y - 2 * period)
+            if left <= FORGOTTEN * tail.beyond(0):
+                return total + converted(tail.at(*np.array(ends).T)) @ library(lefts).concatenate(
+                    values
+                )
     raise ConvergenceError(
         "The sum over far couplings did not converge: correlations do not decay."
     )
 
 
 def _closing(tensor: Array, ket: Array) -> Array:
-    return tensor.reshape(len(tensor), -1).conj() @ ket.reshape(len(ket), -1).T
+    return (tensor.reshape(len(tensor), -1).conj() @ ket.reshape(len(ket), -1).T).reshape(-1)
 
 
 def far_average(state: CellEnvironment, terms: Terms) -> Tensor:

@@ -12,8 +12,11 @@ from torchcps.engines.cells.environments import Half, from_the_left, passing, se
 from torchcps.engines.environment.cell import CellEnvironment
 from torchcps.engines.mpo import MPO
 from torchcps.linalg import arrays
-from torchcps.linalg.arrays import Array, contiguous, dagger, like
+from torchcps.linalg.arrays import Array, contiguous, dagger, library, like
 from torchcps.models.layout import Layout
+
+ROUGH_ACCURACY = 1e-4  # of the sum over far couplings
+CANCELLED = 1e-2  # of the sum of its squares: a rough variance below this has lost its digits
 
 
 def _departures(tensor: Array, layer: Array, right: Array) -> Array:
@@ -57,15 +60,17 @@ def _first_double(half: Half, densities: list[Array]) -> Array:
 
 
 def variance(
-    state: CellEnvironment, mpo: MPO, rights: list[Array], is_single: bool = False
+    state: CellEnvironment, mpo: MPO, rights: list[Array], is_rough: bool = False
 ) -> Array:
-    """Of one cell. `rights` are its right environments. Single precision gives some four digits."""
+    """Of one cell. `rights` are its right environments. A rough one has some three digits."""
     half = from_the_left(state, mpo)
     exact = half.mpo
-    if is_single and mpo.reach is not None:
-        tensors = [arrays.in_precision(tensor, is_single) for tensor in half.tensors]
+    if is_rough and mpo.reach is None:
+        half = half._replace(accuracy=ROUGH_ACCURACY)
+    elif is_rough:
+        tensors = [arrays.in_precision(tensor, is_single=True) for tensor in half.tensors]
         half = half._replace(tensors=tensors, mpo=mpo.like(tensors[0]))
-    double, total = _first_double(half, state.densities), 0.0
+    double, total, gross = _first_double(half, state.densities), 0.0, 0.0
     for site, tensor in enumerate(half.tensors):
         if site:
             double = _moved(double, half.mpo[site - 1], half.tensors[site - 1])
@@ -73,6 +78,14 @@ def variance(
         image = double.reshape(len(leaving), -1) @ leaving
         by_bond = leaving.reshape(-1, len(tensor), leaving.shape[1]).swapaxes(0, 1)
         total = total + arrays.inner(by_bond, image).real
+        if is_rough:
+            diagonal = library(double).einsum(
+                "awwa->wa",
+                double.reshape(len(tensor), -1, len(leaving) // len(tensor), len(tensor)),
+            )
+            gross += float(diagonal.real.reshape(-1) @ (abs(leaving) ** 2).sum(1))
+    if is_rough and total < CANCELLED * gross:
+        return variance(state, mpo, rights)
     return total
 
 

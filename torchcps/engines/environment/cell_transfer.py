@@ -4,6 +4,7 @@ import itertools
 import math
 from collections.abc import Sequence
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -54,8 +55,8 @@ class CellTransfer(Transfer):
         arrays = [fastest(tensor) for tensor in tensors]
         *cells, moved = tensors if any(isinstance(one, Tensor) for one in arrays) else arrays
         pairs, moved = self._pairs(cells), moved.reshape(*vector.shape[:-1], *self._bonds)
-        for _ in range(steps):
-            for bra, ket in pairs if left else reversed(pairs):
+        with np.errstate(all="ignore"):  # the breakdown of a solve shows as NaN
+            for bra, ket in (pairs if left else pairs[::-1]) * steps:
                 moved = (carry_left if left else carry_right)(moved, bra, ket)
         return as_tensor(moved).reshape(vector.shape)
 
