@@ -274,3 +274,10 @@ def test_the_gradient_of_a_quench_that_missed_its_accuracy_says_so():
 def test_the_magnetisation_at_the_field_of_saturation(text, field, seed):
     found = tc.ground_state(text, budget=1, seed=seed)
     assert abs(found.expect(field).item() + 1) <= found.error(field) < 0.05
+
+
+@pytest.mark.parametrize("field", [1.0001, 1.003, 1.039])
+def test_the_length_near_a_critical_point_may_be_far_longer_than_the_state_shows(field):
+    found = tc.ground_state(f"-XX - {field}*Z")
+    missing = 1 / math.log(field) - found.state.correlation_length().item()
+    assert 0 < missing < found.error("correlation_length")

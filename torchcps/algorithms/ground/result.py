@@ -14,6 +14,7 @@ from torch import Tensor
 from torchcps.algorithms.budget import USUAL_EDGES, USUAL_ITERATIONS, Prices
 from torchcps.algorithms.ground.automatic.limits import (
     TWIN_SHARE,
+    distance_of_length,
     distance_to_limit,
     false_orders,
 )
@@ -151,10 +152,11 @@ class GroundState:
         errors = np.nan_to_num(errors, nan=math.inf, posinf=math.inf)
         errors = np.minimum(errors + unit * self._outcome.unseen_error, widest)
         if quantity is CPS.correlation_length:
-            variance = self._outcome.variances[-1] / self._scale**2
-            errors = np.maximum(
-                errors, bias_of_length(values[-1].item(), self.state.layout, variance)
+            variances = self._outcome.variances
+            bias = bias_of_length(
+                values[-1].item(), self.state.layout, variances[-1] / self._scale**2
             )
+            errors = np.maximum(errors, max(bias, distance_of_length(values, variances)))
         return errors if errors.ndim else float(errors)
 
     @cached_property

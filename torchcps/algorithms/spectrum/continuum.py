@@ -7,11 +7,12 @@ import numpy as np
 import torch
 
 from torchcps.algorithms.budget import Account
-from torchcps.algorithms.spectrum.band import SURVEY, Band, wrapped
+from torchcps.algorithms.spectrum.band import FLAT, SURVEY, Band, wrapped
 from torchcps.algorithms.spectrum.levels import Edge, Level, Levels, Solver
 from torchcps.algorithms.spectrum.true_period import fresh_mps
 from torchcps.algorithms.spectrum.walls import WallPair, partners_of, wall_pairs
 from torchcps.algorithms.spectrum.waves import STATE_ERROR
+from torchcps.errors import ConvergenceError
 from torchcps.formats.state import StateRecord
 from torchcps.models.operator import Hamiltonian
 from torchcps.states.cps import CPS
@@ -34,8 +35,12 @@ def walls_of(
     mps = fresh_mps(state, hamiltonian, solver.local, WALL_BOND)
     excess = abs((mps.energy(hamiltonian) - state.energy(hamiltonian)).item())
     floor = STATE_ERROR * (max(mps.variance(hamiltonian).item(), 0.0) / solver.scale + excess)
-    states = partners_of(StateRecord(mps.layout, mps.environment().correlator), hamiltonian, broken)
-    return list(wall_pairs(states, solver.scale, floor, SURVEY, account)) or None
+    own = StateRecord(mps.layout, mps.environment().correlator)
+    try:
+        states = partners_of(own, hamiltonian, broken)
+        return list(wall_pairs(states, solver.scale, floor, SURVEY, account)) or None
+    except ConvergenceError:  # a faint order among a crowd of slow modes
+        return None
 
 
 class Continuum:
@@ -70,6 +75,8 @@ class Continuum:
         # The survey may have seen a lower level than the budget then allowed to find.
         missed = max(0.0, gap.energy - lowest.energies[0] - lowest.errors[0])
         unresolved = band.unresolved if band.least >= gap.energy - gap.error and not walls else 0.0
+        if not (band.is_even and best in (0, math.pi)):  # no symmetry pins the valley
+            unresolved += 3 * FLAT * (max(band.lowest.values()) - band.least)
         self.gap = gap._replace(error=gap.error + missed + unresolved)
         self.gap_momentum = math.pi if best == wrapped(math.pi) else best + 0.0
         self._particle_error = min(self._particle_error, self.gap.error)

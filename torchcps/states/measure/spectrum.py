@@ -20,7 +20,7 @@ ROUGH = 1e-3  # the residual of an eigenvector that only an estimate needs
 
 # A state holds correlations down to about its own error. So it reads their decay off some
 # ln(1 / variance) lengths, over which a power of the distance still passes for part of it.
-BIAS = 3.0
+BIAS = 3.5
 HIDDEN = 5.25  # in strides: a decay this fast can lie wholly below the error of a state with a bond
 
 
@@ -81,7 +81,8 @@ def bias_of_length(length: float, layout: Layout, variance: float) -> float:
     """
     stride = layout.stride / (layout.frame.lattice.column if layout.frame.lattice else 1)
     hidden = HIDDEN * stride if layout.memories * layout.bond > 1 else 0.0
-    return max(BIAS * (length + stride), hidden) / max(-math.log(variance), 1.0)
+    lengths = max(-math.log(variance), BIAS + 1)
+    return max(BIAS * length / (lengths - BIAS) + BIAS * stride / lengths, hidden / lengths)
 
 
 def return_rate(bra: StateRecord, ket: StateRecord) -> Tensor:

@@ -12,6 +12,7 @@ from torchcps.states.partners import order_parameter
 
 SAFETY = 2.0
 SLOWEST = 0.9  # the ratio of successive changes, beyond which a value hardly converges
+LONG = 10.0  # a correlation length from which the state may be critical
 JUMP = 1.5  # a change that grew by more than this is no slow drift, and tells of no ratio
 
 # A false order goes as a power of the variance, 1/16 for the critical Ising chain. A true one does
@@ -42,6 +43,14 @@ def distance_to_limit(values: Sequence[np.ndarray], variances: Sequence[float]) 
         by_chance = np.abs(steps[-2]) * min(falls[-2], 1.0) ** 1.5
     ratio = np.minimum(ratio, SLOWEST)
     return np.maximum(SAFETY * change * ratio / (1 - ratio), by_chance)
+
+
+def distance_of_length(lengths: Sequence[np.ndarray], variances: Sequence[float]) -> float:
+    """It is the inverse of a long length that converges. If that may reach 0, there is no bound."""
+    if len(lengths) < 2 or not LONG < lengths[-1] < math.inf or not all(lengths):
+        return 0.0
+    left = 1 / lengths[-1] - distance_to_limit([1 / length for length in lengths], variances)
+    return float(1 / left - lengths[-1]) if left > 0 else math.inf
 
 
 def false_orders(
