@@ -9,9 +9,10 @@ import numpy as np
 from torchcps.engines.mpo import MPO, Compressor
 from torchcps.engines.mpo.operator import weighted_sum
 from torchcps.models import terms as algebra
-from torchcps.models.flips import Flips, per_stride, require_fit
+from torchcps.models.flips import Flips, is_real, per_stride, require_fit
 from torchcps.models.frame import Frame
 from torchcps.models.operator import Hamiltonian, Operator, as_hamiltonian, size
+from torchcps.models.tails import reaches_far, shortened
 from torchcps.models.terms import Terms
 
 SMALLEST_SCALE = 1e-145  # below it, the squares of gradients underflow
@@ -96,6 +97,13 @@ class Schedule:
     def scale(self) -> float:
         """The largest coupling of a constant H."""
         return size(self.terms())
+
+    @cached_property
+    def is_real(self) -> bool:
+        """Whether a constant H is real in this frame."""
+        if reaches_far(self.terms()):
+            return is_real(per_stride(shortened(self.terms()), self.frame, self.stride))
+        return is_real(self.flips())
 
     @cached_property
     def parts(self) -> list[Flips]:

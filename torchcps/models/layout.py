@@ -13,6 +13,7 @@ MAX_BOND = 10**9
 MAX_STRIDE = 10**5
 MOST_FUSED_BITS = 24  # an MPS of a given shape with more numbers than this is a cell
 SMALL_BLOCK = 81  # configurations of a stride, up to which the automatic path keeps one tensor
+SMALL_CELL = 16  # the same where H itself has a long cell
 
 
 @dataclass(frozen=True)
@@ -203,6 +204,12 @@ class Layout:
         if self.blocks == 2:
             plaquette = f"overlap {self.stride}"
         return plaquette if self.is_plain else f"{plaquette}, bond {self.bond}"
+
+
+def wants_a_cell(layout: Layout, cell: int, reaches_far: bool) -> bool:
+    """Whether an MPS is cheaper with a tensor for each site, under an H with this `cell`."""
+    largest = SMALL_CELL if layout.levels**cell > SMALL_CELL else SMALL_BLOCK
+    return reaches_far or (layout.blocks == 1 and layout.block > largest and layout.stride > 1)
 
 
 def can_be_fused(stride: int, levels: int, bond: int) -> bool:

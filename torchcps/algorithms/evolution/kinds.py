@@ -18,20 +18,20 @@ from torchcps.algorithms.ground.result import GroundState
 from torchcps.engines.schedule import Drive
 from torchcps.errors import InputError, finite_number
 from torchcps.linalg.devices import Device, resolve_device
-from torchcps.models.layout import Layout
+from torchcps.models.layout import SMALL_CELL, Layout
 from torchcps.models.operator import Operator, as_hamiltonian, size
 from torchcps.models.terms import norm
 from torchcps.states.cps import CPS, require_state
-from torchcps.states.enlarge import truncated
+from torchcps.states.enlarge import cell_environment, truncated
 from torchcps.states.measure.observables import Observe
 from torchcps.states.origin import is_followed
 
 Initial = CPS | GroundState | str
 
-EVALUATIONS = 60  # about those of a quench, for each unit of time times the norm of H
+EVALUATIONS = 100  # about those of a quench, for each unit of time times the norm of H
 ITERATIONS = 4  # of its solves for each state of the bond, since a large one is near critical
-KEPT_BOND = 8
-TRUNCATION = 4.0  # the error of a state per √site, over the root of the weight that it has lost
+KEPT_BOND, SMALL = 8, 512  # a state of so few numbers is cheap
+TRUNCATION = 4.0  # the error of a state per √site, over the root of the overlap that it has lost
 
 
 class Beginning(NamedTuple):
@@ -108,16 +108,20 @@ def _affordable(state: CPS, duration: float, options: QuenchOptions) -> CPS:
     work, layout = Budget.read(options.budget, None).work, state.layout
     evaluations = EVALUATIONS * (1 + duration)
 
-    def cost(bond: int) -> float:
-        prices = Prices.of(replace(layout, bond=bond), USUAL_EDGES, in_one_call=True)
-        return evaluations * prices.total(1, ITERATIONS * bond)
+    def cost(shape: Layout) -> float:
+        prices = Prices.of(shape, USUAL_EDGES, in_one_call=True)
+        return evaluations * prices.total(1, ITERATIONS * shape.bond / shape.stride)
 
-    if state.uncertainty is None or layout.bond <= KEPT_BOND or cost(layout.bond) <= work:
+    if state.uncertainty is None or layout.size <= SMALL or cost(layout) <= work / 2:
         return state
-    bond = max((n for n in range(KEPT_BOND, layout.bond) if cost(n) <= work / 3), default=KEPT_BOND)
-    smaller = CPS.from_record(truncated(state.environment(), bond)).to(state.device)
-    discarded = state.schmidt_values()[bond * layout.memories :].square().sum().item()
-    return smaller.with_uncertainty(state.uncertainty + TRUNCATION * math.sqrt(discarded))
+    environment = state.environment()
+    if layout.blocks == 1 and layout.block > SMALL_CELL and layout.stride > 1:
+        environment = cell_environment(environment)
+    bonds = range(KEPT_BOND, environment.layout.bond + 1)
+    affordable = (n for n in bonds if cost(replace(environment.layout, bond=n)) <= work / 4)
+    smaller = CPS.from_record(truncated(environment, max(affordable, default=KEPT_BOND)))
+    lost = smaller.to(state.device).rate(state).item() * layout.stride
+    return smaller.with_uncertainty(state.uncertainty + TRUNCATION * math.sqrt(lost))
 
 
 def _entries(times: Any) -> list[Any]:

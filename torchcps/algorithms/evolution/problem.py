@@ -35,6 +35,7 @@ from torchcps.models.layout import Layout, read_bond
 from torchcps.models.operator import Operator, as_hamiltonian
 
 DEFAULT_TOLERANCE = 1e-8
+COMPRESSION = 0.005  # of √tol: far couplings then lose a fifth of what makes a bond grow
 
 
 class Problem:
@@ -80,8 +81,10 @@ class Problem:
         name = choose_integrator(
             options.integrator, self.tol, [self.start, *self.times], self.scale
         )
-        if name == "dop853":
-            require_memory(self.largest, "evolve-dop853", device, measuring=measuring)
+        self.schedule.tolerance = COMPRESSION * math.sqrt(self.tol) * self.scale
+        self.channels = self.schedule.mpo(self.start).width if layout.is_cell else 0
+        task = "evolve-dop853" if name == "dop853" else "evolve"
+        require_memory(self.largest, task, device, measuring=measuring, channels=self.channels)
         like = torch.empty(0, dtype=torch.complex128, device=device)
         method = RealTime(
             TABLEAUX[name], self.tol, self.scale, COOLING if options.is_imaginary else FORWARDS

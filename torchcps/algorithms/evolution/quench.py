@@ -46,6 +46,7 @@ from torchcps.models.layout import Layout
 from torchcps.models.operator import Operator
 from torchcps.states.cps import CPS
 from torchcps.states.measure.entanglement import WHOLE
+from torchcps.states.measure.expectation import average
 from torchcps.states.measure.observables import Observables, Observe
 from torchcps.states.measure.spectrum import bias_of_length, correlation_length
 
@@ -211,7 +212,10 @@ class Quench(BaseQuench):
 
     def _measure(self) -> Row:
         point, time = self.flow.point, self.flow.time
-        row = {"time": time, "energy": point.energy + self.problem.schedule.constant(time)}
+        schedule, energy = self.problem.schedule, point.energy
+        if point.layout.is_cell and schedule.mpo(time).error:
+            energy = average(point.environment.refined(), schedule.terms(time)).item()
+        row = {"time": time, "energy": energy + schedule.constant(time)}
         notes = {"time": time}
         if self._needs_state:
             meter = self.problem.flow.engines.of(point.layout).meter

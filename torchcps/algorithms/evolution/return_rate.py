@@ -12,7 +12,6 @@ from torchcps.algorithms.evolution.growth import GrowingFlow
 from torchcps.algorithms.evolution.real_time import BACKWARDS, Flow, Leg
 from torchcps.engines.environment import Environment, environment_of
 from torchcps.formats.state import StateRecord
-from torchcps.models.flips import is_real
 from torchcps.states.measure.spectrum import rate_and_sensitivity
 
 SENSITIVE = 30  # from this sensitivity on, the direct rate is worth a second route
@@ -65,9 +64,7 @@ class ReturnRate:
             self.bra = environment_of(initial.layout, initial.correlator).bare()
         schedule = forwards.engines.schedule
         self.directions = [] if schedule.is_timed else [forwards]
-        if self.directions and (
-            is_taped or initial.correlator.imag.any() or not is_real(schedule.flips())
-        ):
+        if self.directions and (is_taped or initial.correlator.imag.any() or not schedule.is_real):
             self.directions.append(
                 replace(forwards, method=replace(forwards.method, factor=BACKWARDS))
             )

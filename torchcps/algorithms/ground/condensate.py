@@ -19,18 +19,22 @@ from torch import Tensor
 from torchcps.algorithms.ground.problem import Problem
 from torchcps.algorithms.spectrum.band import TURN, Band
 from torchcps.algorithms.spectrum.waves import Wave
+from torchcps.engines.cells.plane_waves import CellWaves
 from torchcps.engines.einsum.half_chains import padded
-from torchcps.engines.einsum.plane_waves import PlaneWaves
 from torchcps.engines.engine import SolverState
 from torchcps.engines.environment import matrices, normalise
+from torchcps.engines.environment.cell_transfer import flattened
+from torchcps.engines.waves import PlaneWaves
 from torchcps.formats.records import stored
 from torchcps.formats.state import StateRecord
+from torchcps.linalg.arrays import as_tensor
 from torchcps.models.layout import Layout
 
 ZONE = np.linspace(-math.pi, math.pi, 4000, endpoint=False)
 MOST_BLOCK = 256  # configurations of a long stride
 MOST_COUNT, MOST_BOND = 16, 48  # of the plaquettes that a bond counts, and of that bond
 MOST_COUNTED_BLOCK = 4
+LONGEST_CELL = 48  # sites
 AMPLITUDES = (0.25, 0.5, 1.0)  # in units of the root of the expected density
 SMALLEST_WEIGHT = 1e-4  # of a bond state that a seed keeps, and that is divided by
 GAUGE_TURNS = 60  # around the cell, which is enough for a state that is to be improved anyway
@@ -53,13 +57,26 @@ class Species(NamedTuple):
     space: PlaneWaves
     wave: Wave
 
-    def step(self) -> Tensor:
-        """B c⁺, which leads on into the left gauge of the state after it."""
-        c = self.space.after.gauge.bond
-        identity = torch.eye(c.shape[-1], dtype=c.dtype, device=c.device)
-        inverse = c.mH @ torch.linalg.inv(c @ c.mH + SMALLEST_WEIGHT * identity)
-        step = matrices.times_target(self.wave.vector.view(self.space.shape), inverse)
-        return step / step.flatten()[step.abs().argmax()].sgn()  # real, if it can be
+    def tensors(self, bond: int, next_bond: int) -> tuple[Tensor, Tensor]:
+        """A and B c⁺ for each tensor of a stride. The second leads into the state after the wave."""
+        space = self.space
+        if isinstance(space, CellWaves):
+            lefts, waves = (
+                [as_tensor(one).transpose(0, 1)[None] for one in some]
+                for some in (space.left.tensors, space.by_site(self.wave.vector))
+            )
+            centres = [as_tensor(one)[None] for one in space.after.left.centres]
+        else:
+            lefts, waves = [space.left.tensor], [self.wave.vector.view(space.shape)]
+            centres = [space.after.gauge.bond]
+        steps = []
+        for wave, c in zip(waves, centres[1:] + centres[:1], strict=True):
+            identity = torch.eye(c.shape[-1], dtype=c.dtype, device=c.device)
+            inverse = c.mH @ torch.linalg.inv(c @ c.mH + SMALLEST_WEIGHT * identity)
+            steps.append(padded(matrices.times_target(wave.contiguous(), inverse), bond, next_bond))
+        step = torch.stack(steps)
+        step = step / step.flatten()[step.abs().argmax()].sgn()  # real, if it can be
+        return torch.stack([padded(left, bond, bond) for left in lefts]), step
 
 
 def _valley(energies: np.ndarray) -> np.ndarray:
@@ -105,22 +122,20 @@ class Gas:
         """From the amplitude ε to the tensors."""
         momenta = [centre + shift / len(self.centres) for centre in self.centres]
         found = [species(p) for species, p in zip(self.species, momenta, strict=True)]
-        lefts = [one.space.left.tensor for one in found]
-        steps = [
-            padded(one.step(), one.space.left.states, other.shape[-1])
-            for one, other in zip(found, lefts[::-1], strict=True)
-        ]
+        bonds = [one.space.left.states for one in found]
+        lefts, steps = zip(*map(Species.tensors, found, bonds, bonds[::-1]), strict=True)
 
         def tensor(n: int, amplitude: float) -> Tensor:
             entering = amplitude * cmath.exp(1j * n * sum(momenta)) * steps[0]
             if len(found) == 1:
                 return lefts[0] + entering
             # Between the walls each plaquette carries the momentum of the second.
-            inside = cmath.exp(1j * momenta[1]) * lefts[1]
+            inside = lefts[1].clone()
+            inside[-1] *= cmath.exp(1j * momenta[1])
             rows = [lefts[0], entering], [amplitude * steps[1], inside]
-            return torch.cat([torch.cat(row, 3) for row in rows], 2)
+            return torch.cat([torch.cat(row, -1) for row in rows], -2)
 
-        return lambda amplitude: [tensor(n, amplitude) for n in range(count)]
+        return lambda amplitude: [one for n in range(count) for one in tensor(n, amplitude)]
 
 
 def _canonical(cell: Sequence[Tensor]) -> list[Tensor]:
@@ -149,6 +164,11 @@ def _as_one_stride(cell: list[Tensor], layout: Layout) -> StateRecord:
     return StateRecord(Layout(sites, sites, fused.shape[-1], layout.frame), fused)
 
 
+def _as_a_cell(cell: list[Tensor], layout: Layout) -> StateRecord:
+    tensors = [tensor[0].transpose(0, 1) for tensor in cell]
+    return StateRecord(layout.with_cuts([len(one) for one in tensors]), flattened(tensors))
+
+
 def _counted_by_the_bond(cell: list[Tensor], layout: Layout) -> StateRecord:
     bond = min(cell[0].shape[-1], MOST_BOND // len(cell))
     by_level = zip(*(tensor[0, :, :bond, :bond] for tensor in cell), strict=True)
@@ -164,7 +184,9 @@ def seeds_of(gas: Gas, problem: Problem, energy: float) -> Iterator[Seed]:
         return
     longest = max(1, int(math.log(MOST_BLOCK + 0.5, layout.block)))
     ways = [(_as_one_stride, *gas.commensurate(2 if problem.is_real else longest))]
-    can_count = not problem.is_real and layout.block <= MOST_COUNTED_BLOCK
+    if layout.is_cell:
+        ways = [(_as_a_cell, *gas.commensurate(max(2, LONGEST_CELL // layout.stride)))]
+    can_count = not layout.is_cell and not problem.is_real and layout.block <= MOST_COUNTED_BLOCK
     if can_count and (longer := gas.commensurate(MOST_COUNT))[0] > ways[0][1]:
         ways.append((_counted_by_the_bond, *longer))
     for join, count, shift in ways:
@@ -173,13 +195,13 @@ def seeds_of(gas: Gas, problem: Problem, energy: float) -> Iterator[Seed]:
             cells = [_canonical(cell(one * math.sqrt(gas.density))) for one in AMPLITUDES]
             states = [_normalised(join(one, layout), problem) for one in cells]
             best = states[1]  # the slow modes of a counting bond make its energy dear
-            if join is _as_one_stride:
+            if join is not _counted_by_the_bond:
                 best = min(states, key=lambda state: _energy(state, problem))
             yield Seed(best, mismatch, expected)
 
 
 def _normalised(state: StateRecord, problem: Problem) -> StateRecord:
-    tensor = state.correlator.real if problem.is_real else state.correlator
+    tensor = state.correlator.real if problem.is_real_in(state.layout) else state.correlator
     return replace(state, correlator=normalise(state.layout, tensor.contiguous()))
 
 

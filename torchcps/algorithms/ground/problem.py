@@ -20,7 +20,7 @@ from torchcps.engines.schedule import SMALLEST_SCALE, Schedule
 from torchcps.errors import InputError, one_of, positive_number, whole_number
 from torchcps.formats.state import StateRecord
 from torchcps.linalg.devices import resolve_device
-from torchcps.models.flips import Flips, is_real, per_stride
+from torchcps.models.flips import Flips, per_stride
 from torchcps.models.frame import Basis, Frame
 from torchcps.models.layout import Layout
 from torchcps.models.operator import Hamiltonian, Operator, as_hamiltonian
@@ -165,7 +165,7 @@ class Problem:
     def is_real_in(self, layout: Layout) -> bool:
         """A cell is real whenever H is, since it is too dear to search for phases in complex."""
         if layout.is_cell and self._may_be_real:
-            return is_real(self.in_frame(layout.frame).flips)
+            return self.in_frame(layout.frame).schedule.is_real
         return self.is_real
 
     def channels(self, layout: Layout) -> int:

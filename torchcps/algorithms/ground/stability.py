@@ -25,11 +25,10 @@ from torchcps.algorithms.spectrum.waves import (
     refined,
     with_room_for_pairs,
 )
-from torchcps.engines.einsum.half_chains import Background, LeftHalf
-from torchcps.engines.einsum.plane_waves import PlaneWaves
+from torchcps.engines.waves import Background, LeftHalf, waves_between
 from torchcps.formats.records import stored
 from torchcps.formats.state import StateRecord
-from torchcps.models.flips import is_real
+from torchcps.models.tails import shortened
 from torchcps.states.cps import CPS
 from torchcps.states.partners import (
     breaks_a_continuous_symmetry,
@@ -73,7 +72,7 @@ class Excited:
         self, before: Background, after: Background, probe: "Probe", is_even: bool, left: LeftHalf
     ) -> None:
         self.before, self.after, self.probe, self.left = before, after, probe, left
-        layout = left.graph.layout
+        layout = left.layout
         self.waves: dict[float, Wave] = {}
         size = probe.survey_size(layout.stride)
         survey = {p: self._energy(p, SURVEY) for p in survey_momenta(is_even, size)}
@@ -86,7 +85,7 @@ class Excited:
 
     def species(self, momentum: float, effort: Effort = NEAR_ZERO) -> Species:
         solver = self.probe.solver
-        space = PlaneWaves(self.before, self.after, momentum, effort.residual / 100, self.left)
+        space = waves_between(self.before, self.after, momentum, effort.residual / 100, self.left)
         solution = solver.solve(space, effort.residual)
         if (wave := solution.waves[0]).energy > -wave.excess(solver.scale):  # its sign is open
             solution = refined(solver, solution, effort, self.probe.floor)
@@ -124,7 +123,7 @@ class Probe:
     ) -> None:
         self.problem, self.is_real, self.scale = problem, problem.is_real, problem.scale
         self.state = CPS.from_record(state).to(problem.device)
-        if not self.is_real:
+        if not (self.is_real or state.layout.is_cell):
             self.state = in_true_period(self.state, problem.frozen)
         self.environment = self.state.environment()
         local = local_states(self.environment, pairs=False)
@@ -135,7 +134,7 @@ class Probe:
 
     def survey_size(self, stride: int) -> int:
         """Where H has signs that make the ground state positive, so are its lowest waves."""
-        size = SPARSER * survey_size(self.problem.schedule.terms(), stride)
+        size = SPARSER * survey_size(shortened(self.problem.schedule.terms()), stride)
         return 2 if self.is_real else round(size)
 
     def bands(self) -> Iterator[list[Excited]]:
@@ -143,10 +142,8 @@ class Probe:
         model, environment = self.problem.frozen, self.environment
         record = StateRecord(environment.layout, environment.correlator)
         (own,) = partners_of(record, model, [])
-        is_even = self.is_real or (
-            is_real(self.problem.objective(record.layout).engine.schedule.flips())
-            and not environment.correlator.imag.any()
-        )
+        is_real = self.problem.in_frame(record.layout.frame).schedule.is_real
+        is_even = self.is_real or (is_real and not environment.correlator.imag.any())
         yield [particle := Excited(own, own, self, is_even, own.left)]
         # Above an unstable state, a wave with more room would only hold more of the same particles.
         is_stable = particle.band.least > -self.floor

@@ -55,18 +55,20 @@ class Continuum:
         walls: list[WallPair] | None,
         account: Account,
     ) -> None:
+        self.fold = solver.fold
         self.band, self.walls, self.lacks_walls = band, walls or [], walls is None
         lowest = min(survey.values(), key=lambda levels: levels.energies[0])
         self._particle_error = float(lowest.errors[0])
         found: dict[float, Level] = {}
 
         def solve(momentum: float) -> float:
-            levels = solver.at(momentum, 1, self.edge(momentum), account, weighs=False)
+            own = momentum / self.fold
+            levels = solver.at(own, 1, self.edge(own), account, weighs=False)
             found[wrapped(momentum)] = Level(levels.energies[0], levels.errors[0], 0.0)
             return levels.energies[0]
 
         if walls:
-            solve(self.lightest_walls.momentum)
+            solve(self.lightest_walls.momentum * self.fold)
         if not walls or lowest.energies[0] - lowest.errors[0] < self.lightest_walls.energy:
             band.minimum(solve, account.allows)
         best = min(found, key=lambda q: (round(found[q].energy, 12), -q))
@@ -78,7 +80,7 @@ class Continuum:
         if not (band.is_even and best in (0, math.pi)):  # no symmetry pins the valley
             unresolved += 3 * FLAT * (max(band.lowest.values()) - band.least)
         self.gap = gap._replace(error=gap.error + missed + unresolved)
-        self.gap_momentum = math.pi if best == wrapped(math.pi) else best + 0.0
+        self.gap_momentum = (math.pi if best == wrapped(math.pi) else best + 0.0) / self.fold
         self._particle_error = min(self._particle_error, self.gap.error)
         self.converged = not account.was_short and all(one.converged for one in survey.values())
 
@@ -88,7 +90,9 @@ class Continuum:
 
     def edge(self, momentum: float) -> Edge:
         at = np.array([momentum])
-        kinds = [(self.band.continuum(at)[0], 2 * self.band.least, 2 * self._particle_error)]
+        kinds = [
+            (self.band.continuum(at * self.fold)[0], 2 * self.band.least, 2 * self._particle_error)
+        ]
         kinds += [(pair.continuum(at)[0], pair.energy, pair.error) for pair in self.walls]
         energy, least, error = lowest = min(kinds)
         # Where both lie in their valleys, nothing is interpolated.

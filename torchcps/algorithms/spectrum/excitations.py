@@ -22,6 +22,7 @@ from torchcps.models import terms as algebra
 from torchcps.models.flips import is_real, per_stride
 from torchcps.models.frame import Frame
 from torchcps.models.operator import Hamiltonian, Operator, as_operator
+from torchcps.models.tails import shortened
 from torchcps.states.arguments import read_numbers
 from torchcps.states.cps import CPS
 
@@ -65,15 +66,17 @@ class Problem:
             terms = algebra.freeze(as_operator(operator, state.layout.system).terms)
         self.solver = Solver(state, hamiltonian, terms)
         self.solver.require_room(self.count)
-        self.survey_size = survey_size(hamiltonian.terms_at(), self.solver.unit)
+        self.survey_size = survey_size(
+            shortened(hamiltonian.terms_at()), self.solver.unit * self.solver.fold
+        )
         self.is_even = self._is_even()
-        self.survey = survey_momenta(self.is_even, self.survey_size)
+        self.survey = [p / self.solver.fold for p in survey_momenta(self.is_even, self.survey_size)]
 
     def _is_even(self) -> bool:
         """Conjugation turns q into −q. It maps a real H's ground state onto one with its levels."""
         frame = Frame.of(self.state.layout.system)
         is_real_state = np.abs(self.solver.local.imag).max() < 1e-3
-        terms = self.hamiltonian.terms_at()
+        terms = shortened(self.hamiltonian.terms_at())
         return bool(is_real_state) and is_real(per_stride(terms, frame, self.hamiltonian.cell))
 
     def require_affordable(self, momenta: int) -> None:
@@ -95,7 +98,7 @@ class Problem:
     @torch.no_grad()
     def continuum(self, survey: Mapping[float, Levels]) -> Continuum:
         account = self._account(GAP_SHARE)
-        lowest = {q: levels.energies[0] for q, levels in survey.items()}
+        lowest = {q * self.solver.fold: levels.energies[0] for q, levels in survey.items()}
         band = Band(lowest, self.is_even, self.survey_size)
         with self.clock:
             walls = walls_of(self.state, self.solver, self.hamiltonian, account)

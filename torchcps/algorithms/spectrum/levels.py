@@ -23,11 +23,15 @@ from torchcps.algorithms.spectrum.waves import (
     refined,
     with_room_for_pairs,
 )
-from torchcps.engines.einsum.half_chains import Background, LeftHalf
-from torchcps.engines.einsum.plane_waves import PlaneWaves
-from torchcps.engines.graph import build_graph
 from torchcps.engines.memory import require_bytes
-from torchcps.engines.schedule import Schedule
+from torchcps.engines.mpo.operator import DROPPED_NORM
+from torchcps.engines.waves import (
+    LeftHalf,
+    PlaneWaves,
+    backgrounds_of,
+    schedule_for_waves,
+    waves_between,
+)
 from torchcps.errors import InputError
 from torchcps.linalg.block_lanczos import SMALLEST_BASIS, spectral_weights
 from torchcps.models import terms as algebra
@@ -42,6 +46,8 @@ SOLVE_SHARE = 0.01  # of the residual
 SHARP = 0.1  # the residual of a particle, over its height in the continuum
 # Two particles in a box lie at least this much higher than a bound state that the box would hide.
 HIDDEN_BINDING = 0.4
+
+FOLDED = 3  # cells of the lattice
 
 
 class Edge(NamedTuple):
@@ -81,16 +87,13 @@ class Solver:
         self.layout = layout = state.layout
         self.unit, self.device = layout.system.cell, state.device
         self.is_given = state.uncertainty is None
-        schedule, environment = (
-            Schedule(hamiltonian, layout.frame, layout.stride),
-            state.environment(),
-        )
+        schedule, environment = schedule_for_waves(hamiltonian, layout), state.environment()
         self.scale = schedule.scale
-        self.background = Background(
-            environment, build_graph(schedule.flips(), layout, self.device)
-        )
+        (self.background,) = backgrounds_of([environment], schedule)
         self.variance = max(state.variance(hamiltonian).item(), 0.0)
         self.state_error = STATE_ERROR * self.variance / self.scale + 1e-13 * self.scale
+        if layout.is_cell:
+            self.state_error += DROPPED_NORM * schedule.mpo().error
         self.local = local_states(environment)
         self.period = true_period(self.local, hamiltonian.cell)
         self.operator = None if operator is None else algebra.without_constant(operator)
@@ -99,6 +102,8 @@ class Solver:
                 "The couplings of the operator must repeat as those of H do. For a staggered one, "
                 "give its uniform form, and add π to the momentum."
             )
+        # Above a long cell of H the band is surveyed over its own zone, which is this much narrower.
+        self.fold = hamiltonian.cell // self.unit if hamiltonian.cell > FOLDED * self.unit else 1
         self._probes = random_probes(layout, self.period) if self.period < layout.period else []
 
     @cached_property
@@ -107,18 +112,18 @@ class Solver:
 
     @cached_property
     def product_price(self) -> float:
-        return price(PlaneWaves(self.background, self.background, 1.0, 1.0, self._roomy))
+        return price(waves_between(self.background, self.background, 1.0, 1.0, self._roomy))
 
     def require_room(self, count: int) -> None:
         layout = self.layout
         size = layout.size * (1 if self.is_given else self._roomy.states // layout.bond)
-        capacity = (size - size // layout.block) * self.period // layout.stride
+        capacity = (size - size // layout.branching) * self.period // layout.stride
         if count > capacity:
             raise InputError(
                 f"count is {count}, and a state at {layout} holds no more than "
                 f"{capacity} at each momentum. Ask for fewer levels, or use a larger state."
             )
-        vectors = 2 * max(SMALLEST_BASIS, 8 * count) + 8 * len(self.background.left.graph.edges)
+        vectors = 2 * max(SMALLEST_BASIS, 8 * count) + 8 * self._sectors(1.0, ROUGH)[0].edges
         vectors += DEPTH if self.operator else 0
         require_bytes(16 * vectors * size, f"Finding {count} levels", self.device)
 
@@ -126,7 +131,7 @@ class Solver:
         """With a twist, the momentum of each plaquette may also be half a turn on."""
         each, state = momentum * self.layout.stride / self.unit, self.background
         turns, accuracy = self.layout.period // self.layout.stride, SOLVE_SHARE * effort.residual
-        return [PlaneWaves(state, state, each + n * math.pi, accuracy) for n in range(turns)]
+        return [waves_between(state, state, each + n * math.pi, accuracy) for n in range(turns)]
 
     def _solved(
         self, momentum: float, count: int, effort: Effort, edge: Edge | None, account: Account
@@ -138,7 +143,12 @@ class Solver:
         for space in self._sectors(momentum, effort):
             plain.append(solution := solver.solve(space, effort.residual))
             if self._roomy is not space.left:
-                solution = solver.solve(space.with_left(self._roomy), max(effort.residual, 1e-3))
+                solution = solver.solve(
+                    waves_between(
+                        space.before, space.after, space.momentum, space.accuracy, self._roomy
+                    ),
+                    max(effort.residual, 1e-3),
+                )
             if solution.waves and solution.waves[0].energy < solver.below + self.scale:
                 limit = None if edge is None else edge.energy
                 solution = refined(solver, solution, effort, self.state_error, limit)

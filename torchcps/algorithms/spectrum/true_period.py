@@ -13,8 +13,10 @@ from torchcps.algorithms.ground.search import Search
 from torchcps.engines.environment.transfer import MatrixTransfer
 from torchcps.errors import ConvergenceError
 from torchcps.linalg.arnoldi import generic_vector, leading_eigenpair
-from torchcps.models.layout import Layout
+from torchcps.models.layout import SMALL_BLOCK, Layout
 from torchcps.models.operator import Hamiltonian, size
+from torchcps.models.tails import is_infinite, reaches_far
+from torchcps.states.cells import as_a_cell
 from torchcps.states.construction import product_correlator
 from torchcps.states.cps import CPS
 from torchcps.states.partners import local_states, one_site, true_period
@@ -35,12 +37,13 @@ def fresh_mps(state: CPS, hamiltonian: Hamiltonian, local: np.ndarray, most: int
     if layout.width == layout.stride == period and layout.frame.twist is None:
         return state
     mps = Layout(period, period, 1, replace(layout.frame, twist=None))
+    mps = mps.as_cell() if layout.is_cell else mps
     likeliest = np.linalg.eigh(one_site(local, layout.levels))[1][:period, :, -1]
     spinors = [mps.frame.unitary(0).conj().T @ spinor for spinor in likeliest]
     options = SearchOptions(
         initial=CPS.of(mps, product_correlator(spinors, mps)).to(state.device),
         bond=min(most, 2 * layout.bond * layout.memories),
-        method="lbfgs",
+        method=None if mps.is_cell else "lbfgs",
         tol=TOLERANCE / 10 * size(hamiltonian.terms_at()),
         max_steps=FRESH_STEPS,
     )
@@ -51,6 +54,12 @@ def fresh_mps(state: CPS, hamiltonian: Hamiltonian, local: np.ndarray, most: int
 def in_true_period(state: CPS, hamiltonian: Hamiltonian) -> CPS:
     """The state itself, unless one with a shorter period is as good."""
     layout = state.layout
+    if layout.is_cell and layout.block <= SMALL_BLOCK and not reaches_far(hamiltonian.terms):
+        return in_true_period(_in_layout(state, layout.fused()), hamiltonian)
+    if reaches_far(hamiltonian.terms) and (layout.blocks == 1 or is_infinite(hamiltonian.terms)):
+        return _in_layout(state, as_a_cell(layout, layout.period))
+    if layout.is_cell:
+        return state
     if layout.width == 1:
         return state if layout.frame.twist is None else _untwisted(state, hamiltonian)
     is_small = layout.bond * layout.memories <= LARGEST_FRESH_BOND
@@ -64,6 +73,10 @@ def in_true_period(state: CPS, hamiltonian: Hamiltonian) -> CPS:
     if not is_alike or fresh.energy(hamiltonian).item() > _highest(state, hamiltonian):
         return state
     return fresh.with_uncertainty(state.uncertainty)
+
+
+def _in_layout(state: CPS, layout: Layout) -> CPS:
+    return state.in_layout(layout).with_uncertainty(state.uncertainty)
 
 
 def _highest(state: CPS, hamiltonian: Hamiltonian) -> float:

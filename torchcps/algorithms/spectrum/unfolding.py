@@ -14,7 +14,7 @@ import scipy.linalg
 import torch
 from torch import Tensor
 
-from torchcps.engines.einsum.plane_waves import PlaneWaves
+from torchcps.engines.waves import PlaneWaves
 from torchcps.linalg.block_lanczos import Eigenpairs
 from torchcps.models.flips import Flips, expand_matrix, expand_product, merge
 from torchcps.models.layout import Layout
@@ -75,7 +75,7 @@ class Unfolding:
         layout = waves.layout
         step = 2 * math.pi * layout.system.cell / layout.period
         self.momenta = [momentum + n * step for n in range(layout.period // period)]
-        self.probed = [waves.right.tensor.new_zeros(0, waves.size) for _ in self.momenta]
+        self.probed = [waves.like.new_zeros(0, waves.size) for _ in self.momenta]
 
     def _lengthened(self) -> bool:
         products = PROBES * len(self.momenta) * 2**self.length

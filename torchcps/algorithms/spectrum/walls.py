@@ -10,11 +10,13 @@ import numpy as np
 from torchcps.algorithms.budget import Account
 from torchcps.algorithms.spectrum.band import TURN, Band
 from torchcps.algorithms.spectrum.waves import FINE, ROUGH, Effort, WaveSolver, refined
-from torchcps.engines.einsum.half_chains import Background
-from torchcps.engines.einsum.plane_waves import PlaneWaves
 from torchcps.engines.environment import environment_of
-from torchcps.engines.graph import build_graph
-from torchcps.engines.schedule import Schedule
+from torchcps.engines.waves import (
+    Background,
+    backgrounds_of,
+    schedule_for_waves,
+    waves_between,
+)
 from torchcps.formats.state import StateRecord
 from torchcps.models.operator import Hamiltonian
 from torchcps.models.symmetries import Symmetry
@@ -34,9 +36,8 @@ def partners_of(
         is_new = partner and all(return_rate(known, partner) > DISTINCT for known in states)
         if partner and is_new and len(states) <= MOST_PARTNERS:
             states.append(partner)
-    layout, device = first.layout, first.correlator.device
-    graph = build_graph(Schedule(hamiltonian, layout.frame, layout.stride).flips(), layout, device)
-    return [Background(environment_of(one.layout, one.correlator), graph) for one in states]
+    schedule = schedule_for_waves(hamiltonian, first.layout)
+    return backgrounds_of([environment_of(one.layout, one.correlator) for one in states], schedule)
 
 
 class Wall:
@@ -59,7 +60,7 @@ class Wall:
         self.error = self.errors[nearest] + self.band.unresolved
 
     def _energy(self, momentum: float, effort: Effort) -> float:
-        space = PlaneWaves(self.before, self.after, momentum, effort.residual / 100)
+        space = waves_between(self.before, self.after, momentum, effort.residual / 100)
         first = self.solver.solve(space, effort.residual)
         (wave,) = refined(self.solver, first, effort, self.floor).waves
         if effort is FINE:
@@ -84,7 +85,7 @@ class WallPair(NamedTuple):
     @property
     def cells(self) -> float:
         """Of the lattice, in a plaquette's stride."""
-        layout = self.there.before.left.graph.layout
+        layout = self.there.before.left.layout
         return layout.stride / layout.system.cell
 
     @property

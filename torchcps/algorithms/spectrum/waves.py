@@ -3,15 +3,14 @@
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
 from torchcps.algorithms.budget import Account
 from torchcps.algorithms.spectrum.unfolding import Unfolding
-from torchcps.engines.einsum.half_chains import LeftHalf, padded
-from torchcps.engines.einsum.plane_waves import PlaneWaves
+from torchcps.engines.waves import LeftHalf, PlaneWaves
 from torchcps.errors import ConvergenceError
 from torchcps.linalg.block_lanczos import Eigenpairs, lowest_eigenpairs
 
@@ -44,14 +43,15 @@ class Solution(NamedTuple):
 
     space: PlaneWaves
     waves: list[Wave]
-    wanted: list[Tensor]
+    wanted: list[Any]
 
 
 def price(space: PlaneWaves, steps: float = 0.0) -> float:
     """Of one product with H, whose solves take this many steps."""
     product = PRODUCT * space.size * (space.left.states + space.right.states)
-    edges = len(space.graph.edges) + 5
-    return edges * (EDGE_CALLS + 2 * product) + steps * (STEP_CALLS + 2 * product)
+    sites = len(space.layout.cuts) or 1  # a cell makes these calls on each
+    edges = (space.edges + 5) * (sites * EDGE_CALLS + 2 * product)
+    return edges + steps * (STEP_CALLS + (sites - 1) * EDGE_CALLS / 5 + 2 * product)
 
 
 def with_room_for_pairs(left: LeftHalf) -> LeftHalf:
@@ -59,12 +59,15 @@ def with_room_for_pairs(left: LeftHalf) -> LeftHalf:
 
     So a small state gets all the states of a few more plaquettes.
     """
-    layout = left.graph.layout
-    if layout.memories * left.states > FEW_STATES or layout.entries * left.states > MOST_STATES:
+    layout = left.layout
+    if (
+        layout.memories * left.states > FEW_STATES
+        or layout.memories * layout.branching * left.states > MOST_STATES
+    ):
         return left
     most = PRODUCT_STATES if layout.memories * left.states == 1 else COMPLETED_STATES
     left = left.completed()
-    while layout.entries * left.states <= most:
+    while layout.memories * layout.branching * left.states <= most:
         left = left.completed()
     return left
 
@@ -90,12 +93,10 @@ class WaveSolver:
 
         return apply
 
-    def solve(self, space: PlaneWaves, tolerance: float, known: Sequence[Tensor] = ()) -> Solution:
-        """`known` are vectors to start from, of this space or of one with fewer states."""
-        starts = [
-            padded(vector.view(*space.shape[:2], -1, space.shape[3]), space.left.states).view(-1)
-            for vector in known
-        ]
+    def solve(self, space: PlaneWaves, tolerance: float, known: Solution | None = None) -> Solution:
+        """`known` are waves to start from, of a space with fewer states."""
+        smaller: Any = known and known.space
+        starts = [space.embedded(smaller, wave.vector) for wave in known.waves] if known else []
         levels, is_sorted = self._lowest(space, tolerance * self.scale, starts)
         residuals = [space.residual(vector) for _, vector in levels]
         self.account.spent += (2 + 2 * len(levels)) * price(space)
@@ -107,14 +108,13 @@ class WaveSolver:
         """With the states that these waves ask for."""
         space = solution.space
         most = max(space.right.states, space.left.states // 2, 2)
-        wanted = torch.cat([solution.wanted[n] for n in which], 2)
-        larger = space.with_left(space.left.grown(wanted, most))
-        return self.solve(larger, tolerance, [wave.vector for wave in solution.waves])
+        left: Any = space.left.grown([solution.wanted[n] for n in which], most)
+        return self.solve(space.with_left(left), tolerance, solution)
 
     def _eigenpairs(
         self, space: PlaneWaves, count: int, tolerance: float, starts: list[Tensor]
     ) -> Eigenpairs:
-        generator, like = torch.Generator("cpu").manual_seed(count), space.right.tensor
+        generator, like = torch.Generator("cpu").manual_seed(count), space.like
 
         def guess() -> Tensor:
             if starts:

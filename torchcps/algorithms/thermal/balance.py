@@ -17,6 +17,7 @@ from torchcps.formats.state import StateRecord
 from torchcps.models.frame import Frame
 from torchcps.models.operator import Hamiltonian
 from torchcps.models.symmetries import EXACT, Symmetry, asymmetries_of, translations
+from torchcps.models.tails import shortened
 from torchcps.models.terms import without_constant
 from torchcps.states.enlarge import enlarge
 from torchcps.states.partners import (
@@ -78,7 +79,7 @@ class Balance:
     def _has_partners(self) -> bool:
         """Whether the best product state breaks a known symmetry."""
         model = self.hamiltonian
-        terms = without_constant(model.terms_at())
+        terms = without_constant(shortened(model.terms_at()))
         spinors = product_minima(terms, Frame.of(model.system), model.cell)[0].spinors
         return bool(broken_symmetries(np.einsum("xi,xj->xij", spinors, spinors.conj()), model))
 
@@ -103,11 +104,16 @@ def mixture(partners: list[Environment]) -> StateRecord:
     """Their direct sum, in which a rare wall leads from each into any other."""
     bond, count = max(one.layout.bond for one in partners), len(partners)
     layout = replace(partners[0].layout, bond=bond)
+    layout = layout.with_cuts([bond] * layout.stride) if layout.is_cell else layout
     tensors = [enlarge(one.correlator, one.layout, layout) for one in partners]
-    stacked = torch.stack(tensors).view(count, *layout.matrix_dimensions)
-    ones = stacked.new_ones(count, count)
+    ones = tensors[0].new_ones(count, count)
     # A unitary keeps the rows orthonormal, and this one favours no partner.
     walls = torch.linalg.matrix_exp(1j * math.sqrt(WALLS) * ones)
-    summed = torch.einsum("gh,hajpq->ajgphq", walls, stacked)
+    if layout.is_cell:
+        stacked = torch.stack(tensors).view(count, layout.stride, bond, layout.levels, bond)
+        summed = torch.einsum("gh,hxpjq->xgpjhq", walls, stacked)
+    else:
+        stacked = torch.stack(tensors).view(count, *layout.matrix_dimensions)
+        summed = torch.einsum("gh,hajpq->ajgphq", walls, stacked)
     layout = replace(layout, bond=count * bond)
     return StateRecord(layout, summed.reshape(layout.dimensions))

@@ -18,8 +18,9 @@ from torchcps.engines.memory import require_memory
 from torchcps.errors import InputError, warn, whole_number
 from torchcps.linalg.devices import Device, resolve_device
 from torchcps.models.frame import Basis, Frame
-from torchcps.models.layout import Layout
+from torchcps.models.layout import Layout, wants_a_cell
 from torchcps.models.operator import Hamiltonian, Operator, as_hamiltonian, size
+from torchcps.models.tails import is_infinite, reaches_far, shortened
 from torchcps.states.arguments import read_numbers
 from torchcps.states.cps import CPS
 from torchcps.states.measure.observables import Observe
@@ -75,7 +76,7 @@ def plan_cooling(
         raise InputError("A budget limits how a state grows. With a shape, give an accuracy too.")
     basis = options.basis
     if basis in (None, "auto"):
-        basis = "z" if system.site else strongest_axis(terms)
+        basis = "z" if system.site else strongest_axis(shortened(terms))
     assert basis is not None
     frame = Frame.of(system, basis).purified()
 
@@ -86,6 +87,12 @@ def plan_cooling(
     bond = 1 if automatic and options.bond is None else options.bond
     given = Layout.read(options.overlap, stride if width == 1 else width, stride, bond, frame)
     first = replace(given, bond=1, width=given.stride if automatic else given.width)
+    if (
+        first.blocks == 1
+        and (automatic or is_infinite(terms))
+        and wants_a_cell(first, hamiltonian.cell, reaches_far(terms))
+    ):
+        first = first.as_cell()
     require_memory(first, "state", device)
     passed = by_name(QuenchOptions, vars(options))
     if automatic:

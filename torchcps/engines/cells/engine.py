@@ -26,21 +26,24 @@ def plain_gradient(state: CellEnvironment, mpo: MPO, rights: list[Array]) -> Ten
     return flattened(parts)
 
 
+def tangent_point(state: CellEnvironment, mpo: MPO, solver: SolverState) -> Point:
+    with blas_threads(state.layout.bond):
+        rights = right_environments(state, mpo, solver.h_right)
+        tangent = state.natural(plain_gradient(state, mpo, rights.by_site))
+    # A failed trial step must not poison the next warm start.
+    solver = SolverState(
+        density=state.density.nan_to_num(1 / len(state.density)),
+        h_right=rights.ended.nan_to_num(0, 0, 0),
+        accuracy=solver.accuracy,
+        evaluations=solver.evaluations + 1,
+        iterations=solver.iterations + state.solver.iterations + rights.iterations,
+    )
+    return Point(state.bare(), tangent, float(rights.energy) / state.layout.stride, solver)
+
+
 class CellEngine(Engine):
     def at(self, environment: Environment, time: float | None, solver: SolverState) -> Point:
-        environment, mpo = cell(environment), self.schedule.mpo(time)
-        with blas_threads(self.layout.bond):
-            rights = right_environments(environment, mpo, solver.h_right)
-            tangent = environment.natural(plain_gradient(environment, mpo, rights.by_site))
-        # A failed trial step must not poison the next warm start.
-        solver = SolverState(
-            density=environment.density.nan_to_num(1 / len(environment.density)),
-            h_right=rights.ended.nan_to_num(0, 0, 0),
-            accuracy=solver.accuracy,
-            evaluations=solver.evaluations + 1,
-            iterations=solver.iterations + environment.solver.iterations + rights.iterations,
-        )
-        return Point(environment.bare(), tangent, float(rights.energy) / self.layout.stride, solver)
+        return tangent_point(cell(environment), self.schedule.mpo(time), solver)
 
     def edges(self, time: float | None) -> int:
         return self.schedule.mpo(time).width

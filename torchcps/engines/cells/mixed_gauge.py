@@ -1,5 +1,6 @@
 """The mixed gauge of a cell, in which nothing is divided by a small weight."""
 
+import math
 from typing import NamedTuple
 
 from torchcps.engines.cells.contractions import left_orthonormal, times_left
@@ -8,6 +9,8 @@ from torchcps.engines.environment.cell import CellEnvironment
 from torchcps.engines.mpo import MPO
 from torchcps.linalg import arrays
 from torchcps.linalg.arrays import Array, dagger
+
+REFINING_SITES, CLOSED = 100, 1e-13
 
 
 class MixedGauge(NamedTuple):
@@ -22,15 +25,21 @@ class MixedGauge(NamedTuple):
         return Half(self.lefts, mpo.like(centre), identity, outgoing, accuracy)
 
 
-def mixed_gauge(state: CellEnvironment) -> MixedGauge:
-    """For a state whose first cut is in its Schmidt basis. Gram-Schmidt then closes the ring."""
+def mixed_gauge(state: CellEnvironment, refined: bool = False) -> MixedGauge:
+    """For a state whose first cut is in its Schmidt basis. Gram-Schmidt then closes the ring.
+
+    √ρ has only half the digits of ρ. Going round the ring again restores them, if it is `refined`.
+    """
     values = state.densities[0].diagonal().real.clip(0, None) ** 0.5
     centre = arrays.identity(len(values), state.tensors[0]) * values
-    lefts, centres = [], []
-    for tensor in state.tensors:
-        centres.append(centre)
-        left, centre = left_orthonormal(times_left(centre, tensor))
-        lefts.append(left)
+    for _ in range(math.ceil(REFINING_SITES / state.layout.stride) + 1 if refined else 1):
+        lefts, centres = [], []
+        for tensor in state.tensors:
+            centres.append(centre)
+            left, centre = left_orthonormal(times_left(centre, tensor))
+            lefts.append(left)
+        if arrays.norm(centre - centres[0]) < CLOSED:
+            break
     return MixedGauge(lefts, centres)
 
 

@@ -16,9 +16,8 @@ from torchcps.models.spins import site_basis, snap
 from torchcps.models.tails import ratio_of
 from torchcps.models.terms import Terms
 
-FORGOTTEN = (
-    1e-15  # what is left of a generic vector, times the share of the couplings still to come
-)
+CHECK_EVERY = 16  # sites
+FORGOTTEN = 1e-13  # what is left of a correlation, times the share of the couplings to come
 MOST_DISTANCE = 10**6
 
 

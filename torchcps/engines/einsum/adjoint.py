@@ -11,12 +11,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchcps.engines.adjoint import DAMPING, Adjoint, Pulled
+from torchcps.engines.adjoint import DAMPING, StagedAdjoint
 from torchcps.engines.einsum.engine import EinsumEngine
 from torchcps.engines.einsum.kernels import STACKED_ENTRIES
 from torchcps.engines.einsum.sweep import Vectors, accumulate
-from torchcps.engines.engine import Point
-from torchcps.engines.environment import Environment, normalise
+from torchcps.engines.engine import Point, SolverState
+from torchcps.engines.environment import Environment
 from torchcps.engines.environment.bonded import REGULARISATION, BondedEnvironment
 from torchcps.engines.environment.matrices import (
     by_target,
@@ -32,61 +32,31 @@ from torchcps.engines.environment.transfer import Rescaled
 from torchcps.engines.graph import END, START, Edge, Graph, build_graph, shift_sites
 from torchcps.engines.schedule import Tabulated
 from torchcps.linalg.buffers import slices
-from torchcps.linalg.runge_kutta import Tableau, combine
 from torchcps.models.flips import Flips
 from torchcps.models.layout import Layout
 
 
-class EinsumAdjoint(Adjoint):
+class EinsumAdjoint(StagedAdjoint):
     def __init__(self, parts: list[Flips], layout: Layout, like: Tensor) -> None:
-        super().__init__(parts, layout, like)
+        self.layout = layout
         self.schedule = Tabulated(parts, layout.frame, layout.stride)
         self.engine = EinsumEngine(self.schedule, layout, like, "auto")
         self.graphs = [build_graph(part or {(): 0j}, layout, like.device) for part in parts]
 
-    def step_back(
-        self, tableau: Tableau, point: Point, weights: np.ndarray, turn: float, costate: Tensor
-    ) -> Pulled:
-        self.schedule.rows = weights
-        start, points, tensors = point.correlator, [point], [point.correlator]
-        rows = [*tableau.rows, tableau.weights]
-        for stage, row in enumerate(rows, 1):
-            tensors.append(start + combine([p.tangent for p in points], row, 1j * turn))
-            if stage < len(rows):
-                points.append(self.engine.evaluate(tensors[-1], stage, points[-1].solver))
+    def stage(self, tensor: Tensor, weights: np.ndarray, solver: SolverState) -> Point:
+        self.schedule.rows = weights[None]
+        return self.engine.evaluate(tensor, 0, solver)
 
-        last = tensors.pop()
-        pulled = [before_normalising(self.layout, last, normalise(self.layout, last), costate)]
-        slopes = np.zeros_like(weights)
-        for stage in reversed(range(len(rows))):
-            column = [row[stage] for row in reversed(rows[stage:])]
-            here = points.pop()
-            duals = _Duals(here.environment.bare(), here.tangent, here.solver.h_right)
-            gradient, slopes[stage] = duals.pull_back(
-                self.graphs, weights[stage].tolist(), combine(pulled, column, -1j * turn), 0.0
-            )
-            pulled.append(before_normalising(self.layout, tensors.pop(), here.correlator, gradient))
-        return Pulled(sum(pulled[1:], pulled[0]), slopes)
+    def pull_back(
+        self, point: Point, weights: np.ndarray, costate: Tensor
+    ) -> tuple[Tensor, np.ndarray]:
+        duals = _Duals(point.environment.bare(), point.tangent, point.solver.h_right)
+        return duals.pull_back(self.graphs, weights.tolist(), costate, 0.0)
 
     def gradient_of_mean(self, environment: Environment, weights: np.ndarray) -> Tensor:
         zero = torch.zeros_like(environment.correlator)
         duals = _Duals(environment.refined(), zero, torch.zeros_like(environment.density))
         return duals.pull_back(self.graphs, weights.tolist(), zero, 1.0)[0]
-
-
-def before_normalising(
-    layout: Layout, tensor: Tensor, correlator: Tensor, costate: Tensor
-) -> Tensor:
-    """From a gradient in C to that in the tensor L C, whose rows were made orthonormal."""
-    shape = layout.matrix_dimensions
-    tensor, correlator, costate = (x.reshape(shape) for x in (tensor, correlator, costate))
-    along, lower = row_overlaps(correlator, costate), row_overlaps(correlator, tensor)
-    if layout.bond == 1:
-        pulled = (costate - times_source(along.real, correlator)) / lower.real.unsqueeze(1)
-    else:
-        across = costate - times_source(hermitian_part(along.tril() + along.tril(-1)), correlator)
-        pulled = torch.linalg.solve_triangular(lower.mH.unsqueeze(1), across, upper=True)
-    return pulled.reshape(layout.dimensions).contiguous()
 
 
 class _Duals:

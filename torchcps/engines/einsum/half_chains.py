@@ -1,5 +1,6 @@
 """The states on one side of a plaquette, with H between them: the environments of DMRG."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 from functools import cached_property
 
@@ -48,7 +49,7 @@ class LeftHalf:
 
     def __init__(self, graph: Graph, tensor: Tensor, bond: Tensor, at_nodes: Vectors) -> None:
         self.graph, self.tensor, self.bond, self.at_nodes = graph, tensor, bond, at_nodes
-        self.states, self.bra = tensor.shape[-1], MatrixBra(tensor)
+        self.layout, self.states, self.bra = graph.layout, tensor.shape[-1], MatrixBra(tensor)
         self.kets = [edge.apply(tensor, graph.layout.levels) for edge in graph.edges]
 
     @cached_property
@@ -64,10 +65,10 @@ class LeftHalf:
         columns, own = matrices.columns(tensor), matrices.columns(self.tensor)
         return columns - own @ (own.mH @ columns)
 
-    def grown(self, wanted: Tensor, most: int) -> "LeftHalf":
+    def grown(self, wanted: Sequence[Tensor], most: int) -> "LeftHalf":
         """With up to `most` more states, along the columns of `wanted` that matter."""
         own = matrices.columns(self.tensor)
-        directions, sizes, _ = torch.linalg.svd(wanted, full_matrices=False)
+        directions, sizes, _ = torch.linalg.svd(torch.cat(list(wanted), 2), full_matrices=False)
         count = int((sizes >= WANTED * sizes.max()).sum(1).max())
         count = min(count, most, own.shape[1] - self.states)
         return self._after(torch.cat([own, directions[..., :count]], 2))

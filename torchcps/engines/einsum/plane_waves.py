@@ -10,18 +10,18 @@ the momentum for each.
 import cmath
 import math
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
-from torchcps.engines.einsum.half_chains import Background, LeftHalf
+from torchcps.engines.einsum.half_chains import Background, LeftHalf, padded
 from torchcps.engines.einsum.sweep import Vectors, accumulate
 from torchcps.engines.environment import matrices
 from torchcps.engines.environment.bonded import BondedEnvironment
 from torchcps.engines.environment.matrices import times_source, times_target
 from torchcps.engines.environment.solver import iteration_limit
-from torchcps.engines.environment.transfer import MatrixTransfer
+from torchcps.engines.environment.transfer import MatrixTransfer, Transfer
 from torchcps.engines.graph import END, START, Graph, build_graph, run_of
 from torchcps.errors import ConvergenceError
 from torchcps.linalg.bicgstab import bicgstab
@@ -36,7 +36,7 @@ class GeometricSum:
 
     def __init__(
         self,
-        transfer: MatrixTransfer,
+        transfer: Transfer,
         left: bool,
         phase: complex,
         fixed_point: tuple[Tensor, Tensor] | None,
@@ -78,14 +78,14 @@ class Residual(NamedTuple):
     """The norm of (H − E) on a wave, and columns that show which states A_L lacks for it."""
 
     norm: float
-    wanted: Tensor
+    wanted: Any
 
 
 class PlaneWaves:
     """H − E at one momentum p, between the left half of one state and the right half of another.
 
     B is a flat vector, and `accuracy` is that of the solves. `left` may replace the left half by
-    one with more states. `products` counts the uses of H.
+    one with more states.
     """
 
     def __init__(
@@ -105,7 +105,7 @@ class PlaneWaves:
         self.dimension = self.size - self.size // self.layout.block
         self.offset = (before.offset + after.offset) / 2
         self.phase = cmath.exp(1j * momentum)
-        self.products = 0
+        self.like, self.edges = right.tensor, len(self.graph.edges)
         self._later = {node: right.outside(half) for node, half in right.opened.items()}
 
         # In one state A_L c = c A_R, so c is the fixed point between the two gauges.
@@ -121,6 +121,10 @@ class PlaneWaves:
 
     def with_left(self, left: LeftHalf) -> "PlaneWaves":
         return PlaneWaves(self.before, self.after, self.momentum, self.accuracy, left)
+
+    def embedded(self, smaller: "PlaneWaves", vector: Tensor) -> Tensor:
+        """A vector of a space with fewer states on the left."""
+        return padded(vector.view(smaller.shape), self.left.states).view(-1)
 
     def project(self, vector: Tensor) -> Tensor:
         return self.right.outside(vector.view(self.shape)).view(-1)
@@ -142,7 +146,6 @@ class PlaneWaves:
         """By node: all with the ket's B on the left, before and after the bra closes it, and all
         with B on the right, where the bra's B is to stand.
         """
-        self.products += 1
         left, right, levels = self.left, self.right, self.layout.levels
         kets = [edge.apply(tensor, levels) for edge in self.graph.edges]
         square = (-1, left.states, right.states)

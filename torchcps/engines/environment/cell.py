@@ -67,13 +67,13 @@ class CellEnvironment(MatrixVectors):
         return flattened([function(*entries) for entries in zip(parts, *more, strict=True)])
 
     @cached_property
-    def _metrics(self) -> list[Array]:
+    def metrics(self) -> list[Array]:
         shift = REGULARISATION * self.accuracy
         return [rho + shift * arrays.identity(len(rho), rho) for rho in self.densities]
 
     @cached_property
     def _inverse_metrics(self) -> list[Array]:
-        return [library(metric).linalg.inv(metric) for metric in self._metrics]
+        return [library(metric).linalg.inv(metric) for metric in self.metrics]
 
     @property
     def has_empty_states(self) -> bool:
@@ -81,7 +81,7 @@ class CellEnvironment(MatrixVectors):
         return smallest < 100 * REGULARISATION * self.accuracy
 
     def weigh(self, vector: Tensor) -> Tensor:
-        return self.by_site(lambda x, metric: times_left(metric, x), vector, self._metrics)
+        return self.by_site(lambda x, metric: times_left(metric, x), vector, self.metrics)
 
     def unweigh(self, vector: Tensor) -> Tensor:
         return self.by_site(

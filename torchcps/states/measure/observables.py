@@ -17,6 +17,7 @@ from torchcps.models.layout import Layout
 from torchcps.models.operator import Operator, as_operator
 from torchcps.models.scalars import at_time
 from torchcps.models.system import System
+from torchcps.models.tails import is_infinite
 from torchcps.states.arguments import read_site
 from torchcps.states.cps import CPS
 from torchcps.states.measure import entanglement, expectation, spectrum
@@ -197,7 +198,7 @@ class Observables:
     def _prepare(self, meter: "Meter") -> None:
         self._meter, self._prepared = meter, {}
         for name, operator in self.operators.items():
-            if not algebra.has_couplings(operator.terms):
+            if not (algebra.has_couplings(operator.terms) or is_infinite(operator.terms)):
                 self._prepared[name] = operator.prepared(meter)
 
     def measure(

@@ -16,11 +16,14 @@ from torchcps.algorithms.evolution.quench import Flows
 from torchcps.algorithms.evolution.real_time import BACKWARDS, FORWARDS, Flow
 from torchcps.algorithms.evolution.trust import ERROR
 from torchcps.algorithms.nudges import WEAK, cancelled_caution, weak_caution
-from torchcps.engines.adjoint import Adjoint
-from torchcps.engines.einsum.adjoint import before_normalising
+from torchcps.engines.adjoint import Adjoint, before_normalising
+from torchcps.engines.cells.adjoint import CellAdjoint
 from torchcps.engines.engine import Point
+from torchcps.engines.environment.cell import cell
+from torchcps.engines.environment.cell_transfer import flattened, site_tensors
 from torchcps.engines.environment.matrices import change_basis
 from torchcps.errors import InputError
+from torchcps.linalg.arrays import like
 from torchcps.linalg.captured import StandIns, has_other_leaves
 from torchcps.linalg.devices import without_autograd
 from torchcps.models.layout import Layout
@@ -147,14 +150,14 @@ class Backward:
         point, engines = earlier.point, self.problem.flow.engines
         costate = _before_growing(point.layout, later.point, self.costates[index])
         if later.turn is not None:
-            costate = change_basis(costate, later.turn.mH)
+            costate = _before_turning(point, later.turn, costate)
         if point.solver.h_right is None:  # the paper's route has no use for it
             point = engines.closed_form(point.layout).evaluate(
                 point.correlator, earlier.time, point.solver
             )
         key = point.layout, weights.keys
         if key not in self._adjoints:
-            self._adjoints = {key: engines.adjoint(self.parts.flips(weights.keys), point.layout)}
+            self._adjoints = {key: self._adjoint(weights.keys, point.layout)}
         turn = FACTORS[index].imag * (later.time - earlier.time)
         with without_autograd(self.quench.device):
             pulled = self._adjoints[key].step_back(
@@ -170,6 +173,12 @@ class Backward:
         self.costates[index] = pulled.costate
         return pulled.slopes
 
+    def _adjoint(self, keys: tuple[Hashable, ...], layout: Layout) -> Adjoint:
+        if layout.is_cell:
+            parts = [self.parts.operators[key] for key in keys]
+            return CellAdjoint(parts, layout, self.problem.schedule.tolerance / self.problem.scale)
+        return self.problem.flow.engines.adjoint(self.parts.flips(keys), layout)
+
     def _ends_in_a_jump(self, earlier: Flow, later: Flow) -> bool:
         return self.problem.leg(earlier.time, later.time).latest < later.time
 
@@ -181,9 +190,24 @@ class Backward:
                 self._add(INITIAL, _before_growing(layout, flows[index].point, costate))
 
 
+def _before_turning(point: Point, turn: Tensor, costate: Tensor) -> Tensor:
+    cuts = point.layout.cuts
+    if not cuts:
+        return change_basis(costate, turn.mH)
+    turns = [
+        one.view(cut, cut).mH
+        for one, cut in zip(turn.split([n**2 for n in cuts]), cuts, strict=True)
+    ]
+    state = cell(point.environment)
+    return state.turned(costate, [like(one, state.tensors[0]) for one in turns])
+
+
 def _before_growing(layout: Layout, grown: Point, costate: Tensor) -> Tensor:
     """The new rows are held fixed, apart from keeping them orthogonal to the old."""
     if grown.layout == layout:
         return costate
     costate = before_normalising(grown.layout, grown.correlator, grown.correlator, costate)
+    if layout.is_cell:
+        pairs = zip(site_tensors(grown.layout, costate), layout.site_shapes, strict=True)
+        return flattened([part[:left, :, :right] for part, (left, _, right) in pairs])
     return costate[..., : layout.bond, : layout.bond].reshape(layout.dimensions)

@@ -94,7 +94,7 @@ def _is_held(quench: AutomaticQuench, nudge: Nudge) -> bool:
 
 def _amplitudes(state: Environment, count: int) -> np.ndarray:
     """Of the states of the bond, from the largest down, with zeros up to `count`."""
-    bond = state.layout.bond
+    bond = state.layout.edge_bond
     weights = torch.linalg.eigvalsh(state.density.view(-1, bond, bond)).sum(0).flip(0).abs()
     return np.pad(weights.sqrt().cpu().numpy(), (0, count - bond))
 

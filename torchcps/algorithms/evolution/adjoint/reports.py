@@ -41,7 +41,7 @@ class Reports:
         self.others = []
         for name in gradients:
             operator = self.observables.operators.get(name)
-            if operator is None or algebra.has_couplings(operator.terms):
+            if operator is None or algebra.has_couplings(operator.terms) or quench.given.is_cell:
                 self.others.append(name)
                 continue
             for phase, share in algebra.hermitian_shares(operator.terms):

@@ -20,6 +20,7 @@ from torchcps.algorithms.couplings import diagonal_reach
 from torchcps.algorithms.evolution.automatic.plan import Goal, Plan
 from torchcps.algorithms.evolution.automatic.shapes import Family, Shape, first_layouts, tolerance
 from torchcps.algorithms.evolution.automatic.start import (
+    as_a_cell_if_cheaper,
     fitting_layout,
     sampled_terms,
     strongest_terms,
@@ -44,9 +45,10 @@ from torchcps.formats.state import StateRecord
 from torchcps.models.flips import per_stride
 from torchcps.models.layout import Layout
 from torchcps.models.operator import Operator
+from torchcps.models.tails import reaches_far, shortened
 from torchcps.models.terms import without_constant
 from torchcps.states.cps import CPS
-from torchcps.states.enlarge import enlarge, require_larger
+from torchcps.states.enlarge import at_bond_of, enlarge, require_larger
 from torchcps.states.measure.entanglement import Tail
 from torchcps.states.measure.observables import Observe, error_column
 
@@ -104,9 +106,12 @@ class AutomaticQuench(BaseQuench):
         self.times = read_times(times, start)
 
         samples = sampled_terms(hamiltonian, layout.system, start, self.times[-1])
-        self.layout = fitting_layout(layout, samples)
         terms = without_constant(strongest_terms(samples))
-        self._flips = per_stride(terms, layout.frame, self.layout.stride)
+        self._regular = self.layout = fitting_layout(layout, samples)
+        if options.width in (None, self.layout.stride):
+            self.layout = as_a_cell_if_cheaper(layout, self.layout, terms)
+        self._terms, self._reaches_far = shortened(terms), reaches_far(terms)
+        self._flips = per_stride(self._terms, layout.frame, self.layout.stride)
         self._edges: dict[int, int] = {}
 
         # One quench in the smallest shape checks the arguments, and surveys a drive for all.
@@ -114,6 +119,7 @@ class AutomaticQuench(BaseQuench):
         probe = self._quench_in(Shape(self.layout, options.tol or tolerance(self.accuracy, layout)))
         self.problem, self.observables = probe.problem, probe.observables
         self.survey = probe.problem.survey
+        self._channels = probe.problem.channels
         self.norms, self.norms_at = probe.norms, probe.norms_at
         self.targets = list(options.targets or self.observables.names)
         columns = [name for name in probe.history.columns if name != "bond"]
@@ -146,12 +152,14 @@ class AutomaticQuench(BaseQuench):
             ]
         )
         families = []
-        reach = diagonal_reach(self._flips)
-        for layout, grows in first_layouts(self.layout, reach, options.width, options.bond):
+        reach = 0 if self._reaches_far else diagonal_reach(self._flips)
+        wide = at_bond_of(self.given, self._regular.fused())
+        for layout, grows in first_layouts(self.layout, wide, reach, options.width, options.bond):
             Layout.read(None, layout.width, layout.stride, layout.bond)
-            if layout.bond < self.layout.bond:
-                raise InputError(f"The state has the bond {self.layout.bond}, which cannot shrink.")
-            require_larger(self.layout, layout)
+            least = at_bond_of(self.given, layout).bond
+            if layout.bond < least:
+                raise InputError(f"The state has the bond {least}, which cannot shrink.")
+            require_larger(self.given, layout)
             tol = options.tol or tolerance(self.accuracy / strongest, layout)
             families.append(Family(Shape(layout, tol), grows))
         fitting = [family for family in families if self._fits(family.first)]
@@ -171,22 +179,24 @@ class AutomaticQuench(BaseQuench):
         return [family for family, cost in zip(families, samples, strict=True) if cost <= most]
 
     def _fits(self, shape: Shape) -> bool:
-        return self.budget.holds(shape.layout, "evolve", self.device)
+        return self.budget.holds(shape.layout, "evolve", self.device, channels=self._channels)
 
     def _price(self, shape: Shape) -> float:
         return self._prices(shape.layout).total(1, USUAL_ITERATIONS)
 
     def _prices(self, layout: Layout) -> Prices:
+        if layout.is_cell:
+            return Prices.of(layout, self._channels)
         if layout.width not in self._edges:
             self._edges[layout.width] = len(build_graph(self._flips, layout, self.device).edges)
         return Prices.of(layout, self._edges[layout.width], in_one_call=True)
 
     def _quench_in(self, shape: Shape) -> Quench:
         options = replace(self.options, bond=shape.layout.bond, tol=shape.tol)
-        first = replace(shape.layout, bond=self.layout.bond)
+        first = at_bond_of(self.given, shape.layout)
         arguments = first, self.device, self.hamiltonian, self.times, self.observe, options
         quench = self.kind(*arguments, self.survey)
-        size = shape.layout.memories * shape.layout.bond
+        size = shape.layout.memories * shape.layout.edge_bond
         quench.tail = Tail(TAIL_SHARE * self.accuracy, math.sqrt(ENTROPY_WORK / SKETCH / size))
         if options.trust_every is None:
             quench.trust.every = math.ceil(quench.trust.every / FINER_TRUST)

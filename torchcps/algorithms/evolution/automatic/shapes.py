@@ -11,6 +11,8 @@ from torchcps.models.layout import Layout
 BOND_FACTOR = 1.5
 FIRST_SIZE = 256  # numbers in C. A smaller state saves nothing, since Python takes its time
 MOST_FIRST_ENTRIES = 2**13
+MOST_WIDE_ENTRIES = 2**24
+FIRST_CELL_BOND = 8
 FAR = 3  # sites, from which shared spins are likelier to win than a bond
 TIGHTER = 0.1
 SMALLEST_TOLERANCE = 1e-13
@@ -58,7 +60,7 @@ def tolerance(accuracy: float, layout: Layout) -> float:
 
 
 def _first_bond(layout: Layout) -> Layout:
-    bond = layout.bond
+    bond = max(layout.bond, FIRST_CELL_BOND) if layout.is_cell else layout.bond
     while replace(layout, bond=bond).size < FIRST_SIZE or bond == 1:
         bond = math.ceil(BOND_FACTOR * bond)
     return replace(layout, bond=bond)
@@ -75,24 +77,29 @@ def _first_width(layout: Layout, reach: int) -> Layout:
 
 
 def first_layouts(
-    start: Layout, reach: int, width: int | None, bond: int | None
+    start: Layout, regular: Layout, reach: int, width: int | None, bond: int | None
 ) -> Iterator[tuple[Layout, str | None]]:
     """For each family, with what it grows. The likeliest comes first. `reach` is that of the
-    diagonal couplings, and `width` and `bond` are what the user fixed.
+    diagonal couplings, and `width` and `bond` are what the user fixed. If `start` is a cell, wider
+    plaquettes begin in the `regular` layout of the same state.
     """
     if width is not None:
-        layout = replace(start, width=width)
+        layout = start if width == start.width else replace(regular, width=width)
         yield (replace(layout, bond=bond), None) if bond else (_first_bond(layout), "bond")
         return
+    may_widen = regular.entries * regular.block <= MOST_WIDE_ENTRIES
+    if start.is_cell and not (reach and may_widen):
+        yield (replace(start, bond=bond), None) if bond else (_first_bond(start), "bond")
+        return
     if bond is not None:
-        layout = replace(start, bond=bond)
+        layout = replace(regular, bond=bond)
         yield _first_width(layout, reach) if bond == 1 else layout, "width"
         return
     is_far = reach >= FAR
     if is_far:
-        yield _first_width(start, reach), "width"
+        yield _first_width(regular, reach), "width"
     yield _first_bond(start), "bond"
     if is_far and start.width < (covering := covering_width(reach + 1, start.stride)):
-        yield _first_bond(replace(start, width=covering)), "bond"
+        yield _first_bond(replace(regular, width=covering)), "bond"
     if reach and not is_far:
-        yield _first_width(start, reach), "width"
+        yield _first_width(regular, reach), "width"

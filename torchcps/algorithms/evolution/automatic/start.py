@@ -13,14 +13,17 @@ from torchcps.formats.state import StateRecord
 from torchcps.models import terms as algebra
 from torchcps.models.flips import require_fit
 from torchcps.models.frame import TWISTS, Basis, Frame
-from torchcps.models.layout import Layout
+from torchcps.models.layout import Layout, can_be_fused, wants_a_cell
 from torchcps.models.operator import Operator, as_hamiltonian
 from torchcps.models.system import System
+from torchcps.models.tails import reaches_far, shortened
 from torchcps.models.terms import Terms
+from torchcps.states.cells import as_a_cell
 from torchcps.states.construction import in_frame
 from torchcps.states.patterns import Pattern, read_pattern
 
 SAMPLED_TIMES = 7
+SMALL_FUSED = 64  # a product state is a cell if one tensor could not even grow to this bond
 
 
 def sampled_terms(
@@ -68,13 +71,16 @@ def product_start(
     """A product state as an MPS of bond 1, in the basis along the strongest couplings."""
     spinors = read_pattern(pattern, system)
     if basis in (None, "auto"):
-        basis = "z" if system.site else strongest_axis(strongest_terms(samples))
+        basis = "z" if system.site else strongest_axis(shortened(strongest_terms(samples)))
     assert basis is not None
     cell, frame = math.lcm(_cell(samples), system.cell), Frame.of(system, basis)
     longest = math.lcm(cell, len(spinors))
     for length in [stride] if stride else range(cell, longest + 1, cell):
-        for twist in (None, *TWISTS) if length % 2 else (None,):
+        may_twist = length % 2 and can_be_fused(length, frame.levels, SMALL_FUSED)
+        for twist in (None, *TWISTS) if may_twist else (None,):
             layout = Layout(length, length, 1, replace(frame, twist=twist))
+            if not can_be_fused(length, frame.levels, SMALL_FUSED):
+                layout = layout.as_cell()
             if (state := in_frame(spinors, layout)) and _fits(samples, layout.frame, length):
                 return replace(state, uncertainty=0.0)
     raise InputError(
@@ -90,3 +96,11 @@ def fitting_layout(layout: Layout, samples: Sequence[Terms]) -> Layout:
         stride *= 2
     blocks = 1 + math.ceil((layout.width - layout.stride) / stride)
     return replace(layout, width=blocks * stride, stride=stride)
+
+
+def as_a_cell_if_cheaper(given: Layout, fitting: Layout, terms: Terms) -> Layout:
+    """`fitting` holds the `given` state, and can follow these terms."""
+    cell = math.lcm(algebra.cell_of(terms), given.system.cell)
+    if fitting.is_cell or wants_a_cell(fitting, cell, reaches_far(terms)):
+        return as_a_cell(given, fitting.period)
+    return fitting

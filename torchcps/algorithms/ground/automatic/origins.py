@@ -13,7 +13,7 @@ from torchcps.algorithms.ground.plans import noisy_state
 from torchcps.algorithms.ground.problem import Problem
 from torchcps.errors import InputError
 from torchcps.formats.state import StateRecord
-from torchcps.models.layout import SMALL_BLOCK, Layout
+from torchcps.models.layout import SMALL_BLOCK, Layout, wants_a_cell
 from torchcps.models.operator import Hamiltonian, Operator, as_hamiltonian
 from torchcps.models.tails import shortened
 from torchcps.states.cells import as_a_cell
@@ -21,7 +21,6 @@ from torchcps.states.construction import kick, make_generator
 from torchcps.states.enlarge import enlarge
 
 MAX_RIVALS = 4
-SMALL_CELL = 16  # configurations
 LONGEST_RIVAL = 12  # sites, or two cells of H
 MAX_FIRST_ENTRIES = 2**18
 SAME_GAIN = 2  # the best state gains at least this part of what perturbation theory promises
@@ -143,7 +142,7 @@ def choose_origins(problem: Problem, fixed: Fixed, starts: int | None) -> list[O
         stride = fixed.stride or given.stride
         width = fixed.width or max(given.width, given.width - given.stride + stride)
         layout = given.changed(None, stride * math.ceil(width / stride), stride, None)
-        if problem.reaches_far or (layout.blocks == 1 and layout.block > SMALL_BLOCK):
+        if layout.is_cell or wants_a_cell(layout, problem.frozen.cell, problem.reaches_far):
             layout = as_a_cell(given, math.lcm(stride, given.period))
         own = [Origin(layout, is_initial=True)]
         if (fixed.bond or given.bond) < given.bond:
@@ -169,13 +168,10 @@ def _with_sizes(origin: Origin, fixed: Fixed) -> Origin:
 def _free_origins(problem: Problem, starts: int | None) -> list[Origin]:
     in_frame, cell = problem.in_frame(problem.layout.frame), problem.layout.stride
 
-    # Where H itself has a long cell, sweeps are cheaper than any product of its sites.
-    largest_block = SMALL_CELL if problem.layout.block > SMALL_CELL else SMALL_BLOCK
-
     def narrow(period: int) -> Layout:
         stride = math.lcm(cell, period)
         layout = replace(problem.layout, width=stride, stride=stride, bond=1)
-        if not (problem.reaches_far or layout.block > largest_block):
+        if not wants_a_cell(layout, cell, problem.reaches_far):
             return layout
         return replace(layout, width=layout.period, stride=layout.period).as_cell()
 

@@ -268,10 +268,6 @@ class AutomaticSearch(BaseSearch):
         seeded = [one.energy - one.deficit / 2 for one in standing.checks if one.seeds]
         wants_seeds = len(seeded) < MOST_SEEDINGS and last.energy < min(seeded, default=math.inf)
         account = Account(CHECK_WORK + branch.work, self._is_late)
-        if state.layout.is_cell:
-            check = Check(index, len(branch.rounds), last.energy, 0.0, True, (), 0.0)
-            self._take(replace(standing, checks=(*standing.checks, check)))
-            return
         probe = Probe(
             self.problem, StateRecord(state.layout, state.correlator), last.variance, account
         )

@@ -33,7 +33,7 @@ class CompiledAdjoint(Adjoint):
     """Where a solve fails, torch takes over, since it also has a dense solver."""
 
     def __init__(self, parts: list[Flips], layout: Layout, like: Tensor) -> None:
-        super().__init__(parts, layout, like)
+        self.parts, self.layout, self.like = parts, layout, like.new_empty(0)
         job = self._job = prepare(Job(layout, is_complex=True, passes=0), parts)
         kind = numbers if layout.is_plain else bonds
         job.set(**{name: getattr(kind, name).address for name in PASSES})
