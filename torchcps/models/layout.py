@@ -61,6 +61,10 @@ class Layout:
         return self.cuts[0] if self.cuts else self.bond
 
     @property
+    def least_bond(self) -> int:
+        return min(self.cuts, default=self.bond)
+
+    @property
     def site_shapes(self) -> list[tuple[int, int, int]]:
         following = self.cuts[1:] + self.cuts[:1]
         return [(a, self.levels, b) for a, b in zip(self.cuts, following, strict=True)]

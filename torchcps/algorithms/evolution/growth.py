@@ -41,7 +41,7 @@ class GrowingFlow:
 
     def step(self, flow: Flow, leg: Leg) -> Flow:
         engine = self.engines.of(flow.point.layout)
-        if flow.point.layout.bond < self.bond:
+        if flow.point.layout.least_bond < self.bond:
             moved = self._watched_step(flow, leg)
         else:
             moved = self.method.step(engine, flow, leg)
@@ -52,7 +52,7 @@ class GrowingFlow:
 
     def _large_enough(self, flow: Flow) -> Flow:
         """The same state, with as many new bond states as bring its error below the threshold."""
-        while flow.point.layout.bond < self.bond:
+        while flow.point.layout.least_bond < self.bond:
             error = self.projection_error(flow)
             if error <= self.threshold(flow):
                 return replace(flow, projection_error=error)
@@ -80,7 +80,7 @@ class GrowingFlow:
 
     def _grown(self, flow: Flow) -> Flow:
         point, layout = flow.point, flow.point.layout
-        bond = min(self.bond, math.ceil(GROWTH_FACTOR * layout.bond), most_bond(layout))
+        bond = min(self.bond, math.ceil(GROWTH_FACTOR * layout.least_bond), most_bond(layout))
         engine = self.engines.of(layout)
         larger = engine.expanded(point.environment, flow.time, self.method.scale, bond)
         solver = point.solver.cold(self.method.accuracy(larger.layout))

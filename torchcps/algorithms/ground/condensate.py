@@ -58,7 +58,7 @@ class Species(NamedTuple):
     wave: Wave
 
     def tensors(self, bond: int, next_bond: int) -> tuple[Tensor, Tensor]:
-        """A and B c⁺ for each tensor of a stride. The second leads into the state after the wave."""
+        """A and B c⁺ for each tensor of a stride. The second leads on into the next state."""
         space = self.space
         if isinstance(space, CellWaves):
             lefts, waves = (

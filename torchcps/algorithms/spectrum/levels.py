@@ -102,7 +102,7 @@ class Solver:
                 "The couplings of the operator must repeat as those of H do. For a staggered one, "
                 "give its uniform form, and add π to the momentum."
             )
-        # Above a long cell of H the band is surveyed over its own zone, which is this much narrower.
+        # Above a long cell of H the band is surveyed over its zone, which is this much narrower.
         self.fold = hamiltonian.cell // self.unit if hamiltonian.cell > FOLDED * self.unit else 1
         self._probes = random_probes(layout, self.period) if self.period < layout.period else []
 

@@ -16,6 +16,7 @@ from torchcps.engines.cells.environments import environments
 from torchcps.engines.cells.mixed_gauge import mixed_gauge
 from torchcps.engines.environment.cell import CellEnvironment
 from torchcps.engines.environment.cell_transfer import flattened
+from torchcps.engines.environment.solver import ACCURACY
 from torchcps.engines.mpo import MPO
 from torchcps.linalg import arrays
 from torchcps.linalg.arrays import Array, dagger
@@ -80,7 +81,7 @@ class Sweep:
 
     def __call__(self, state: CellEnvironment, mpo: MPO, rights: list[Array]) -> Swept:
         """There and back, for a state in its Schmidt basis with these right environments."""
-        gauge = mixed_gauge(state)
+        gauge = mixed_gauge(state, refined=state.accuracy <= ACCURACY)
         left = environments(gauge.half(mpo, state.accuracy), state.layout, sites=1).by_site[0]
         left = self._rounded(left)
         rights = [self._rounded(_without_energy(1 * right, mpo.start)) for right in rights]

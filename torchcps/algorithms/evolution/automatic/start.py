@@ -13,7 +13,7 @@ from torchcps.formats.state import StateRecord
 from torchcps.models import terms as algebra
 from torchcps.models.flips import require_fit
 from torchcps.models.frame import TWISTS, Basis, Frame
-from torchcps.models.layout import Layout, can_be_fused, wants_a_cell
+from torchcps.models.layout import Layout, wants_a_cell
 from torchcps.models.operator import Operator, as_hamiltonian
 from torchcps.models.system import System
 from torchcps.models.tails import reaches_far, shortened
@@ -23,7 +23,6 @@ from torchcps.states.construction import in_frame
 from torchcps.states.patterns import Pattern, read_pattern
 
 SAMPLED_TIMES = 7
-SMALL_FUSED = 64  # a product state is a cell if one tensor could not even grow to this bond
 
 
 def sampled_terms(
@@ -76,11 +75,11 @@ def product_start(
     cell, frame = math.lcm(_cell(samples), system.cell), Frame.of(system, basis)
     longest = math.lcm(cell, len(spinors))
     for length in [stride] if stride else range(cell, longest + 1, cell):
-        may_twist = length % 2 and can_be_fused(length, frame.levels, SMALL_FUSED)
-        for twist in (None, *TWISTS) if may_twist else (None,):
-            layout = Layout(length, length, 1, replace(frame, twist=twist))
-            if not can_be_fused(length, frame.levels, SMALL_FUSED):
-                layout = layout.as_cell()
+        straight = Layout(length, length, 1, frame)
+        is_cell = wants_a_cell(straight, cell, reaches_far=False)
+        for twist in (None, *TWISTS) if length % 2 and not is_cell else (None,):
+            layout = replace(straight, frame=replace(frame, twist=twist))
+            layout = layout.as_cell() if is_cell else layout
             if (state := in_frame(spinors, layout)) and _fits(samples, layout.frame, length):
                 return replace(state, uncertainty=0.0)
     raise InputError(

@@ -49,7 +49,7 @@ ERROR_COLUMN = "energy_error"
 
 GRADIENT_SHARE = 0.02  # of the √variance, at which a descent has given what its layout can
 UNSETTLED = 0.1  # the same, at which it was given up too soon to be believed
-UNSETTLED_SWEEP = 0.5  # the gradient of a sweep is that of the state before it
+QUICK_ROUND = 4  # sweeps, whose gains have fallen too fast to hide a creep
 COMPRESSION = 0.03  # of the last √variance, for the singular values that an MPO drops
 USUAL_FALL = 0.2  # of the variance from one round to the next
 CHECK_WORK = 2.0  # the most for a check of stability, beyond the work of its branch
@@ -353,7 +353,11 @@ class AutomaticSearch(BaseSearch):
         is_superposed = is_superposed and holds_two_copies(
             StateRecord(point.layout, point.correlator)
         )
-        energy, unsettled = descent.energy, UNSETTLED_SWEEP if is_spent else UNSETTLED
+        energy = descent.energy
+        is_settled = descent.gradient_norm < max(UNSETTLED * math.sqrt(variance), problem.tol)
+        if is_spent:  # the gradient of a sweep is that of the state before it
+            has_little_left = descent.memory.last_gain < variance * self._slope(attempt.branch)
+            is_settled = descent.steps <= QUICK_ROUND or has_little_left
         if point.layout.is_cell and problem.schedule.mpo().error:
             energy = average(point.environment.refined(), problem.schedule.terms()).item()
         ending = Round(
@@ -364,7 +368,7 @@ class AutomaticSearch(BaseSearch):
             descent.steps,
             self._work_of(attempt),
             is_superposed,
-            is_settled=descent.gradient_norm < max(unsettled * math.sqrt(variance), problem.tol),
+            is_settled,
         )
         return attempt, ending
 

@@ -81,6 +81,8 @@ class Sweeps(Method):
 
     def wants_growth(self, descent: Descent) -> bool:
         memory = descent.memory
+        if memory is None:  # it is freed once a stage has ended
+            return True
         return descent.steps > 1 and memory.last_gain <= self.last_share * memory.gained
 
 

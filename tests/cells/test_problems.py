@@ -1,0 +1,107 @@
+"""Each kind of problem on a long cell, against free fermions."""
+
+import numpy as np
+import pytest
+import torch
+
+import torchcps as tc
+from tests.cells import free
+
+
+def fields(count, seed=0, size=1.5):
+    return np.random.default_rng(seed).uniform(-size, size, count)
+
+
+def chain(values):
+    return tc.Hamiltonian("XX + YY + h*Z", h=values)
+
+
+@pytest.mark.parametrize(("count", "seed"), [(7, 0), (10, 1), (24, 2), (70, 3)])
+def test_a_ground_state(count, seed):
+    found = tc.ground_state(chain(fields(count, seed)), accuracy=1e-5)
+    energy, profile = free.ground(fields(count, seed))
+    assert found.state.layout.is_cell and found.converged
+    assert -1e-8 < found.energy - energy < found.energy_error
+    assert found.state.energy(chain(fields(count, seed))).item() == pytest.approx(found.energy)
+    error = np.abs(found.state.profile("Z").detach().numpy()[:count] - profile)
+    assert (error < found.error(lambda state: state.profile("Z")[:count])).all()
+
+
+def test_a_cut_with_no_coupling_keeps_a_small_bond():
+    couplings = [1, 1, 1, 1, 1, 1, 1, 1, 1, 0]
+    found = tc.ground_state(tc.Hamiltonian("J*(XX + YY)", J=couplings), accuracy=1e-9)
+    exact = np.minimum(4 * np.cos(np.pi * np.arange(1, 11) / 11), 0).sum() / 10
+    assert found.energy == pytest.approx(exact, abs=1e-9)
+    assert found.state.layout.cuts[0] < found.state.bond / 3
+
+
+def test_a_given_bond_and_each_method():
+    model, energies = chain(fields(26)), []
+    for method in (None, "lbfgs"):
+        found = tc.ground_state(model, width=1, bond=3, method=method, tol=1e-5, starts=1)
+        assert found.converged and found.state.layout.cuts == (3,) * 26
+        energies.append(found.energy)
+    assert np.abs(np.array(energies) - free.ground(fields(26))[0]).max() < 0.02
+
+
+@pytest.mark.filterwarnings("ignore:The accuracy")
+def test_a_product_eigenstate_just_below_saturation_is_not_taken_for_the_ground_state():
+    values = fields(8, size=0.2)
+    values = values - free.bands(values)[0].min() / 2 - 0.01
+    found, (energy, _) = tc.ground_state(chain(values), budget=6), free.ground(values)
+    assert energy < -values.mean() - 1e-4
+    assert abs(found.energy - energy) < found.energy_error < 5e-3
+
+
+def test_a_quench():
+    times, pattern = [0.2, 0.5], np.arange(12) % 2 == 0
+    path = tc.evolve("neel", chain(fields(12)), times, ["Z@0", "Z@5", "rate", "entropy"])
+    exact = np.array([free.quenched(fields(12), pattern, time) for time in times])
+    assert path.state.layout.is_cell and path.converged
+    for site in (0, 5):
+        assert (np.abs(path[f"Z@{site}"] - exact[:, site]) < path.errors[f"Z@{site}"]).all()
+
+
+def test_a_thermal_state():
+    cooled = tc.thermal(chain(fields(8)), [0.2, 0.5], accuracy=1e-3)
+    exact = [free.thermal_energy(fields(8), beta) for beta in (0.2, 0.5)]
+    assert cooled.state.layout.is_cell
+    assert (np.abs(cooled["energy"] - exact) < cooled.errors["energy"]).all()
+
+
+def test_a_cold_cell_keeps_its_symmetry():
+    cooled = tc.thermal(
+        tc.Hamiltonian("-J*ZZ", J=1 + fields(6, size=0.2)), [25], ["Z"], accuracy=1e-3
+    )
+    assert abs(cooled["Z"][0]) < cooled.errors["Z"][0] < 1e-3
+
+
+@pytest.mark.filterwarnings("ignore:.*continuum")
+def test_a_gap():
+    values = np.where(np.arange(8) % 2, 1.5, -1.5) + fields(8, size=0.3)
+    found = tc.ground_state(chain(values), accuracy=1e-7)
+    spectrum = tc.excitations(found, [0.1], operator="X")
+    exact = np.abs(free.bands(values)[0]).min()
+    assert abs(spectrum.gap - exact) < spectrum.gap_error + 1e-6 and spectrum.gap_error < 1e-2
+
+
+@pytest.mark.filterwarnings("error::RuntimeWarning")
+def test_the_gradient_of_a_ground_state():
+    values = np.where(np.arange(8) % 2, 2.0, -2.0) + fields(8, size=0.3)
+    h = torch.tensor(values, requires_grad=True)
+    tc.ground_state(chain(h), accuracy=1e-6).expect("Z", 0).backward()
+    steps = 1e-5 * np.eye(8)
+    exact = [(free.ground(values + x)[1][0] - free.ground(values - x)[1][0]) / 2e-5 for x in steps]
+    np.testing.assert_allclose(h.grad, exact, atol=5e-4)
+
+
+@pytest.mark.filterwarnings("error::RuntimeWarning")
+def test_the_gradient_of_a_quench():
+    values, pattern = fields(8), np.arange(8) % 2 == 0
+    h = torch.tensor(values, requires_grad=True)
+    tc.evolve("neel", chain(h), [0.4], ["Z@0"], differentiable=True).tensors["Z@0"][0].backward()
+    above, below = (
+        np.array([free.quenched(values + x, pattern, 0.4)[0] for x in step * np.eye(8)])
+        for step in (1e-5, -1e-5)
+    )
+    np.testing.assert_allclose(h.grad, (above - below) / 2e-5, atol=1e-3)
