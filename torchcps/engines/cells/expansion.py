@@ -39,7 +39,6 @@ def expanded(state: CellEnvironment, mpo: MPO, cuts: Sequence[int]) -> StateReco
 
     The cuts grow from right to left, so that a new state can go on into one of the next cut.
     """
-    state = state.diagonalised()[0]
     gauge, mpo = mixed_gauge(state), mpo.like(state.tensors[0])
     lefts = [open_terms(gauge.half(mpo, state.accuracy))]
     for site, isometry in enumerate(gauge.lefts[:-1]):

@@ -26,12 +26,12 @@ class MixedGauge(NamedTuple):
 
 
 def mixed_gauge(state: CellEnvironment, refined: bool = False) -> MixedGauge:
-    """For a state whose first cut is in its Schmidt basis. Gram-Schmidt then closes the ring.
+    """Each centre is the triangle with C† C = ρ, so Gram-Schmidt closes the ring.
 
     √ρ has only half the digits of ρ. Going round the ring again restores them, if it is `refined`.
     """
-    values = state.densities[0].diagonal().real.clip(0, None) ** 0.5
-    centre = arrays.identity(len(values), state.tensors[0]) * values
+    weights, vectors = arrays.falling_eigenpairs(state.densities[0])
+    centre = arrays.positive_qr(weights.clip(0, None)[:, None] ** 0.5 * dagger(vectors))[1]
     for _ in range(math.ceil(REFINING_SITES / state.layout.stride) + 1 if refined else 1):
         lefts, centres = [], []
         for tensor in state.tensors:

@@ -7,6 +7,7 @@ from typing import Any
 from torch import Tensor
 
 from torchcps.algorithms.ground.methods.descent import Descent, Method, Objective
+from torchcps.algorithms.ground.methods.lbfgs import LBFGS
 from torchcps.engines.cells.environments import right_environments
 from torchcps.engines.cells.sweep import Sweep
 from torchcps.engines.engine import Point, SolverState
@@ -32,7 +33,8 @@ class SweepMemory:
 
 @dataclass(frozen=True)
 class Sweeps(Method):
-    """A sweep that raises the energy is taken back, and all later ones solve more deeply.
+    """A sweep that raises the energy is taken back, and all later ones solve more deeply. After
+    `most_retries` L-BFGS goes on, which is slower and cannot rise.
 
     Single precision doubles the speed from `single_bond` on, and resolves a gradient down to
     `single_gradient` of the largest coupling. A sweep that adds less than the `last_share` to the
@@ -42,7 +44,7 @@ class Sweeps(Method):
     single_bond: int = 32
     single_gradient: float = 1e-4
     last_share: float = 0.15
-    most_retries: int = 4
+    most_retries: int = 2
 
     name = "vumps"
     memory_task = "sweeps"
@@ -57,6 +59,11 @@ class Sweeps(Method):
 
     def step(self, objective: Objective, descent: Descent) -> Descent:
         memory, state = descent.memory, cell(descent.point.environment)
+        if not isinstance(memory, SweepMemory):
+            return LBFGS().step(objective, descent)
+        if memory.retries > self.most_retries:
+            fresh = LBFGS().begin(objective, state.correlator, descent.tol, descent.point.solver)
+            return replace(fresh, steps=descent.steps + 1, earlier_steps=descent.earlier_steps)
         is_rough = descent.gradient_norm > self.single_gradient * objective.scale
         is_single = is_rough and state.layout.bond >= self.single_bond and not memory.retries
         deeper = 2**memory.retries
@@ -72,7 +79,6 @@ class Sweeps(Method):
                 descent,
                 point=descent.point.with_solver(point.solver),
                 steps=steps,
-                stalled=memory.retries == self.most_retries,
                 memory=replace(memory, retries=memory.retries + 1),
             )
         memory = SweepMemory(memory.gained + gain, gain, memory.retries, rights)
@@ -81,8 +87,8 @@ class Sweeps(Method):
 
     def wants_growth(self, descent: Descent) -> bool:
         memory = descent.memory
-        if memory is None:  # it is freed once a stage has ended
-            return True
+        if not isinstance(memory, SweepMemory):
+            return memory is None  # it is freed once a stage has ended
         return descent.steps > 1 and memory.last_gain <= self.last_share * memory.gained
 
 
