@@ -75,9 +75,18 @@ def test_input_past_a_limit_is_refused_unread(call, cause):
 
 def test_a_run_that_cannot_afford_one_error_bar_is_refused():
     with pytest.raises(tc.InputError, match="shorten the range"):
-        tc.evolve("+x", "power_law_ising(h=1, alpha=1.5, range=500)", [1], ["X"], budget=1)
+        tc.evolve(
+            "+x",
+            "power_law_ising(h=1, alpha=1.5, range=500)",
+            [1],
+            ["X"],
+            width=8,
+            accuracy=1e-3,
+            budget=1,
+        )
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:The accuracy")
 def test_a_ground_state_too_large_for_the_budget_of_a_quench_is_truncated():
     found = tc.ground_state("-XX - YY - 0.64*Z", accuracy=1e-5, bond=40, budget=20)

@@ -16,6 +16,7 @@ def chain(values):
     return tc.Hamiltonian("XX + YY + h*Z", h=values)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("count", "seed"), [(7, 0), (10, 1), (24, 2), (70, 3)])
 def test_a_ground_state(count, seed):
     found = tc.ground_state(chain(fields(count, seed)), accuracy=1e-5)
@@ -53,6 +54,7 @@ def test_a_product_eigenstate_just_below_saturation_is_not_taken_for_the_ground_
     assert abs(found.energy - energy) < found.energy_error < 5e-3
 
 
+@pytest.mark.slow
 def test_a_quench():
     times, pattern = [0.2, 0.5], np.arange(12) % 2 == 0
     path = tc.evolve("neel", chain(fields(12)), times, ["Z@0", "Z@5", "rate", "entropy"])
@@ -69,6 +71,7 @@ def test_a_thermal_state():
     assert (np.abs(cooled["energy"] - exact) < cooled.errors["energy"]).all()
 
 
+@pytest.mark.slow
 def test_a_cold_cell_keeps_its_symmetry():
     cooled = tc.thermal(
         tc.Hamiltonian("-J*ZZ", J=1 + fields(6, size=0.2)), [25], ["Z"], accuracy=1e-3
@@ -95,6 +98,7 @@ def test_the_gradient_of_a_ground_state():
     np.testing.assert_allclose(h.grad, exact, atol=5e-4)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("error::RuntimeWarning")
 def test_the_gradient_of_a_quench():
     values, pattern = fields(8), np.arange(8) % 2 == 0

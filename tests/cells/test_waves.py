@@ -24,6 +24,7 @@ def dense(waves):
     return basis, basis.conj() @ torch.stack([waves(x) for x in basis], 1)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("momentum", [0.0, 0.9])
 @torch.no_grad()
 def test_levels_and_weights_of_a_cell_with_a_full_inner_bond(momentum):

@@ -44,6 +44,7 @@ def test_unlike_nodes_get_their_own_folders(owner, name, value, tmp_path, monkey
     assert folder() != own and folder().parent == own.parent
 
 
+@pytest.mark.slow
 def test_the_code_for_a_generic_processor_agrees_with_torch():
     script = """
 import torchcps as tc

@@ -156,6 +156,7 @@ def test_an_engine_that_cannot_serve_is_refused(options, cause):
         tc.tangent(tc.CPS.random(overlap=1), "X", **options)
 
 
+@pytest.mark.slow
 def test_workers_that_start_at_once_share_a_cache_outside_the_install(tmp_path):
     """Nothing is written beside the code. A home that cannot hold a folder costs nothing either."""
     package = shutil.copytree(

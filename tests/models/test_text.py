@@ -87,7 +87,7 @@ def test_text_means_what_people_meant(typed, meant):
         ("Z[-900]*Z[900]", "limit of 1000"),
         ("X**17", "limit of 16"),
         ("*".join(f"(X+Y+Z)[{n}]" for n in range(12)), "limit of 20000 terms"),
-        ("[" + "1," * 64 + "2]*X", "limit is 64"),
+        ("[" + "1," * 1024 + "2]*X", "limit is 1024"),
     ],
     ids=lambda value: value[:25],
 )

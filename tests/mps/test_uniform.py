@@ -51,6 +51,7 @@ def test_tenpy_measures_the_same_state(make):
     assert np.abs(psi.norm_test()).max() < 1e-7
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["tdvp", "lbfgs"])
 def test_the_mps_ground_state_equals_tenpys_vumps(method):
     pytest.importorskip("tenpy")

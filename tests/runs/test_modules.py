@@ -160,6 +160,7 @@ assert all(hasattr(tc, name) for name in tc.__all__)
     assert subprocess.run([sys.executable, "-c", program, tmp_path], cwd=ROOT).returncode == 0
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "options", [{"overlap": 1, "basis": "auto", "max_steps": 3}, {"width": 11, "starts": 2}]
 )

@@ -164,6 +164,7 @@ def test_more_steps_run_again_only_the_points_cut_short(result, monkeypatch):
     assert ran == [4] and all(point["converged"] for point in points)
 
 
+@pytest.mark.slow
 def test_local_workers_give_the_same_table_though_one_dies(table, result):
     def kill_one():
         deadline = time.monotonic() + 120
@@ -178,6 +179,7 @@ def test_local_workers_give_the_same_table_though_one_dies(table, result):
     assert Path("scan/table.csv").read_text() == table and killed[0] < 42
 
 
+@pytest.mark.slow
 def test_an_interrupted_scan_resumes(table, result):
     process = launch(*WORDS, "--out", "scan")
     wait_until(lambda: finished("scan") >= 3, process)

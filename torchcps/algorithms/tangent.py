@@ -4,7 +4,6 @@ from typing import Any
 
 import torch
 
-from torchcps.algorithms.options import by_name
 from torchcps.engines.engine import SolverState
 from torchcps.engines.environment import canonical_correlator
 from torchcps.engines.memory import require_memory
@@ -42,7 +41,7 @@ def tangent(
         >>> tc.tangent(eigenstate, "X").abs().max().item() < 1e-14
         True
     """
-    route = by_name(Route, locals())
+    route = Route(gram=gram, precondition=precondition, kernel=kernel, engine=engine)
     layout = require_no_graph(state, "tangent").layout
     hamiltonian = as_hamiltonian(hamiltonian, layout.system)
     hamiltonian.terms_at()  # refuses a drive

@@ -46,9 +46,18 @@ def mps_ground_state(
         >>> f"{tc.mps_ground_state('ising(h=2)', 4).energy:.6f}"
         '-2.127089'
     """
-    options = {name: value for name, value in locals().items() if name != "bond_dimension"}
     cell, bond = as_hamiltonian(hamiltonian).cell, whole_number("bond_dimension", bond_dimension)
-    found = ground_state(width=cell, stride=cell, bond=bond, **options)
+    found = ground_state(
+        hamiltonian,
+        width=cell,
+        stride=cell,
+        bond=bond,
+        method=method,
+        seed=seed,
+        tol=tol,
+        max_steps=max_steps,
+        device=device,
+    )
     state = UniformMPS.from_cps(found.state)
     return MPSGroundState(state, found.energy, found.converged, found.gradient_norm, found.steps)
 

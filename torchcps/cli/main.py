@@ -12,7 +12,6 @@ import warnings
 from collections.abc import Sequence
 from typing import Any, TextIO
 
-from torchcps import __version__
 from torchcps.cli import (
     compare,
     ground,
@@ -32,6 +31,7 @@ from torchcps.errors import ConvergenceError, InputError, StorageError
 from torchcps.runs.commands import LISTENER
 from torchcps.runs.settings import limits
 from torchcps.runs.signals import Interrupted
+from torchcps.version import __version__
 
 # Each module has add_arguments and execute. Its docstring is its help. One whose name can stand
 # under "command" in a result also has summary and cautions.

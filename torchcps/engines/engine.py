@@ -94,7 +94,7 @@ class Point:
         return Point(environment, tangent, self.energy, solver), flattened(turns)
 
 
-class Step(NamedTuple):
+class TimeStep(NamedTuple):
     """The norms of its errors, and the energy at each stage."""
 
     reached: Point
@@ -131,7 +131,7 @@ class Engine(ABC):
         length: float,
         factor: complex,
         latest: float,
-    ) -> Step:
+    ) -> TimeStep:
         """Of dC/dt = factor · T, for a real or imaginary factor. H is not read after `latest`."""
         reached, energies = point, [point.energy]
 
@@ -144,7 +144,7 @@ class Engine(ABC):
         _, errors = embedded_step(
             tableau, slope, time, point.correlator, point.tangent, length, factor
         )
-        return Step(
+        return TimeStep(
             reached, [reached.environment.norm_per_site(error) for error in errors], energies
         )
 
@@ -165,6 +165,10 @@ class Engine(ABC):
     ) -> StateRecord:
         """The same state with a larger bond, along the part of H|ψ⟩ that it misses."""
         return expand_bond(state, self.schedule.flips(time), scale, bond)
+
+    def lost_error(self, time: float | None) -> float:
+        """The part of the projection error that a compressed H causes, and no bond can mend."""
+        return 0.0
 
     def forgets(self, correlator: Tensor) -> bool:
         """Whether a quick test shows that E has no second eigenvalue of modulus 1."""

@@ -126,7 +126,7 @@ class Schedule:
         return weights
 
 
-class Tabulated(Schedule):
+class TabulatedSchedule(Schedule):
     """Given parts, whose weights are the `rows` of a table. A time is the index of a row."""
 
     def __init__(self, parts: list[Flips], frame: Frame, stride: int) -> None:

@@ -8,8 +8,8 @@ from collections.abc import Callable, Mapping
 from importlib import metadata
 from typing import Any
 
-from torchcps import __version__
 from torchcps.errors import InputError
+from torchcps.version import __version__
 
 VERSION = 2  # in which a pulse may be the name of a table. Other files are still written as 1.
 COMMAND = "command"

@@ -36,8 +36,12 @@ def power_law_weight(alpha: Any, k: int) -> Any:
         )
     library: Any = torch if isinstance(alpha, Tensor) else math
     alpha, rate = alpha.real, float(RATES[k])
-    weight = SPACING * rate**alpha / library.exp(library.lgamma(alpha)) / math.expm1(rate)
-    return weight / (1 - library.exp(SPACING * (1 - alpha))) if k == 0 else weight
+    measure = SPACING * rate**alpha / library.exp(library.lgamma(alpha))
+    if k:
+        return measure / math.expm1(rate)
+    # Two geometric series, since 1 / (eˣ − 1) = 1/x − 1/2 this far down.
+    first, second = (1 - library.exp(-SPACING * power) for power in (alpha - 1, alpha))
+    return measure * (1 / (rate * first) - 1 / (2 * second))
 
 
 def decaying(string: String, k: int) -> String:

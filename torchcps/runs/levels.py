@@ -5,8 +5,8 @@ from dataclasses import fields
 import numpy as np
 
 from torchcps.algorithms.budget import Budget
-from torchcps.algorithms.spectrum.excitations import SEARCH_SHARE, Problem
-from torchcps.algorithms.spectrum.levels import Edge, Levels
+from torchcps.algorithms.spectrum.excitations import SEARCH_SHARE, SpectrumProblem
+from torchcps.algorithms.spectrum.levels import ContinuumEdge, Levels
 from torchcps.algorithms.spectrum.result import Spectrum
 from torchcps.formats.results import Point, Result
 from torchcps.linalg.devices import resolve_device
@@ -17,11 +17,11 @@ from torchcps.states.cps import CPS
 _KEYS = tuple(field.name for field in fields(Levels))
 
 
-def problem_of(settings: Settings, state: CPS) -> Problem:
+def problem_of(settings: Settings, state: CPS) -> SpectrumProblem:
     model = inputs.hamiltonians(settings, state).model
     work = (1 - SEARCH_SHARE) * Budget.read(settings.budget, None).work
     state = state.to(resolve_device(settings.device))
-    return Problem(state, model, settings.count, settings.operator, work)
+    return SpectrumProblem(state, model, settings.count, settings.operator, work)
 
 
 def levels_at(settings: Settings, state: CPS) -> Result:
@@ -30,7 +30,7 @@ def levels_at(settings: Settings, state: CPS) -> Result:
     problem, (momentum,) = problem_of(settings, state), settings.vary["momentum"]
     if "edge" in settings.vary:
         asked = len(settings.momenta or ())
-        levels = problem.solved(momentum, Edge(*settings.vary["edge"]), asked)
+        levels = problem.solved(momentum, ContinuumEdge(*settings.vary["edge"]), asked)
     else:
         levels = problem.surveyed(momentum)
     return {key: getattr(levels, key) for key in _KEYS}

@@ -17,6 +17,7 @@ from torchcps.formats.state import StateRecord
 from torchcps.models.layout import Layout
 from torchcps.states import cells
 
+MOST_SHARED_BOND = 4096  # of the MPS that holds overlapping plaquettes
 IDLE = 1e-7  # the weight of a bond state that a search has not quite emptied
 
 
@@ -94,6 +95,11 @@ def cell_environment(state: Environment) -> CellEnvironment:
     traced, layout = state.traced, cells.as_a_cell(state.layout, state.layout.stride)
     if isinstance(traced, CellEnvironment):
         return traced
+    if state.layout.memories > 1 and layout.bond > MOST_SHARED_BOND:
+        raise InputError(
+            f"This needs the state as an MPS, whose bond would be {layout.bond} at {state.layout}. "
+            f"The limit is {MOST_SHARED_BOND}. Use a narrower state."
+        )
     require_memory(layout, "state", traced.correlator.device)
     density = traced.density.to(traced.correlator.dtype).view(-1, *[state.layout.bond] * 2)
     correlator = enlarge(traced.correlator, state.layout, layout)

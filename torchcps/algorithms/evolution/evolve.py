@@ -19,7 +19,6 @@ from torchcps.algorithms.evolution.stepper import BaseQuench
 from torchcps.algorithms.evolution.trajectory import Trajectory
 from torchcps.algorithms.ground.result import GroundState
 from torchcps.algorithms.notebook import run
-from torchcps.algorithms.options import by_name
 from torchcps.engines.schedule import Drive
 from torchcps.errors import warn
 from torchcps.linalg.devices import Device, resolve_device
@@ -89,7 +88,23 @@ def evolve(
         >>> path["X"].round(3)  # cos²(2t)
         array([1.   , 0.681])
     """
-    options = by_name(QuenchOptions, locals())
+    options = QuenchOptions(
+        accuracy=accuracy,
+        budget=budget,
+        max_memory=max_memory,
+        width=width,
+        stride=stride,
+        bond=bond,
+        start=start,
+        tol=tol,
+        integrator=integrator,
+        max_step=max_step,
+        gram=gram,
+        precondition=precondition,
+        engine=engine,
+        trust_every=trust_every,
+        differentiable=differentiable,
+    )
     hamiltonian = read_once(hamiltonian, state)
     first, name = read_initial(state, hamiltonian, times, options, device)
     if not differentiable:

@@ -32,7 +32,8 @@ class GrowingFlow:
     def threshold(self, flow: Flow) -> float:
         threshold = self.relative_threshold * self.method.scale
         # TDVP barely moves states that are still filling. More of them would not cure that error.
-        return threshold * (PATIENCE if flow.point.environment.has_empty_states else 1)
+        threshold *= PATIENCE if flow.point.environment.has_empty_states else 1
+        return math.hypot(threshold, self.engines.of(flow.point.layout).lost_error(flow.time))
 
     def begin(self, initial: StateRecord, time: float) -> Flow:
         engine = self.engines.of(initial.layout)

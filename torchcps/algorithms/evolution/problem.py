@@ -38,7 +38,7 @@ DEFAULT_TOLERANCE = 1e-8
 COMPRESSION = 0.005  # of √tol: far couplings then lose a fifth of what makes a bond grow
 
 
-class Problem:
+class QuenchProblem:
     """`layout` is that of the initial state, and `largest` the one that it may grow to."""
 
     def __init__(

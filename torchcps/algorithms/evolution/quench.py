@@ -25,7 +25,7 @@ from torchcps.algorithms.evolution.error_bars import (
     stepping_error,
 )
 from torchcps.algorithms.evolution.options import QuenchOptions
-from torchcps.algorithms.evolution.problem import Problem
+from torchcps.algorithms.evolution.problem import QuenchProblem
 from torchcps.algorithms.evolution.real_time import Flow
 from torchcps.algorithms.evolution.return_rate import Halves, Rate, ReturnRate
 from torchcps.algorithms.evolution.stepper import BaseQuench
@@ -94,7 +94,7 @@ class Quench(BaseQuench):
         self.observables = self._read_observables(hamiltonian, observe, reserved)
         asked = self.observables.quantities
         measuring = options.trust_every != 0 or "entropy" in asked
-        self.problem = problem = Problem(
+        self.problem = problem = QuenchProblem(
             layout, device, hamiltonian, times, options, measuring, survey
         )
         self.given = layout

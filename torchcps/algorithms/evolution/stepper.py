@@ -9,7 +9,7 @@ from typing import Any, ClassVar
 import numpy as np
 import torch
 
-from torchcps.algorithms.evolution.problem import Problem
+from torchcps.algorithms.evolution.problem import QuenchProblem
 from torchcps.algorithms.evolution.trajectory import Trajectory
 from torchcps.algorithms.evolution.trust import TRUST
 from torchcps.algorithms.history import History
@@ -37,7 +37,7 @@ class BaseQuench(ABC):
     given: Layout
     layout: Layout
     device: torch.device
-    problem: Problem
+    problem: QuenchProblem
     times: list[float]
     observables: Observables
     history: History

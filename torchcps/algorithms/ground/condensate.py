@@ -16,7 +16,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchcps.algorithms.ground.problem import Problem
+from torchcps.algorithms.ground.problem import SearchProblem
 from torchcps.algorithms.spectrum.band import TURN, Band
 from torchcps.algorithms.spectrum.waves import Wave
 from torchcps.engines.cells.plane_waves import CellWaves
@@ -176,7 +176,7 @@ def _counted_by_the_bond(cell: list[Tensor], layout: Layout) -> StateRecord:
     return StateRecord(replace(layout, bond=bond * len(cell)), summed[None])
 
 
-def seeds_of(gas: Gas, problem: Problem, energy: float) -> Iterator[Seed]:
+def seeds_of(gas: Gas, problem: SearchProblem, energy: float) -> Iterator[Seed]:
     """`energy` is that of the unstable state."""
     expected = energy - gas.deficit if gas.has_many_valleys else math.inf
     layout = gas.layout
@@ -200,11 +200,11 @@ def seeds_of(gas: Gas, problem: Problem, energy: float) -> Iterator[Seed]:
             yield Seed(best, mismatch, expected)
 
 
-def _normalised(state: StateRecord, problem: Problem) -> StateRecord:
+def _normalised(state: StateRecord, problem: SearchProblem) -> StateRecord:
     tensor = state.correlator.real if problem.is_real_in(state.layout) else state.correlator
     return replace(state, correlator=normalise(state.layout, tensor.contiguous()))
 
 
-def _energy(state: StateRecord, problem: Problem) -> float:
+def _energy(state: StateRecord, problem: SearchProblem) -> float:
     engine = problem.objective(state.layout).engine
     return engine.evaluate(state.correlator, None, SolverState(accuracy=1e-8)).energy

@@ -3,7 +3,6 @@
 from torchcps.algorithms.ground.options import SearchOptions
 from torchcps.algorithms.ground.outcome import new_search
 from torchcps.algorithms.ground.result import GroundState
-from torchcps.algorithms.options import by_name
 from torchcps.errors import warn
 from torchcps.linalg.devices import Device
 from torchcps.models.frame import Basis
@@ -67,6 +66,26 @@ def ground_state(
         >>> f"{tc.ground_state('-ZZ + 0.5*X', accuracy=1e-9).energy:.7f}"
         '-1.0635444'
     """
-    found = GroundState(new_search(hamiltonian, by_name(SearchOptions, locals())).run(progress))
+    options = SearchOptions(
+        overlap=overlap,
+        width=width,
+        stride=stride,
+        bond=bond,
+        basis=basis,
+        accuracy=accuracy,
+        budget=budget,
+        max_memory=max_memory,
+        method=method,
+        gram=gram,
+        precondition=precondition,
+        engine=engine,
+        starts=starts,
+        seed=seed,
+        tol=tol,
+        max_steps=max_steps,
+        initial=initial,
+        device=device,
+    )
+    found = GroundState(new_search(hamiltonian, options).run(progress))
     warn(*found.warnings)
     return found

@@ -8,7 +8,7 @@ import torch
 from torchcps.algorithms.ground.methods.descent import Descent, Method
 from torchcps.algorithms.ground.methods.lbfgs import LBFGS
 from torchcps.algorithms.ground.methods.sweeps import Sweeps
-from torchcps.algorithms.ground.problem import Problem
+from torchcps.algorithms.ground.problem import SearchProblem
 from torchcps.engines.cells import expansion
 from torchcps.engines.cells.expansion import needed_cuts
 from torchcps.engines.engine import SolverState
@@ -31,7 +31,7 @@ NOISE = 0.02  # beside that step, so that no symmetry of the smaller state is in
 class Growth:
     """The width grows by one stride at a time, and then the bond doubles."""
 
-    problem: Problem
+    problem: SearchProblem
 
     def smallest(self, layout: Layout) -> Layout:
         """Where a fresh start begins. A narrow state could not be trusted to find unknown signs."""
@@ -119,7 +119,9 @@ class Growth:
         return following
 
 
-def with_larger_bond(problem: Problem, state: Environment, bond: int, seed: int) -> StateRecord:
+def with_larger_bond(
+    problem: SearchProblem, state: Environment, bond: int, seed: int
+) -> StateRecord:
     """New bond states. Sweeps fill them by themselves, and else a short step of imaginary time."""
     old = state.layout
     if isinstance(problem.method_for(old), Sweeps):

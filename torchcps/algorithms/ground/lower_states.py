@@ -10,10 +10,10 @@ from typing import NamedTuple
 import torch
 
 from torchcps.algorithms.budget import Account
-from torchcps.algorithms.ground.mean_field import Minimum, close_rivals
+from torchcps.algorithms.ground.mean_field import ProductMinimum, close_rivals
 from torchcps.algorithms.ground.options import SearchOptions
 from torchcps.algorithms.ground.plans import holds_two_copies, minima_in_turn, rivals_of
-from torchcps.algorithms.ground.problem import Problem
+from torchcps.algorithms.ground.problem import SearchProblem
 from torchcps.algorithms.ground.search import Search
 from torchcps.algorithms.ground.stability import Probe, check_stability, may_be_unstable
 from torchcps.cautions import SUPERPOSITION
@@ -52,7 +52,9 @@ def _is_modulated(state: CPS, shift: int) -> bool:
     return bool((first - second).abs().max() > BOND_ORDER)
 
 
-def _probe(problem: Problem, frame: Frame, period: int, minimum: Minimum | None) -> Rival | None:
+def _probe(
+    problem: SearchProblem, frame: Frame, period: int, minimum: ProductMinimum | None
+) -> Rival | None:
     """A short search in the smallest layout of this period. None if that order melts."""
     layout = Layout(2 * period, period, 1, frame)
     if layout.entries > PROBE_ENTRIES or problem.reaches_far:
@@ -108,7 +110,7 @@ def lower_state_cautions(search: Search, energy: float) -> list[str]:
     return [SUPERPOSITION] if may_be_superposed and holds_two_copies(best) else []
 
 
-def _instability(problem: Problem, best: StateRecord) -> list[str]:
+def _instability(problem: SearchProblem, best: StateRecord) -> list[str]:
     """Only a state that is close to an eigenstate can pass for the ground state in this way."""
     size = best.layout.entries * min(best.layout.bond, CHECKED_BOND) ** 2
     if size > CHECKED_SIZE or best.layout.is_cell or not may_be_unstable(problem):
@@ -133,7 +135,7 @@ def _instability(problem: Problem, best: StateRecord) -> list[str]:
     ]
 
 
-def _advice(problem: Problem, energy: float, period: int) -> str:
+def _advice(problem: SearchProblem, energy: float, period: int) -> str:
     stride = problem.layout.stride
     if stride % period:
         remedy = (

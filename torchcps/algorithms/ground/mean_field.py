@@ -29,7 +29,7 @@ ALIKE = 0.02  # the difference in the means of two sites that are taken for the 
 
 
 @dataclass(frozen=True)
-class Minimum:
+class ProductMinimum:
     """A product state in the working frame. `spinors` has a row for each site of its period.
 
     `gain` is a generous guess at how far correlations can lower its energy, and energies within
@@ -244,14 +244,14 @@ def _shortest_period(spinors: np.ndarray, cell: int) -> np.ndarray:
     return spinors
 
 
-def product_minima(terms: Terms, frame: Frame, stride: int) -> list[Minimum]:
+def product_minima(terms: Terms, frame: Frame, stride: int) -> list[ProductMinimum]:
     """Local minima of the energy per site, from the lowest up. `terms` hold no constant.
 
     The periods are those that divide the stride, and all others that the range of H suggests.
     Among equal energies a short period comes first, and order that points up.
     """
     if not terms:
-        return [Minimum(np.eye(frame.levels, dtype=complex)[:1], 0.0, 0.0, 0.0, np.zeros(1))]
+        return [ProductMinimum(np.eye(frame.levels, dtype=complex)[:1], 0.0, 0.0, 0.0, np.zeros(1))]
     table, rng = _Table(terms, frame), np.random.default_rng(0)
     longest = min(max(2 * table.offsets.max() + 2, frame.levels, 2 * table.cell), LONGEST_PERIOD)
     if frame.lattice and frame.lattice.boundary != HELIX:
@@ -278,15 +278,15 @@ def product_minima(terms: Terms, frame: Frame, stride: int) -> list[Minimum]:
         if settled[n] or energies[n] == energies[batch.periods == len(cell)].min():
             shortest = _shortest_period(cell, table.cell)
             minima.append(
-                Minimum(shortest, float(energies[n]), float(gains[n]), margin, signatures[n])
+                ProductMinimum(shortest, float(energies[n]), float(gains[n]), margin, signatures[n])
             )
     lowest = min(minimum.energy for minimum in minima) + 10 * SETTLED**2 * table.competing
     return sorted(minima, key=lambda minimum: max(minimum.energy, lowest))
 
 
-def close_rivals(minima: list[Minimum], energy: float) -> list[Minimum]:
+def close_rivals(minima: list[ProductMinimum], energy: float) -> list[ProductMinimum]:
     """The minima that correlations may bring below `energy`, without symmetry partners."""
-    rivals: list[Minimum] = []
+    rivals: list[ProductMinimum] = []
     for minimum in minima:
         known = any(
             np.abs(minimum.signature - other.signature).max() < ALIKE

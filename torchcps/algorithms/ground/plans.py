@@ -7,10 +7,10 @@ import numpy as np
 import torch
 
 from torchcps.algorithms.ground.growth import Growth
-from torchcps.algorithms.ground.mean_field import Minimum, close_rivals, random_spinors
-from torchcps.algorithms.ground.problem import InFrame, Problem
+from torchcps.algorithms.ground.mean_field import ProductMinimum, close_rivals, random_spinors
+from torchcps.algorithms.ground.problem import InFrame, SearchProblem
 from torchcps.algorithms.ground.signs import Signs
-from torchcps.algorithms.ground.starts import Plan, Progress
+from torchcps.algorithms.ground.starts import Progress, StartPlan
 from torchcps.cautions import is_superposition
 from torchcps.engines.environment import environment_of, normalise
 from torchcps.errors import ConvergenceError, whole_number
@@ -29,7 +29,7 @@ def _generator(seed: int) -> torch.Generator:
     return torch.Generator("cpu").manual_seed(seed)
 
 
-def _far_from_the_best(minima: list[Minimum]) -> Minimum | None:
+def _far_from_the_best(minima: list[ProductMinimum]) -> ProductMinimum | None:
     """The lowest state unlike the first. In a turned basis its mirror image is a new branch."""
     best = minima[0].spinors
     for minimum in minima:
@@ -40,14 +40,14 @@ def _far_from_the_best(minima: list[Minimum]) -> Minimum | None:
     return None
 
 
-def rivals_of(in_frame: InFrame, progress: Progress) -> list[Minimum]:
+def rivals_of(in_frame: InFrame, progress: Progress) -> list[ProductMinimum]:
     """The product states that may still end below the first start."""
     if not progress.finished:
         return []
     return close_rivals(in_frame.fitting_minima, progress.finished[0].energy)[1 : 1 + MAX_RIVALS]
 
 
-def minima_in_turn(in_frame: InFrame, rivals: list[Minimum]) -> list[Minimum]:
+def minima_in_turn(in_frame: InFrame, rivals: list[ProductMinimum]) -> list[ProductMinimum]:
     """Where the first starts begin. Later ones are random."""
     far = _far_from_the_best(in_frame.fitting_minima)
     is_new = far is not None and not any(far is rival for rival in rivals)
@@ -55,7 +55,7 @@ def minima_in_turn(in_frame: InFrame, rivals: list[Minimum]) -> list[Minimum]:
 
 
 def noisy_product(
-    growth: Growth, frame: Frame, turn: int, rivals: list[Minimum], seed: int
+    growth: Growth, frame: Frame, turn: int, rivals: list[ProductMinimum], seed: int
 ) -> StateRecord:
     """Being polarised, it falls into one ordered state and not into a superposition of two."""
     in_frame = growth.problem.in_frame(frame)
@@ -114,7 +114,7 @@ class FromProducts:
 class FromInitial:
     """The first start is the given state, barely disturbed. Later ones are disturbed more."""
 
-    problem: Problem
+    problem: SearchProblem
     count: int
 
     def next_start(self, progress: Progress, seed: int) -> StateRecord | None:
@@ -167,7 +167,7 @@ def holds_two_copies(state: StateRecord) -> bool:
 class WithRepair:
     """If a plan ends in two copies of a smaller state, one more start grows from a single state."""
 
-    plan: Plan
+    plan: StartPlan
     growth: Growth
 
     def next_start(self, progress: Progress, seed: int) -> StateRecord | None:
@@ -184,10 +184,10 @@ class WithRepair:
         return noisy_product(self.growth, best.layout.frame, 0, [], seed)
 
 
-def choose_plan(growth: Growth, starts: int | None) -> Plan:
+def choose_plan(growth: Growth, starts: int | None) -> StartPlan:
     problem = growth.problem
     count = _default_starts(problem) if starts is None else whole_number("starts", starts)
-    plan: Plan = FromProducts(growth, count, follows_rivals=starts is None)
+    plan: StartPlan = FromProducts(growth, count, follows_rivals=starts is None)
     if problem.initial is not None:
         plan = FromInitial(problem, count)
     if problem.searches_basis:
@@ -195,7 +195,7 @@ def choose_plan(growth: Growth, starts: int | None) -> Plan:
     return WithRepair(plan, growth) if problem.layout.bond > 1 else plan
 
 
-def _default_starts(problem: Problem) -> int:
+def _default_starts(problem: SearchProblem) -> int:
     """Local minima are common where signs must be found or the basis is turned.
 
     At small sizes they are cheap to avoid.

@@ -5,7 +5,7 @@ from functools import cached_property
 
 import torch
 
-from torchcps.algorithms.ground.mean_field import Minimum, product_minima
+from torchcps.algorithms.ground.mean_field import ProductMinimum, product_minima
 from torchcps.algorithms.ground.methods.descent import Method, Objective
 from torchcps.algorithms.ground.methods.fallback import GuardedVUMPS
 from torchcps.algorithms.ground.methods.imaginary_time import ImaginaryTime
@@ -67,15 +67,15 @@ class InFrame:
         return positive_signs(self.flips, self.layout)
 
     @cached_property
-    def minima(self) -> list[Minimum]:
+    def minima(self) -> list[ProductMinimum]:
         return product_minima(self.terms, self.layout.frame, self.layout.stride)
 
     @cached_property
-    def fitting_minima(self) -> list[Minimum]:
+    def fitting_minima(self) -> list[ProductMinimum]:
         return [minimum for minimum in self.minima if self.layout.stride % minimum.period == 0]
 
 
-class Problem:
+class SearchProblem:
     """`layout` is the one to end in. `frozen` is H with its couplings as they are now.
 
     A search leaves the `constant` of H out of all its energies.

@@ -11,7 +11,7 @@ from torchcps.algorithms.ground.growth import Growth
 from torchcps.algorithms.ground.methods.descent import Descent
 from torchcps.algorithms.ground.options import SearchOptions
 from torchcps.algorithms.ground.plans import choose_plan
-from torchcps.algorithms.ground.problem import Problem
+from torchcps.algorithms.ground.problem import SearchProblem
 from torchcps.algorithms.ground.starts import Progress, SeveralStarts
 from torchcps.algorithms.history import History, Row, Table
 from torchcps.algorithms.identity import identity_of, require_same_state
@@ -51,7 +51,7 @@ def read_seed(seed: int | None) -> int:
 class BaseSearch(ABC):
     """`observe` names what to record every few steps. `layout` is the one that is known ahead."""
 
-    def __init__(self, problem: Problem, observe: Observe, more_columns: list[str]) -> None:
+    def __init__(self, problem: SearchProblem, observe: Observe, more_columns: list[str]) -> None:
         self.problem, self.layout, self.device = problem, problem.layout, problem.device
         columns = [*COLUMNS, *more_columns]
         self.observables = Observables(observe, self.layout.system, columns, evolving=False)
@@ -148,7 +148,7 @@ class Search(BaseSearch):
     def __init__(
         self, hamiltonian: Operator | str, options: SearchOptions, observe: Observe = ()
     ) -> None:
-        problem = Problem(hamiltonian, options)
+        problem = SearchProblem(hamiltonian, options)
         layout = problem.layout
         problem.require_memory(layout, measuring=bool(observe))
         super().__init__(problem, observe, ["bond"] if layout.bond > 1 else [])

@@ -12,7 +12,7 @@ import numpy as np
 
 from torchcps.algorithms.budget import Account
 from torchcps.algorithms.ground.condensate import ZONE, Gas, Seed, Species, seeds_of
-from torchcps.algorithms.ground.problem import Problem
+from torchcps.algorithms.ground.problem import SearchProblem
 from torchcps.algorithms.ground.signs import connects_all
 from torchcps.algorithms.spectrum.band import TURN, Band, survey_momenta, survey_size
 from torchcps.algorithms.spectrum.true_period import in_true_period
@@ -119,7 +119,7 @@ class Probe:
     """The excitations of one state, whose variance limits how well they can be known."""
 
     def __init__(
-        self, problem: Problem, state: StateRecord, variance: float, account: Account
+        self, problem: SearchProblem, state: StateRecord, variance: float, account: Account
     ) -> None:
         self.problem, self.is_real, self.scale = problem, problem.is_real, problem.scale
         self.state = CPS.from_record(state).to(problem.device)
@@ -160,7 +160,7 @@ class Probe:
                 yield [Excited(a, b, self, self.is_real, a.left) for a, b in ways]
 
 
-def may_be_unstable(problem: Problem) -> bool:
+def may_be_unstable(problem: SearchProblem) -> bool:
     in_frame = problem.in_frame(problem.layout.frame)
     return in_frame.signs is None or not connects_all(in_frame.flips, problem.layout)
 

@@ -60,7 +60,7 @@ class Progress:
         return self.descent.point.solver if self.descent else self.solver
 
 
-class Plan(Protocol):
+class StartPlan(Protocol):
     def next_start(self, progress: Progress, seed: int) -> StateRecord | None:
         """Where the start after the finished ones begins, or None if there is no more."""
 
@@ -75,7 +75,7 @@ class SeveralStarts:
     """The random numbers of each start follow from `seed` and its index alone."""
 
     growth: Growth
-    plan: Plan
+    plan: StartPlan
     seed: int
 
     def step(self, progress: Progress) -> Progress:

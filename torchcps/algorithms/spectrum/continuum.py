@@ -8,7 +8,7 @@ import torch
 
 from torchcps.algorithms.budget import Account
 from torchcps.algorithms.spectrum.band import FLAT, SURVEY, Band, wrapped
-from torchcps.algorithms.spectrum.levels import Edge, Level, Levels, Solver
+from torchcps.algorithms.spectrum.levels import ContinuumEdge, Level, Levels, Solver
 from torchcps.algorithms.spectrum.true_period import fresh_mps
 from torchcps.algorithms.spectrum.walls import WallPair, partners_of, wall_pairs
 from torchcps.algorithms.spectrum.waves import STATE_ERROR
@@ -88,7 +88,7 @@ class Continuum:
     def lightest_walls(self) -> WallPair:
         return min(self.walls, key=lambda pair: pair.energy)
 
-    def edge(self, momentum: float) -> Edge:
+    def edge(self, momentum: float) -> ContinuumEdge:
         at = np.array([momentum])
         kinds = [
             (self.band.continuum(at * self.fold)[0], 2 * self.band.least, 2 * self._particle_error)
@@ -97,4 +97,4 @@ class Continuum:
         energy, least, error = lowest = min(kinds)
         # Where both lie in their valleys, nothing is interpolated.
         error += min(INTERPOLATED * abs(energy), energy - least)
-        return Edge(float(energy), float(error), is_of_walls=lowest is not kinds[0])
+        return ContinuumEdge(float(energy), float(error), is_of_walls=lowest is not kinds[0])

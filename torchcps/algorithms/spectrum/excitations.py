@@ -13,7 +13,7 @@ from torchcps.algorithms.ground.result import GroundState
 from torchcps.algorithms.notebook import ProgressBar, Report
 from torchcps.algorithms.spectrum.band import Band, survey_momenta, survey_size
 from torchcps.algorithms.spectrum.continuum import INTERPOLATED, Continuum, walls_of
-from torchcps.algorithms.spectrum.levels import Edge, Levels, Solver
+from torchcps.algorithms.spectrum.levels import ContinuumEdge, Levels, Solver
 from torchcps.algorithms.spectrum.result import Spectrum
 from torchcps.algorithms.spectrum.true_period import in_true_period
 from torchcps.digits import with_error
@@ -43,7 +43,7 @@ def default_momenta() -> list[float]:
     return np.linspace(0, math.pi, DEFAULT_MOMENTA).tolist()
 
 
-class Problem:
+class SpectrumProblem:
     """A ground state of H, what to find above it, and the `work` that this may take.
 
     First the band is surveyed, which gives the continuum, and then the momenta are solved. Within
@@ -104,7 +104,7 @@ class Problem:
             walls = walls_of(self.state, self.solver, self.hamiltonian, account)
             return Continuum(self.solver, band, survey, walls, account)
 
-    def solved(self, momentum: float, edge: Edge, momenta: int) -> Levels:
+    def solved(self, momentum: float, edge: ContinuumEdge, momenta: int) -> Levels:
         """One of so many `momenta`."""
         with self.clock:
             return self.solver.at(momentum, self.count, edge, self._account(LEVELS_SHARE / momenta))
@@ -225,11 +225,13 @@ def excitations(
             f"Hamiltonian, not {type(ground).__name__}."
         )
     model = ground.hamiltonian()
-    problem = Problem(in_true_period(ground.state, model), model, count, operator, work)
+    problem = SpectrumProblem(in_true_period(ground.state, model), model, count, operator, work)
     problem.require_affordable(len(asked))
     smaller = [state for state in ground.smaller_states() if state.bond >= SURVEY_BOND]
     surveyor = (
-        Problem(in_true_period(smaller[0], model), model, 1, None, work) if smaller else problem
+        SpectrumProblem(in_true_period(smaller[0], model), model, 1, None, work)
+        if smaller
+        else problem
     )
     surveyor.clock = problem.clock
 

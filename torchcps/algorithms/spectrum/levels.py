@@ -16,7 +16,7 @@ from torchcps.algorithms.spectrum.waves import (
     ROUGH,
     STATE_ERROR,
     Effort,
-    Solution,
+    SolvedWaves,
     Wave,
     WaveSolver,
     price,
@@ -50,7 +50,7 @@ HIDDEN_BINDING = 0.4
 FOLDED = 3  # cells of the lattice
 
 
-class Edge(NamedTuple):
+class ContinuumEdge(NamedTuple):
     """Where the continuum begins. One of domain walls has every symmetry, so all can decay."""
 
     energy: float
@@ -134,8 +134,13 @@ class Solver:
         return [waves_between(state, state, each + n * math.pi, accuracy) for n in range(turns)]
 
     def _solved(
-        self, momentum: float, count: int, effort: Effort, edge: Edge | None, account: Account
-    ) -> tuple[list[Solution], list[Solution]]:
+        self,
+        momentum: float,
+        count: int,
+        effort: Effort,
+        edge: ContinuumEdge | None,
+        account: Account,
+    ) -> tuple[list[SolvedWaves], list[SolvedWaves]]:
         """For each sector: the plane waves of the state's own shape, and the best ones."""
         unfold = partial(Unfolding, probes=self._probes, period=self.period, momentum=momentum)
         solver = WaveSolver(count, self.scale, account, unfold if self._probes else None)
@@ -170,7 +175,12 @@ class Solver:
 
     @torch.no_grad()
     def at(
-        self, momentum: float, count: int, edge: Edge, account: Account, weighs: bool = True
+        self,
+        momentum: float,
+        count: int,
+        edge: ContinuumEdge,
+        account: Account,
+        weighs: bool = True,
     ) -> Levels:
         plain, best = self._solved(momentum, count, FINE, edge, account)
         own, refined_ones = (self._weighed(each, momentum, weighs) for each in (plain, best))
@@ -205,7 +215,7 @@ class Solver:
         return image_of(space, placed, momentum)
 
     def _weighed(
-        self, solutions: list[Solution], momentum: float, weighs: bool
+        self, solutions: list[SolvedWaves], momentum: float, weighs: bool
     ) -> list[tuple[Wave, float]]:
         """The waves of all sectors from the lowest up, each with its weight."""
         found = []
@@ -217,7 +227,7 @@ class Solver:
         return sorted(found, key=lambda pair: pair[0].energy)
 
     def _with_continuum(
-        self, best: list[tuple[Wave, float]], plain: list[tuple[Wave, float]], edge: Edge
+        self, best: list[tuple[Wave, float]], plain: list[tuple[Wave, float]], edge: ContinuumEdge
     ) -> list[Level]:
         """Above the last bound level the true ones all lie at the edge, and have no weight.
 

@@ -38,7 +38,7 @@ class Wave(NamedTuple):
         return min(SAFETY * self.residual**2 / max(room, 1e-300), 2 * self.residual)
 
 
-class Solution(NamedTuple):
+class SolvedWaves(NamedTuple):
     """`wanted` has the columns of the residual of each wave."""
 
     space: PlaneWaves
@@ -93,7 +93,9 @@ class WaveSolver:
 
         return apply
 
-    def solve(self, space: PlaneWaves, tolerance: float, known: Solution | None = None) -> Solution:
+    def solve(
+        self, space: PlaneWaves, tolerance: float, known: SolvedWaves | None = None
+    ) -> SolvedWaves:
         """`known` are waves to start from, of a space with fewer states."""
         smaller: Any = known and known.space
         starts = [space.embedded(smaller, wave.vector) for wave in known.waves] if known else []
@@ -102,9 +104,9 @@ class WaveSolver:
         self.account.spent += (2 + 2 * len(levels)) * price(space)
         norms = (one.norm if is_sorted else math.inf for one in residuals)
         waves = [Wave(*level, norm) for level, norm in zip(levels, norms, strict=True)]
-        return Solution(space, waves, [one.wanted for one in residuals])
+        return SolvedWaves(space, waves, [one.wanted for one in residuals])
 
-    def grown(self, solution: Solution, which: Sequence[int], tolerance: float) -> Solution:
+    def grown(self, solution: SolvedWaves, which: Sequence[int], tolerance: float) -> SolvedWaves:
         """With the states that these waves ask for."""
         space = solution.space
         most = max(space.right.states, space.left.states // 2, 2)
@@ -170,8 +172,12 @@ ROUGH, FINE = Effort(1e-2, 1e-2, 3), Effort(1e-4, 3e-5, 16)
 
 
 def refined(
-    solver: WaveSolver, solution: Solution, effort: Effort, floor: float, edge: float | None = None
-) -> Solution:
+    solver: WaveSolver,
+    solution: SolvedWaves,
+    effort: Effort,
+    floor: float,
+    edge: float | None = None,
+) -> SolvedWaves:
     """Grow until each wave is as good as asked, or as the ground state's error `floor` allows.
 
     A wave above the `edge` of the continuum only creeps towards it, and is soon given up.

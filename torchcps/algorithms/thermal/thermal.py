@@ -143,7 +143,18 @@ def thermal(
         >>> found["susceptibility(Z)"].round(2)  # β exp(2β)
         array([1.36, 7.39])
     """
-    options = by_name(ThermalOptions, locals())
+    options = ThermalOptions(
+        accuracy=accuracy,
+        budget=budget,
+        max_memory=max_memory,
+        overlap=overlap,
+        width=width,
+        stride=stride,
+        bond=bond,
+        basis=basis,
+        tol=tol,
+        engine=engine,
+    )
     rising, is_reversed = read_betas(betas, temperatures)
     model, target = as_hamiltonian(hamiltonian), resolve_device(device)
     cooling, first = plan_cooling(model, rising, observe, options, target)

@@ -45,6 +45,9 @@ class CellEngine(Engine):
     def at(self, environment: Environment, time: float | None, solver: SolverState) -> Point:
         return tangent_point(cell(environment), self.schedule.mpo(time), solver)
 
+    def lost_error(self, time: float | None) -> float:
+        return self.schedule.mpo(time).lost_variance ** 0.5
+
     def edges(self, time: float | None) -> int:
         return self.schedule.mpo(time).width
 

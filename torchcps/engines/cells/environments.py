@@ -20,7 +20,8 @@ from torchcps.linalg.bicgstab import bicgstab
 from torchcps.linalg.implicit import implicit, linear_fixed_point
 from torchcps.models.layout import Layout
 
-MOST_ITERATIONS = 400
+MOST_ITERATIONS = 600
+ROUGH = 1e-3  # an accuracy that only steers, so that a solve may end short of it
 
 
 class Half(NamedTuple):
@@ -85,7 +86,7 @@ def settled(
             max_iterations=MOST_ITERATIONS,
             matrix_norm=4.0,
         )
-    if not solution.converged:
+    if not (solution.converged or (half.accuracy >= ROUGH and solution.residual < 1)):
         raise ConvergenceError(
             f"The sum over far couplings ended with {solution.status} at the residual "
             f"{solution.residual:.1e}. The state is close to a superposition of different phases."

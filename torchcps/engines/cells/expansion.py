@@ -7,7 +7,7 @@ import numpy as np
 
 from torchcps.engines.cells import contractions
 from torchcps.engines.cells.contractions import columns, rows, times_left
-from torchcps.engines.cells.environments import from_the_right, open_terms
+from torchcps.engines.cells.environments import ROUGH, from_the_right, open_terms
 from torchcps.engines.cells.mixed_gauge import mixed_gauge, off_the_columns
 from torchcps.engines.environment.cell import CellEnvironment
 from torchcps.engines.environment.cell_transfer import flattened
@@ -40,11 +40,11 @@ def expanded(state: CellEnvironment, mpo: MPO, cuts: Sequence[int]) -> StateReco
     The cuts grow from right to left, so that a new state can go on into one of the next cut.
     """
     gauge, mpo = mixed_gauge(state), mpo.like(state.tensors[0])
-    lefts = [open_terms(gauge.half(mpo, state.accuracy))]
+    lefts = [open_terms(gauge.half(mpo, ROUGH))]
     for site, isometry in enumerate(gauge.lefts[:-1]):
         lefts.append(contractions.moved(lefts[-1], mpo.matrix(site), isometry))
 
-    right, tensors = open_terms(from_the_right(state, mpo)), []
+    right, tensors = open_terms(from_the_right(state, mpo)._replace(accuracy=ROUGH)), []
     for site in reversed(range(len(lefts))):
         old, before = state.tensors[site], site - 1
         centre = times_left(gauge.centres[before], state.tensors[before])

@@ -13,7 +13,7 @@ from torchcps.linalg.arrays import Array, dagger
 REFINING_SITES, CLOSED = 100, 1e-13
 
 
-class MixedGauge(NamedTuple):
+class MixedCell(NamedTuple):
     """lefts[x] centres[x + 1] = centres[x] B[x], with left isometries."""
 
     lefts: list[Array]
@@ -25,7 +25,7 @@ class MixedGauge(NamedTuple):
         return Half(self.lefts, mpo.like(centre), identity, outgoing, accuracy)
 
 
-def mixed_gauge(state: CellEnvironment, refined: bool = False) -> MixedGauge:
+def mixed_gauge(state: CellEnvironment, refined: bool = False) -> MixedCell:
     """Each centre is the triangle with C† C = ρ, so Gram-Schmidt closes the ring.
 
     √ρ has only half the digits of ρ. Going round the ring again restores them, if it is `refined`.
@@ -40,7 +40,7 @@ def mixed_gauge(state: CellEnvironment, refined: bool = False) -> MixedGauge:
             lefts.append(left)
         if arrays.norm(centre - centres[0]) < CLOSED:
             break
-    return MixedGauge(lefts, centres)
+    return MixedCell(lefts, centres)
 
 
 def off_the_columns(vectors: Array, isometry: Array) -> Array:

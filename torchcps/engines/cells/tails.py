@@ -21,7 +21,7 @@ FORGOTTEN = 1e-13  # what is left of a correlation, times the share of the coupl
 MOST_DISTANCE = 10**6
 
 
-class Tail:
+class FarCouplings:
     """J[x, r] between two letters, for x in a period: a table, and exponentials without an end."""
 
     def __init__(self, terms: Terms, period: int) -> None:
@@ -53,7 +53,7 @@ class Tail:
         return by_distance[sites[:, None], (sites - sites[:, None]) % period]
 
 
-def _sum_of_pairs(state: CellEnvironment, first: int, second: int, tail: Tail) -> Array:
+def _sum_of_pairs(state: CellEnvironment, first: int, second: int, tail: FarCouplings) -> Array:
     """Over one period. The connected part is summed until the state forgets the first site."""
     frame, stride, period = state.layout.frame, state.layout.stride, tail.period
     basis = site_basis(frame.system.levels)
@@ -112,5 +112,7 @@ def far_average(state: CellEnvironment, terms: Terms) -> Tensor:
     by_letters: dict[tuple[int, int], Terms] = {}
     for key, pattern in terms.items():
         by_letters.setdefault((key[1][0][1], key[1][-1][1]), {})[key] = pattern
-    sums = (_sum_of_pairs(state, *pair, Tail(some, period)) for pair, some in by_letters.items())
+    sums = (
+        _sum_of_pairs(state, *pair, FarCouplings(some, period)) for pair, some in by_letters.items()
+    )
     return as_tensor(sum(sums)) / period

@@ -15,7 +15,7 @@ from torchcps.linalg import arrays
 from torchcps.linalg.arrays import Array, contiguous, dagger, library, like
 from torchcps.models.layout import Layout
 
-ROUGH_ACCURACY = 1e-4  # of the sum over far couplings
+ROUGH_ACCURACY, FINE_ACCURACY = 1e-4, 1e-10  # of the sum over far couplings
 CANCELLED = 1e-2  # of the sum of its squares: a rough variance below this has lost its digits
 
 
@@ -65,8 +65,8 @@ def variance(
     """Of one cell. `rights` are its right environments. A rough one has some three digits."""
     half = from_the_left(state, mpo)
     exact = half.mpo
-    if is_rough and mpo.reach is None:
-        half = half._replace(accuracy=ROUGH_ACCURACY)
+    if mpo.reach is None:
+        half = half._replace(accuracy=ROUGH_ACCURACY if is_rough else FINE_ACCURACY)
     elif is_rough:
         tensors = [arrays.in_precision(tensor, is_single=True) for tensor in half.tensors]
         half = half._replace(tensors=tensors, mpo=mpo.like(tensors[0]))

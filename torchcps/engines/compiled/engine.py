@@ -16,7 +16,7 @@ from torchcps.engines.compiled.program import MEAN, Program
 from torchcps.engines.compiled.space import CompiledSpace
 from torchcps.engines.compiled.team import PADDING
 from torchcps.engines.einsum.engine import EinsumEngine
-from torchcps.engines.engine import Engine, Point, SolverState, Step
+from torchcps.engines.engine import Engine, Point, SolverState, TimeStep
 from torchcps.engines.environment import Environment, environment_type
 from torchcps.engines.environment.solver import ACCURACY
 from torchcps.engines.schedule import Schedule
@@ -131,7 +131,7 @@ class CompiledEngine(Engine):
         length: float,
         factor: complex,
         latest: float,
-    ) -> Step:
+    ) -> TimeStep:
         job, solver = self._job, point.solver
         if job is None:
             return super().runge_kutta_step(tableau, point, time, length, factor, latest)
@@ -158,10 +158,10 @@ class CompiledEngine(Engine):
             return self._in_torch.runge_kutta_step(tableau, point, time, length, factor, latest)
         reached = self._point(job, correlator, tangent, energy, solver, stages)
         if not math.isfinite(energy):
-            return Step(reached, [math.inf], [])
+            return TimeStep(reached, [math.inf], [])
         found = (results / self.layout.stride).tolist()
         norms = [math.sqrt(abs(error)) for error in found[: len(tableau.embedded)]]
-        return Step(reached, norms, [point.energy, *found[2:]])
+        return TimeStep(reached, norms, [point.energy, *found[2:]])
 
     def forgets(self, correlator: Tensor) -> bool:
         job = self._job_at(None)

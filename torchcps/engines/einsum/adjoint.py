@@ -30,7 +30,7 @@ from torchcps.engines.environment.matrices import (
 from torchcps.engines.environment.solver import TransferSolver
 from torchcps.engines.environment.transfer import Rescaled
 from torchcps.engines.graph import END, START, Edge, Graph, build_graph, shift_sites
-from torchcps.engines.schedule import Tabulated
+from torchcps.engines.schedule import TabulatedSchedule
 from torchcps.linalg.buffers import slices
 from torchcps.models.flips import Flips
 from torchcps.models.layout import Layout
@@ -39,7 +39,7 @@ from torchcps.models.layout import Layout
 class EinsumAdjoint(StagedAdjoint):
     def __init__(self, parts: list[Flips], layout: Layout, like: Tensor) -> None:
         self.layout = layout
-        self.schedule = Tabulated(parts, layout.frame, layout.stride)
+        self.schedule = TabulatedSchedule(parts, layout.frame, layout.stride)
         self.engine = EinsumEngine(self.schedule, layout, like, "auto")
         self.graphs = [build_graph(part or {(): 0j}, layout, like.device) for part in parts]
 

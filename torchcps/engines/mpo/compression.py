@@ -27,7 +27,10 @@ class Compressor:
         self.is_lossy = reaches_far(terms)
         decaying = {key: pattern for key, pattern in terms.items() if algebra.decays(key[1])}
         finite = {key: pattern for key, pattern in terms.items() if key not in decaying}
-        self._hankel, self._exponentials = Hankel(finite, self.period), exponentials_of(decaying)
+        self._hankel, self._exponentials = (
+            Hankel(finite, self.period, self.is_lossy),
+            exponentials_of(decaying),
+        )
         self._letters: dict[tuple[int, int], np.ndarray] = {}
         self._latest: tuple[float, MPO] | None = None
 

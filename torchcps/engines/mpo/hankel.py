@@ -14,7 +14,8 @@ from torchcps.models.terms import String, Terms
 
 ROUNDING = 1e-14  # of the largest singular value of a block
 DENSE_UP_TO = 128  # rows, beyond which a sketch finds the leading singular vectors
-FIRST_SKETCH = 24
+SKETCH = 40
+MOST_CHANNELS = 24  # of a block that may lose some. The sharp end of a range would ask for hundreds
 
 
 class Channels(NamedTuple):
@@ -32,17 +33,12 @@ def _ending_at_zero(string: String) -> String:
 class Block:
     """Heads and tails that no coefficient joins to any others."""
 
-    def __init__(self, rows: np.ndarray, matrix: np.ndarray) -> None:
-        self.rows, self.matrix = rows, matrix
-        self._decompose(FIRST_SKETCH)
-
-    def _decompose(self, rank: int) -> None:
-        matrix = self.matrix
-        self.is_whole = min(matrix.shape) <= max(DENSE_UP_TO, 3 * rank)
-        if self.is_whole:
+    def __init__(self, rows: np.ndarray, matrix: np.ndarray, is_lossy: bool) -> None:
+        self.rows, self.is_lossy = rows, is_lossy
+        if min(matrix.shape) <= DENSE_UP_TO or not is_lossy:
             self.vectors, self.values, _ = np.linalg.svd(matrix, full_matrices=False)
             return
-        space = matrix @ np.random.default_rng(0).normal(size=(matrix.shape[1], rank))
+        space = matrix @ np.random.default_rng(0).normal(size=(matrix.shape[1], SKETCH))
         for _ in range(2):
             space = matrix @ (matrix.T @ np.linalg.qr(space)[0])
         space = np.linalg.qr(space)[0]
@@ -51,10 +47,9 @@ class Block:
 
     def leading(self, tolerance: float) -> tuple[np.ndarray, float]:
         """The vectors above the tolerance, and the next singular value."""
-        while not self.is_whole and self.values[-len(self.values) // 4] > tolerance:
-            self._decompose(2 * len(self.values))
         floor = ROUNDING * self.values[0]
         count = int((self.values > max(tolerance, floor)).sum())
+        count = min(count, MOST_CHANNELS) if self.is_lossy else count
         dropped = float(self.values[count]) if count < len(self.values) else 0.0
         return self.vectors[:, :count], dropped if dropped > floor else 0.0
 
@@ -62,8 +57,8 @@ class Block:
 class Hankel:
     """Terms that begin at site 0 and repeat with `period`. A row is a head with its distance."""
 
-    def __init__(self, terms: Terms, period: int) -> None:
-        self.period = period
+    def __init__(self, terms: Terms, period: int, is_lossy: bool) -> None:
+        self.period, self.is_lossy = period, is_lossy
         self.fields: dict[int, np.ndarray] = {}  # by letter, over the period
         gaps = []  # a head, a tail, their distance, and the coefficient by the head's last site
         for (_, string), pattern in terms.items():
@@ -115,7 +110,7 @@ class Hankel:
         for label in np.unique(labels[rows]):
             members = np.flatnonzero(labels == label)
             heads, tails = members[members < self.size], members[members >= self.size]
-            blocks.append(Block(heads, graph[heads][:, tails].toarray()))
+            blocks.append(Block(heads, graph[heads][:, tails].toarray(), self.is_lossy))
         return blocks
 
     def channels(self, cut: int, tolerance: float) -> Channels:

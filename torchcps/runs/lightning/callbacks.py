@@ -71,7 +71,7 @@ class FolderKeeper(Callback):
         self.saved_at = time.monotonic()
 
 
-class Progress(Callback):
+class ProgressCallback(Callback):
     """A bar for each stage on standard error, if that is a terminal."""
 
     def __init__(self, task: Task) -> None:

@@ -9,7 +9,7 @@ from lightning.pytorch import Callback, Trainer
 from lightning.pytorch.plugins.environments import LightningEnvironment
 from lightning.pytorch.utilities.exceptions import SIGTERMException
 
-from torchcps.runs.lightning.callbacks import Progress
+from torchcps.runs.lightning.callbacks import ProgressCallback
 from torchcps.runs.lightning.checkpoint_io import AtomicCheckpointIO
 from torchcps.runs.lightning.logger import EventLogger
 from torchcps.runs.lightning.modules import TaskModule
@@ -28,7 +28,7 @@ def fit(task: Task, events: Path, callbacks: list[Callback]) -> None:
             devices=[device.index or 0] if device.type == "cuda" else 1,
             max_epochs=-1,
             logger=EventLogger(events),
-            callbacks=[*callbacks, Progress(task)],
+            callbacks=[*callbacks, ProgressCallback(task)],
             # The plain environment keeps Lightning from taking over SLURM's signals and requeueing.
             plugins=[AtomicCheckpointIO(), LightningEnvironment()],
             default_root_dir=events,

@@ -14,12 +14,12 @@ from typing import Any
 
 import torch
 
-from torchcps import __version__
 from torchcps.errors import InputError, warn
 from torchcps.formats.state import StateRecord
 from torchcps.runs.scans.points import Failure
 from torchcps.runs.scans.workers import Outcomes
 from torchcps.runs.settings.options import Settings
+from torchcps.version import __version__
 
 CONNECT_SECONDS = 15
 ANSWER_SECONDS = 60  # a scheduler that is silent for this long counts as lost

@@ -6,7 +6,7 @@ from pathlib import Path
 
 from torchcps.algorithms.ground.result import GroundState
 from torchcps.algorithms.spectrum.excitations import SEARCH_SHARE, default_momenta
-from torchcps.algorithms.spectrum.levels import Edge, Levels
+from torchcps.algorithms.spectrum.levels import ContinuumEdge, Levels
 from torchcps.algorithms.spectrum.true_period import in_true_period
 from torchcps.defaults import DEFAULT_WORK
 from torchcps.errors import InputError
@@ -70,7 +70,7 @@ def run_spectrum(settings: Settings) -> Result:
 
 
 def _levels(
-    path: Path, settings: Settings, state: CPS, edges: Mapping[float, Edge | None]
+    path: Path, settings: Settings, state: CPS, edges: Mapping[float, ContinuumEdge | None]
 ) -> list[Levels]:
     """At each of these momenta. Those without an edge belong to the survey."""
 

@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchcps.algorithms.evolution.adjoint.check import Drift, pairing
+from torchcps.algorithms.evolution.adjoint.check import CostateDrift, pairing
 from torchcps.algorithms.evolution.adjoint.parts import Parts, Weights
 from torchcps.algorithms.evolution.adjoint.reports import Reports
 from torchcps.algorithms.evolution.adjoint.tape import Stretch, TapedQuench
@@ -39,7 +39,7 @@ class Backward:
         self.quench, self.problem, self.stand_ins = quench, quench.problem, stand_ins
         self.tableau = self.problem.flow.method.tableau
         self.parts, self.reports = Parts(self.problem.schedule), reports
-        self.drift = Drift(self.tableau)
+        self.drift = CostateDrift(self.tableau)
         self._reported = 0.0  # the lengths of all costates that reports have added
         self.costates: dict[int, Tensor] = {}
         self.slopes: list[Tensor | None] = [None] * len(stand_ins.leaves)

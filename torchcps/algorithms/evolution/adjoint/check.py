@@ -29,7 +29,7 @@ def pairing(costate: Tensor, point: Point, factor: complex) -> float:
     return real_dot(costate, factor * point.tangent)
 
 
-class Drift:
+class CostateDrift:
     """dC/dt solves the linearised equation, so its pairing with the costate changes only as H does.
 
     The pairing is also the slope in the logarithm of H, per unit time. So its drift shows the error

@@ -96,7 +96,7 @@ class Pair:
         return row | {INTEGRAL: drift.integral}
 
 
-class Plan:
+class TrialPlan:
     """`trial_of` gives the trial of a shape, `price` the work of one of its evaluations, and `fits`
     whether memory holds it. `shortfall` says why the accuracy was given up.
     """

@@ -17,7 +17,7 @@ from torchcps.algorithms.budget import (
     remedy,
 )
 from torchcps.algorithms.couplings import diagonal_reach
-from torchcps.algorithms.evolution.automatic.plan import Goal, Plan
+from torchcps.algorithms.evolution.automatic.plan import Goal, TrialPlan
 from torchcps.algorithms.evolution.automatic.shapes import Family, Shape, first_layouts, tolerance
 from torchcps.algorithms.evolution.automatic.start import (
     as_a_cell_if_cheaper,
@@ -235,7 +235,7 @@ class AutomaticQuench(BaseQuench):
         )
         self.history = History(self._columns)
         arguments = self._trial_of, self._price, self._fits
-        self.plan = Plan(self.families, self.times, goal, self.history, *arguments)
+        self.plan = TrialPlan(self.families, self.times, goal, self.history, *arguments)
         self._steps = self.plan.steps()
         self._next = next(self._steps, None)
 

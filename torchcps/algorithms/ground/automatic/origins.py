@@ -7,10 +7,10 @@ import numpy as np
 
 from torchcps.algorithms.couplings import covering_width, diagonal_reach, strongest_axis
 from torchcps.algorithms.ground.condensate import Seed
-from torchcps.algorithms.ground.mean_field import Minimum, close_rivals, random_spinors
+from torchcps.algorithms.ground.mean_field import ProductMinimum, close_rivals, random_spinors
 from torchcps.algorithms.ground.options import SearchOptions
 from torchcps.algorithms.ground.plans import noisy_state
-from torchcps.algorithms.ground.problem import Problem
+from torchcps.algorithms.ground.problem import SearchProblem
 from torchcps.errors import InputError
 from torchcps.formats.state import StateRecord
 from torchcps.models.layout import SMALL_BLOCK, Layout, wants_a_cell
@@ -60,7 +60,7 @@ FREE = Fixed(None, None, None)
 
 
 @dataclass(frozen=True)
-class Origin:
+class BranchOrigin:
     """A branch begins in `spinors`, or at random if they are None, or in the user's state, or
     in the `seed` that an unstable state has left.
 
@@ -77,7 +77,7 @@ class Origin:
     is_costly: bool = False
     seed: Seed | None = None
 
-    def first_state(self, problem: Problem, seed: int) -> StateRecord:
+    def first_state(self, problem: SearchProblem, seed: int) -> StateRecord:
         if self.seed:
             return self.seed.state
         if self.is_initial:
@@ -92,7 +92,9 @@ class Origin:
         return noisy_state(self.layout, spinors, signs, seed, is_random=self.spinors is None)
 
 
-def frame_problem(hamiltonian: Operator | str, options: SearchOptions, fixed: Fixed) -> Problem:
+def frame_problem(
+    hamiltonian: Operator | str, options: SearchOptions, fixed: Fixed
+) -> SearchProblem:
     """The problem at the shortest stride, in the frame that all branches share."""
     if options.gram == "bicgstab":
         raise InputError("gram='bicgstab' needs an overlap, and does not go with an accuracy.")
@@ -109,11 +111,13 @@ def frame_problem(hamiltonian: Operator | str, options: SearchOptions, fixed: Fi
     return _in_best_basis(hamiltonian, options, wants_width=fixed != FREE)
 
 
-def _problem(hamiltonian: Operator | str, options: SearchOptions) -> Problem:
-    return Problem(hamiltonian, options, default_method="lbfgs")
+def _problem(hamiltonian: Operator | str, options: SearchOptions) -> SearchProblem:
+    return SearchProblem(hamiltonian, options, default_method="lbfgs")
 
 
-def _in_best_basis(hamiltonian: Hamiltonian, options: SearchOptions, wants_width: bool) -> Problem:
+def _in_best_basis(
+    hamiltonian: Hamiltonian, options: SearchOptions, wants_width: bool
+) -> SearchProblem:
     """Shared spins need the axis of the couplings. A bond needs none, and gains from real signs."""
     axis = strongest_axis(shortened(hamiltonian.terms_at()))
     along = _problem(hamiltonian, replace(options, basis=axis))
@@ -125,7 +129,7 @@ def _in_best_basis(hamiltonian: Hamiltonian, options: SearchOptions, wants_width
     return along if isinstance(axis, str) else _problem(hamiltonian, replace(options, basis="z"))
 
 
-def _wide_layout(problem: Problem) -> Layout | None:
+def _wide_layout(problem: SearchProblem) -> Layout | None:
     layout = problem.layout
     if problem.reaches_far:
         return None
@@ -134,7 +138,7 @@ def _wide_layout(problem: Problem) -> Layout | None:
     return wide if reach >= FAR and wide.entries <= MAX_FIRST_ENTRIES else None
 
 
-def choose_origins(problem: Problem, fixed: Fixed, starts: int | None) -> list[Origin]:
+def choose_origins(problem: SearchProblem, fixed: Fixed, starts: int | None) -> list[BranchOrigin]:
     """The likeliest comes first."""
     free = _free_origins(problem, starts)
     if problem.initial is not None:
@@ -144,7 +148,7 @@ def choose_origins(problem: Problem, fixed: Fixed, starts: int | None) -> list[O
         layout = given.changed(None, stride * math.ceil(width / stride), stride, None)
         if layout.is_cell or wants_a_cell(layout, problem.frozen.cell, problem.reaches_far):
             layout = as_a_cell(given, math.lcm(stride, given.period))
-        own = [Origin(layout, is_initial=True)]
+        own = [BranchOrigin(layout, is_initial=True)]
         if (fixed.bond or given.bond) < given.bond:
             raise InputError(f"The initial state has the bond {given.bond}, which cannot shrink.")
     elif fixed == FREE:
@@ -157,15 +161,15 @@ def choose_origins(problem: Problem, fixed: Fixed, starts: int | None) -> list[O
     return own + [replace(one, answers=False) for one in free]
 
 
-def _is_in(origin: Origin, origins: list[Origin]) -> bool:
+def _is_in(origin: BranchOrigin, origins: list[BranchOrigin]) -> bool:
     return any(origin is other for other in origins)
 
 
-def _with_sizes(origin: Origin, fixed: Fixed) -> Origin:
+def _with_sizes(origin: BranchOrigin, fixed: Fixed) -> BranchOrigin:
     return replace(origin, layout=replace(origin.layout, width=fixed.width or origin.layout.width))
 
 
-def _free_origins(problem: Problem, starts: int | None) -> list[Origin]:
+def _free_origins(problem: SearchProblem, starts: int | None) -> list[BranchOrigin]:
     in_frame, cell = problem.in_frame(problem.layout.frame), problem.layout.stride
 
     def narrow(period: int) -> Layout:
@@ -175,14 +179,14 @@ def _free_origins(problem: Problem, starts: int | None) -> list[Origin]:
             return layout
         return replace(layout, width=layout.period, stride=layout.period).as_cell()
 
-    def at(minimum: Minimum) -> Origin:
-        return Origin(narrow(minimum.period), minimum.spinors)
+    def at(minimum: ProductMinimum) -> BranchOrigin:
+        return BranchOrigin(narrow(minimum.period), minimum.spinors)
 
     best, first = in_frame.minima[0], in_frame.fitting_minima[0]
     rivals = close_rivals(in_frame.minima, best.energy - (best.gain - best.margin) / SAME_GAIN)
     origins = [at(first), *(at(one) for one in rivals[: 1 + MAX_RIVALS] if one is not first)]
     if wide := _wide_layout(problem):
-        origins.insert(1, Origin(wide, first.spinors))
+        origins.insert(1, BranchOrigin(wide, first.spinors))
 
     # Frustration often ends in dimers or trimers, which no product state shows. A shorter stride
     # can then be stable in a wrong phase, and converge to it as well as to a right one.
@@ -190,12 +194,14 @@ def _free_origins(problem: Problem, starts: int | None) -> list[Origin]:
     is_quantum = is_frustrated and not diagonal_reach(in_frame.flips)
     for layout in (narrow(cells * cell) for cells in (2, 3, 4)):
         is_tried = is_quantum and layout.block <= SMALL_BLOCK
-        origins.append(Origin(layout) if is_tried else Origin(layout, first.spinors, reserve=True))
+        origins.append(
+            BranchOrigin(layout) if is_tried else BranchOrigin(layout, first.spinors, reserve=True)
+        )
 
     # An eigenstate has no gradient, so no descent from it would find a lower one.
     is_eigenstate = best.gain - best.margin < 1e-3 * best.margin
     count = int(is_frustrated or is_eigenstate) if starts is None else starts - 1
-    origins += [Origin(narrow(1))] * count
+    origins += [BranchOrigin(narrow(1))] * count
     likeliest = narrow(best.period)
     cheap = max(SMALL_BLOCK, likeliest.block)
     return [

@@ -11,7 +11,7 @@ from functools import cached_property
 from torchcps.algorithms.budget import USUAL_EDGES, USUAL_ITERATIONS, Prices
 from torchcps.algorithms.ground.automatic.branch import Branch
 from torchcps.algorithms.ground.automatic.moves import next_layouts
-from torchcps.algorithms.ground.automatic.origins import FREE, Fixed, Origin
+from torchcps.algorithms.ground.automatic.origins import FREE, BranchOrigin, Fixed
 from torchcps.algorithms.ground.stability import Check
 
 RIVALS_SHARE = 0.4  # of the leader's work, for all rivals together
@@ -32,7 +32,7 @@ class Race:
 
     def __init__(
         self,
-        origins: Sequence[Origin],
+        origins: Sequence[BranchOrigin],
         branches: Sequence[Branch],
         checks: Sequence[Check],
         fixed: Fixed,

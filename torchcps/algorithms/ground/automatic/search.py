@@ -10,13 +10,13 @@ from torchcps.algorithms.ground.automatic.branch import ROUNDING, Branch, Round
 from torchcps.algorithms.ground.automatic.moves import next_layouts
 from torchcps.algorithms.ground.automatic.origins import (
     FREE,
+    BranchOrigin,
     Fixed,
-    Origin,
     choose_origins,
     frame_problem,
 )
 from torchcps.algorithms.ground.automatic.race import Race
-from torchcps.algorithms.ground.automatic.standing import Attempt, AutomaticSnapshot, Standing
+from torchcps.algorithms.ground.automatic.standing import Attempt, RaceSnapshot, Standing
 from torchcps.algorithms.ground.automatic.state_error import StateError
 from torchcps.algorithms.ground.growth import in_type_of, with_larger_bond
 from torchcps.algorithms.ground.mean_field import MARGIN
@@ -106,7 +106,7 @@ class AutomaticSearch(BaseSearch):
         self.standing = standing
         is_free = self.fixed == FREE and self.problem.initial is None
         self.origins = self._first_origins + [
-            Origin(seed.state.layout, answers=is_free, is_costly=n > 0, seed=seed)
+            BranchOrigin(seed.state.layout, answers=is_free, is_costly=n > 0, seed=seed)
             for n, seed in enumerate(seed for check in standing.checks for seed in check.seeds)
         ]
         sizes = self.fixed, self.problem.scale, self.weakest
@@ -400,14 +400,12 @@ class AutomaticSearch(BaseSearch):
     def identity(self) -> Identity:
         return self.identity_with(f"automatic, {self.fixed}, {len(self._first_origins)} branches")
 
-    def snapshot(self) -> AutomaticSnapshot:
-        return AutomaticSnapshot(
-            self.seed, self.history.table(), self.problem.initial, self.standing
-        )
+    def snapshot(self) -> RaceSnapshot:
+        return RaceSnapshot(self.seed, self.history.table(), self.problem.initial, self.standing)
 
     @torch.inference_mode(False)
     @torch.no_grad()
-    def restore(self, snapshot: AutomaticSnapshot) -> None:
+    def restore(self, snapshot: RaceSnapshot) -> None:
         """With a tighter accuracy or a larger budget, the race goes on."""
         if self.problem.initial is not None and snapshot.initial is not None:
             require_same_state(self.problem.initial, snapshot.initial)

@@ -42,7 +42,7 @@ class Standing:
 
 @stored("automatic search")
 @dataclass(frozen=True)
-class AutomaticSnapshot:
+class RaceSnapshot:
     seed: int
     history: Table
     initial: StateRecord | None

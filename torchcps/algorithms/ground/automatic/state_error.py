@@ -7,7 +7,7 @@ import numpy as np
 
 from torchcps.algorithms.ground.automatic.limits import TWIN_SHARE, distance_to_limit, false_orders
 from torchcps.algorithms.ground.automatic.race import Race
-from torchcps.algorithms.ground.problem import Problem
+from torchcps.algorithms.ground.problem import SearchProblem
 from torchcps.models.symmetries import rotations_of
 from torchcps.states.partners import local_states, order_parameter
 
@@ -21,7 +21,7 @@ UNKNOWN = 4.0  # the error of a state of which nothing is known
 class StateError:
     """`excess` is the error of the leader's energy."""
 
-    def __init__(self, problem: Problem, race: Race, excess: float) -> None:
+    def __init__(self, problem: SearchProblem, race: Race, excess: float) -> None:
         assert race.leader is not None
         self.problem, self.race, self.excess = problem, race, excess
         self.leader, self.branch = race.leader, race.branches[race.leader]

@@ -161,7 +161,7 @@ class Method(ABC):
         return False
 
 
-class Step(NamedTuple):
+class LineStep(NamedTuple):
     point: Point
     move: Tensor
     length: float
@@ -177,7 +177,7 @@ class LineSearch:
         tensor = torch.add(self.descent.point.correlator, move, out=room_for(move))
         return self.objective.evaluate(tensor, self.solver)
 
-    def along(self, direction: Tensor, length: float) -> Step | None:
+    def along(self, direction: Tensor, length: float) -> LineStep | None:
         """The first of ever shorter steps that lowers the energy."""
         descent, start = self.descent, self.descent.point
         for _ in range(MAX_BACKTRACKS):
@@ -190,7 +190,7 @@ class LineSearch:
                 if abs(change) < descent.resolution(self.objective.scale):
                     change = (slope + self._slope(point, move)) / 2  # the slopes still resolve it
                 if change <= 1e-4 * slope:
-                    return Step(point, move, length)
+                    return LineStep(point, move, length)
                 if math.isfinite(change):  # towards the minimum of a parabola
                     shrink = min(0.5, max(0.1, slope / (2 * (slope - change))))
                 del point
@@ -202,7 +202,7 @@ class LineSearch:
         change = torch.sub(point.tangent, self.descent.point.tangent, out=room_for(point.tangent))
         return self.objective.space.project(point.environment, change)
 
-    def taken(self, step: Step, memory: Any) -> Descent:
+    def taken(self, step: LineStep, memory: Any) -> Descent:
         moved = self.descent.at(step.point, self.objective)
         return replace(moved, steps=moved.steps + 1, step_size=step.length, memory=memory)
 

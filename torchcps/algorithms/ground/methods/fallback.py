@@ -6,7 +6,7 @@ from typing import Any
 from torch import Tensor
 
 from torchcps.algorithms.ground.methods.descent import Descent, Method, Objective
-from torchcps.algorithms.ground.methods.lbfgs import LBFGS, Pairs
+from torchcps.algorithms.ground.methods.lbfgs import LBFGS, CurvaturePairs
 from torchcps.algorithms.ground.methods.vumps import VUMPS
 from torchcps.engines.engine import Point, SolverState
 
@@ -30,7 +30,7 @@ class GuardedVUMPS(Method):
         return VUMPS().first(objective, tensor, solver)
 
     def step(self, objective: Objective, descent: Descent) -> Descent:
-        if isinstance(descent.memory, Pairs):
+        if isinstance(descent.memory, CurvaturePairs):
             return LBFGS().step(objective, descent)
         if descent.steps - descent.memory.halved_at < self.patience:
             return VUMPS().step(objective, descent)

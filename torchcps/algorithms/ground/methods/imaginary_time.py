@@ -5,7 +5,13 @@ from typing import Any
 
 from torch import Tensor
 
-from torchcps.algorithms.ground.methods.descent import Descent, LineSearch, Method, Objective, Step
+from torchcps.algorithms.ground.methods.descent import (
+    Descent,
+    LineSearch,
+    LineStep,
+    Method,
+    Objective,
+)
 from torchcps.engines.engine import Point, SolverState
 from torchcps.formats.records import stored
 
@@ -40,12 +46,12 @@ class ImaginaryTime(Method):
         return search.taken(step, EulerMemory(next_length(search, step)))
 
 
-def euler_step(search: LineSearch) -> Step | None:
+def euler_step(search: LineSearch) -> LineStep | None:
     descent = search.descent
     return search.along(-descent.point.tangent, descent.memory.proposal or descent.step_size)
 
 
-def next_length(search: LineSearch, step: Step) -> float:
+def next_length(search: LineSearch, step: LineStep) -> float:
     """Barzilai and Borwein's."""
     change = search.change_of_tangent(step.point)
     dot, environment = search.objective.space.dot, step.point.environment

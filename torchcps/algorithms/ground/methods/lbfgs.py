@@ -8,7 +8,13 @@ import torch
 from scipy.linalg.blas import dtrsv
 from torch import Tensor
 
-from torchcps.algorithms.ground.methods.descent import Descent, LineSearch, Method, Objective, Step
+from torchcps.algorithms.ground.methods.descent import (
+    Descent,
+    LineSearch,
+    LineStep,
+    Method,
+    Objective,
+)
 from torchcps.engines.engine import Point, SolverState
 from torchcps.engines.memory import history_length
 from torchcps.engines.space import as_doubles
@@ -20,7 +26,7 @@ NO_ROWS = np.empty(0)
 
 @stored("lbfgs")
 @dataclass(frozen=True)
-class Pairs:
+class CurvaturePairs:
     """The last moves and the changes of T that they made, as the rows of two matrices.
 
     They only steer, so float32 will do, and halves the memory and the time. Changes are in units
@@ -55,7 +61,7 @@ class LBFGS(Method):
         count = history_length(objective.layout, real=not tensor.is_complex())
         shape = (count, as_doubles(tensor).numel())
         moves, changes = (empty(shape, torch.float32, tensor.device).zero_() for _ in range(2))
-        return point, Pairs(moves, changes, np.zeros((count, count))), None
+        return point, CurvaturePairs(moves, changes, np.zeros((count, count))), None
 
     def step(self, objective: Objective, descent: Descent) -> Descent:
         search, pairs, point = LineSearch(objective, descent), descent.memory, descent.point
@@ -68,7 +74,7 @@ class LBFGS(Method):
         return search.taken(step, _with_pair(pairs, search, step))
 
 
-def _direction(objective: Objective, point: Point, pairs: Pairs) -> Tensor:
+def _direction(objective: Objective, point: Point, pairs: CurvaturePairs) -> Tensor:
     """The two-loop recursion, with each loop written as a triangular solve."""
     space, environment, count = objective.space, point.environment, len(pairs.order)
     upper = pairs.products[:count, :count]
@@ -87,7 +93,7 @@ def _direction(objective: Objective, point: Point, pairs: Pairs) -> Tensor:
     return space.project(environment, direction)
 
 
-def _with_pair(pairs: Pairs, search: LineSearch, step: Step) -> Pairs:
+def _with_pair(pairs: CurvaturePairs, search: LineSearch, step: LineStep) -> CurvaturePairs:
     objective, environment = search.objective, step.point.environment
     space, change = objective.space, search.change_of_tangent(step.point)
     curvature = space.dot(environment, step.move, change) / objective.scale
@@ -105,7 +111,9 @@ def _with_pair(pairs: Pairs, search: LineSearch, step: Step) -> Pairs:
         objective.scale**-2, change, NO_ROWS, pairs.moves, objective.inverse_diagonal
     )
     steepness = space.dot(environment, eased, change)
-    pairs = Pairs(pairs.moves, pairs.changes, products, (*order, row), curvature / steepness)
+    pairs = CurvaturePairs(
+        pairs.moves, pairs.changes, products, (*order, row), curvature / steepness
+    )
     age = len(order)
     along = space.overlaps(environment, pairs.moves, age + 1, 1 / objective.scale, change)
     products[: age + 1, age] = pairs.by_age(along)
