@@ -87,6 +87,15 @@ def test_an_endless_blockade_counts_its_terms_on_one_site():
     )
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize("shape", [{"width": 4}, {"width": 4, "stride": 2, "bond": 2}])
+def test_overlapping_plaquettes_feel_an_endless_range_as_a_long_one(shape):
+    state = tc.CPS.random(**shape, basis=0.4, seed=0)
+    long, endless = (f"power_law_ising(h=1, alpha=7, range={reach})" for reach in (30, "inf"))
+    assert state.energy(endless).item() == pytest.approx(state.energy(long).item(), abs=1e-8)
+    assert state.variance(endless).item() == pytest.approx(state.variance(long).item(), rel=1e-3)
+
+
 def test_the_gradient_in_an_exponent():
     alpha, state = torch.tensor(2.5, dtype=torch.float64, requires_grad=True), random_cell()
 

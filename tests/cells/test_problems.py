@@ -1,11 +1,15 @@
 """Each kind of problem on a long cell, against free fermions."""
 
+import warnings
+from dataclasses import replace
+
 import numpy as np
 import pytest
 import torch
 
 import torchcps as tc
 from tests.cells import free
+from torchcps.linalg.thresholds import THRESHOLDS, using
 
 
 def fields(count, seed=0, size=1.5):
@@ -109,3 +113,21 @@ def test_the_gradient_of_a_quench():
         for step in (1e-5, -1e-5)
     )
     np.testing.assert_allclose(h.grad, (above - below) / 2e-5, atol=1e-3)
+
+
+def test_sweeps_steps_and_waves_run_on_torch_tensors_as_on_numpy_arrays():
+    values = np.where(np.arange(6) % 2, 2.5, -2.5) + fields(6, size=0.3)
+
+    def results():
+        found = tc.ground_state(chain(values), accuracy=1e-5)
+        path = tc.evolve("neel", chain(values), [0.1], ["Z@0"])
+        state = tc.ground_state("power_law_ising(h=6, alpha=4, range=inf)", accuracy=1e-4)
+        level = tc.excitations(state, [0.5], budget=3).energies.item()
+        return found.energy, path["Z@0"][0], state.energy, level
+
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        on_numpy = results()
+        with using(replace(THRESHOLDS, numpy_on_cpu=False)):
+            on_torch = results()
+    assert (np.abs(np.subtract(on_torch, on_numpy)) < [1e-5, 1e-4, 1e-4, 2e-2]).all()

@@ -45,6 +45,12 @@ RUNS["ground-unstable"] = (
     130,
 )
 RUNS["quench-accuracy"] = (["quench", "--state", "+x", "--model", "-ZZ - X", "--time", "0.5"], 8)
+CELL = "XX + YY + [1.3, -1.1, 1.4, -1.2, 1.1, -1.5, 1.2, -1.3]*Z"
+RUNS["ground-cell"] = (["ground", "--model", CELL, "--accuracy", "1e-4"], 6)
+RUNS["quench-cell"] = (
+    ["quench", "--state", "neel", "--model", CELL, "--time", "0.1", "--observe", "Z@0"],
+    3,
+)
 RUNS["thermal"] = (["thermal", "--model", "-ZZ", "--lattice", "ladder(2)", "--betas", "0.1,0.3"], 3)
 RUNS["quench-table"] = (
     [
@@ -77,6 +83,7 @@ if __name__ == "__main__":
     )
     Path(sys.argv[1]).mkdir()
     found.state.save(Path(sys.argv[1], "state.pt"))
+    tc.CPS.product("up,down,down", width=27, stride=27).save(Path(sys.argv[1], "cell.pt"))
     own = {"A": [[0, 1], [0, 0]]}
     tc.CPS.product("1,0", width=2, site=own, lattice="ladder(2)").save(Path(sys.argv[1], "site.pt"))
     for name, run in RUNS.items():

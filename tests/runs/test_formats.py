@@ -11,6 +11,7 @@ import pytest
 import torch
 
 import torchcps as tc
+from tests.cells import free
 from tests.helpers import distance
 from torchcps.formats import results, settings, versions
 from torchcps.runs.scans import workers
@@ -111,3 +112,14 @@ def test_a_search_of_version_3_that_has_left_an_unstable_state(copy, result):
     assert torch.load(path / "last.ckpt")["torchcps"]["search"]["standing"]["checks"]
     found = result("resume", path)
     assert 0 < found["energy"] + 2.2027517 < found["energy_error"] < 3e-4
+
+
+def test_the_cells_of_version_3(copy, result):
+    state = tc.CPS.load(DATA / "v3/cell.pt")
+    assert state.layout.is_cell and state.profile("Z").tolist() == [1, -1, -1] * 9
+    fields = [1.3, -1.1, 1.4, -1.2, 1.1, -1.5, 1.2, -1.3]
+    found = result("resume", copy("v3/ground-cell"))
+    assert 0 < found["energy"] - free.ground(fields)[0] < found["energy_error"] < 1e-4
+    path = result("resume", copy("v3/quench-cell"))
+    exact = free.quenched(fields, [1, 0] * 4, 0.1)[0]
+    assert path["observables"]["Z@0"][-1] == pytest.approx(exact, abs=1e-3)

@@ -103,7 +103,10 @@ def cell_environment(state: Environment) -> CellEnvironment:
     require_memory(layout, "state", traced.correlator.device)
     density = traced.density.to(traced.correlator.dtype).view(-1, *[state.layout.bond] * 2)
     correlator = enlarge(traced.correlator, state.layout, layout)
-    return CellEnvironment(layout, correlator, torch.block_diag(*density).reshape(-1))
+    # Two memories stay coherent until the sites in which they differ have left.
+    transfer = CellEnvironment.transfer_of(layout, correlator)
+    density = transfer.act(torch.block_diag(*density).reshape(-1), state.layout.blocks - 1, True)
+    return CellEnvironment(layout, correlator, density)
 
 
 def fused_state(state: StateRecord) -> StateRecord:

@@ -20,8 +20,9 @@ from torchcps.linalg.bicgstab import bicgstab
 from torchcps.linalg.implicit import implicit, linear_fixed_point
 from torchcps.models.layout import Layout
 
-MOST_ITERATIONS = 600
-ROUGH = 1e-3  # an accuracy that only steers, so that a solve may end short of it
+MOST_ITERATIONS = 300
+ROUGH = 1e-3  # an accuracy that only steers
+SLACK = 1e3  # channels that pass so many sites raise the floor of rounding by as much
 
 
 class Half(NamedTuple):
@@ -86,7 +87,7 @@ def settled(
             max_iterations=MOST_ITERATIONS,
             matrix_norm=4.0,
         )
-    if not (solution.converged or (half.accuracy >= ROUGH and solution.residual < 1)):
+    if not (solution.converged or solution.residual < SLACK * half.accuracy):
         raise ConvergenceError(
             f"The sum over far couplings ended with {solution.status} at the residual "
             f"{solution.residual:.1e}. The state is close to a superposition of different phases."

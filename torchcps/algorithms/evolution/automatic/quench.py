@@ -110,8 +110,9 @@ class AutomaticQuench(BaseQuench):
         self._regular = self.layout = fitting_layout(layout, samples)
         if options.width in (None, self.layout.stride):
             self.layout = as_a_cell_if_cheaper(layout, self.layout, terms)
-        self._terms, self._reaches_far = shortened(terms), reaches_far(terms)
-        self._flips = per_stride(self._terms, layout.frame, self.layout.stride)
+        self._reaches_far = reaches_far(terms)
+        terms = shortened(terms) if self.layout.is_cell else terms
+        self._flips = per_stride(terms, layout.frame, self.layout.stride)
         self._edges: dict[int, int] = {}
 
         # One quench in the smallest shape checks the arguments, and surveys a drive for all.
