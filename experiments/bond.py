@@ -12,7 +12,7 @@ import torch
 import torchcps as tc
 from experiments.tasks import STRONG_FIELD
 from experiments.timing import OUT, report, seconds
-from torchcps.analysis import plots
+from torchcps import plots
 
 HALDANE = tc.Hamiltonian("heisenberg()", spin=1)
 LONG_RANGE = tc.Hamiltonian("power_law_ising(h=-1, alpha=1.5, range=6)")

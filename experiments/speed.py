@@ -15,7 +15,7 @@ from lightning.pytorch import Callback
 
 import torchcps as tc
 from experiments.timing import OUT, paired, report, seconds
-from torchcps.analysis import plots
+from torchcps import plots
 from torchcps.engines.einsum.kernels import make_kernel
 from torchcps.models.flips import per_stride
 from torchcps.models.layout import Layout

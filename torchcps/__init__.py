@@ -8,17 +8,17 @@ from torchcps.version import __version__ as __version__
 if TYPE_CHECKING:
     from torchcps.algorithms.evolution.evolve import evolve
     from torchcps.algorithms.evolution.trajectory import Trajectory
+    from torchcps.algorithms.exact import exact_energy, exact_rate
     from torchcps.algorithms.ground.ground_state import ground_state
     from torchcps.algorithms.ground.result import GroundState
     from torchcps.algorithms.natural_gradient import NaturalGradient
+    from torchcps.algorithms.scaling import Scaling, scaling
     from torchcps.algorithms.spectrum.excitations import excitations
     from torchcps.algorithms.spectrum.result import Spectrum
     from torchcps.algorithms.tangent import tangent
     from torchcps.algorithms.thermal.result import Thermal
     from torchcps.algorithms.thermal.thermal import thermal
     from torchcps.algorithms.uniform_mps import mps_evolve, mps_ground_state
-    from torchcps.analysis.exact import exact_energy, exact_rate
-    from torchcps.analysis.scaling import Scaling, scaling
     from torchcps.errors import ConvergenceError, InputError, StorageError
     from torchcps.models.operator import Hamiltonian, Operator
     from torchcps.models.pulse import Pulse
@@ -42,20 +42,20 @@ _HOMES = {
     "Operator": "models.operator",
     "Pulse": "models.pulse",
     "QuenchModule": "runs.lightning.modules",
-    "Scaling": "analysis.scaling",
+    "Scaling": "algorithms.scaling",
     "Spectrum": "algorithms.spectrum.result",
     "StorageError": "errors",
     "Thermal": "algorithms.thermal.result",
     "Trajectory": "algorithms.evolution.trajectory",
     "UniformMPS": "states.uniform_mps",
     "evolve": "algorithms.evolution.evolve",
-    "exact_energy": "analysis.exact",
-    "exact_rate": "analysis.exact",
+    "exact_energy": "algorithms.exact",
+    "exact_rate": "algorithms.exact",
     "excitations": "algorithms.spectrum.excitations",
     "ground_state": "algorithms.ground.ground_state",
     "mps_evolve": "algorithms.uniform_mps",
     "mps_ground_state": "algorithms.uniform_mps",
-    "scaling": "analysis.scaling",
+    "scaling": "algorithms.scaling",
     "scan": "runs.scans.scan",
     "tangent": "algorithms.tangent",
     "thermal": "algorithms.thermal.thermal",

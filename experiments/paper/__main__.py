@@ -7,7 +7,7 @@ import warnings
 from pathlib import Path
 
 from experiments.paper import claims, ground, quenches
-from torchcps.analysis import plots
+from torchcps import plots
 from torchcps.formats.results import plain
 
 FIGURES = {

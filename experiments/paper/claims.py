@@ -6,10 +6,10 @@ import warnings
 import numpy as np
 
 import torchcps as tc
-from torchcps.analysis.plots import panels
 from torchcps.engines.einsum.dense import DenseKernel
 from torchcps.engines.paper.eigenbasis import MAX_ITERATIONS, left_gauge_tangent
 from torchcps.models.flips import per_stride
+from torchcps.plots import panels
 
 
 def local_minima(quick):

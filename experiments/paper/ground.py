@@ -7,8 +7,8 @@ from functools import cache
 import numpy as np
 
 import torchcps as tc
-from torchcps.analysis.plots import panels
-from torchcps.analysis.scaling import fit_series
+from torchcps.algorithms.scaling import fit_series
+from torchcps.plots import panels
 
 SIZE = "overlap, or bond dimension"
 

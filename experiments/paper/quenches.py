@@ -3,7 +3,7 @@
 import numpy as np
 
 import torchcps as tc
-from torchcps.analysis.plots import panels
+from torchcps.plots import panels
 
 BEFORE, AFTER = "ising(h=1.5)", "ising(h=0.1)"
 

@@ -96,6 +96,26 @@ def test_overlapping_plaquettes_feel_an_endless_range_as_a_long_one(shape):
     assert state.variance(endless).item() == pytest.approx(state.variance(long).item(), rel=1e-3)
 
 
+def test_a_state_that_alternates_in_its_frame_has_the_variance_of_its_field():
+    neel = tc.CPS.product("neel", width=1)
+    model = "power_law_ising(h=0.3, alpha=3, range=inf, J=-1)"
+    assert neel.period == 2 * neel.stride
+    assert neel.variance(model).item() == pytest.approx(0.09, abs=1e-9)
+
+
+def test_a_given_bond_reports_the_energy_of_the_exact_couplings_and_has_a_gradient():
+    def search(h):
+        model = tc.Hamiltonian("power_law_ising(h=h, alpha=3, range=inf)", h=h)
+        return model, tc.ground_state(model, width=1, bond=2)
+
+    h = torch.tensor(4.0, dtype=torch.float64, requires_grad=True)
+    model, found = search(h)
+    assert found.energy == pytest.approx(found.state.energy(model).item(), abs=1e-12)
+    found.expect("X").backward()
+    above, below = (search(value)[1].expect("X").item() for value in (4.01, 3.99))
+    assert h.grad.item() == pytest.approx((above - below) / 0.02, rel=1e-3)
+
+
 def test_the_gradient_in_an_exponent():
     alpha, state = torch.tensor(2.5, dtype=torch.float64, requires_grad=True), random_cell()
 

@@ -8,8 +8,8 @@ import pytest
 
 import torchcps as tc
 from tests.runs.processes import events
-from torchcps.analysis import plots
-from torchcps.analysis.plots.figures import finish
+from torchcps import plots
+from torchcps.plots.figures import finish
 
 GROUND = ["ground", "--model", "ising(h=1)", "--observe", "X"]
 QUENCH = ["quench", "--state", "neel", "--model", "XX + YY", "--time", 1.2, "--observe", "Z@0"]

@@ -11,8 +11,8 @@ import pytest
 import torchcps as tc
 from tests.helpers import distance
 from tests.runs.processes import launch, wait_until
-from torchcps.analysis.plots import plot_scan
-from torchcps.analysis.plots.marks import DOUBTFUL, UNCONVERGED, WARNED
+from torchcps.plots import plot_scan
+from torchcps.plots.marks import DOUBTFUL, UNCONVERGED, WARNED
 from torchcps.runs.scans import workers
 
 WORDS = [

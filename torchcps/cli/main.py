@@ -28,7 +28,7 @@ from torchcps.cli import (
 from torchcps.cli.parsing import Parser, join_dashed_values
 from torchcps.cli.printing import Result
 from torchcps.errors import ConvergenceError, InputError, StorageError
-from torchcps.runs.commands import LISTENER
+from torchcps.runs.listener import LISTENER
 from torchcps.runs.settings import limits
 from torchcps.runs.signals import Interrupted
 from torchcps.version import __version__

@@ -2,30 +2,53 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from functools import partial
-from typing import TYPE_CHECKING, Any
+from typing import Any, Protocol
 
 from torchcps.errors import InputError, suggestion
 from torchcps.models import bonds, scalars, tails
 from torchcps.models import terms as algebra
 from torchcps.models.knots import plain_numbers
-from torchcps.models.lattices import Offsets
+from torchcps.models.lattices import Lattice, Offsets, Step
 from torchcps.models.named import MODELS
 from torchcps.models.pulse import Pulse
 from torchcps.models.spins import spin_name
+from torchcps.models.system import System
 from torchcps.models.tails import ENDLESS
 from torchcps.models.terms import MAX_RANGE, Key, Terms
 from torchcps.models.tokens import Cursor
-
-if TYPE_CHECKING:
-    from torchcps.models.text import Reader
 
 PLAIN_EXPONENT = 50  # up to which no power of a distance can overflow
 OF_OPERATORS = ("dag", "legs", "rungs", "along")
 
 
-def read_model(reader: Reader, name: str) -> Terms:
+class TextReader(Protocol):
+    """What a call needs of the reader of the text around it."""
+
+    cursor: Cursor
+    system: System
+    levels: int
+    lattice: Lattice | None
+    parameters: Mapping[str, Terms]
+
+    @property
+    def terms(self) -> Terms: ...
+
+    def for_formula(self, formula: str, arguments: Mapping[str, Terms]) -> TextReader: ...
+
+    def use_parameter(self, name: str) -> Terms: ...
+
+    def counted(self, terms: Terms) -> Terms: ...
+
+    def read_sum(self) -> Terms: ...
+
+    def read_list(self) -> list[Terms]: ...
+
+    def read_step(self, closing: str) -> Step: ...
+
+
+def read_model(reader: TextReader, name: str) -> Terms:
     """The terms of a model whose name has just been read."""
     model = MODELS[name]
     if reader.system.site:
@@ -46,7 +69,7 @@ def read_model(reader: Reader, name: str) -> Terms:
     return algebra.add(*parts)
 
 
-def _power_law(reader: Reader, formula: str, arguments: dict[str, Terms]) -> Iterator[Terms]:
+def _power_law(reader: TextReader, formula: str, arguments: dict[str, Terms]) -> Iterator[Terms]:
     inner, alpha = reader.for_formula(formula, arguments).terms, arguments["alpha"]
     if arguments["range"] is ENDLESS:
         yield from _endless(reader, inner, alpha)
@@ -61,7 +84,7 @@ def _power_law(reader: Reader, formula: str, arguments: dict[str, Terms]) -> Ite
         yield _on_pairs(reader, weighted, pairs)
 
 
-def _endless(reader: Reader, inner: Terms, alpha: Terms) -> Iterator[Terms]:
+def _endless(reader: TextReader, inner: Terms, alpha: Terms) -> Iterator[Terms]:
     """A term on one site only adds up over the distances."""
     if reader.lattice or max(map(algebra.cell_of, (inner, alpha))) > 1:
         raise InputError(
@@ -80,7 +103,7 @@ def _endless(reader: Reader, inner: Terms, alpha: Terms) -> Iterator[Terms]:
         }
 
 
-def _by_distance(reader: Reader, reach: Terms) -> dict[float, list[Offsets]]:
+def _by_distance(reader: TextReader, reach: Terms) -> dict[float, list[Offsets]]:
     if reader.lattice is None:
         return {r: [(r,)] for r in range(1, scalars.integer(reach, "range", 1, MAX_RANGE) + 1)}
     longest = scalars.plain_number(reach)
@@ -92,7 +115,7 @@ def _by_distance(reader: Reader, reach: Terms) -> dict[float, list[Offsets]]:
     return pairs
 
 
-def _on_pairs(reader: Reader, terms: Terms, pairs: list[Any]) -> Terms:
+def _on_pairs(reader: TextReader, terms: Terms, pairs: list[Any]) -> Terms:
     if reader.lattice:
         return reader.counted(bonds.spread(terms, pairs))
     ((distance,),) = pairs
@@ -103,7 +126,7 @@ def _on_pairs(reader: Reader, terms: Terms, pairs: list[Any]) -> Terms:
     return reader.counted(stretched)
 
 
-def read_of_operator(reader: Reader, name: str) -> Terms:
+def read_of_operator(reader: TextReader, name: str) -> Terms:
     """dag(A) is the adjoint. The others put two-site words on some bonds of the lattice only."""
     cursor, lattice = reader.cursor, reader.lattice
     cursor.require("(")
@@ -127,7 +150,7 @@ def read_of_operator(reader: Reader, name: str) -> Terms:
     return bonds.over(terms, lattice, steps)
 
 
-def _all_arguments(reader: Reader, name: str) -> dict[str, Terms]:
+def _all_arguments(reader: TextReader, name: str) -> dict[str, Terms]:
     """Those in brackets, then parameters for the required ones, and defaults for the rest."""
     model = MODELS[name]
     arguments = _written_arguments(reader, name, known=[*model.required, *model.defaults])
@@ -141,7 +164,7 @@ def _all_arguments(reader: Reader, name: str) -> dict[str, Terms]:
     return defaults | arguments
 
 
-def _written_arguments(reader: Reader, name: str, known: list[str]) -> dict[str, Terms]:
+def _written_arguments(reader: TextReader, name: str, known: list[str]) -> dict[str, Terms]:
     cursor = reader.cursor
     arguments: dict[str, Terms] = {}
     if not cursor.take("("):
@@ -173,7 +196,7 @@ def _read_keyword(cursor: Cursor, name: str, known: list[str]) -> str:
     return key
 
 
-def read_pulse(reader: Reader) -> Terms:
+def read_pulse(reader: TextReader) -> Terms:
     """The rest of a pulse whose opening bracket has been read."""
     cursor = reader.cursor
     times = _read_numbers(reader, "times")
@@ -190,7 +213,7 @@ def read_pulse(reader: Reader) -> Terms:
     return scalars.scalar("A pulse", pulse, reader.levels)
 
 
-def _read_numbers(reader: Reader, keyword: str) -> list[complex]:
+def _read_numbers(reader: TextReader, keyword: str) -> list[complex]:
     _skip_keyword(reader.cursor, keyword)
     if reader.cursor.next.kind == "knots":
         return plain_numbers(reader.cursor.advance().text)

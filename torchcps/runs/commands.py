@@ -1,18 +1,8 @@
 """Which function runs each command. Torch is imported only once there is work for it."""
 
-from collections.abc import Callable
-from contextvars import ContextVar
 from typing import Any
 
 from torchcps.runs.settings.options import CHECKPOINTED, Settings
-
-LISTENER: ContextVar[Callable[[dict[str, Any]], None]] = ContextVar("listener")
-
-
-def announce(result: dict[str, Any]) -> None:
-    """Tell whoever listens of a result that is safely stored, before its picture is drawn."""
-    if listener := LISTENER.get(None):
-        listener(result)
 
 
 def run_command(settings: Settings, again: bool = False) -> dict[str, Any]:

@@ -7,16 +7,16 @@ from typing import Any
 
 from tqdm import tqdm
 
+from torchcps.algorithms.exact import exact_energy
 from torchcps.algorithms.ground.search import BaseSearch, Search
-from torchcps.analysis.exact import exact_energy
 from torchcps.errors import ConvergenceError
 from torchcps.formats.files import write_text
 from torchcps.formats.results import Result, write_result
 from torchcps.models.operator import Hamiltonian
 from torchcps.runs import folder, inputs
-from torchcps.runs.commands import announce
 from torchcps.runs.draw import draw_result
 from torchcps.runs.events import EventFile
+from torchcps.runs.listener import announce
 from torchcps.runs.results import layout_of
 from torchcps.runs.scalars import scalars_of
 from torchcps.runs.settings import edits

@@ -30,7 +30,7 @@ def _checked(picture: Path) -> Path:
 
 
 def draw_state(picture: Path, state: CPS, observe: list[str]) -> Path:
-    from torchcps.analysis import plots
+    import torchcps.plots as plots
 
     _checked(picture)
     figure = state.plot(next((name for name in observe if name not in QUANTITIES), None))
@@ -61,7 +61,7 @@ def draw_folder(path: Path, picture: Path | None) -> Path:
 
 def draw_task(picture: Path, settings: Settings, task: Task) -> None:
     """Draw the stage that a search or a quench has reached."""
-    from torchcps.analysis import plots
+    import torchcps.plots as plots
 
     stepper = task.stepper
     shape = plots.shape_of(task.latest_state(), getattr(stepper, "accuracy", None))
@@ -109,7 +109,7 @@ def _shared_shape(settings: Settings) -> str:
 
 def draw_result(picture: Path, settings: Settings, result: Result) -> None:
     """Draw a run whose result holds all that its picture shows."""
-    from torchcps.analysis import plots
+    import torchcps.plots as plots
 
     if result["command"] == "spectrum":
         figure = spectrum_from(result).plot(settings.broadening)

@@ -8,11 +8,11 @@ import numpy as np
 import torch
 
 from torchcps.algorithms.evolution.trust import TRUST
+from torchcps.algorithms.exact import exact_rate
 from torchcps.algorithms.ground.result import GroundState
 from torchcps.algorithms.thermal.quantities import THERMODYNAMIC
 from torchcps.algorithms.thermal.result import Thermal
 from torchcps.algorithms.thermal.thermal import read_betas
-from torchcps.analysis.exact import exact_rate
 from torchcps.cautions import MISSED, SUPERPOSITION, is_superposition
 from torchcps.formats.results import Result
 from torchcps.models.operator import Hamiltonian

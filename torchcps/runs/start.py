@@ -6,9 +6,9 @@ import torch
 
 from torchcps.formats.results import Result, write_result
 from torchcps.runs import folder
-from torchcps.runs.commands import announce
 from torchcps.runs.draw import draw_task
 from torchcps.runs.inputs import saved_state, store_inputs
+from torchcps.runs.listener import announce
 from torchcps.runs.results import result_of
 from torchcps.runs.settings.options import Settings
 from torchcps.runs.signals import StopRequest

@@ -5,10 +5,10 @@ from typing import Any
 
 from torchcps.algorithms.evolution.automatic.quench import AutomaticQuench
 from torchcps.algorithms.evolution.stepper import BaseQuench
+from torchcps.algorithms.exact import exact_energy
 from torchcps.algorithms.ground.search import BaseSearch
 from torchcps.algorithms.history import History
 from torchcps.algorithms.identity import refuse, require_same, require_same_state
-from torchcps.analysis.exact import exact_energy
 from torchcps.errors import InputError
 from torchcps.formats.checkpoint import Checkpoint, read_checkpoint, write_checkpoint
 from torchcps.formats.state import StateRecord

@@ -9,7 +9,6 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from torchcps.drawing import draw
 from torchcps.engines.environment import normalise
 from torchcps.engines.memory import require_memory
 from torchcps.errors import InputError
@@ -315,7 +314,9 @@ class CPS(Measurements, nn.Module):
         Example:
             >>> tc.CPS.random(width=4, lattice="square(3)", seed=0).plot("Z").savefig("state.png")
         """
-        return draw("plot_state", self, operator or _diagonal_letter(self.layout.system), seed)
+        from torchcps.plots.state import plot_state  # Matplotlib is slow to import
+
+        return plot_state(self, operator or _diagonal_letter(self.layout.system), seed)
 
     def forward(self, hamiltonian: Observable) -> Tensor:
         """The same as `energy`."""

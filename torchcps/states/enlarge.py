@@ -92,8 +92,8 @@ def truncated_cell(state: CellEnvironment, bond: int, weight: float) -> StateRec
 
 def cell_environment(state: Environment) -> CellEnvironment:
     """Of the same state as a cell, with the same gradients."""
-    traced, layout = state.traced, cells.as_a_cell(state.layout, state.layout.stride)
-    if isinstance(traced, CellEnvironment):
+    traced, layout = state.traced, cells.as_a_cell(state.layout, state.layout.period)
+    if isinstance(traced, CellEnvironment) and traced.layout == layout:
         return traced
     if state.layout.memories > 1 and layout.bond > MOST_SHARED_BOND:
         raise InputError(
@@ -101,7 +101,7 @@ def cell_environment(state: Environment) -> CellEnvironment:
             f"The limit is {MOST_SHARED_BOND}. Use a narrower state."
         )
     require_memory(layout, "state", traced.correlator.device)
-    density = traced.density.to(traced.correlator.dtype).view(-1, *[state.layout.bond] * 2)
+    density = traced.density.to(traced.correlator.dtype).view(-1, *[state.layout.edge_bond] * 2)
     correlator = enlarge(traced.correlator, state.layout, layout)
     # Two memories stay coherent until the sites in which they differ have left.
     transfer = CellEnvironment.transfer_of(layout, correlator)

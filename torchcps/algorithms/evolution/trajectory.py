@@ -9,7 +9,6 @@ import numpy as np
 from torch import Tensor
 
 from torchcps.algorithms.notebook import flat_table
-from torchcps.drawing import draw
 from torchcps.errors import InputError, suggestion
 from torchcps.states.arguments import read_numbers
 
@@ -105,7 +104,9 @@ class Trajectory(Generic[State]):
         Example:
             >>> tc.evolve("+x", "-ZZ", [0, 0.1, 0.2], ["X"]).plot().savefig("quench.png")
         """
-        return draw("plot_quench", self)
+        from torchcps.plots.quench import plot_quench  # Matplotlib is slow to import
+
+        return plot_quench(self)
 
     def __repr__(self) -> str:
         span = (

@@ -6,9 +6,9 @@ import numpy as np
 
 from torchcps.algorithms.evolution.real_time import Flow
 from torchcps.algorithms.history import History, Row
+from torchcps.defaults import DOUBTFUL_INTEGRAL
 from torchcps.engines.engine import Engine
 
-DOUBTFUL_INTEGRAL = 0.05
 ROUNDING_FLOOR = 1e-8
 
 ERROR, INTEGRAL = "projection_error", "projection_error_integral"

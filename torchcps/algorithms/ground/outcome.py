@@ -15,6 +15,7 @@ from torchcps.errors import InputError
 from torchcps.formats.state import StateRecord
 from torchcps.models.operator import Operator
 from torchcps.states.cps import CPS
+from torchcps.states.measure.expectation import average
 from torchcps.states.measure.observables import Observe
 
 SPARE_SHARE = 0.5
@@ -75,6 +76,9 @@ def _of_starts(search: Search) -> Outcome:
     if best.status != "max-steps":  # a stall is often the sign of a period that does not fit
         warnings += lower_state_cautions(search, best.energy)
     states, evaluations = (search.latest(),), progress.work.evaluations
+    if states[0].layout.is_cell and search.problem.reaches_far:  # its MPO has lost a little
+        state = CPS.from_record(states[0]).requires_grad_(False).environment()
+        best = replace(best, energy=average(state, search.problem.schedule.terms()).item())
     return Outcome(states, best, progress.finished, evaluations, warnings, best.converged)
 
 

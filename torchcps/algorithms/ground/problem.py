@@ -147,8 +147,8 @@ class SearchProblem:
         if layout.blocks == 1 and is_infinite(self.frozen.terms):
             layout = layout.as_cell()
         if layout.is_cell:
-            least = as_a_cell(initial.layout, layout.stride)
-            layout = least if layout.bond <= least.bond and not options.bond else layout
+            least = as_a_cell(initial.layout, layout.period)
+            layout = replace(least, bond=options.bond or least.bond)
         require_larger(initial.layout, layout)
         return layout
 

@@ -26,7 +26,6 @@ from torchcps.algorithms.ground.search import BaseSearch
 from torchcps.algorithms.ground.starts import Start
 from torchcps.algorithms.nudges import direction_of, warning_on_backward, with_slope_of
 from torchcps.digits import with_error
-from torchcps.drawing import draw
 from torchcps.errors import ConvergenceError, InputError
 from torchcps.formats.state import StateRecord
 from torchcps.models import terms as algebra
@@ -215,7 +214,12 @@ class GroundState:
         Example:
             >>> tc.ground_state("ising(h=2)").plot().savefig("search.png")
         """
-        return draw("plot_ground_state", self, self._frozen)
+        from torchcps.algorithms.exact import exact_energy  # these are slow to import
+        from torchcps.plots.figures import finish, shape_of
+        from torchcps.plots.search import plot_search
+
+        figure = plot_search(self.history, exact_energy(self._frozen))
+        return finish(figure, f"{self.describe()}\n{shape_of(self.state, self.accuracy)}")
 
     @cached_property
     def variance(self) -> float:

@@ -28,6 +28,7 @@ from torchcps.algorithms.spectrum.waves import (
 from torchcps.engines.waves import Background, LeftHalf, waves_between
 from torchcps.formats.records import stored
 from torchcps.formats.state import StateRecord
+from torchcps.models.layout import Layout
 from torchcps.models.tails import shortened
 from torchcps.states.cps import CPS
 from torchcps.states.partners import (
@@ -44,6 +45,8 @@ CONFINED = 2.0  # two walls in one wave lie up to this many of its residuals abo
 MOST_PARTNERS = 2
 FERMI_ROUNDS, MOST_FERMI_POINTS = 2, 4
 EXACT = 1e-9
+BLURRED = 0.2  # of the largest coupling: a level with this error has no sign
+MOST_PRODUCTS = 3e6  # in one product of H with a cell
 SETUP = 0.01  # the work of preparing a state
 
 
@@ -163,6 +166,14 @@ class Probe:
 def may_be_unstable(problem: SearchProblem) -> bool:
     in_frame = problem.in_frame(problem.layout.frame)
     return in_frame.signs is None or not connects_all(in_frame.flips, problem.layout)
+
+
+def is_worth_a_check(problem: SearchProblem, layout: Layout, variance: float) -> bool:
+    """The waves of a cell are dear, and tell nothing while the state's own error hides them."""
+    if not layout.is_cell:
+        return True
+    is_sharp = STATE_ERROR * variance < BLURRED * problem.scale**2
+    return is_sharp and layout.size * layout.bond * problem.channels(layout) <= MOST_PRODUCTS
 
 
 def check_stability(probe: Probe, energy: float | None) -> tuple[float, bool, tuple[Seed, ...]]:

@@ -7,7 +7,6 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from torchcps.digits import with_error
-from torchcps.drawing import draw
 from torchcps.errors import InputError, positive_number
 from torchcps.states.arguments import read_numbers
 
@@ -112,7 +111,9 @@ class Spectrum:
         Example:
             >>> tc.excitations("ising(h=3)", [0, 1, 2], operator="Z").plot(0.2).savefig("band.png")
         """
-        return draw("plot_spectrum", self, broadening)
+        from torchcps.plots.spectrum import plot_spectrum  # Matplotlib is slow to import
+
+        return plot_spectrum(self, broadening)
 
     def __repr__(self) -> str:
         momenta, count = self.energies.shape

@@ -7,7 +7,6 @@ import numpy as np
 
 from torchcps.algorithms.evolution.trajectory import Trajectory
 from torchcps.algorithms.notebook import flat_table
-from torchcps.drawing import draw
 from torchcps.states.cps import CPS
 
 if TYPE_CHECKING:
@@ -55,7 +54,9 @@ class Thermal(Trajectory[CPS]):
 
     def plot(self) -> "Figure":
         """Each quantity against the temperature, with its error bars as a band."""
-        return draw("plot_thermal", self)
+        from torchcps.plots.thermal import plot_thermal  # Matplotlib is slow to import
+
+        return plot_thermal(self)
 
     def __repr__(self) -> str:
         span = f"{len(self.times)} temperatures down to {self.temperatures.min():g}"

@@ -13,7 +13,7 @@ from torchcps.engines.environment.cell import CellEnvironment
 from torchcps.engines.environment.cell_transfer import CellTransfer, flattened
 from torchcps.engines.environment.solver import TransferSolver
 from torchcps.engines.mpo import MPO
-from torchcps.errors import ConvergenceError
+from torchcps.errors import ConvergenceError, InputError
 from torchcps.linalg import arrays
 from torchcps.linalg.arrays import Array, as_tensor, like
 from torchcps.linalg.bicgstab import bicgstab
@@ -40,7 +40,12 @@ class Half(NamedTuple):
 
 def from_the_left(state: CellEnvironment, mpo: MPO) -> Half:
     """In the gauge of the state itself."""
-    density = state.densities[0]
+    stride, density = state.layout.stride, state.densities[0]
+    if stride % len(mpo.layers):
+        raise InputError(
+            f"A cell of {stride} sites cannot hold a state that alternates from site to site. "
+            f"Use the stride {2 * stride}."
+        )
     identity = arrays.identity(len(density), density)
     return Half(state.tensors, mpo.like(density), density, identity, state.accuracy)
 

@@ -10,8 +10,8 @@ from torchcps.errors import InputError
 from torchcps.formats.files import write_text, writing
 from torchcps.formats.results import Result, point_files, read_point, write_result
 from torchcps.runs import folder, inputs
-from torchcps.runs.commands import announce
 from torchcps.runs.draw import draw_result
+from torchcps.runs.listener import announce
 from torchcps.runs.scans.grid import FinishedGrid, check_grid, run_grid
 from torchcps.runs.scans.points import Axes
 from torchcps.runs.scans.table import table_rows

@@ -3,8 +3,8 @@
 import math
 from dataclasses import asdict, replace
 
-from torchcps.analysis.exact import exact_energy
-from torchcps.analysis.scaling import fit_bonds, fit_series, read_series
+from torchcps.algorithms.exact import exact_energy
+from torchcps.algorithms.scaling import fit_bonds, fit_series, read_series
 from torchcps.formats.results import Point, Result
 from torchcps.runs.inputs import hamiltonians
 from torchcps.runs.scans.grid import FinishedGrid

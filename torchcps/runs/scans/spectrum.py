@@ -21,9 +21,9 @@ from torchcps.formats.results import (
 )
 from torchcps.models.operator import as_operator
 from torchcps.runs import folder, inputs
-from torchcps.runs.commands import announce
 from torchcps.runs.draw import draw_result
 from torchcps.runs.levels import levels_from, problem_of, spectrum_result
+from torchcps.runs.listener import announce
 from torchcps.runs.results import layout_of
 from torchcps.runs.scans.grid import run_points
 from torchcps.runs.scans.in_folder import remove, take_over

@@ -27,6 +27,7 @@ from torchcps.algorithms.ground.stability import (
     Check,
     Probe,
     check_stability,
+    is_worth_a_check,
     may_be_unstable,
 )
 from torchcps.algorithms.ground.starts import seed_of
@@ -268,6 +269,10 @@ class AutomaticSearch(BaseSearch):
         seeded = [one.energy - one.deficit / 2 for one in standing.checks if one.seeds]
         wants_seeds = len(seeded) < MOST_SEEDINGS and last.energy < min(seeded, default=math.inf)
         account = Account(CHECK_WORK + branch.work, self._is_late)
+        if not is_worth_a_check(self.problem, state.layout, last.variance):
+            skipped = Check(index, len(branch.rounds), last.energy, 0.0, False, (), 0.0)
+            self._take(replace(standing, checks=(*standing.checks, skipped)))
+            return
         probe = Probe(
             self.problem, StateRecord(state.layout, state.correlator), last.variance, account
         )

@@ -5,10 +5,7 @@ from collections.abc import Mapping
 import numpy as np
 from matplotlib.figure import Figure
 
-from torchcps.algorithms.ground.result import GroundState
-from torchcps.analysis.exact import exact_energy
-from torchcps.analysis.plots.figures import finish, magnitude, panels, shape_of
-from torchcps.models.operator import Hamiltonian
+from torchcps.plots.figures import magnitude, panels
 
 
 def plot_search(history: Mapping[str, np.ndarray], exact: float | None) -> Figure:
@@ -31,8 +28,3 @@ def plot_search(history: Mapping[str, np.ndarray], exact: float | None) -> Figur
     left.set(xlabel="step", ylabel=f"energy − {'lowest' if exact is None else 'exact'}")
     right.set(xlabel="step", ylabel="gradient norm")
     return figure
-
-
-def plot_ground_state(found: GroundState, hamiltonian: Hamiltonian) -> Figure:
-    figure = plot_search(found.history, exact_energy(hamiltonian))
-    return finish(figure, f"{found.describe()}\n{shape_of(found.state, found.accuracy)}")

@@ -9,10 +9,10 @@ from matplotlib import colormaps
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from torchcps.analysis.plots.figures import finish, panels, shape_of
 from torchcps.models.lattices import Lattice
 from torchcps.models.operator import Operator
-from torchcps.states.cps import CPS
+from torchcps.plots.figures import finish, panels, shape_of
+from torchcps.plots.subjects import MeasurableState
 
 CHAIN_SITES = 24
 MOMENTA = 49
@@ -21,7 +21,7 @@ MARGIN = 0.8
 
 
 @torch.no_grad()
-def plot_state(state: CPS, operator: Operator | str, seed: int) -> Figure:
+def plot_state(state: MeasurableState, operator: Operator | str, seed: int) -> Figure:
     name = operator if isinstance(operator, str) else operator.describe()
     figure, axes = panels(4)
     lattice = state.layout.frame.lattice
@@ -39,7 +39,9 @@ def _real(values: torch.Tensor) -> np.ndarray:
     return np.real(values.cpu().numpy())
 
 
-def _on_a_chain(axes: list[Axes], state: CPS, operator: Operator | str, seed: int) -> None:
+def _on_a_chain(
+    axes: list[Axes], state: MeasurableState, operator: Operator | str, seed: int
+) -> None:
     profile, correlation, factor, sample = axes
     profile.plot(np.resize(_real(state.profile(operator)), CHAIN_SITES), ".-")
     correlation.plot(
@@ -53,7 +55,7 @@ def _on_a_chain(axes: list[Axes], state: CPS, operator: Operator | str, seed: in
 
 
 def _on_a_lattice(
-    axes: list[Axes], state: CPS, operator: Operator | str, seed: int, lattice: Lattice
+    axes: list[Axes], state: MeasurableState, operator: Operator | str, seed: int, lattice: Lattice
 ) -> None:
     profile, correlation, factor, sample = axes
     columns = max(6, math.ceil(1.5 * lattice.circumference))

@@ -6,9 +6,9 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from torchcps.algorithms.evolution.trajectory import Trajectory
-from torchcps.algorithms.evolution.trust import DOUBTFUL_INTEGRAL
-from torchcps.analysis.plots.figures import band, finish, panels, shape_of
+from torchcps.defaults import DOUBTFUL_INTEGRAL
+from torchcps.plots.figures import band, finish, panels, shape_of
+from torchcps.plots.subjects import OverTime
 
 MAX_DOTS = 150  # from this many times on, a curve is a bare line
 SMALLEST_ERROR = 1e-8
@@ -19,9 +19,7 @@ OWN_PANEL = {
 }
 
 
-def plot_quench(
-    path: Trajectory[Any], exact: tuple[np.ndarray, np.ndarray] | None = None
-) -> Figure:
+def plot_quench(path: OverTime, exact: tuple[np.ndarray, np.ndarray] | None = None) -> Figure:
     """The observables, and the errors of the run, against time. `exact` holds times and rates."""
     times, style = path.times, ".-" if len(path.times) < MAX_DOTS else "-"
     arrays = [name for name in path.observed if path[name].ndim > 1]
@@ -52,7 +50,7 @@ def plot_quench(
     return finish(figure, f"{path.description}\n{shape_of(path.state, path.accuracy)}")
 
 
-def _plot_series(ax: Axes, path: Trajectory[Any], name: str, style: str, label: str | None) -> None:
+def _plot_series(ax: Axes, path: OverTime, name: str, style: str, label: str | None) -> None:
     values = path[name]
     parts = {label: values.real} | ({f"Im {name}": values.imag} if np.iscomplexobj(values) else {})
     for shown, part in parts.items():
@@ -73,7 +71,7 @@ def plot_map(ax: Axes, x: np.ndarray, values: np.ndarray, name: str) -> Axes:
     return ax
 
 
-def _shade_doubt(ax: Axes, path: Trajectory[Any], is_labelled: bool) -> None:
+def _shade_doubt(ax: Axes, path: OverTime, is_labelled: bool) -> None:
     onset, label = path.doubtful_from, "doubtful"
     if path.accuracy is not None:
         onset, label = (
@@ -85,7 +83,7 @@ def _shade_doubt(ax: Axes, path: Trajectory[Any], is_labelled: bool) -> None:
         ax.axvspan(onset, path.times[-1], color="tab:red", alpha=0.08, label=shown)
 
 
-def _plot_projection_error(ax: Axes, path: Trajectory[Any]) -> None:
+def _plot_projection_error(ax: Axes, path: OverTime) -> None:
     error = np.maximum(path["projection_error"], SMALLEST_ERROR)
     integral = np.maximum(path["projection_error_integral"], SMALLEST_ERROR)
     ax.semilogy(path.times, error, label="projection error")

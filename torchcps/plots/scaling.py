@@ -5,9 +5,9 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
-from torchcps.analysis.plots.figures import magnitude, panels
-from torchcps.analysis.plots.marks import explain_marks, mark_ground_states
 from torchcps.formats.results import Result
+from torchcps.plots.figures import magnitude, panels
+from torchcps.plots.marks import explain_marks, mark_ground_states
 
 SHORTEST_LENGTH = 1e-3  # stands in for the ξ = 0 of a product state under the logarithm
 

@@ -6,10 +6,10 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from torchcps.analysis.plots import marks
-from torchcps.analysis.plots.figures import band, panels
 from torchcps.cautions import NOISY_RATE, has_error_bars, is_unconverged
 from torchcps.formats.results import Point, Result
+from torchcps.plots import marks
+from torchcps.plots.figures import band, panels
 
 
 def plot_scan(result: Result) -> Figure:

@@ -3,11 +3,11 @@
 import numpy as np
 from matplotlib.figure import Figure
 
-from torchcps.algorithms.spectrum.result import Spectrum
-from torchcps.analysis.plots.figures import finish, panels
+from torchcps.plots.figures import finish, panels
+from torchcps.plots.subjects import OverMomentum
 
 
-def plot_spectrum(spectrum: Spectrum, broadening: float | None) -> Figure:
+def plot_spectrum(spectrum: OverMomentum, broadening: float | None) -> Figure:
     """The levels below and in the continuum, and the dynamical structure factor."""
     figure, (levels, *others) = panels(1 if spectrum.weights is None else 2)
     order = np.argsort(spectrum.momenta)

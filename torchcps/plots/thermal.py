@@ -3,12 +3,12 @@
 import numpy as np
 from matplotlib.figure import Figure
 
-from torchcps.algorithms.thermal.result import Thermal
-from torchcps.analysis.plots.figures import band, finish, panels, shape_of
-from torchcps.analysis.plots.quench import plot_map
+from torchcps.plots.figures import band, finish, panels, shape_of
+from torchcps.plots.quench import plot_map
+from torchcps.plots.subjects import OverTemperature
 
 
-def plot_thermal(found: Thermal) -> Figure:
+def plot_thermal(found: OverTemperature) -> Figure:
     """A panel for each quantity, against the temperature."""
     finite = found.betas > 0
     temperatures = found.temperatures[finite]

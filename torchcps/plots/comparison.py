@@ -3,8 +3,8 @@
 import numpy as np
 from matplotlib.figure import Figure
 
-from torchcps.analysis.plots.figures import magnitude, panels
 from torchcps.formats.results import Result
+from torchcps.plots.figures import magnitude, panels
 
 # The first three methods follow nearly one curve, so their lines must differ.
 _LINES = ("-", "--", ":", "-", "-")

@@ -1,1 +1,0 @@
-"""Exact solutions, scaling fits and plots."""
