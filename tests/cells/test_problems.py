@@ -131,3 +131,18 @@ def test_sweeps_steps_and_waves_run_on_torch_tensors_as_on_numpy_arrays():
         with using(replace(THRESHOLDS, numpy_on_cpu=False)):
             on_torch = results()
     assert (np.abs(np.subtract(on_torch, on_numpy)) < [1e-5, 1e-4, 1e-4, 2e-2]).all()
+
+
+def test_couplings_that_skip_sites_are_three_chains_in_one():
+    found = tc.ground_state(
+        tc.Hamiltonian("-Z*Z[3] + h*X", h=[2, 3, 4] * 2 + [2, 3, 4 + 1e-9]), accuracy=1e-4
+    )
+    exact = np.mean([tc.exact_energy(f"ising(h={h})") for h in (2, 3, 4)])
+    assert found.converged and 0 < found.energy - exact + 1e-9 < found.energy_error
+
+
+@pytest.mark.parametrize("method", ["natural-gradient", "tdvp"])
+def test_the_comparison_methods_search_a_cell(method):
+    model = tc.Hamiltonian("-ZZ + h*X", h=3 + fields(7, size=0.5))
+    found, swept = (tc.ground_state(model, accuracy=1e-3, method=one) for one in (method, None))
+    assert found.converged and abs(found.energy - swept.energy) < 1e-3

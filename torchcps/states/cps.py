@@ -86,12 +86,7 @@ class CPS(Measurements, nn.Module):
 
     def _hold(self, layout: Layout, tensor: Tensor) -> None:
         self.layout, self.correlator = layout, nn.Parameter(tensor)
-        self._mark_cell()
-
-    def _mark_cell(self) -> None:
-        """An optimiser gets the bare parameter, whose flat shape does not tell a cell's cuts."""
-        if self.layout.is_cell:
-            vars(self.correlator)["cell_layout"] = self.layout
+        mark_cell(self.correlator, self.layout)
 
     @classmethod
     def computed(cls, layout: Layout, tensor: Tensor) -> Self:
@@ -371,7 +366,7 @@ class CPS(Measurements, nn.Module):
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         nn.Module.__setstate__(self, state)
-        self._mark_cell()
+        mark_cell(self.correlator, self.layout)
 
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
         if (dtype := fn(self.correlator.detach().new_empty(0)).dtype) != torch.complex128:
@@ -380,7 +375,7 @@ class CPS(Measurements, nn.Module):
                 "precision."
             )
         super()._apply(fn, recurse)
-        self._mark_cell()
+        mark_cell(self.correlator, self.layout)
         return self
 
     def extra_repr(self) -> str:
@@ -391,6 +386,12 @@ class CPS(Measurements, nn.Module):
             f"{sizes}{spin}{self.layout.system.keywords()}"
             + ", purified" * self.layout.frame.is_purified
         )
+
+
+def mark_cell(parameter: Tensor, layout: Layout) -> None:
+    """An optimiser gets the bare parameter, whose flat shape does not tell the cuts of a cell."""
+    if layout.is_cell:
+        vars(parameter)["cell_layout"] = layout
 
 
 def _frame(spin: float | str | None, site: SiteLike, lattice: str | None, basis: Basis) -> Frame:

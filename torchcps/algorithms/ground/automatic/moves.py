@@ -6,7 +6,7 @@ from dataclasses import replace
 
 from torchcps.algorithms.ground.automatic.branch import Branch
 from torchcps.algorithms.ground.automatic.origins import Fixed
-from torchcps.models.layout import Layout
+from torchcps.models.layout import SMALL_BLOCK, Layout
 from torchcps.states.enlarge import most_bond
 
 BOND_FACTOR = 1.5
@@ -44,8 +44,9 @@ def next_layouts(branch: Branch, fixed: Fixed) -> list[Layout]:
     layout = branch.last.layout
     wider = replace(layout, width=layout.width + layout.stride)
     deeper = _with_larger_bond(layout, fixed.bond)
+    is_long = layout.is_cell and layout.block > SMALL_BLOCK
     if fixed.bond is not None:
-        return [deeper] if layout.bond < fixed.bond else [] if fixed.width else [wider]
+        return [deeper] if layout.bond < fixed.bond else [] if fixed.width or is_long else [wider]
     if fixed.width or layout.blocks == 1:  # an MPS stays one, since the wide branch races it
         return [deeper]
     gains = _gains(branch)

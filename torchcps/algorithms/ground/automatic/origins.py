@@ -22,7 +22,7 @@ from torchcps.states.enlarge import enlarge
 
 MAX_RIVALS = 4
 LONGEST_RIVAL = 12  # sites, or two cells of H
-MAX_FIRST_ENTRIES = 2**18
+MAX_FIRST_ENTRIES, CHEAP_ENTRIES = 2**18, 2**12
 SAME_GAIN = 2  # the best state gains at least this part of what perturbation theory promises
 FAR = 3  # sites, from which shared spins may beat a bond
 
@@ -204,8 +204,14 @@ def _free_origins(problem: SearchProblem, starts: int | None) -> list[BranchOrig
     origins += [BranchOrigin(narrow(1))] * count
     likeliest = narrow(best.period)
     cheap = max(SMALL_BLOCK, likeliest.block)
+
+    def is_costly(origin: BranchOrigin) -> bool:
+        """Beside a cell, so are plaquettes that must cover two of its length."""
+        is_wide = origin.layout.blocks > 1 and origin.layout.entries > CHEAP_ENTRIES
+        return origin.layout.block > cheap or (likeliest.is_cell and is_wide)
+
     return [
-        replace(one, is_costly=one.layout.block > cheap and not one.reserve)
+        replace(one, is_costly=is_costly(one) and not one.reserve)
         for one in origins
         if one.layout.stride <= max(LONGEST_RIVAL, 2 * cell, likeliest.stride)
     ]

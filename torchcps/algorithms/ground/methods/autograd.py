@@ -12,6 +12,7 @@ from torchcps.algorithms.natural_gradient import NaturalGradient, natural_direct
 from torchcps.engines.engine import Point, SolverState
 from torchcps.engines.environment import environment_of
 from torchcps.formats.records import stored
+from torchcps.states.cps import mark_cell
 from torchcps.states.measure import expectation
 
 ADAM_RATE = 0.02
@@ -48,6 +49,7 @@ class _NaturalSearch(LineSearch):
     def evaluate(self, move: Tensor, length: float) -> Point:
         descent = self.descent
         parameter = _parameter(descent.point.correlator, descent.memory.gradient)
+        mark_cell(parameter, self.objective.layout)
         NaturalGradient([parameter], lr=length * self.objective.layout.stride / 2).step()
         point, self.gradient = _differentiate(self.objective, parameter, self.solver)
         return point
