@@ -7,6 +7,7 @@ import pytest
 import torch
 
 import torchcps as tc
+import torchcps.algorithms.evolution.evolve as evolve_module
 from experiments.coverage import free_fermions as exact
 from experiments.coverage.free_fermions import Chain
 from tests import rings
@@ -281,3 +282,16 @@ def test_the_length_near_a_critical_point_may_be_far_longer_than_the_state_shows
     found = tc.ground_state(f"-XX - {field}*Z")
     missing = 1 / math.log(field) - found.state.correlation_length().item()
     assert 0 < missing < found.error("correlation_length")
+
+
+def test_a_quench_keeps_its_values_if_its_neighbours_run_out(monkeypatch):
+    def ended(*_):
+        raise tc.ConvergenceError("The quench has no gradient.")
+
+    own = evolve_module.with_sound_slopes
+    monkeypatch.setattr(evolve_module, "with_sound_slopes", lambda *given: own(*given[:-1], ended))
+    model = tc.Hamiltonian("XX + YY + x*ZZ", x=coupling(1.0))
+    path = tc.evolve("+x", model, [0.3], ["XX"], differentiable=True)
+    assert path["XX"][0] == pytest.approx(1)
+    with pytest.warns(RuntimeWarning, match="before a larger one"):
+        path.tensors["XX"][0].backward()

@@ -23,7 +23,7 @@ from torchcps.algorithms.evolution.trust import INTEGRAL
 from torchcps.algorithms.nudges import direction_of, nudged, warning_on_backward, with_slope_of
 from torchcps.engines.environment import Environment
 from torchcps.engines.schedule import Drive
-from torchcps.errors import InputError
+from torchcps.errors import ConvergenceError, InputError
 from torchcps.models.operator import Hamiltonian, as_hamiltonian
 from torchcps.models.terms import Terms
 from torchcps.states.cps import CPS
@@ -36,6 +36,10 @@ FAINT = 1e3  # times tol: the adjoint damps the turning of bond states with less
 SENSITIVE = 0.2  # the change in such an amplitude, over itself, from which that matters
 SLOPE_RESPONSE = 2.0  # an operator that a term turns changes at twice that term's norm
 LOOKS = 9
+UNREACHED = (
+    "The gradient may be wrong: a small shape is exact here, and the budget ran out before a "
+    "larger one could give its derivative. Raise budget (--budget)."
+)
 FINAL_STATE = (
     "The gradient through the final state may be wrong: a small shape is exact here, and does not "
     "hold its derivative. Give the measurement to observe, and use path.tensors."
@@ -125,10 +129,14 @@ def with_sound_slopes(
     accuracy, work = min(quench.accuracy, ACCURACY * TURN), SHARE * quench.budget.work
     options = replace(quench.options, accuracy=accuracy, budget=work)
     model = quench.problem.schedule.hamiltonian
-    pair = [
-        run(start, nudge.of(quench, sign) if nudge else model, options)
-        for sign, start in zip((1, -1), starts or [first] * 2, strict=True)
-    ]
+    try:
+        pair = [
+            run(start, nudge.of(quench, sign) if nudge else model, options)
+            for sign, start in zip((1, -1), starts or [first] * 2, strict=True)
+        ]
+    except ConvergenceError:  # the values stand, though their neighbours did not reach the end
+        warned = {name: warning_on_backward(one, UNREACHED) for name, one in path.tensors.items()}
+        return replace(path, tensors=warned)
     tensors = {
         name: with_slope_of(value, [one.tensors[name] for one in pair])
         for name, value in path.tensors.items()
