@@ -13,7 +13,7 @@ import warnings
 import torchcps as tc
 from experiments.timing import report
 from torchcps.algorithms.ground.options import SearchOptions
-from torchcps.algorithms.ground.search import Search
+from torchcps.algorithms.ground.outcome import new_search
 from torchcps.engines.memory import GIB, estimate
 from torchcps.models.layout import Layout
 
@@ -23,7 +23,7 @@ CRITICAL = "ising(h=1)"
 def search(model, measuring=True, **options):
     def run(size):
         observe = ["entropy"] if measuring else []  # as the command does
-        found = tc.GroundState(Search(model, SearchOptions(**size, **options), observe).run())
+        found = tc.GroundState(new_search(model, SearchOptions(**size, **options), observe).run())
         results = {"converged": found.converged, "error": found.energy - tc.exact_energy(model)}
         if measuring:
             results |= {

@@ -60,3 +60,17 @@ class History:
 
     def restore(self, table: Table) -> None:
         self.columns = {name: array("d", column.tolist()) for name, column in table.items()}
+
+
+def flat_table(
+    values: Mapping[str, np.ndarray], errors: Mapping[str, np.ndarray]
+) -> dict[str, np.ndarray]:
+    """A column for each entry of each value, followed by that of its error."""
+    table = {}
+    for name, series in values.items():
+        for index in np.ndindex(series.shape[1:]):
+            column = f"{name}[{','.join(map(str, index))}]" if index else name
+            table[column] = series[(slice(None), *index)]
+            if name in errors:
+                table[f"{column}_error"] = errors[name][(slice(None), *index)]
+    return table

@@ -72,26 +72,25 @@ class Point:
 
     def aligned(self) -> tuple["Point", Tensor | None]:
         """With the states of its bond in the order of their weights, and the unitaries to those."""
-        if isinstance(self.environment, CellEnvironment):
-            return self._aligned_cell(self.environment)
-        if not isinstance(self.environment, BondedEnvironment):
-            return self, None
-        environment, turn = self.environment.diagonalised()
-        solver = replace(self.solver, density=environment.density, h_right=None)
-        if self.solver.h_right is not None:
-            h_right = turn.mT @ environment.unflatten(self.solver.h_right) @ turn.conj()
-            solver = replace(solver, h_right=h_right.view(-1))
-        return Point(environment, change_basis(self.tangent, turn), self.energy, solver), turn
+        old = self.environment
+        if isinstance(old, CellEnvironment):
+            new, turns = old.diagonalised()
+            tangent, edge = old.turned(self.tangent, turns), as_tensor(turns[0])
+            return self._turned(new, tangent, edge), flattened(turns)
+        if isinstance(old, BondedEnvironment):
+            ordered, turn = old.diagonalised()
+            return self._turned(ordered, change_basis(self.tangent, turn), turn), turn
+        return self, None
 
-    def _aligned_cell(self, old: CellEnvironment) -> tuple["Point", Tensor]:
-        environment, turns = old.diagonalised()
-        solver = replace(self.solver, density=environment.density, h_right=None)
-        if self.solver.h_right is not None:
-            turn = as_tensor(turns[0])
-            h_right = turn.mT @ environment.unflatten(self.solver.h_right) @ turn.conj()
-            solver = replace(solver, h_right=h_right.view(-1))
-        tangent = old.turned(self.tangent, turns)
-        return Point(environment, tangent, self.energy, solver), flattened(turns)
+    def _turned(
+        self, new: BondedEnvironment | CellEnvironment, tangent: Tensor, turn: Tensor
+    ) -> "Point":
+        """`turn` is that of the bond between two plaquettes."""
+        h_right = self.solver.h_right
+        if h_right is not None:
+            h_right = (turn.mT @ new.unflatten(h_right) @ turn.conj()).view(-1)
+        solver = replace(self.solver, density=new.density, h_right=h_right)
+        return Point(new, tangent, self.energy, solver)
 
 
 class TimeStep(NamedTuple):
@@ -165,6 +164,10 @@ class Engine(ABC):
     ) -> StateRecord:
         """The same state with a larger bond, along the part of H|ψ⟩ that it misses."""
         return expand_bond(state, self.schedule.flips(time), scale, bond)
+
+    def exact_energy(self, point: Point, time: float | None) -> float:
+        """That of the point, with all that a compressed H has lost."""
+        return point.energy
 
     def lost_error(self, time: float | None) -> float:
         """The part of the projection error that a compressed H causes, and no bond can mend."""

@@ -1,5 +1,6 @@
 """A Hamiltonian as an engine reads it: checked at each time, and without its constant."""
 
+import copy
 import math
 from collections.abc import Callable
 from functools import cached_property
@@ -31,6 +32,7 @@ class Schedule:
         self.hamiltonian, self.frame, self.stride = hamiltonian, frame, stride
         self.is_timed = not isinstance(hamiltonian, Hamiltonian) or hamiltonian.time_dependent
         self.tolerance = 0.0
+        self._compressors: list[Compressor] = []
         self._constant_terms: Terms = {}
         self._split: dict[tuple[algebra.Coupling, ...], Terms] = {}
         if isinstance(hamiltonian, Hamiltonian):
@@ -39,6 +41,12 @@ class Schedule:
             terms = hamiltonian.terms if self.is_timed else self._constant_terms
             require_fit(terms, frame, stride)
             self._split = algebra.split(algebra.without_constant(terms))
+
+    def compressed(self, tolerance: float) -> "Schedule":
+        """The same H, whose MPO has this tolerance. The two share what has been prepared."""
+        other = copy.copy(self)
+        other.tolerance = tolerance
+        return other
 
     def whole_terms(self, time: float | None = None) -> Terms:
         """With the constant."""
@@ -75,8 +83,13 @@ class Schedule:
         return per_stride(self.terms(time), self.frame, self.stride)
 
     def mpo(self, time: float | None = None) -> MPO:
-        if not self._compressors:
+        if not self._split or (self.is_timed and not self._has_hermitian_parts):
             return Compressor(self.terms(time), self.frame).mpo(self.tolerance)
+        if not self._compressors:
+            period = math.lcm(self.frame.period, *map(algebra.cell_of, self._split.values()))
+            self._compressors += [
+                Compressor(part, self.frame, period) for part in self._split.values()
+            ]
         if not self.is_timed:
             return self._compressors[0].mpo(self.tolerance)
         weights = [weight.real for weight in self.weights(time)]
@@ -86,24 +99,21 @@ class Schedule:
         return weighted_sum(weights, [part.mpo(self.tolerance / size) for part, size in pairs])
 
     @cached_property
-    def _compressors(self) -> list[Compressor]:
-        """One for each part, unless only their sum is Hermitian."""
-        if not self._split or (self.is_timed and not self._has_hermitian_parts):
-            return []
-        period = math.lcm(self.frame.period, *map(algebra.cell_of, self._split.values()))
-        return [Compressor(part, self.frame, period) for part in self._split.values()]
-
-    @cached_property
     def scale(self) -> float:
         """The largest coupling of a constant H."""
         return size(self.terms())
 
     @cached_property
+    def short_flips(self) -> Flips:
+        """Of a constant H whose range is cut short, for the guesses that are made from it."""
+        if not reaches_far(self.terms()):
+            return self.flips()
+        return per_stride(shortened(self.terms()), self.frame, self.stride)
+
+    @cached_property
     def is_real(self) -> bool:
         """Whether a constant H is real in this frame."""
-        if reaches_far(self.terms()):
-            return is_real(per_stride(shortened(self.terms()), self.frame, self.stride))
-        return is_real(self.flips())
+        return is_real(self.short_flips)
 
     @cached_property
     def parts(self) -> list[Flips]:

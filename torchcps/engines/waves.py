@@ -38,5 +38,4 @@ def waves_between(
 
 def schedule_for_waves(hamiltonian: Hamiltonian, layout: Layout) -> Schedule:
     schedule = Schedule(hamiltonian, layout.frame, layout.stride)
-    schedule.tolerance = COMPRESSION * schedule.scale
-    return schedule
+    return schedule.compressed(COMPRESSION * schedule.scale)

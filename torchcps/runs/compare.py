@@ -8,7 +8,8 @@ from typing import Any
 from tqdm import tqdm
 
 from torchcps.algorithms.exact import exact_energy
-from torchcps.algorithms.ground.search import BaseSearch, Search
+from torchcps.algorithms.ground.search import Search
+from torchcps.algorithms.loop import run
 from torchcps.errors import ConvergenceError
 from torchcps.formats.files import write_text
 from torchcps.formats.results import Result, write_result
@@ -84,7 +85,7 @@ def _run_method(
     options = METHODS[name]
     is_papers_route = "gram" in options
     seconds: list[float] = []
-    search: BaseSearch | None = None
+    search: Search | None = None
     error = None
     if is_papers_route and not state.layout.is_papers_shape:
         error = "The paper's route needs the paper's shape, an overlap with no bond."
@@ -114,26 +115,29 @@ def _run_method(
 
 
 def _step_and_time(
-    search: BaseSearch, seconds: list[float], events: Path, limit: float, stop: StopRequest
+    search: Search, seconds: list[float], events: Path, limit: float, stop: StopRequest
 ) -> None:
     """After each step, `seconds` gains the time that steps alone have taken."""
-    task, elapsed = Task(search), 0.0
+    task = Task(search)
     bar = tqdm(desc=events.name, unit=" steps", disable=None, leave=False)
     with contextlib.closing(EventFile(events)) as file, bar:
-        while not (search.done or stop.requested) and elapsed <= limit:
-            began = time.perf_counter()
-            search.step()
-            elapsed += time.perf_counter() - began
-            seconds.append(elapsed)
-            step, scalars = scalars_of(task, search.history, len(search.history) - 1)
-            file.log(scalars, step)
-            bar.update()
+        began = time.perf_counter()
+
+        def must_stop() -> bool:
+            nonlocal began
+            if len(seconds) < len(search.history):
+                seconds.append(sum(seconds[-1:]) + time.perf_counter() - began)
+                step, scalars = scalars_of(task, search.history, len(seconds) - 1)
+                file.log(scalars, step)
+                bar.update()
+                began = time.perf_counter()
+            return stop.requested or sum(seconds[-1:]) > limit
+
+        run(search, until=must_stop)
 
 
-def _status(search: BaseSearch | None, error: str | None) -> str:
-    if error or not isinstance(search, Search):
-        return "failed"
-    return search.progress.finished[0].status if search.done else "time-limit"
+def _status(search: Search | None, error: str | None) -> str:
+    return "failed" if error or search is None else search.strategy.status or "time-limit"
 
 
 def _history_rows(methods: dict[str, Result]) -> list[list[Any]]:

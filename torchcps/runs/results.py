@@ -44,7 +44,7 @@ def _ground_result(settings: Settings, task: Task) -> Result:
         warnings.append(SUPERPOSITION)
     return {
         "energy": found.energy,
-        "energy_error": found.quick_energy_error(),
+        "energy_error": found.energy_error,
         "accuracy": found.accuracy,
         "converged": found.converged,
         **measured,

@@ -18,7 +18,7 @@ from torchcps.algorithms.evolution.stepper import BaseQuench
 from torchcps.algorithms.evolution.trust import TRUST
 from torchcps.algorithms.ground.options import SearchOptions
 from torchcps.algorithms.ground.outcome import new_search
-from torchcps.algorithms.ground.search import BaseSearch
+from torchcps.algorithms.ground.search import Search
 from torchcps.algorithms.options import by_name
 from torchcps.algorithms.thermal.thermal import ThermalOptions, plan_cooling, read_betas
 from torchcps.defaults import DEFAULT_QUENCH_ACCURACY, DEFAULT_WORK
@@ -108,7 +108,7 @@ def make_search(
     initial: CPS | None,
     observe: Observe = (),
     **overrides: Any,
-) -> BaseSearch:
+) -> Search:
     """A search with the settings' options. An `initial` state brings its own basis."""
     options = settings.arguments(Target.SEARCH)
     if initial is None or settings.accuracy is not None:

@@ -6,9 +6,10 @@ from typing import Any
 from torchcps.algorithms.evolution.automatic.quench import AutomaticQuench
 from torchcps.algorithms.evolution.stepper import BaseQuench
 from torchcps.algorithms.exact import exact_energy
-from torchcps.algorithms.ground.search import BaseSearch
+from torchcps.algorithms.ground.search import Search
 from torchcps.algorithms.history import History
 from torchcps.algorithms.identity import refuse, require_same, require_same_state
+from torchcps.algorithms.loop import Report
 from torchcps.errors import InputError
 from torchcps.formats.checkpoint import Checkpoint, read_checkpoint, write_checkpoint
 from torchcps.formats.state import StateRecord
@@ -27,7 +28,7 @@ class Task:
 
     def __init__(
         self,
-        search: BaseSearch | None,
+        search: Search | None,
         plan: Callable[[Layout], BaseQuench] | None = None,
         state: CPS | None = None,
     ) -> None:
@@ -55,7 +56,7 @@ class Task:
         self.evolving = True
 
     @property
-    def stepper(self) -> BaseSearch | BaseQuench:
+    def stepper(self) -> Search | BaseQuench:
         stepper = self.quench if self.evolving else self.search
         assert stepper is not None
         return stepper
@@ -69,6 +70,9 @@ class Task:
             self._begin(self.latest_state())
         else:
             self.stepper.step()
+
+    def report(self) -> Report:
+        return self.stepper.report()
 
     def latest_state(self) -> CPS:
         """A copy of the state that the current stage has reached."""
@@ -110,7 +114,7 @@ class Task:
         return self.time < times[upcoming]
 
     @property
-    def _stages(self) -> dict[str, BaseSearch | BaseQuench]:
+    def _stages(self) -> dict[str, Search | BaseQuench]:
         stages = {"search": self.search, "quench": self.quench}
         return {name: stage for name, stage in stages.items() if stage}
 

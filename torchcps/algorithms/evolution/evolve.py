@@ -18,7 +18,7 @@ from torchcps.algorithms.evolution.options import QuenchOptions
 from torchcps.algorithms.evolution.stepper import BaseQuench
 from torchcps.algorithms.evolution.trajectory import Trajectory
 from torchcps.algorithms.ground.result import GroundState
-from torchcps.algorithms.notebook import run
+from torchcps.algorithms.loop import run
 from torchcps.engines.schedule import Drive
 from torchcps.errors import warn
 from torchcps.linalg.devices import Device, resolve_device

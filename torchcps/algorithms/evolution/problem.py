@@ -81,7 +81,7 @@ class QuenchProblem:
         name = choose_integrator(
             options.integrator, self.tol, [self.start, *self.times], self.scale
         )
-        self.schedule.tolerance = COMPRESSION * math.sqrt(self.tol) * self.scale
+        self.schedule = self.schedule.compressed(COMPRESSION * math.sqrt(self.tol) * self.scale)
         self.channels = self.schedule.mpo(self.start).width if layout.is_cell else 0
         task = "evolve-dop853" if name == "dop853" else "evolve"
         require_memory(self.largest, task, device, measuring=measuring, channels=self.channels)

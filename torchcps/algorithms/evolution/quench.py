@@ -46,7 +46,6 @@ from torchcps.models.layout import Layout
 from torchcps.models.operator import Operator
 from torchcps.states.cps import CPS
 from torchcps.states.measure.entanglement import WHOLE
-from torchcps.states.measure.expectation import average
 from torchcps.states.measure.observables import Observables, Observe
 from torchcps.states.measure.spectrum import bias_of_length, correlation_length
 
@@ -212,10 +211,8 @@ class Quench(BaseQuench):
 
     def _measure(self) -> Row:
         point, time = self.flow.point, self.flow.time
-        schedule, energy = self.problem.schedule, point.energy
-        if point.layout.is_cell and schedule.mpo(time).error:
-            energy = average(point.environment.refined(), schedule.terms(time)).item()
-        row = {"time": time, "energy": energy + schedule.constant(time)}
+        energy = self.problem.flow.engines.of(point.layout).exact_energy(point, time)
+        row = {"time": time, "energy": energy + self.problem.schedule.constant(time)}
         notes = {"time": time}
         if self._needs_state:
             meter = self.problem.flow.engines.of(point.layout).meter

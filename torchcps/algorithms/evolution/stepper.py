@@ -15,7 +15,7 @@ from torchcps.algorithms.evolution.trust import TRUST
 from torchcps.algorithms.history import History
 from torchcps.algorithms.identity import identity_of
 from torchcps.algorithms.lattice_cautions import lattice_cautions
-from torchcps.algorithms.notebook import Report
+from torchcps.algorithms.loop import Report
 from torchcps.errors import InputError
 from torchcps.formats.checkpoint import Identity
 from torchcps.formats.state import StateRecord

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any, Generic, TypeVar
 import numpy as np
 from torch import Tensor
 
-from torchcps.algorithms.notebook import flat_table
+from torchcps.algorithms.history import flat_table
 from torchcps.errors import InputError, suggestion
 from torchcps.states.arguments import read_numbers
 

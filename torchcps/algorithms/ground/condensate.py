@@ -8,7 +8,7 @@ them, which holds the sum of the m translations, and is cheaper for a large m.
 import cmath
 import math
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import reduce
 from typing import NamedTuple
 
@@ -17,6 +17,7 @@ import torch
 from torch import Tensor
 
 from torchcps.algorithms.ground.problem import SearchProblem
+from torchcps.algorithms.ground.progress import Seed
 from torchcps.algorithms.spectrum.band import TURN, Band
 from torchcps.algorithms.spectrum.waves import Wave
 from torchcps.engines.cells.plane_waves import CellWaves
@@ -25,7 +26,6 @@ from torchcps.engines.engine import SolverState
 from torchcps.engines.environment import matrices, normalise
 from torchcps.engines.environment.cell_transfer import flattened
 from torchcps.engines.waves import PlaneWaves
-from torchcps.formats.records import stored
 from torchcps.formats.state import StateRecord
 from torchcps.linalg.arrays import as_tensor
 from torchcps.models.layout import Layout
@@ -38,19 +38,6 @@ LONGEST_CELL = 48  # sites
 AMPLITUDES = (0.25, 0.5, 1.0)  # in units of the root of the expected density
 SMALLEST_WEIGHT = 1e-4  # of a bond state that a seed keeps, and that is divided by
 GAUGE_TURNS = 60  # around the cell, which is enough for a state that is to be improved anyway
-
-
-@stored("seed")
-@dataclass(frozen=True)
-class Seed:
-    """`mismatch` is the energy that it loses because its momentum is not quite the best one.
-
-    It fills one valley of the band. If there are more, all together give the energy `expected`.
-    """
-
-    state: StateRecord
-    mismatch: float
-    expected: float
 
 
 class Species(NamedTuple):

@@ -13,8 +13,9 @@ import numpy as np
 import torch
 
 from torchcps.algorithms.budget import USUAL_EDGES, USUAL_ITERATIONS, Account, Clock, Prices
+from torchcps.algorithms.ground.given.strategy import search_in_shape
 from torchcps.algorithms.ground.options import SearchOptions
-from torchcps.algorithms.ground.search import Search
+from torchcps.algorithms.loop import run
 from torchcps.algorithms.nudges import nudged
 from torchcps.errors import ConvergenceError
 from torchcps.models.operator import Hamiltonian, size
@@ -45,13 +46,15 @@ class Minimum(NamedTuple):
 
 def _minimised(hamiltonian: Hamiltonian, state: CPS, bond: int, account: Account) -> Minimum:
     options = SearchOptions(initial=state, bond=bond, method="lbfgs", max_steps=MOST_STEPS)
-    search = Search(hamiltonian, options)
+    search = search_in_shape(hamiltonian, options)
     prices, spent = Prices.of(search.layout, USUAL_EDGES), account.spent
-    while not search.done and account.allows():
-        search.step()
-        account.spent = spent + prices.total(
-            work := search.progress.work.evaluations, USUAL_ITERATIONS * work
-        )
+
+    def is_too_dear() -> bool:
+        count = search.progress.evaluations
+        account.spent = spent + prices.total(count, USUAL_ITERATIONS * count)
+        return not (search.done or account.allows())
+
+    run(search, until=is_too_dear)
     found = CPS.from_record(search.latest()).to(state.device)
     return Minimum(hamiltonian, found, max(found.variance(hamiltonian).item(), 0.0))
 

@@ -4,18 +4,20 @@ from dataclasses import dataclass, replace
 
 from torchcps.algorithms.budget import remedy
 from torchcps.algorithms.cutoff import beyond_the_cutoff, cutoff_caution, has_cutoff
-from torchcps.algorithms.ground.automatic.search import AutomaticSearch
-from torchcps.algorithms.ground.lower_states import lower_state_cautions
+from torchcps.algorithms.ground.automatic.strategy import GivenAccuracy
+from torchcps.algorithms.ground.given.lower_states import Lower, lower_state
+from torchcps.algorithms.ground.given.strategy import GivenShape
 from torchcps.algorithms.ground.options import SearchOptions
-from torchcps.algorithms.ground.search import BaseSearch, Search
+from torchcps.algorithms.ground.search import Search
 from torchcps.algorithms.ground.starts import Start
+from torchcps.algorithms.ground.strategy import Strategy
 from torchcps.algorithms.lattice_cautions import lattice_cautions
 from torchcps.cautions import MISSED, SUPERPOSITION, unconverged_caution
+from torchcps.engines.engine import Point
 from torchcps.errors import InputError
 from torchcps.formats.state import StateRecord
 from torchcps.models.operator import Operator
 from torchcps.states.cps import CPS
-from torchcps.states.measure.expectation import average
 from torchcps.states.measure.observables import Observe
 
 SPARE_SHARE = 0.5
@@ -36,6 +38,7 @@ class Outcome:
     is_minimum: bool
     error: float | None = None
     accuracy: float | None = None
+    known_excess: float = 0.0  # of a given shape, over a lower state that was found
     variances: tuple[float, ...] = ()  # of the states
     unseen_error: float = 0.0  # of an operator of norm 1
     is_flawed: bool = False  # it is known not to approach the ground state
@@ -45,21 +48,17 @@ class Outcome:
 
 def new_search(
     hamiltonian: Operator | str, options: SearchOptions, observe: Observe = ()
-) -> BaseSearch:
+) -> Search:
     if options.is_automatic:
-        return AutomaticSearch(hamiltonian, options, observe)
-    for name in ("budget", "max_memory"):
-        if getattr(options, name) is not None:
-            raise InputError(
-                f"{name} limits how a state grows. With a shape, give an accuracy too."
-            )
-    return Search(hamiltonian, options, observe)
+        return Search(GivenAccuracy(hamiltonian, options), observe)
+    return Search(GivenShape(hamiltonian, options, measuring=bool(observe)), observe)
 
 
-def outcome_of(search: BaseSearch) -> Outcome:
+def outcome_of(search: Search) -> Outcome:
     if not search.done:
         raise InputError("The search has not ended yet, so it has no result.")
-    outcome = _of_starts(search) if isinstance(search, Search) else _of_race(search)
+    strategy = search.strategy
+    outcome = _of_starts(strategy) if isinstance(strategy, GivenShape) else _of_race(strategy)
     terms, layout = search.problem.schedule.terms(), outcome.states[-1].layout
     cautions = lattice_cautions(terms, layout, is_given=outcome.accuracy is None)
     if has_cutoff(layout.system):
@@ -68,37 +67,38 @@ def outcome_of(search: BaseSearch) -> Outcome:
     return replace(outcome, warnings=outcome.warnings + cautions)
 
 
-def _of_starts(search: Search) -> Outcome:
-    assert search.progress.best is not None
-    progress = search.progress
-    best = progress.finished[search.progress.best.index]
+def _of_starts(search: GivenShape) -> Outcome:
+    starts, problem = search.finished.starts, search.problem
+    best, state = starts[search.leader], search.progress.branches[search.leader].states[-1]
     warnings = [] if best.converged else [unconverged_caution(best.status, best.gradient_norm)]
+    lower = Lower()
     if best.status != "max-steps":  # a stall is often the sign of a period that does not fit
-        warnings += lower_state_cautions(search, best.energy)
-    states, evaluations = (search.latest(),), progress.work.evaluations
-    if states[0].layout.is_cell and search.problem.reaches_far:  # its MPO has lost a little
-        state = CPS.from_record(states[0]).requires_grad_(False).environment()
-        best = replace(best, energy=average(state, search.problem.schedule.terms()).item())
-    return Outcome(states, best, progress.finished, evaluations, warnings, best.converged)
+        lower = lower_state(search, best.energy)
+    if state.layout.is_cell:
+        point = Point(state, state.correlator.new_empty(0), best.energy, search.progress.solver)
+        energy = problem.objective(state.layout).engine.exact_energy(point, None)
+        best = replace(best, energy=energy)
+    return Outcome(
+        (search.latest(),),
+        best,
+        starts,
+        search.progress.evaluations,
+        warnings + list(lower.cautions),
+        is_minimum=best.converged,
+        known_excess=lower.excess,
+    )
 
 
-def _of_race(search: BaseSearch) -> Outcome:
-    assert isinstance(search, AutomaticSearch) and search.status is not None
+def _of_race(search: Strategy) -> Outcome:
+    assert isinstance(search, GivenAccuracy)
+    leader, is_met = search.race.leader, search.status == "converged"
+    assert leader is not None and search.status is not None
     starts = {
-        index: Start(
-            energy=branch.last.energy,
-            converged=False,
-            status="outrun",
-            gradient_norm=branch.last.gradient_norm,
-            steps=sum(one.steps for one in branch.rounds),
-            basis=branch.last.layout.frame.basis,
-        )
-        for index, branch in enumerate(search.standing.branches)
+        index: Start.of(branch, search.status if index == leader else "outrun")
+        for index, branch in enumerate(search.progress.branches)
         if branch.rounds
     }
-    leader, is_met = search.race.leader, search.status == "converged"
-    assert leader is not None
-    best = starts[leader] = replace(starts[leader], converged=is_met, status=search.status)
+    best = starts[leader]
     warnings = []
     if not is_met:
         cause = f"the energy may be off by {search.error:.1e}"
@@ -117,7 +117,7 @@ def _of_race(search: BaseSearch) -> Outcome:
         (*smaller, search.latest()),
         best,
         tuple(starts.values()),
-        search.standing.solver.evaluations,
+        search.progress.solver.evaluations,
         warnings,
         is_minimum=best.gradient_norm <= search.problem.tol,
         error=search.error,

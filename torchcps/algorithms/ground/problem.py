@@ -5,7 +5,7 @@ from functools import cached_property
 
 import torch
 
-from torchcps.algorithms.ground.mean_field import ProductMinimum, product_minima
+from torchcps.algorithms.ground.mean_field import MARGIN, ProductMinimum, product_minima
 from torchcps.algorithms.ground.methods.descent import Method, Objective
 from torchcps.algorithms.ground.methods.fallback import GuardedVUMPS
 from torchcps.algorithms.ground.methods.imaginary_time import ImaginaryTime
@@ -20,7 +20,7 @@ from torchcps.engines.schedule import SMALLEST_SCALE, Schedule
 from torchcps.errors import InputError, one_of, positive_number, whole_number
 from torchcps.formats.state import StateRecord
 from torchcps.linalg.devices import resolve_device
-from torchcps.models.flips import Flips, per_stride
+from torchcps.models.flips import Flips
 from torchcps.models.frame import Basis, Frame
 from torchcps.models.layout import Layout
 from torchcps.models.operator import Hamiltonian, Operator, as_hamiltonian
@@ -31,7 +31,7 @@ from torchcps.states.enlarge import at_bond_of, require_larger
 
 METHODS = ("lbfgs", "vumps", "tdvp", "natural-gradient", "adam")
 RELATIVE_TOLERANCE = 1e-8
-FIRST_COMPRESSION = 1e-7  # of far couplings, until a variance tells how much they may lose
+FINE_COMPRESSION = 1e-7  # of far couplings, where no variance tells how much they may lose
 
 
 def _choose_method(name: str | None, route: Route, layout: Layout) -> Method:
@@ -55,12 +55,9 @@ class InFrame:
         self.schedule = Schedule(hamiltonian, layout.frame, layout.stride)
         self.terms = shortened(self.schedule.terms())
 
-    @cached_property
+    @property
     def flips(self) -> Flips:
-        """Of the `terms`, whose range is cut short for the guesses that are made from them."""
-        if not reaches_far(self.schedule.terms()):
-            return self.schedule.flips()
-        return per_stride(self.terms, self.layout.frame, self.layout.stride)
+        return self.schedule.short_flips
 
     @cached_property
     def signs(self) -> Signs | None:
@@ -105,7 +102,7 @@ class SearchProblem:
         self.method = _choose_method(options.method or default_method, self.route, self.layout)
         self._sweeps_cells = options.method in (None, "vumps")
         self._in_frame = InFrame(self.frozen, self.layout)
-        self._objective: Objective | None = None
+        self._objective: dict[tuple[Layout, float | None], Objective] = {}
         self.schedule = self._in_frame.schedule
         self.scale, self.constant = self.schedule.scale, self.schedule.constant()
         if self.scale < SMALLEST_SCALE:
@@ -113,7 +110,6 @@ class SearchProblem:
                 f"The largest coupling is {self.scale:.0e}, whose square is lost to rounding. "
                 "Use other units."
             )
-        self.schedule.tolerance = FIRST_COMPRESSION * self.scale
         self.tol = RELATIVE_TOLERANCE * self.scale
         if options.tol is not None:
             self.tol = positive_number("tol", options.tol)
@@ -168,14 +164,28 @@ class SearchProblem:
             return self.in_frame(layout.frame).schedule.is_real
         return self.is_real
 
-    def channels(self, layout: Layout) -> int:
-        """The bond dimension of the MPO, if the layout needs one."""
-        schedule = self.in_frame(layout.frame).schedule
-        return schedule.mpo().width if layout.is_cell else 0
+    @cached_property
+    def weakest(self) -> float:
+        """The smallest coupling that matters: the weaker of the two that compete."""
+        return self.in_frame(self.layout.frame).minima[0].margin / MARGIN or self.scale
 
-    def require_memory(self, layout: Layout, measuring: bool = False) -> None:
+    def _schedule(self, layout: Layout, mpo_tolerance: float | None) -> Schedule:
+        schedule = self.in_frame(layout.frame).schedule
+        if layout.is_cell:
+            return schedule.compressed(mpo_tolerance or FINE_COMPRESSION * self.scale)
+        is_same = schedule.stride == layout.stride
+        return schedule if is_same else Schedule(self.frozen, layout.frame, layout.stride)
+
+    def channels(self, layout: Layout, mpo_tolerance: float | None = None) -> int:
+        """The bond dimension of the MPO, if the layout needs one."""
+        return self._schedule(layout, mpo_tolerance).mpo().width if layout.is_cell else 0
+
+    def require_memory(
+        self, layout: Layout, measuring: bool = False, mpo_tolerance: float | None = None
+    ) -> None:
         task, is_real = self.method_for(layout).memory_task, self.is_real_in(layout)
-        require_memory(layout, task, self.device, is_real, measuring, self.channels(layout))
+        channels = self.channels(layout, mpo_tolerance)
+        require_memory(layout, task, self.device, is_real, measuring, channels)
 
     def in_frame(self, frame: Frame) -> InFrame:
         """Only the latest is kept, since a search of the basis never comes back to one."""
@@ -183,16 +193,15 @@ class SearchProblem:
             self._in_frame = InFrame(self.frozen, replace(self.layout, frame=frame))
         return self._in_frame
 
-    def objective(self, layout: Layout) -> Objective:
+    def objective(self, layout: Layout, mpo_tolerance: float | None = None) -> Objective:
         """Only the latest is kept, since its kernels are large."""
-        if self._objective is None or self._objective.layout != layout:
-            self._objective = None
+        key = layout, mpo_tolerance if layout.is_cell else None
+        if key not in self._objective:
+            self._objective.clear()
             dtype = torch.float64 if self.is_real_in(layout) else torch.complex128
-            schedule = self.in_frame(layout.frame).schedule
-            if schedule.stride != layout.stride and not layout.is_cell:
-                schedule = Schedule(self.frozen, layout.frame, layout.stride)
+            schedule = self._schedule(layout, mpo_tolerance)
             # Its buffers are written to outside inference mode too.
             with torch.inference_mode(False), torch.no_grad():
                 like = torch.empty(0, dtype=dtype, device=self.device)
-                self._objective = Objective(self.route.build(schedule, layout, like))
-        return self._objective
+                self._objective[key] = Objective(self.route.build(schedule, layout, like))
+        return self._objective[key]

@@ -11,18 +11,17 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchcps.algorithms.budget import USUAL_EDGES, USUAL_ITERATIONS, Prices
 from torchcps.algorithms.ground.automatic.limits import (
     TWIN_SHARE,
     distance_of_length,
     distance_to_limit,
     false_orders,
 )
-from torchcps.algorithms.ground.automatic.reference import error_of_energy
+from torchcps.algorithms.ground.given.error import excess_in_shape
 from torchcps.algorithms.ground.neighbours import UNHELD, Minimum, is_blind, neighbours_of
 from torchcps.algorithms.ground.outcome import outcome_of
 from torchcps.algorithms.ground.response import measured, responsive
-from torchcps.algorithms.ground.search import BaseSearch
+from torchcps.algorithms.ground.search import Search
 from torchcps.algorithms.ground.starts import Start
 from torchcps.algorithms.nudges import direction_of, warning_on_backward, with_slope_of
 from torchcps.digits import with_error
@@ -44,7 +43,6 @@ FLAWED = (
     "A gradient through the ground state may be wrong: the true one holds an incommensurate gas, "
     "which this state follows only roughly, or not at all."
 )
-QUICK = 0.2  # of a search's counted work, for the error bar of a command with a given shape
 
 
 class GroundState:
@@ -69,7 +67,7 @@ class GroundState:
         (True, '-1.27324', True, [])
     """
 
-    def __init__(self, search: BaseSearch) -> None:
+    def __init__(self, search: Search) -> None:
         problem, outcome = search.problem, outcome_of(search)
         best = outcome.best
         self.state: CPS = CPS.from_record(outcome.states[-1]).to(search.device)
@@ -90,25 +88,19 @@ class GroundState:
         self.warnings: list[str] = outcome.warnings
         self._hamiltonian, self._frozen = problem.hamiltonian, problem.frozen
         self._outcome, self._scale = outcome, problem.scale
+        self._weakest = problem.weakest
 
     @cached_property
     def energy_error(self) -> float:
         """How far `energy` may lie above the true one.
 
-        If the shape was given, the first use runs a search without one, for up to 20 s.
+        For a given shape it follows from the `variance`, and is cautious. With an accuracy beside
+        the shape, larger states make it sharp.
         """
         error = self._outcome.error
         if error is None:
-            return error_of_energy(self._frozen, self.energy, self.state.device)
+            error = excess_in_shape(self.variance, self._weakest, self._outcome.known_excess)
         return error + abs(self.energy) * sys.float_info.epsilon
-
-    def quick_energy_error(self) -> float:
-        """For the package's own use: `energy_error`, at less than the cost of the search itself."""
-        if self._outcome.error is not None:
-            return self.energy_error
-        prices = Prices.of(self.state.layout, USUAL_EDGES)
-        work = prices.total(self.evaluations, USUAL_ITERATIONS * self.evaluations)
-        return error_of_energy(self._frozen, self.energy, self.state.device, QUICK * work)
 
     def error(self, quantity: Operator | str | Callable[[CPS], Any]) -> Any:
         """The error bar of a measurement, from how it changed as the state grew.

@@ -1,28 +1,31 @@
-"""A whole search as a stepper: it keeps the history, and can be saved between any two steps."""
+"""The driver of every search: branches grow round by round, and each round is a descent.
 
-from abc import ABC, abstractmethod
+It can be saved between any two steps. Its strategy is that of an accuracy or of a given shape.
+"""
+
 from contextlib import AbstractContextManager, nullcontext
-from dataclasses import dataclass
-from typing import Any, Self
+from dataclasses import replace
+from functools import partial
+from typing import Self
 
 import torch
 
-from torchcps.algorithms.ground.growth import Growth
+from torchcps.algorithms.budget import Clock
+from torchcps.algorithms.ground.branch import Round
+from torchcps.algorithms.ground.growth import grown, in_type_of
 from torchcps.algorithms.ground.methods.descent import Descent
-from torchcps.algorithms.ground.options import SearchOptions
-from torchcps.algorithms.ground.plans import choose_plan
-from torchcps.algorithms.ground.problem import SearchProblem
-from torchcps.algorithms.ground.starts import Progress, SeveralStarts
-from torchcps.algorithms.history import History, Row, Table
+from torchcps.algorithms.ground.progress import Attempt, Progress, SearchSnapshot
+from torchcps.algorithms.ground.starts import seed_of
+from torchcps.algorithms.ground.strategy import Strategy
+from torchcps.algorithms.history import History, Row
 from torchcps.algorithms.identity import identity_of, require_same_state
-from torchcps.algorithms.notebook import Report, run
+from torchcps.algorithms.loop import Report, run
 from torchcps.engines.environment import environment_of
-from torchcps.errors import whole_number
+from torchcps.errors import ConvergenceError
 from torchcps.formats.checkpoint import Identity
-from torchcps.formats.records import stored
 from torchcps.formats.state import StateRecord
 from torchcps.linalg.devices import without_autograd
-from torchcps.models.operator import Operator
+from torchcps.models.layout import Layout
 from torchcps.states.measure.entanglement import ROUGH, WHOLE
 from torchcps.states.measure.observables import Observables, Observe
 
@@ -30,74 +33,98 @@ COLUMNS = (
     *("step", "start", "width", "energy", "gradient_norm", "step_size"),
     *("evaluations", "solver_iterations", "gram_residual"),
 )
-WATCH_EVERY = 20
+WATCH_EVERY = 20  # steps, since the observables can cost more than one
 
 
-@stored("search")
-@dataclass(frozen=True)
-class SearchSnapshot:
-    seed: int
-    history: Table
-    initial: StateRecord | None
-    progress: Progress
+class Search:
+    """`observe` names what to record every few steps."""
 
-
-def read_seed(seed: int | None) -> int:
-    if seed is None:
-        return int(torch.randint(2**31, (), device="cpu"))
-    return whole_number("seed", seed, 0)
-
-
-class BaseSearch(ABC):
-    """`observe` names what to record every few steps. `layout` is the one that is known ahead."""
-
-    def __init__(self, problem: SearchProblem, observe: Observe, more_columns: list[str]) -> None:
-        self.problem, self.layout, self.device = problem, problem.layout, problem.device
-        columns = [*COLUMNS, *more_columns]
+    def __init__(self, strategy: Strategy, observe: Observe = ()) -> None:
+        self.strategy, self.problem = strategy, strategy.problem
+        self.layout, self.device = strategy.layout, self.problem.device
+        columns = [*COLUMNS, *strategy.columns]
         self.observables = Observables(observe, self.layout.system, columns, evolving=False)
         self.history = History([*columns, *self.observables.quantities, *self.observables.columns])
 
     @property
-    @abstractmethod
-    def done(self) -> bool: ...
+    def progress(self) -> Progress:
+        return self.strategy.progress
 
-    @abstractmethod
-    def step(self) -> None:
-        """One step of the present descent, and one row of the history."""
-
-    @abstractmethod
-    def latest(self) -> StateRecord: ...
-
-    @abstractmethod
-    def identity(self) -> Identity:
-        """What a checkpoint must share with the search that takes it up."""
-
-    @abstractmethod
-    def snapshot(self) -> Any: ...
-
-    @abstractmethod
-    def restore(self, snapshot: Any) -> None: ...
+    @property
+    def done(self) -> bool:
+        return self.strategy.status is not None
 
     def run(self, progress: bool = False) -> Self:
         run(self, progress)
         return self
 
-    def report(self) -> Report:
-        remark = ""
-        if len(self.history):
-            row = self.history.row(-1)
-            remark = f"energy {row['energy']:.11g}, {self._remark(row)}"
-        return Report("search", len(self.history), None, remark)
+    @torch.inference_mode(False)
+    @torch.no_grad()
+    def step(self) -> None:
+        """One step of the present round with its row of the history, or a check of stability."""
+        strategy = self.strategy
+        assert strategy.move is not None
+        index, layout = strategy.move
+        with strategy.clock:
+            if layout is not None:
+                self._descend(index, layout)
+                return
+            with without_autograd(self.device):
+                strategy.take(strategy.check(index))
 
-    def _remark(self, row: Row) -> str:
-        return f"gradient {row['gradient_norm']:.1e}"
+    def _descend(self, index: int, layout: Layout) -> None:
+        strategy = self.strategy
+        try:
+            with self._arithmetic():
+                attempt = self._advanced(self.progress.attempt or self._begun(index, layout))
+                attempt, ending = strategy.looked_at(attempt)
+        except ConvergenceError as error:
+            strategy.take(strategy.without(index, error))
+            return
+        row = self._row(attempt.descent, index, has_ended=ending is not None)
+        if ending is None:
+            strategy.take(replace(self.progress, attempt=attempt))
+            self.history.append(row)
+            return
+        progress, steps = self._after(attempt, ending), attempt.descent.steps
+        del attempt  # its memory is freed before the next start takes its own
+        strategy.take(progress)
+        if (more := strategy.after_round()) or steps:
+            self.history.append(row | more)
 
-    def arithmetic(self) -> AbstractContextManager[object]:
+    def _arithmetic(self) -> AbstractContextManager[object]:
         """Some methods need autograd, whatever mode the caller is in."""
         uses_autograd = self.problem.method.uses_autograd
         return nullcontext() if uses_autograd else without_autograd(self.device)
 
-    def row_of(self, descent: Descent, start: int, has_ended: bool) -> Row:
+    def _begun(self, index: int, layout: Layout) -> Attempt:
+        strategy, branch, work = self.strategy, self.progress.branch(index), self.progress.solver
+        if branch.rounds:
+            seed = seed_of(strategy.seed, index, len(branch.rounds))
+            objective_of = partial(strategy.objective, branch)
+            state = grown(self.problem, objective_of, branch.states[-1], layout, seed)
+        else:
+            state = strategy.first_state(index)
+        objective = strategy.objective(branch, state.layout)
+        tensor = in_type_of(objective.engine.like, state.correlator)
+        descent = strategy.method(state.layout).begin(objective, tensor, self.problem.tol, work)
+        return Attempt(index, replace(descent, tol=strategy.first_tol(branch, descent)), work)
+
+    def _advanced(self, attempt: Attempt) -> Attempt:
+        strategy, branch = self.strategy, self.progress.branch(attempt.branch)
+        descent, layout = attempt.descent, attempt.descent.point.layout
+        if descent.status(strategy.most_steps(branch, layout)) is not None:
+            return attempt
+        moved = strategy.method(layout).step(strategy.objective(branch, layout), descent)
+        return replace(attempt, descent=moved)
+
+    def _after(self, attempt: Attempt, ending: Round) -> Progress:
+        point = attempt.descent.point
+        branch = self.progress.branch(attempt.branch).with_round(ending, point.environment.bare())
+        progress = self.progress.with_branch(attempt.branch, branch)
+        return replace(progress, solver=point.solver.cold(point.solver.accuracy))
+
+    def _row(self, descent: Descent, start: int, has_ended: bool) -> Row:
         layout, solver = descent.point.layout, descent.point.solver
         return {
             "step": len(self.history) + 1,
@@ -114,7 +141,6 @@ class BaseSearch(ABC):
         } | self._watch(descent, has_ended)
 
     def _watch(self, descent: Descent, has_ended: bool) -> Row:
-        """The observables can cost more than a step, so they are not measured at each."""
         is_due = descent.steps % WATCH_EVERY == 0 or has_ended
         if not (self.observables.needs_state and is_due):
             return {}
@@ -125,11 +151,22 @@ class BaseSearch(ABC):
         environment = environment_of(point.layout, tensor, guess)
         return self.observables.measure(environment, tail=WHOLE if has_ended else ROUGH)
 
-    def identity_with(self, shape: str) -> Identity:
+    def report(self) -> Report:
+        remark = ""
+        if len(self.history):
+            row = self.history.row(-1)
+            remark = f"energy {row['energy']:.11g}, {self.strategy.remark(row)}"
+        return Report("search", len(self.history), None, remark)
+
+    def latest(self) -> StateRecord:
+        return self.strategy.latest()
+
+    def identity(self) -> Identity:
+        """What a checkpoint must share with the search that takes it up."""
         problem = self.problem
         polar, azimuth = self.layout.frame.direction
         return identity_of(
-            shape,
+            self.strategy.shape,
             problem.schedule,
             self.observables,
             None,
@@ -139,63 +176,18 @@ class BaseSearch(ABC):
             is_fresh=problem.initial is None,
         )
 
-
-class Search(BaseSearch):
-    """A search in the shape that it was given."""
-
-    @torch.inference_mode(False)
-    @torch.no_grad()
-    def __init__(
-        self, hamiltonian: Operator | str, options: SearchOptions, observe: Observe = ()
-    ) -> None:
-        problem = SearchProblem(hamiltonian, options)
-        layout = problem.layout
-        problem.require_memory(layout, measuring=bool(observe))
-        super().__init__(problem, observe, ["bond"] if layout.bond > 1 else [])
-        growth = Growth(problem)
-        plan = choose_plan(growth, options.starts)
-        self.starts = SeveralStarts(growth, plan, read_seed(options.seed))
-        self.progress = self.starts.settled(Progress())
-
-    @property
-    def done(self) -> bool:
-        return self.progress.descent is None
-
-    @torch.inference_mode(False)
-    @torch.no_grad()
-    def step(self) -> None:
-        with self.arithmetic():
-            self.progress = self.starts.step(self.progress)
-        descent = self.progress.descent
-        assert descent is not None
-        has_ended = descent.status(self.problem.max_steps) is not None
-        self.history.append(self.row_of(descent, self.progress.index, has_ended))
-        self.progress = self.starts.settled(self.progress)
-
-    def latest(self) -> StateRecord:
-        """The best state if the search has ended, and the present one if not."""
-        descent, best = self.progress.descent, self.progress.best
-        if descent is not None:
-            return StateRecord(descent.point.layout, descent.point.correlator)
-        assert best is not None
-        return best.state
-
-    def identity(self) -> Identity:
-        return self.identity_with(str(self.layout))
-
     def snapshot(self) -> SearchSnapshot:
         table = self.history.table()
-        return SearchSnapshot(self.starts.seed, table, self.problem.initial, self.progress)
+        return SearchSnapshot(self.strategy.seed, table, self.problem.initial, self.progress)
 
     @torch.inference_mode(False)
     @torch.no_grad()
     def restore(self, snapshot: SearchSnapshot) -> None:
-        """If the search now has more steps than it had, its paused starts go on."""
+        """With more steps, a tighter accuracy or a larger budget, a search that ended goes on."""
         if self.problem.initial is not None and snapshot.initial is not None:
             require_same_state(self.problem.initial, snapshot.initial)
             self.problem.initial = snapshot.initial
         self.history.restore(snapshot.history)
-        self.starts = SeveralStarts(self.starts.growth, self.starts.plan, snapshot.seed)
-        self.progress = snapshot.progress
-        if self.done:
-            self.progress = self.starts.settled(self.progress)
+        self.strategy.seed = snapshot.seed
+        self.strategy.clock = Clock(snapshot.progress.work)
+        self.strategy.take(snapshot.progress)

@@ -6,13 +6,13 @@ fermions, so the ground state lies lower by the integral of their band over wher
 
 import math
 from collections.abc import Iterator
-from dataclasses import dataclass
 
 import numpy as np
 
 from torchcps.algorithms.budget import Account
-from torchcps.algorithms.ground.condensate import ZONE, Gas, Seed, Species, seeds_of
+from torchcps.algorithms.ground.condensate import ZONE, Gas, Species, seeds_of
 from torchcps.algorithms.ground.problem import SearchProblem
+from torchcps.algorithms.ground.progress import Seed
 from torchcps.algorithms.ground.signs import connects_all
 from torchcps.algorithms.spectrum.band import TURN, Band, survey_momenta, survey_size
 from torchcps.algorithms.spectrum.true_period import in_true_period
@@ -26,7 +26,6 @@ from torchcps.algorithms.spectrum.waves import (
     with_room_for_pairs,
 )
 from torchcps.engines.waves import Background, LeftHalf, waves_between
-from torchcps.formats.records import stored
 from torchcps.formats.state import StateRecord
 from torchcps.models.layout import Layout
 from torchcps.models.tails import shortened
@@ -48,24 +47,6 @@ EXACT = 1e-9
 BLURRED = 0.2  # of the largest coupling: a level with this error has no sign
 MOST_PRODUCTS = 3e6  # in one product of H with a cell
 SETUP = 0.01  # the work of preparing a state
-
-
-@stored("check")
-@dataclass(frozen=True)
-class Check:
-    """What the excitations of a branch showed after so many `rounds`, at this `energy`.
-
-    `deficit` is how far the ground state lies lower, and `seeds` are states that do lie lower. A
-    check that found neither a deficit nor a clear gap is not conclusive.
-    """
-
-    branch: int
-    rounds: int
-    energy: float
-    deficit: float
-    is_conclusive: bool
-    seeds: tuple[Seed, ...]
-    work: float
 
 
 class Excited:
@@ -168,12 +149,12 @@ def may_be_unstable(problem: SearchProblem) -> bool:
     return in_frame.signs is None or not connects_all(in_frame.flips, problem.layout)
 
 
-def is_worth_a_check(problem: SearchProblem, layout: Layout, variance: float) -> bool:
+def is_worth_a_check(layout: Layout, channels: int, relative_variance: float) -> bool:
     """The waves of a cell are dear, and tell nothing while the state's own error hides them."""
-    if not layout.is_cell:
-        return True
-    is_sharp = STATE_ERROR * variance < BLURRED * problem.scale**2
-    return is_sharp and layout.size * layout.bond * problem.channels(layout) <= MOST_PRODUCTS
+    is_sharp = STATE_ERROR * relative_variance < BLURRED
+    return not layout.is_cell or (
+        is_sharp and layout.size * layout.bond * channels <= MOST_PRODUCTS
+    )
 
 
 def check_stability(probe: Probe, energy: float | None) -> tuple[float, bool, tuple[Seed, ...]]:

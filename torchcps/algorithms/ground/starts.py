@@ -1,22 +1,25 @@
-"""Several starts, of which the lowest wins. A plan says where each begins."""
+"""How a start begins, and how it ended."""
 
 import functools
-from dataclasses import dataclass, field, replace
-from typing import Protocol
+import math
+from dataclasses import dataclass
 
 import numpy as np
 
-from torchcps.algorithms.ground.growth import Growth
-from torchcps.algorithms.ground.methods.descent import Descent
-from torchcps.engines.engine import SolverState
-from torchcps.formats.records import stored
+from torchcps.algorithms.ground.branch import Branch
+from torchcps.algorithms.ground.signs import Signs
+from torchcps.cautions import is_superposition
+from torchcps.engines.environment import environment_of, normalise
+from torchcps.errors import ConvergenceError
 from torchcps.formats.state import StateRecord
 from torchcps.models.frame import Basis
+from torchcps.models.layout import Layout
+from torchcps.states.construction import kick, make_generator, noise, product_correlator
+from torchcps.states.measure.spectrum import correlation_length
 
-SAME_ENERGY = 1e-13  # in units of the largest coupling
+SMALLEST_AMPLITUDE = 0.08  # a level that is nearly empty would take many steps to fill
 
 
-@stored("start")
 @dataclass(frozen=True)
 class Start:
     """How one start ended."""
@@ -28,114 +31,46 @@ class Start:
     steps: int
     basis: Basis
 
-
-@stored("ending")
-@dataclass(frozen=True)
-class Ending:
-    """The state in which a start ended, and its steps in the final layout."""
-
-    index: int
-    state: StateRecord
-    steps: int
-
-
-@stored("starts")
-@dataclass(frozen=True)
-class Progress:
-    """`descent` belongs to the start `index`, and is None at the end. `solver` then holds the work.
-
-    `paused` are the starts that ran out of steps. `planning` holds until each has had a turn.
-    """
-
-    finished: tuple[Start, ...] = ()
-    best: Ending | None = None
-    paused: tuple[Ending, ...] = ()
-    index: int = 0
-    planning: bool = True
-    descent: Descent | None = None
-    solver: SolverState = field(default_factory=SolverState)
-
-    @property
-    def work(self) -> SolverState:
-        return self.descent.point.solver if self.descent else self.solver
-
-
-class StartPlan(Protocol):
-    def next_start(self, progress: Progress, seed: int) -> StateRecord | None:
-        """Where the start after the finished ones begins, or None if there is no more."""
+    @staticmethod
+    def of(branch: Branch, status: str | None = None) -> "Start":
+        last, steps = branch.last, sum(one.steps for one in branch.rounds)
+        status = status or last.status
+        basis = last.layout.frame.basis
+        return Start(last.energy, status == "converged", status, last.gradient_norm, steps, basis)
 
 
 @functools.lru_cache(maxsize=16)
-def seed_of(seed: int, index: int) -> int:
-    return int(np.random.SeedSequence([seed, index]).generate_state(1)[0])
+def seed_of(seed: int, branch: int, rounds: int = 0) -> int:
+    """The random numbers of a round depend on nothing that came before it."""
+    return int(np.random.SeedSequence([seed, 1000 * branch + rounds]).generate_state(1)[0])
 
 
-@dataclass(frozen=True)
-class SeveralStarts:
-    """The random numbers of each start follow from `seed` and its index alone."""
+def noisy_state(
+    layout: Layout, spinors: np.ndarray, signs: Signs | None, seed: int, is_random: bool
+) -> StateRecord:
+    """A product state with noise, which is real and has the `signs` if they are known."""
+    generator = make_generator(seed)
+    if signs is None:
+        if layout.is_cell:  # it may be taken for real, so each site begins with a real phase
+            largest = np.take_along_axis(spinors, np.abs(spinors).argmax(1)[:, None], 1)
+            spinors = spinors * np.abs(largest) / largest
+        product = product_correlator(list(spinors), layout)
+        return StateRecord(layout, kick(product, layout, generator, 1.0 if is_random else 0.3))
 
-    growth: Growth
-    plan: StartPlan
-    seed: int
+    moduli = np.maximum(np.abs(spinors), SMALLEST_AMPLITUDE / math.sqrt(layout.levels - 1))
+    level = np.arange(layout.levels)
+    signed = [moduli[x % len(moduli)] * signs[x % 2] ** level for x in range(layout.stride)]
+    factors = noise(layout, generator, real=True).mul_(0.3 if is_random else 0.01).exp_()
+    return StateRecord(layout, normalise(layout, product_correlator(signed, layout) * factors))
 
-    def step(self, progress: Progress) -> Progress:
-        assert progress.descent is not None
-        return replace(progress, descent=self.growth.step(progress.descent))
 
-    def settled(self, progress: Progress) -> Progress:
-        """Ready for the next step: grown if its stage has ended, or else on to the next start."""
-        if (descent := progress.descent) is not None:
-            if (status := self.growth.status(descent)) is None:
-                grown = self.growth.grown(descent, seed_of(self.seed, progress.index))
-                return progress if grown is descent else replace(progress, descent=grown)
-            progress = self._with_ending(progress, descent, status)
-        if progress.planning:
-            index = len(progress.finished)
-            if (state := self.plan.next_start(progress, seed_of(self.seed, index))) is not None:
-                return replace(
-                    progress, index=index, descent=self.growth.begin(state, progress.work)
-                )
-        return self._with_paused_start(replace(progress, planning=False))
+def holds_two_copies(state: StateRecord) -> bool:
+    """Whether a bond is spent on two states that alternate or never meet.
 
-    def _with_ending(self, progress: Progress, descent: Descent, status: str) -> Progress:
-        index, layout = progress.index, descent.point.layout
-        start = Start(
-            energy=descent.energy,
-            converged=status == "converged",
-            status=status,
-            gradient_norm=descent.gradient_norm,
-            steps=descent.earlier_steps + descent.steps,
-            basis=layout.frame.basis,
-        )
-        ending = Ending(index, StateRecord(layout, descent.point.correlator.cpu()), descent.steps)
-        best = progress.best
-        if best is None or best.index == index or self._beats(start, progress.finished[best.index]):
-            best = ending
-        return replace(
-            progress,
-            finished=(*progress.finished[:index], start, *progress.finished[index + 1 :]),
-            best=best,
-            paused=(*progress.paused, ending) if status == "max-steps" else progress.paused,
-            descent=None,
-            solver=descent.point.solver.cold(descent.point.solver.accuracy),
-        )
-
-    def _beats(self, new: Start, old: Start) -> bool:
-        if abs(new.energy - old.energy) < SAME_ENERGY * self.growth.problem.scale:
-            return new.converged and not old.converged
-        return new.energy < old.energy
-
-    def _with_paused_start(self, progress: Progress) -> Progress:
-        """Take up a start that ran out of steps, if the search has since been given more."""
-        most = self.growth.problem.max_steps
-        ending = next((ending for ending in progress.paused if ending.steps < most), None)
-        if ending is None:
-            return progress
-        earlier_steps = progress.finished[ending.index].steps - ending.steps
-        descent = self.growth.begin(ending.state, progress.work)
-        return replace(
-            progress,
-            paused=tuple(other for other in progress.paused if other is not ending),
-            index=ending.index,
-            descent=replace(descent, steps=ending.steps, earlier_steps=earlier_steps),
-        )
+    Either gives the transfer matrix a second eigenvalue of modulus 1.
+    """
+    try:
+        length = correlation_length(environment_of(state.layout, state.correlator), rtol=1e-7)
+    except ConvergenceError:  # a crowd of slow modes, as at a critical point
+        return False
+    return is_superposition(length.item(), state.layout.width, state.layout.bond)

@@ -10,7 +10,7 @@ import torch
 from torchcps.algorithms.budget import Account, Budget, Clock, remedy
 from torchcps.algorithms.ground.ground_state import ground_state
 from torchcps.algorithms.ground.result import GroundState
-from torchcps.algorithms.notebook import ProgressBar, Report
+from torchcps.algorithms.loop import ProgressBar, Report
 from torchcps.algorithms.spectrum.band import Band, survey_momenta, survey_size
 from torchcps.algorithms.spectrum.continuum import INTERPOLATED, Continuum, walls_of
 from torchcps.algorithms.spectrum.levels import ContinuumEdge, Levels, Solver

@@ -8,8 +8,8 @@ from dataclasses import replace
 import numpy as np
 import torch
 
+from torchcps.algorithms.ground.given.strategy import search_in_shape
 from torchcps.algorithms.ground.options import SearchOptions
-from torchcps.algorithms.ground.search import Search
 from torchcps.engines.environment.transfer import MatrixTransfer
 from torchcps.errors import ConvergenceError
 from torchcps.linalg.arnoldi import generic_vector, leading_eigenpair
@@ -47,7 +47,7 @@ def fresh_mps(state: CPS, hamiltonian: Hamiltonian, local: np.ndarray, most: int
         tol=TOLERANCE / 10 * size(hamiltonian.terms_at()),
         max_steps=FRESH_STEPS,
     )
-    return CPS.from_record(Search(hamiltonian, options).run().latest())
+    return CPS.from_record(search_in_shape(hamiltonian, options).run().latest())
 
 
 @torch.no_grad()
@@ -110,7 +110,7 @@ def _untwisted(state: CPS, hamiltonian: Hamiltonian) -> CPS:
         options = SearchOptions(
             initial=first, method="lbfgs", tol=TOLERANCE * scale, max_steps=MAX_STEPS
         )
-        first = CPS.from_record(Search(hamiltonian, options).run().latest())
+        first = CPS.from_record(search_in_shape(hamiltonian, options).run().latest())
     if first.energy(hamiltonian).item() > highest:
         return state
     return first.with_uncertainty(state.uncertainty)

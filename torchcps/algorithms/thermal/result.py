@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any, Self
 import numpy as np
 
 from torchcps.algorithms.evolution.trajectory import Trajectory
-from torchcps.algorithms.notebook import flat_table
+from torchcps.algorithms.history import flat_table
 from torchcps.states.cps import CPS
 
 if TYPE_CHECKING:

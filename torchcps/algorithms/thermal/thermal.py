@@ -9,7 +9,7 @@ import torch
 from torchcps.algorithms.couplings import strongest_axis
 from torchcps.algorithms.evolution.options import QuenchOptions
 from torchcps.algorithms.evolution.stepper import BaseQuench
-from torchcps.algorithms.notebook import run
+from torchcps.algorithms.loop import run
 from torchcps.algorithms.options import by_name
 from torchcps.algorithms.thermal.cooling import infinite_temperature, new_cooling
 from torchcps.algorithms.thermal.result import Thermal

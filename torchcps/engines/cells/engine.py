@@ -5,6 +5,7 @@ from torch import Tensor
 from torchcps.engines.cells import contractions
 from torchcps.engines.cells.environments import from_the_left, open_terms, right_environments
 from torchcps.engines.cells.expansion import expanded
+from torchcps.engines.cells.tails import average
 from torchcps.engines.cells.variance import variance
 from torchcps.engines.engine import Engine, Point, SolverState
 from torchcps.engines.environment import Environment
@@ -12,7 +13,7 @@ from torchcps.engines.environment.cell import CellEnvironment, cell
 from torchcps.engines.environment.cell_transfer import flattened
 from torchcps.engines.mpo import MPO
 from torchcps.formats.state import StateRecord
-from torchcps.linalg.arrays import Array, blas_threads
+from torchcps.linalg.arrays import Array, as_tensor, blas_threads
 
 
 def plain_gradient(state: CellEnvironment, mpo: MPO, rights: list[Array]) -> Tensor:
@@ -44,6 +45,13 @@ def tangent_point(state: CellEnvironment, mpo: MPO, solver: SolverState) -> Poin
 class CellEngine(Engine):
     def at(self, environment: Environment, time: float | None, solver: SolverState) -> Point:
         return tangent_point(cell(environment), self.schedule.mpo(time), solver)
+
+    def exact_energy(self, point: Point, time: float | None) -> float:
+        if not self.schedule.mpo(time).error:
+            return point.energy
+        return as_tensor(
+            average(cell(point.environment.refined()), self.schedule.terms(time))
+        ).real.item()
 
     def lost_error(self, time: float | None) -> float:
         return self.schedule.mpo(time).lost_variance ** 0.5

@@ -6,14 +6,16 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchcps.engines.cells import words
 from torchcps.engines.cells.contractions import carry_left
 from torchcps.engines.environment.cell import CellEnvironment
 from torchcps.errors import ConvergenceError
 from torchcps.linalg.arnoldi import generic_vector
 from torchcps.linalg.arrays import Array, as_tensor, library, like, norm
 from torchcps.models import terms as algebra
+from torchcps.models.flips import per_stride
 from torchcps.models.spins import site_basis, snap
-from torchcps.models.tails import ratio_of
+from torchcps.models.tails import is_far, ratio_of
 from torchcps.models.terms import Terms
 
 CHECK_EVERY = 16  # sites
@@ -106,7 +108,7 @@ def _closing(tensor: Array, ket: Array) -> Array:
     return (tensor.reshape(len(tensor), -1).conj() @ ket.reshape(len(ket), -1).T).reshape(-1)
 
 
-def far_average(state: CellEnvironment, terms: Terms) -> Tensor:
+def _far_average(state: CellEnvironment, terms: Terms) -> Tensor:
     """Per site, of two-site terms that begin at site 0 and have plain coefficients."""
     period = math.lcm(state.layout.period, algebra.cell_of(terms))
     by_letters: dict[tuple[int, int], Terms] = {}
@@ -116,3 +118,12 @@ def far_average(state: CellEnvironment, terms: Terms) -> Tensor:
         _sum_of_pairs(state, *pair, FarCouplings(some, period)) for pair, some in by_letters.items()
     )
     return as_tensor(sum(sums)) / period
+
+
+def average(state: CellEnvironment, terms: Terms) -> Tensor:
+    """Per site, of anchored terms with constant coefficients and no constant, near and far."""
+    far = {key: pattern for key, pattern in terms.items() if is_far(key[1])}
+    near = {key: pattern for key, pattern in terms.items() if key not in far}
+    layout = state.layout
+    summed = words.total(state, per_stride(near, layout.frame, layout.stride)) / layout.stride
+    return summed + _far_average(state, far) if far else summed

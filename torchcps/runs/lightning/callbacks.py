@@ -7,7 +7,7 @@ from typing import Any
 from lightning.pytorch import Callback, LightningModule, Trainer
 
 from torchcps.algorithms.history import History
-from torchcps.algorithms.notebook import ProgressBar
+from torchcps.algorithms.loop import ProgressBar
 from torchcps.errors import ConvergenceError, InputError
 from torchcps.formats.files import write_text, writing
 from torchcps.runs import folder

@@ -9,7 +9,7 @@ from pathlib import Path
 
 from tqdm import tqdm
 
-from torchcps.algorithms.notebook import COLUMNS
+from torchcps.algorithms.loop import COLUMNS
 from torchcps.errors import InputError
 from torchcps.formats.files import writing
 from torchcps.formats.results import Point, point_file, read_point, write_point

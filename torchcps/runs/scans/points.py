@@ -10,6 +10,7 @@ from typing import Any, Self
 
 import torch
 
+from torchcps.algorithms.loop import run
 from torchcps.errors import ConvergenceError, InputError
 from torchcps.formats.results import Result, plain
 from torchcps.formats.state import StateRecord
@@ -72,8 +73,7 @@ def run_point(settings: Settings, record: StateRecord | None) -> Outcome:
         if saved is not None and settings.command == "spectrum":
             return plain(levels_at(settings, saved))
         task = make_task(settings, saved, watch=False)
-        while not task.done:
-            task.step()
+        run(task)
         return plain(result_of(settings, task))
     except Exception as error:  # one point must not end the others
         return Failure.of(error)

@@ -113,7 +113,7 @@ def _ground_state(path: Path, task: Task) -> tuple[CPS, Result]:
     assert task.search is not None
     found = GroundState(task.search.run())
     summary = {name: getattr(found, name) for name in ("energy", "converged", "warnings")}
-    summary["energy_error"] = found.quick_energy_error()
+    summary["energy_error"] = found.energy_error
     in_true_period(found.state, found.hamiltonian()).save(state_file)
     write_point(summary_file, summary | {"error": None})
     return CPS.load(state_file), summary

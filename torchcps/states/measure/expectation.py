@@ -10,7 +10,7 @@ from torch import Tensor
 from torchcps.engines.cells import variance as on_cells
 from torchcps.engines.cells import words
 from torchcps.engines.cells.environments import right_environments
-from torchcps.engines.cells.tails import far_average
+from torchcps.engines.cells.tails import average as far_average
 from torchcps.engines.einsum.kernels import closed_form, make_kernel
 from torchcps.engines.einsum.sweep import sweep_from_left, sweep_from_right
 from torchcps.engines.einsum.variance import Variance
@@ -108,9 +108,7 @@ def average(environment: Environment, terms: Terms) -> Tensor:
     def value(part: Terms) -> Tensor:
         varying = algebra.without_constant(part)
         if tails.is_infinite(varying) or (layout.is_cell and tails.reaches_far(varying)):
-            far = {key: pattern for key, pattern in part.items() if tails.is_far(key[1])}
-            near = {key: pattern for key, pattern in part.items() if key not in far}
-            return value(near) + far_average(cell_environment(environment), far)
+            return far_average(cell_environment(environment), varying) + algebra.constant_of(part)
         flips = per_stride(varying, layout.frame, layout.stride)
         if environment.is_differentiable and not flips:
             flips = {(): 0j}  # the result is still a function of the state, with the gradient 0

@@ -33,7 +33,7 @@ from torchcps.algorithms.evolution.stepper import BaseQuench
 from torchcps.algorithms.evolution.trajectory import Trajectory, read_times
 from torchcps.algorithms.evolution.trust import INTEGRAL, TRUST, time_of_doubt
 from torchcps.algorithms.history import History
-from torchcps.algorithms.notebook import Report
+from torchcps.algorithms.loop import Report
 from torchcps.defaults import DEFAULT_QUENCH_ACCURACY
 from torchcps.engines.environment import canonical_correlator
 from torchcps.engines.graph import build_graph

@@ -4,8 +4,8 @@ import itertools
 import math
 from dataclasses import replace
 
-from torchcps.algorithms.ground.automatic.branch import Branch
 from torchcps.algorithms.ground.automatic.origins import Fixed
+from torchcps.algorithms.ground.branch import Branch
 from torchcps.models.layout import SMALL_BLOCK, Layout
 from torchcps.states.enlarge import most_bond
 

@@ -6,11 +6,11 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from torchcps.algorithms.couplings import covering_width, diagonal_reach, strongest_axis
-from torchcps.algorithms.ground.condensate import Seed
 from torchcps.algorithms.ground.mean_field import ProductMinimum, close_rivals, random_spinors
 from torchcps.algorithms.ground.options import SearchOptions
-from torchcps.algorithms.ground.plans import noisy_state
 from torchcps.algorithms.ground.problem import SearchProblem
+from torchcps.algorithms.ground.progress import Seed
+from torchcps.algorithms.ground.starts import noisy_state
 from torchcps.errors import InputError
 from torchcps.formats.state import StateRecord
 from torchcps.models.layout import SMALL_BLOCK, Layout, wants_a_cell

@@ -9,10 +9,10 @@ from collections.abc import Sequence
 from functools import cached_property
 
 from torchcps.algorithms.budget import USUAL_EDGES, USUAL_ITERATIONS, Prices
-from torchcps.algorithms.ground.automatic.branch import Branch
 from torchcps.algorithms.ground.automatic.moves import next_layouts
 from torchcps.algorithms.ground.automatic.origins import FREE, BranchOrigin, Fixed
-from torchcps.algorithms.ground.stability import Check
+from torchcps.algorithms.ground.branch import Branch
+from torchcps.algorithms.ground.progress import Check
 
 RIVALS_SHARE = 0.4  # of the leader's work, for all rivals together
 LONGER_STRIDE = 3  # a longer period must be this much better, or it only mimics the shorter one

@@ -79,8 +79,7 @@ class Objective:
 class Descent:
     """Where a minimiser stands. `memory` is its method's own, and passes on to the next step.
 
-    `earlier_steps` were taken in smaller layouts. `idle` counts the steps since the lowest energy
-    or the lowest gradient.
+    `idle` counts the steps since the lowest energy or the lowest gradient.
     """
 
     point: Point
@@ -89,7 +88,6 @@ class Descent:
     tol: float
     step_size: float
     steps: int = 0
-    earlier_steps: int = 0
     stalled: bool = False
     lowest_energy: float = math.inf
     lowest_gradient: float = math.inf

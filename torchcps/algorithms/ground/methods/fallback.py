@@ -36,4 +36,4 @@ class GuardedVUMPS(Method):
             return VUMPS().step(objective, descent)
         point = descent.point
         fresh = LBFGS().begin(objective, point.correlator, descent.tol, point.solver)
-        return replace(fresh, steps=descent.steps + 1, earlier_steps=descent.earlier_steps)
+        return replace(fresh, steps=descent.steps + 1)

@@ -63,7 +63,7 @@ class Sweeps(Method):
             return LBFGS().step(objective, descent)
         if memory.retries > self.most_retries:
             fresh = LBFGS().begin(objective, state.correlator, descent.tol, descent.point.solver)
-            return replace(fresh, steps=descent.steps + 1, earlier_steps=descent.earlier_steps)
+            return replace(fresh, steps=descent.steps + 1)
         is_rough = descent.gradient_norm > self.single_gradient * objective.scale
         is_single = is_rough and state.layout.bond >= self.single_bond and not memory.retries
         deeper = 2**memory.retries
@@ -88,7 +88,7 @@ class Sweeps(Method):
     def wants_growth(self, descent: Descent) -> bool:
         memory = descent.memory
         if not isinstance(memory, SweepMemory):
-            return memory is None  # it is freed once a stage has ended
+            return False
         return descent.steps > 1 and memory.last_gain <= self.last_share * memory.gained
 
 

@@ -10,12 +10,13 @@ from typing import NamedTuple
 import torch
 
 from torchcps.algorithms.budget import Account
+from torchcps.algorithms.ground.given.plans import minima_in_turn, rivals_of
+from torchcps.algorithms.ground.given.strategy import GivenShape, search_in_shape
 from torchcps.algorithms.ground.mean_field import ProductMinimum, close_rivals
 from torchcps.algorithms.ground.options import SearchOptions
-from torchcps.algorithms.ground.plans import holds_two_copies, minima_in_turn, rivals_of
 from torchcps.algorithms.ground.problem import SearchProblem
-from torchcps.algorithms.ground.search import Search
 from torchcps.algorithms.ground.stability import Probe, check_stability, may_be_unstable
+from torchcps.algorithms.ground.starts import holds_two_copies
 from torchcps.cautions import SUPERPOSITION
 from torchcps.errors import ConvergenceError
 from torchcps.formats.state import StateRecord
@@ -33,6 +34,13 @@ CHECKED_BOND, CHECKED_SIZE, CHECK_WORK = 6, 600, 2.0
 CLEARLY_LOWER = 1e-6  # in units of the largest coupling
 # Blocks alone leave a mark on a uniform phase. True order changes a density matrix by more.
 SITE_ORDER, BOND_ORDER = 0.08, 0.2
+
+
+class Lower(NamedTuple):
+    """What was found below the result, and by how much it lies lower."""
+
+    cautions: tuple[str, ...] = ()
+    excess: float = 0.0
 
 
 class Rival(NamedTuple):
@@ -65,15 +73,15 @@ def _probe(
     else:
         start = CPS.of(layout, product_correlator(list(minimum.spinors), layout))
         options = replace(options, initial=start)
-    search = Search(problem.frozen, options).run()
+    search = search_in_shape(problem.frozen, options).run()
     shift = problem.layout.stride % period
     if shift and not _is_modulated(CPS.from_record(search.latest()), shift):
         return None
-    return Rival(min(start.energy for start in search.progress.finished), period)
+    return Rival(min(branch.last.energy for branch in search.progress.branches), period)
 
 
 @torch.no_grad()
-def lower_state_cautions(search: Search, energy: float) -> list[str]:
+def lower_state(search: GivenShape, energy: float) -> Lower:
     """`energy` is that of the best state, without the constant."""
     problem, best = search.problem, search.latest()
     stride, frame = best.layout.stride, best.layout.frame
@@ -87,8 +95,8 @@ def lower_state_cautions(search: Search, energy: float) -> list[str]:
     if problem.initial:  # the user chose this branch, so only a certain loss is worth a word
         skipped = [minimum for minimum in skipped if minimum.energy < to_beat]
     elif len(skipped) > 1 and not problem.searches_basis:
-        turns = minima_in_turn(in_frame, rivals_of(in_frame, search.progress))
-        followed = turns[: len(search.progress.finished)]
+        turns = minima_in_turn(in_frame, rivals_of(in_frame, search.finished))
+        followed = turns[: len(search.finished.starts)]
         skipped = [minimum for minimum in skipped if not any(minimum is m for m in followed)]
     else:
         skipped = skipped[1:]
@@ -102,37 +110,38 @@ def lower_state_cautions(search: Search, energy: float) -> list[str]:
     if lower := [rival for rival in probes if rival and rival.energy < to_beat]:
         lowest = min(rival.energy for rival in lower)
         period = min(rival.period for rival in lower if rival.energy <= lowest + margin)
-        return [_advice(problem, lowest + problem.constant, period)]
-    if instability := _instability(problem, best):
+        return Lower((_advice(problem, lowest + problem.constant, period),), energy - lowest)
+    if (instability := _instability(problem, best)).cautions:
         return instability
     # A repair is the last start, and with a bond it is only made for two copies.
-    may_be_superposed = misfits or (best.layout.bond > 1 and len(search.progress.finished) > 1)
-    return [SUPERPOSITION] if may_be_superposed and holds_two_copies(best) else []
+    may_be_superposed = misfits or (best.layout.bond > 1 and len(search.finished.starts) > 1)
+    return Lower((SUPERPOSITION,) if may_be_superposed and holds_two_copies(best) else ())
 
 
-def _instability(problem: SearchProblem, best: StateRecord) -> list[str]:
+def _instability(problem: SearchProblem, best: StateRecord) -> Lower:
     """Only a state that is close to an eigenstate can pass for the ground state in this way."""
     size = best.layout.entries * min(best.layout.bond, CHECKED_BOND) ** 2
     if size > CHECKED_SIZE or best.layout.is_cell or not may_be_unstable(problem):
-        return []
+        return Lower()
     state = CPS.from_record(best).to(problem.device)
     try:
         variance = abs(state.variance(problem.frozen).item())
         if variance > (NEAR_AN_EIGENSTATE * problem.scale) ** 2:
-            return []
+            return Lower()
         smaller = CPS.from_record(truncated(state.environment(), CHECKED_BOND))
         if smaller.bond < state.bond:
             variance = abs(smaller.variance(problem.frozen).item())
         probe = Probe(problem, smaller.record(), variance, Account(CHECK_WORK, lambda: False))
         deficit, _, _ = check_stability(probe, None)
     except ConvergenceError:
-        return []
+        return Lower()
     if deficit <= max(variance / problem.scale, problem.tol):
-        return []
-    return [
+        return Lower()
+    caution = (
         "This is not the ground state: some of its excitations have a negative energy, and would "
         f"lower it by about {deficit:.1e}. Leave the shape out."
-    ]
+    )
+    return Lower((caution,), deficit)
 
 
 def _advice(problem: SearchProblem, energy: float, period: int) -> str:

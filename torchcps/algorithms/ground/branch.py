@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 from torchcps.engines.environment import Environment
 from torchcps.formats.records import stored
+from torchcps.formats.state import StateRecord
 from torchcps.models.layout import Layout
 
 SAFETY = 3.0
@@ -22,7 +23,8 @@ SMALLEST_FALL = 0.2  # of the variance in one round, below which its slope is on
 class Round:
     """How the descent in one layout ended. `work` is that of this round alone.
 
-    One that is not settled crept along a valley, and was given up with a large gradient.
+    One that is not settled crept along a valley, and was given up with a large gradient. A given
+    shape needs no `variance` on its way, and leaves it NaN.
     """
 
     layout: Layout
@@ -30,9 +32,10 @@ class Round:
     variance: float
     gradient_norm: float
     steps: int
-    work: float
-    is_superposed: bool
-    is_settled: bool
+    status: str
+    work: float = 0.0
+    is_superposed: bool = False
+    is_settled: bool = True
 
 
 @stored("branch")
@@ -47,6 +50,10 @@ class Branch:
     @property
     def last(self) -> Round:
         return self.rounds[-1]
+
+    @property
+    def state(self) -> StateRecord:
+        return StateRecord(self.states[-1].layout, self.states[-1].correlator)
 
     @property
     def work(self) -> float:

@@ -1,9 +1,7 @@
-"""What results need in a notebook: a table, and a progress bar."""
+"""The one loop that runs every kind of problem, with its progress bar."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from typing import NamedTuple, Protocol
-
-import numpy as np
 
 COLUMNS = 80
 
@@ -24,20 +22,6 @@ class Stepper(Protocol):
     def step(self) -> None: ...
 
     def report(self) -> Report: ...
-
-
-def flat_table(
-    values: Mapping[str, np.ndarray], errors: Mapping[str, np.ndarray]
-) -> dict[str, np.ndarray]:
-    """A column for each entry of each value, followed by that of its error."""
-    table = {}
-    for name, series in values.items():
-        for index in np.ndindex(series.shape[1:]):
-            column = f"{name}[{','.join(map(str, index))}]" if index else name
-            table[column] = series[(slice(None), *index)]
-            if name in errors:
-                table[f"{column}_error"] = errors[name][(slice(None), *index)]
-    return table
 
 
 class ProgressBar:
@@ -70,10 +54,13 @@ class ProgressBar:
         self.bar.close()
 
 
-def run(stepper: Stepper, progress: bool = False) -> None:
+def run(
+    stepper: Stepper, progress: bool = False, until: Callable[[], bool] = lambda: False
+) -> None:
+    """To its end. `until` is asked first and after each step, and may stop it sooner."""
     bar = ProgressBar(stepper.report(), disable=False) if progress else None
     try:
-        while not stepper.done:
+        while not (until() or stepper.done):
             stepper.step()
             if bar:
                 bar.show(stepper.report)

@@ -1,0 +1,92 @@
+"""When a round of the automatic search has given what its layout can, and what it has cost."""
+
+import math
+from dataclasses import dataclass, replace
+
+from torchcps.algorithms.budget import Prices
+from torchcps.algorithms.ground.branch import ROUNDING, Branch, Round
+from torchcps.algorithms.ground.methods.descent import Objective
+from torchcps.algorithms.ground.problem import SearchProblem
+from torchcps.algorithms.ground.progress import Attempt
+from torchcps.algorithms.ground.starts import holds_two_copies
+from torchcps.formats.state import StateRecord
+from torchcps.models.layout import Layout
+
+
+@dataclass(frozen=True)
+class Rounds:
+    """A descent ends once its gradient is small beside the √variance that its layout leaves.
+
+    A search that `polishes` takes each round to the problem's own tolerance.
+    """
+
+    problem: SearchProblem
+    polishes: bool
+    gradient_share: float = 0.02  # of the √variance, below which a descent gains next to nothing
+    unsettled: float = 0.1  # the same, above which it was given up too soon to be believed
+    quick_sweeps: int = 4  # gains that have fallen within so many hide no creep
+    compression: float = 0.03  # of the last √variance, which hides what an MPO drops below it
+    usual_fall: float = 0.2  # of the variance from one round to the next
+    look_every: int = 40  # steps, beside which a variance costs little
+    creep: float = 0.003  # of the error: a smaller gain between two looks ends a round
+    growth_cost: float = 3  # of growing one tensor, in variances
+    engine_cost: float = 4e-3  # the work of preparing an engine
+
+    def _variance(self, branch: Branch) -> float:
+        return branch.last.variance if branch.rounds else self.problem.scale**2
+
+    def mpo_tolerance(self, branch: Branch) -> float:
+        return self.compression * math.sqrt(self._variance(branch))
+
+    def objective(self, branch: Branch, layout: Layout) -> Objective:
+        return self.problem.objective(layout, self.mpo_tolerance(branch))
+
+    def _tol(self, variance: float) -> float:
+        tol = self.problem.tol
+        return tol if self.polishes else max(tol, self.gradient_share * math.sqrt(variance))
+
+    def first_tol(self, branch: Branch) -> float:
+        return self._tol(self._variance(branch) * (self.usual_fall if branch.rounds else 1))
+
+    def work(self, branch: Branch, attempt: Attempt) -> float:
+        point, before = attempt.descent.point, attempt.before
+        edges = self.objective(branch, point.layout).engine.edges(None)
+        prices = Prices.of(point.layout, edges, self.problem.is_real_in(point.layout))
+        return self.engine_cost + prices.total(
+            point.solver.evaluations - before.evaluations,
+            point.solver.iterations - before.iterations,
+            attempt.variances + (0 if point.layout.is_cell else self.growth_cost),
+        )
+
+    def looked_at(self, branch: Branch, attempt: Attempt) -> tuple[Attempt, Round | None]:
+        """The round as it ended, if it has. Its tolerance follows its variance down."""
+        descent, problem = attempt.descent, self.problem
+        point, status = descent.point, descent.status(problem.max_steps)
+        is_spent = not self.polishes and problem.method_for(point.layout).wants_growth(descent)
+        if status is None and not is_spent and (self.polishes or descent.steps % self.look_every):
+            return attempt, None
+
+        engine = self.objective(branch, point.layout).engine
+        variance = max(engine.variance_per_site(point, None), ROUNDING * problem.scale**2)
+        excess = variance * branch.slope(problem.scale, problem.weakest)
+        is_creeping = status is None and attempt.mark - descent.energy < self.creep * excess
+        attempt = replace(attempt, variances=attempt.variances + 1, mark=descent.energy)
+        is_rough = descent.gradient_norm > 1.5 * self._tol(variance)
+        if status in (None, "converged") and is_rough and not (is_creeping or is_spent):
+            return replace(attempt, descent=replace(descent, tol=self._tol(variance))), None
+
+        is_settled = descent.gradient_norm < max(self.unsettled * math.sqrt(variance), problem.tol)
+        if is_spent:  # the gradient of a sweep is that of the state before it
+            is_settled = descent.steps <= self.quick_sweeps or descent.memory.last_gain < excess
+        may_be_superposed = point.layout.bond > 1 and not engine.forgets(point.correlator)
+        return attempt, Round(
+            point.layout,
+            engine.exact_energy(point, None) if point.layout.is_cell else descent.energy,
+            variance,
+            descent.gradient_norm,
+            descent.steps,
+            status or "converged",
+            self.work(branch, attempt),
+            may_be_superposed and holds_two_copies(StateRecord(point.layout, point.correlator)),
+            is_settled,
+        )

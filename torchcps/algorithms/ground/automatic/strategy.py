@@ -1,0 +1,258 @@
+"""A search that is given an accuracy: a race of branches, within a budget."""
+
+import contextlib
+import math
+from dataclasses import replace
+
+import torch
+
+from torchcps.algorithms.budget import Account, Budget, Clock
+from torchcps.algorithms.ground.automatic.moves import next_layouts
+from torchcps.algorithms.ground.automatic.origins import (
+    FREE,
+    BranchOrigin,
+    Fixed,
+    choose_origins,
+    frame_problem,
+)
+from torchcps.algorithms.ground.automatic.race import Race
+from torchcps.algorithms.ground.automatic.rounds import Rounds
+from torchcps.algorithms.ground.automatic.state_error import StateError
+from torchcps.algorithms.ground.branch import Branch, Round
+from torchcps.algorithms.ground.methods.descent import Descent, Objective
+from torchcps.algorithms.ground.options import SearchOptions
+from torchcps.algorithms.ground.progress import Attempt, Check, Progress
+from torchcps.algorithms.ground.stability import (
+    Probe,
+    check_stability,
+    is_worth_a_check,
+    may_be_unstable,
+)
+from torchcps.algorithms.ground.starts import seed_of
+from torchcps.algorithms.ground.strategy import Move, Strategy, read_seed
+from torchcps.algorithms.history import Row
+from torchcps.errors import ConvergenceError, positive_number, whole_number
+from torchcps.formats.state import StateRecord
+from torchcps.models.layout import SMALL_BLOCK, Layout, can_be_fused
+from torchcps.models.operator import Operator, as_hamiltonian
+from torchcps.models.terms import has_couplings, norm
+from torchcps.states.cps import require_state
+from torchcps.states.enlarge import fused_state
+
+DEFAULT_ACCURACY = 1e-6  # of the weaker of the two couplings that compete
+ERROR_COLUMN = "energy_error"
+
+CHECK_WORK = 2.0  # the most for a check of stability, beyond the work of its branch
+MOST_SEEDINGS = 2  # each brings several branches of a long period
+UNINTERRUPTED = 0.5  # of a round: growing its state, which the clock cannot cut short
+
+
+class GivenAccuracy(Strategy):
+    """Its `status` is "converged", or the reason why it stopped short."""
+
+    @torch.inference_mode(False)
+    @torch.no_grad()
+    def __init__(self, hamiltonian: Operator | str, options: SearchOptions) -> None:
+        self.clock = Clock()
+        with self.clock:
+            self._prepare(hamiltonian, options)
+
+    def _prepare(self, hamiltonian: Operator | str, options: SearchOptions) -> None:
+        initial = None if options.initial is None else require_state("initial", options.initial)
+        hamiltonian = as_hamiltonian(hamiltonian, initial.layout.system if initial else None)
+        self.fixed = Fixed.read(options, hamiltonian.system.cell, hamiltonian.cell)
+        self.problem = problem = frame_problem(hamiltonian, options, self.fixed)
+        self.columns = ["stride", "bond", ERROR_COLUMN]
+        self.accuracy = DEFAULT_ACCURACY * problem.weakest
+        if options.accuracy is not None:
+            self.accuracy = positive_number("accuracy", options.accuracy)
+        self._bandwidth = 2 * problem.layout.levels * norm(problem.schedule.terms())
+        self.state_accuracy = options.state_accuracy or math.inf
+        self.budget = Budget.read(options.budget, options.max_memory)
+        # A gradient through the ground state needs a true minimum.
+        polishes = options.tol is not None or has_couplings(problem.hamiltonian.terms)
+        self.rounds = Rounds(problem, polishes)
+
+        self.seed = read_seed(options.seed)
+        starts = None if options.starts is None else whole_number("starts", options.starts)
+        self.origins = self._first_origins = choose_origins(problem, self.fixed, starts)
+        self.shape = f"automatic, {self.fixed}, {len(self.origins)} branches"
+        self._needs_checks = may_be_unstable(problem)
+        self.layout = self.origins[0].layout
+        least = replace(self.layout, bond=self.fixed.bond or self.layout.bond)
+        problem.require_memory(least, mpo_tolerance=self.rounds.mpo_tolerance(Branch()))
+        self.progress = Progress()
+        self.take(Progress((Branch(),) * len(self.origins)))
+
+    def take(self, progress: Progress) -> None:
+        has_changed = progress.branches is not self.progress.branches
+        has_changed |= progress.checks is not self.progress.checks
+        self.progress = progress
+        if has_changed:
+            is_free = self.fixed == FREE and self.problem.initial is None
+            self.origins = self._first_origins + [
+                BranchOrigin(seed.state.layout, answers=is_free, is_costly=n > 0, seed=seed)
+                for n, seed in enumerate(seed for check in progress.checks for seed in check.seeds)
+            ]
+            sizes = self.fixed, self.problem.scale, self.problem.weakest
+            self.race = Race(self.origins, progress.branches, progress.checks, *sizes)
+            self._state_error: StateError | None = None
+        self._plan()
+
+    def _plan(self) -> None:
+        race, attempt = self.race, self.progress.attempt
+        self.status, self.move, has_result = None, None, race.leader is not None
+        if attempt is not None:
+            self.move = Move(attempt.branch, attempt.descent.point.layout)
+            if has_result and not self._can_afford(0.0):
+                self.status = "converged" if self._is_met() else "budget"
+            return
+        index = race.duty()
+        if index is None and (unchecked := self._unchecked()) is not None:
+            self.move = Move(unchecked, None)
+            self.status = None if self._can_afford(0.0) else "budget"
+        elif index is None and has_result and self._is_accurate():
+            self.status = "converged"
+        elif (index := race.best_move() if index is None else index) is None:
+            if not has_result:
+                raise ConvergenceError("The solves failed in every shape. Try another seed.")
+            is_free = all(origin.answers for origin in self.origins)
+            self.status = "stalled" if is_free or self.problem.initial else "fixed-shape"
+        elif has_result and not self._can_afford(race.expected_work(index)):
+            self.status = "budget"
+        elif layout := self._layout_for(index, is_needed=not has_result):
+            self.move = Move(index, layout)
+        else:
+            self.status = "memory"
+        if self.status in ("budget", "memory") and self._is_met():
+            self.status = "converged"
+
+    def _is_late(self) -> bool:
+        return self.clock.outlasts(self.budget.work)
+
+    def _can_afford(self, work: float) -> bool:
+        """A round can be cut short, but not before it has grown its state."""
+        seconds = UNINTERRUPTED * work * self.clock.seconds / max(self.work, 1.0)
+        return self.work + work <= self.budget.work and not self.clock.outlasts(
+            self.budget.work, seconds
+        )
+
+    def _unchecked(self) -> int | None:
+        return self.race.to_check(self.error <= self.accuracy) if self._needs_checks else None
+
+    def _is_accurate(self) -> bool:
+        is_asked = self.state_accuracy < math.inf
+        return self.error <= self.accuracy and not (
+            is_asked and self.state_error.whole > self.state_accuracy
+        )
+
+    @property
+    def state_error(self) -> StateError:
+        if self._state_error is None:
+            self._state_error = StateError(self.problem, self.race, self.error)
+        return self._state_error
+
+    def _is_met(self) -> bool:
+        """Also where a rival had to go without its turn, as long as each has had its first."""
+        duty = self.race.duty()
+        is_checked = self._unchecked() is None or bool(self.progress.checks)
+        is_fair = duty is None or self._has_had_turn(duty)
+        return self.error <= self.accuracy and is_fair and is_checked
+
+    def _has_had_turn(self, index: int) -> bool:
+        is_judged = self.progress.branches[index].is_judged(self.problem.scale)
+        return is_judged or self.origins[index].is_costly
+
+    def _layout_for(self, index: int, is_needed: bool) -> Layout | None:
+        branch, problem = self.progress.branches[index], self.problem
+        layouts = [self.origins[index].layout]
+        if branch.rounds:
+            layouts = next_layouts(branch, self.race.limits(index))
+        layout = layouts[0]
+        task, is_real = problem.method_for(layout).memory_task, problem.is_real_in(layout)
+        channels = problem.channels(layout, self.rounds.mpo_tolerance(branch))
+        fits = is_needed or self.budget.holds(layout, task, problem.device, is_real, channels)
+        return layout if fits else None
+
+    @property
+    def error(self) -> float:
+        if self.race.leader is None:
+            return math.inf
+        return min(self.race.bound(self.race.leader), self._bandwidth)
+
+    @property
+    def best(self) -> Branch:
+        assert self.race.leader is not None
+        return self.progress.branches[self.race.leader]
+
+    @property
+    def work(self) -> float:
+        return self.progress.work + self._work_under_way()
+
+    def _work_under_way(self) -> float:
+        attempt = self.progress.attempt
+        return self.rounds.work(self.progress.branch(attempt.branch), attempt) if attempt else 0.0
+
+    def first_state(self, index: int) -> StateRecord:
+        return self.origins[index].first_state(self.problem, seed_of(self.seed, index))
+
+    def objective(self, branch: Branch, layout: Layout) -> Objective:
+        return self.rounds.objective(branch, layout)
+
+    def first_tol(self, branch: Branch, descent: Descent) -> float:
+        return self.rounds.first_tol(branch)
+
+    def looked_at(self, attempt: Attempt) -> tuple[Attempt, Round | None]:
+        return self.rounds.looked_at(self.progress.branch(attempt.branch), attempt)
+
+    def after_round(self) -> Row:
+        return {ERROR_COLUMN: self.error if math.isfinite(self.error) else math.nan}
+
+    def without(self, index: int, error: ConvergenceError) -> Progress:
+        """It fell into a superposition of phases. Other branches may do better."""
+        progress, lost = self.progress, self.progress.lost + self._work_under_way()
+        failed = replace(progress.branches[index], has_failed=True)
+        return replace(progress.with_branch(index, failed), lost=lost)
+
+    def check(self, index: int) -> Progress:
+        """Seeds come from each unstable state that lies clearly below the last one."""
+        progress, branch = self.progress, self.progress.branches[index]
+        last = branch.last
+        check = Check(index, len(branch.rounds), last.energy, 0.0, False, (), 0.0)
+        channels = self.problem.channels(last.layout, self.rounds.mpo_tolerance(branch))
+        if is_worth_a_check(last.layout, channels, last.variance / self.problem.scale**2):
+            seeded = [one.energy - one.deficit / 2 for one in progress.checks if one.seeds]
+            is_new = len(seeded) < MOST_SEEDINGS and last.energy < min(seeded, default=math.inf)
+            account = Account(CHECK_WORK + branch.work, self._is_late)
+            probe = Probe(self.problem, branch.state, last.variance, account)
+            with contextlib.suppress(ConvergenceError):  # a superposition has its own warning
+                deficit, is_sure, seeds = check_stability(probe, last.energy if is_new else None)
+                check = replace(check, deficit=deficit, is_conclusive=is_sure, seeds=seeds)
+            check = replace(check, work=account.spent)
+        branches = progress.branches + (Branch(),) * len(check.seeds)
+        return replace(progress, branches=branches, checks=(*progress.checks, check))
+
+    def remark(self, row: Row) -> str:
+        return f"error {self.error:.0e}, bond {row['bond']:.0f}"
+
+    def latest(self) -> StateRecord:
+        """The best state so far, or before there is one the present state."""
+        attempt = self.progress.attempt
+        if self.race.leader is not None:
+            state = self.best.states[-1]
+        elif attempt is not None:
+            state = attempt.descent.point.environment
+        else:
+            return self.first_state(0)
+        uncertainty = self.state_error.whole if self.status else 1.0
+        return self.as_given_out(StateRecord(state.layout, state.correlator, uncertainty))
+
+    def as_given_out(self, state: StateRecord) -> StateRecord:
+        """A short cell is a way to search, and users get its product, as they do a given width."""
+        layout = state.layout
+        is_given = self.fixed.width and can_be_fused(layout.stride, layout.levels, layout.bond)
+        return (
+            fused_state(state)
+            if layout.is_cell and (layout.block <= SMALL_BLOCK or is_given)
+            else state
+        )
