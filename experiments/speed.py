@@ -186,8 +186,8 @@ class StepClock(Callback):
             (
                 time.perf_counter(),
                 self.inside,
-                self.quench.flow.point.solver.evaluations,
-                self.quench.flow.point.solver.iterations,
+                self.quench.best.flow.point.solver.evaluations,
+                self.quench.best.flow.point.solver.iterations,
                 memory,
             )
         )

@@ -10,7 +10,7 @@ import torch
 import torchcps as tc
 from tests import rings
 from tests.helpers import complex_noise, distance, mild_state
-from torchcps.algorithms.evolution.adjoint.tape import TapedQuench
+from torchcps.algorithms.evolution.adjoint.tape import TapedEvolution
 from torchcps.linalg.thresholds import AS_IF_LARGE, using
 
 pytestmark = pytest.mark.filterwarnings("error:.*gradient.*:RuntimeWarning", "ignore:.*doubt")
@@ -212,9 +212,9 @@ def test_a_ground_state_that_depends_on_the_couplings(shape):
 
 
 def test_the_rate_from_both_halves(monkeypatch):
-    quenches, begin = [], TapedQuench.begin
+    quenches, begin = [], TapedEvolution.begin
     monkeypatch.setattr(
-        TapedQuench, "begin", lambda q, state: quenches.append(q) or begin(q, state)
+        TapedEvolution, "begin", lambda q, state: quenches.append(q) or begin(q, state)
     )
 
     def loss(x):
@@ -276,13 +276,13 @@ def test_two_quenches_in_a_row_and_the_papers_route():
 
 
 def test_the_states_that_are_held_grow_as_the_root_of_the_steps(monkeypatch):
-    held, played = [], TapedQuench._played
+    held, played = [], TapedEvolution._played
 
     def counting(quench, first, last):
         held.append(len(quench.checkpoints) + last - first)
         return played(quench, first, last)
 
-    monkeypatch.setattr(TapedQuench, "_played", counting)
+    monkeypatch.setattr(TapedEvolution, "_played", counting)
     path = run("up", tc.Hamiltonian("h*X", h=variable(1.0)), ["Z"], [1], width=2, max_step=1 / 900)
     path.tensors["Z"].sum().backward()
     assert path.steps >= 900 and max(held) <= 2.6 * math.sqrt(path.steps)

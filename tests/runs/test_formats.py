@@ -66,6 +66,27 @@ def test_a_scan_of_version_1(copy, result, monkeypatch):
     assert result("resume", path)["points"][0]["energy"] == pytest.approx(-1.269768995472, abs=1e-9)
 
 
+def test_an_unfinished_scan_of_version_2(copy, result):
+    path = copy("v2/scan")
+    kept = {file.name: file.read_bytes() for file in (path / "points").iterdir()}
+    points = result("resume", path)["points"]
+    assert len(kept) == 2 and [point["h"] for point in points] == [0.5, 1.5, 2]
+    assert all((path / "points" / name).read_bytes() == text for name, text in kept.items())
+    for point in points:
+        assert 0 < point["energy"] - point["exact_energy"] < point["energy_error"] < 1e-7
+
+
+def test_a_search_of_version_2_between_its_starts(copy, result):
+    path = copy("v2/ground-starts")
+    short = result("resume", path)
+    assert [start["status"] for start in short["starts"]] == ["max-steps"] * 3
+    found = result("resume", path, "--max-steps", 500)
+    direct = tc.ground_state("ising(h=1)", width=2, bond=2)
+    for start, before in zip(found["starts"], short["starts"], strict=True):
+        assert start["converged"] and start["steps"] > before["steps"]
+    assert found["energy"] == pytest.approx(direct.energy, abs=1e-10)
+
+
 def test_a_state_survives_saving(tmp_path):
     state = tc.CPS.random(width=3, spin=1, basis="y", seed=0)
     state.save(tmp_path / "state.pt")

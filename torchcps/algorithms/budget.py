@@ -13,7 +13,7 @@ import torch
 from torchcps.defaults import DEFAULT_GIB, DEFAULT_WORK
 from torchcps.engines.compile_time import seconds_spent_compiling
 from torchcps.engines.memory import GIB, estimate
-from torchcps.errors import positive_number
+from torchcps.errors import InputError, positive_number
 from torchcps.linalg.devices import usable_memory
 from torchcps.models.layout import Layout
 
@@ -138,6 +138,15 @@ class Prices:
         return (
             evaluations * self.evaluation + iterations * self.iteration + variances * self.variance
         )
+
+
+def refuse_limits(budget: float | None, max_memory: float | None) -> None:
+    """For a run whose shape was given."""
+    for name, limit in (("budget", budget), ("max_memory", max_memory)):
+        if limit is not None:
+            raise InputError(
+                f"{name} limits how a state grows. With a shape, give an accuracy too."
+            )
 
 
 def remedy(status: str) -> str:

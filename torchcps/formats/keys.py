@@ -35,9 +35,9 @@ KEYS: dict[str, tuple[str, ...]] = {
         *("is_superposed", "is_settled"),
     ),
     # Quenches
-    "quench": ("initial", "flow", "halves", "history", "trust", "drive", "notes"),
-    "automatic quench": ("initial", "trials"),
-    "trial": ("shape", "quench", "ledger", "work", "failure"),
+    "evolution": ("initial", "flow", "halves", "history", "trust", "drive", "notes"),
+    "quench": ("initial", "trials"),
+    "trial": ("shape", "evolution", "ledger", "work", "failure"),
     "shape": ("layout", "tol"),
     "flow": (
         "point",

@@ -94,12 +94,18 @@ def _of_starts(old: Record, latest: Record) -> Record:
     )
 
 
-def _trial(old: Record) -> Record:
-    return old | {"notes": {"time": old["history"]["time"]}}
+def _evolution(old: Record) -> Record:
+    """It kept no notes for its error bars."""
+    return old | record("evolution", notes={"time": old["history"]["time"]})
 
 
 def _quench(old: Record) -> Record:
-    """It kept no notes for its error bars."""
-    if old[KIND] == "quench":
-        return _trial(old)
-    return old | {"trials": [one | {"quench": _trial(one["quench"])} for one in old["trials"]]}
+    """A given shape becomes the only trial, whose own record of its shape and work is not read."""
+    if old[KIND] == "automatic quench":
+        trials = [one | {"evolution": _evolution(one["quench"])} for one in old["trials"]]
+        return record("quench", initial=old["initial"], trials=trials)
+    ledger = dict.fromkeys(("work", "integral"), torch.zeros_like(old["history"]["time"]))
+    only = record(
+        "trial", shape=None, evolution=_evolution(old), ledger=ledger, work=0.0, failure=None
+    )
+    return record("quench", initial=old["initial"], trials=[only])

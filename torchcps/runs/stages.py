@@ -7,14 +7,13 @@ import math
 from collections.abc import Mapping
 from dataclasses import replace
 from fractions import Fraction
-from functools import partial
 from typing import Any
 
 import torch
 
 from torchcps.algorithms.evolution.kinds import is_automatic, new_quench
-from torchcps.algorithms.evolution.options import QuenchOptions
-from torchcps.algorithms.evolution.stepper import BaseQuench
+from torchcps.algorithms.evolution.options import QuenchOptions, Request
+from torchcps.algorithms.evolution.quench import Quench
 from torchcps.algorithms.evolution.trust import TRUST
 from torchcps.algorithms.ground.options import SearchOptions
 from torchcps.algorithms.ground.outcome import new_search
@@ -73,8 +72,11 @@ def make_task(settings: Settings, saved: CPS | None = None, watch: bool = True) 
         options = replace(options, targets=_targets(settings), width=width)
     times = report_times(settings.time, settings.every)
     observe = inputs.observed(settings, list(dict.fromkeys(["rate", "entropy", *asked])))
-    plan = partial(new_quench, automatic, device=device, hamiltonian=model, times=times)
-    return Task(search, partial(plan, observe=observe, options=options), state)
+
+    def plan(layout: Layout) -> Quench:
+        return new_quench(Request(layout, device, model, times, observe, options, automatic))
+
+    return Task(search, plan, state)
 
 
 def _cooling_task(settings: Settings, model: Hamiltonian, device: torch.device) -> Task:
@@ -137,9 +139,9 @@ def quench_task(
     """A quench alone, from the arguments of `evolve`."""
     options = QuenchOptions(**chosen)
 
-    def plan(layout: Layout) -> BaseQuench:
+    def plan(layout: Layout) -> Quench:
         automatic = is_automatic(state, options)
-        return new_quench(automatic, layout, device, hamiltonian, times, observe, options)
+        return new_quench(Request(layout, device, hamiltonian, times, observe, options, automatic))
 
     return Task(None, plan, state)
 

@@ -3,8 +3,7 @@
 from collections.abc import Callable
 from typing import Any
 
-from torchcps.algorithms.evolution.automatic.quench import AutomaticQuench
-from torchcps.algorithms.evolution.stepper import BaseQuench
+from torchcps.algorithms.evolution.quench import Quench
 from torchcps.algorithms.exact import exact_energy
 from torchcps.algorithms.ground.search import Search
 from torchcps.algorithms.history import History
@@ -29,13 +28,13 @@ class Task:
     def __init__(
         self,
         search: Search | None,
-        plan: Callable[[Layout], BaseQuench] | None = None,
+        plan: Callable[[Layout], Quench] | None = None,
         state: CPS | None = None,
     ) -> None:
         self.search = search
         self.plan = plan
         self.exact_energy = exact_energy(search.problem.frozen) if search else None
-        self.quench: BaseQuench | None = None
+        self.quench: Quench | None = None
         first = search or state
         if plan and first:  # planning now refuses bad input before the search takes its time
             self.quench = plan(first.layout)
@@ -44,10 +43,10 @@ class Task:
         if state is not None:
             self._begin(state)
 
-    def _quench_from(self, layout: Layout) -> BaseQuench:
+    def _quench_from(self, layout: Layout) -> Quench:
         """A search may end in another shape or frame than was planned for."""
         assert self.plan is not None and self.quench is not None
-        if self.quench.given != layout:
+        if self.quench.request.layout != layout:
             self.quench = self.plan(layout)
         return self.quench
 
@@ -56,7 +55,7 @@ class Task:
         self.evolving = True
 
     @property
-    def stepper(self) -> Search | BaseQuench:
+    def stepper(self) -> Search | Quench:
         stepper = self.quench if self.evolving else self.search
         assert stepper is not None
         return stepper
@@ -114,7 +113,7 @@ class Task:
         return self.time < times[upcoming]
 
     @property
-    def _stages(self) -> dict[str, Search | BaseQuench]:
+    def _stages(self) -> dict[str, Search | Quench]:
         stages = {"search": self.search, "quench": self.quench}
         return {name: stage for name, stage in stages.items() if stage}
 
@@ -147,7 +146,7 @@ class Task:
         if self.search is None:
             assert self.quench is not None
             require_same_state(self.quench.initial, snapshot.initial)
-        elif isinstance(self.quench, AutomaticQuench) and not self._starts_as(snapshot.initial):
+        elif self.quench and self.quench.goal.accuracy and not self._starts_as(snapshot.initial):
             return  # a tighter accuracy asks for a better initial state, and the quench begins anew
         elif not self.search.done:
             raise InputError(

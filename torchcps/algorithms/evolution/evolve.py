@@ -6,7 +6,6 @@ import torch
 
 from torchcps.algorithms.evolution.adjoint.neighbours import with_sound_slopes
 from torchcps.algorithms.evolution.adjoint.tensors import with_tensors
-from torchcps.algorithms.evolution.automatic.quench import AutomaticQuench
 from torchcps.algorithms.evolution.kinds import (
     Initial,
     is_automatic,
@@ -14,8 +13,8 @@ from torchcps.algorithms.evolution.kinds import (
     read_initial,
     read_once,
 )
-from torchcps.algorithms.evolution.options import QuenchOptions
-from torchcps.algorithms.evolution.stepper import BaseQuench
+from torchcps.algorithms.evolution.options import QuenchOptions, Request
+from torchcps.algorithms.evolution.quench import Quench
 from torchcps.algorithms.evolution.trajectory import Trajectory
 from torchcps.algorithms.ground.result import GroundState
 from torchcps.algorithms.loop import run
@@ -114,10 +113,10 @@ def evolve(
 
     def followed(
         first: CPS, hamiltonian: Operator | Drive, options: QuenchOptions
-    ) -> tuple[Trajectory[CPS], BaseQuench]:
+    ) -> tuple[Trajectory[CPS], Quench]:
         with torch.no_grad():
             quench = new_quench(
-                automatic, first.layout, target, hamiltonian, times, observe, options
+                Request(first.layout, target, hamiltonian, times, observe, options, automatic)
             )
             quench.start_name = name
             quench.begin(first)
@@ -126,7 +125,7 @@ def evolve(
         return with_tensors(path, quench, first) if differentiable else path, quench
 
     path, quench = followed(first, hamiltonian, options)
-    if differentiable and isinstance(quench, AutomaticQuench) and torch.is_grad_enabled():
+    if differentiable and automatic and torch.is_grad_enabled():
         starts = state.following_neighbours() if isinstance(state, GroundState) else []
         starts = [one.with_uncertainty(0.0).on(first.layout.system) for one in starts]
         path = with_sound_slopes(path, quench, first, starts, lambda *given: followed(*given)[0])

@@ -7,12 +7,11 @@ from typing import Any, NamedTuple
 import torch
 
 from torchcps.algorithms.budget import USUAL_EDGES, Budget, Prices
-from torchcps.algorithms.evolution.adjoint.tape import TapedAutomaticQuench, TapedQuench
-from torchcps.algorithms.evolution.automatic.quench import AutomaticQuench
+from torchcps.algorithms.evolution.adjoint.tape import TapedEvolution
 from torchcps.algorithms.evolution.automatic.start import product_start, sampled_terms
-from torchcps.algorithms.evolution.options import QuenchOptions
+from torchcps.algorithms.evolution.evolution import Evolution
+from torchcps.algorithms.evolution.options import QuenchOptions, Request
 from torchcps.algorithms.evolution.quench import Quench
-from torchcps.algorithms.evolution.stepper import BaseQuench
 from torchcps.algorithms.evolution.trajectory import read_times
 from torchcps.algorithms.ground.result import GroundState
 from torchcps.engines.schedule import Drive
@@ -23,7 +22,6 @@ from torchcps.models.operator import Operator, as_hamiltonian, size
 from torchcps.models.terms import norm
 from torchcps.states.cps import CPS, require_state
 from torchcps.states.enlarge import cell_environment, truncated
-from torchcps.states.measure.observables import Observe
 from torchcps.states.origin import is_followed
 
 Initial = CPS | GroundState | str
@@ -133,22 +131,5 @@ def is_automatic(state: CPS, options: QuenchOptions) -> bool:
     return options.accuracy is not None or state.uncertainty is not None
 
 
-def new_quench(
-    automatic: bool,
-    layout: Layout,
-    device: torch.device,
-    hamiltonian: Operator | str | Drive,
-    times: Any,
-    observe: Observe,
-    options: QuenchOptions,
-) -> BaseQuench:
-    if automatic:
-        kind = TapedAutomaticQuench if options.differentiable else AutomaticQuench
-        return kind(layout, device, hamiltonian, times, observe, options)
-    for name in ("budget", "max_memory"):
-        if getattr(options, name) is not None:
-            raise InputError(
-                f"{name} limits how a state grows. With a shape, give an accuracy too."
-            )
-    fixed = TapedQuench if options.differentiable else Quench
-    return fixed(layout, device, hamiltonian, times, observe, options)
+def new_quench(request: Request) -> Quench:
+    return Quench(request, TapedEvolution if request.options.differentiable else Evolution)

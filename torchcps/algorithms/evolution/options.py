@@ -1,6 +1,15 @@
-"""The options of a quench."""
+"""What a quench is asked to do."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+
+import torch
+
+from torchcps.algorithms.evolution.trajectory import read_times
+from torchcps.engines.schedule import Drive
+from torchcps.errors import finite_number
+from torchcps.models.layout import Layout
+from torchcps.models.operator import Operator
+from torchcps.states.measure.observables import Observe
 
 
 @dataclass(frozen=True)
@@ -27,3 +36,21 @@ class QuenchOptions:
     differentiable: bool = False
     is_imaginary: bool = False
     energy_unit: float = 1.0  # in which energies must meet the accuracy
+
+
+@dataclass(frozen=True)
+class Request:
+    """A quench from a state in this `layout`. If it `is_automatic`, torchcps chooses the shape."""
+
+    layout: Layout
+    device: torch.device
+    hamiltonian: Operator | str | Drive
+    times: list[float]
+    observe: Observe
+    options: QuenchOptions
+    is_automatic: bool = False
+
+    def __post_init__(self) -> None:
+        start = finite_number("start", self.options.start)
+        object.__setattr__(self, "options", replace(self.options, start=start))
+        object.__setattr__(self, "times", read_times(self.times, start))

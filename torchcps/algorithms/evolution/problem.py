@@ -3,7 +3,6 @@
 import math
 from dataclasses import replace
 from functools import cached_property
-from typing import Any
 
 import torch
 
@@ -16,7 +15,7 @@ from torchcps.algorithms.evolution.adjoint.resolution import (
 from torchcps.algorithms.evolution.automatic.start import sampled_terms
 from torchcps.algorithms.evolution.drive import Sampler, Survey
 from torchcps.algorithms.evolution.growth import GrowingFlow
-from torchcps.algorithms.evolution.options import QuenchOptions
+from torchcps.algorithms.evolution.options import Request
 from torchcps.algorithms.evolution.real_time import (
     COOLING,
     FORWARDS,
@@ -24,15 +23,14 @@ from torchcps.algorithms.evolution.real_time import (
     RealTime,
     choose_integrator,
 )
-from torchcps.algorithms.evolution.trajectory import read_times
 from torchcps.algorithms.options import by_name
 from torchcps.engines.memory import require_memory
 from torchcps.engines.route import Engines, Route
-from torchcps.engines.schedule import Drive, Schedule
-from torchcps.errors import InputError, finite_number, positive_number
+from torchcps.engines.schedule import Schedule
+from torchcps.errors import InputError, positive_number
 from torchcps.linalg.runge_kutta import TABLEAUX, resolved_phase
-from torchcps.models.layout import Layout, read_bond
-from torchcps.models.operator import Operator, as_hamiltonian
+from torchcps.models.layout import read_bond
+from torchcps.models.operator import as_hamiltonian
 
 DEFAULT_TOLERANCE = 1e-8
 COMPRESSION = 0.005  # of √tol: far couplings then lose a fifth of what makes a bond grow
@@ -41,18 +39,10 @@ COMPRESSION = 0.005  # of √tol: far couplings then lose a fifth of what makes 
 class QuenchProblem:
     """`layout` is that of the initial state, and `largest` the one that it may grow to."""
 
-    def __init__(
-        self,
-        layout: Layout,
-        device: torch.device,
-        hamiltonian: Operator | str | Drive,
-        times: Any,
-        options: QuenchOptions,
-        measuring: bool,
-        survey: Survey | None = None,
-    ) -> None:
-        self.layout, self.start = layout, finite_number("start", options.start)
-        self.times = read_times(times, self.start)
+    def __init__(self, request: Request, measuring: bool, survey: Survey | None = None) -> None:
+        layout, options, device = request.layout, request.options, request.device
+        hamiltonian = request.hamiltonian
+        self.layout, self.start, self.times = layout, options.start, request.times
         self.tol = DEFAULT_TOLERANCE if options.tol is None else positive_number("tol", options.tol)
         self.max_step = options.max_step
         if self.max_step is not None:

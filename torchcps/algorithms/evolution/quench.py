@@ -1,371 +1,241 @@
-"""A whole quench as a stepper: it records the times asked for, and can be saved between steps."""
+"""The driver of every quench and every cooling: it plays a plan over trials of several shapes.
 
-import contextlib
+A given shape is the plan with one trial. The driver can be saved between any two steps.
+"""
+
+import itertools
 import math
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
-import numpy as np
 import torch
-from torch import Tensor
 
-from torchcps.algorithms.cutoff import CUT_OFF, beyond_the_cutoff, cutoff_caution, has_cutoff
-from torchcps.algorithms.evolution.drive import Survey
-from torchcps.algorithms.evolution.error_bars import (
-    CUTOFF,
-    FARTHEST,
-    LENGTH,
-    LENGTH_BIAS,
-    NOTES,
-    RATE_NOISE,
-    TAIL,
-    Drift,
-    error_bar,
-    stepping_error,
-)
-from torchcps.algorithms.evolution.options import QuenchOptions
-from torchcps.algorithms.evolution.problem import QuenchProblem
-from torchcps.algorithms.evolution.real_time import Flow
-from torchcps.algorithms.evolution.return_rate import Halves, Rate, ReturnRate
-from torchcps.algorithms.evolution.stepper import BaseQuench
-from torchcps.algorithms.evolution.trajectory import DIAGNOSTICS, Trajectory
-from torchcps.algorithms.evolution.trust import INTEGRAL, TRUST, Trust, default_spacing
-from torchcps.algorithms.history import History, Row, Table
-from torchcps.algorithms.identity import refuse
-from torchcps.cautions import doubtful_caution, rate_caution
-from torchcps.engines.environment import Environment, canonical_correlator
-from torchcps.engines.schedule import Drive
-from torchcps.errors import ConvergenceError, InputError, whole_number
+from torchcps.algorithms.budget import SKETCH, Budget, Clock, refuse_limits
+from torchcps.algorithms.evolution.automatic.catalogue import Catalogue
+from torchcps.algorithms.evolution.automatic.shapes import Shape, tolerance
+from torchcps.algorithms.evolution.evolution import Evolution
+from torchcps.algorithms.evolution.goal import Goal
+from torchcps.algorithms.evolution.options import Request
+from torchcps.algorithms.evolution.outcome import trajectory_of
+from torchcps.algorithms.evolution.plan import TrialPlan
+from torchcps.algorithms.evolution.trajectory import Trajectory
+from torchcps.algorithms.evolution.trial import Trial, TrialSnapshot
+from torchcps.algorithms.history import History
+from torchcps.algorithms.identity import identity_of
+from torchcps.algorithms.loop import Report
+from torchcps.defaults import DEFAULT_QUENCH_ACCURACY
+from torchcps.engines.environment import canonical_correlator
+from torchcps.errors import InputError, positive_number
 from torchcps.formats.checkpoint import Identity
 from torchcps.formats.records import stored
 from torchcps.formats.state import StateRecord
-from torchcps.linalg.devices import without_autograd
-from torchcps.models import terms as algebra
-from torchcps.models.layout import Layout
 from torchcps.models.operator import Operator
 from torchcps.states.cps import CPS
-from torchcps.states.measure.entanglement import WHOLE
-from torchcps.states.measure.observables import Observables, Observe
-from torchcps.states.measure.spectrum import bias_of_length, correlation_length
+from torchcps.states.enlarge import at_bond_of, enlarge
+from torchcps.states.measure.entanglement import Tail
+from torchcps.states.measure.observables import error_column
 
-if TYPE_CHECKING:  # numba is slow to import
-    from torchcps.engines.compiled.meter import Meter
-
-ROUGH_LENGTH = 1e-2  # the residual of a correlation length that only an error bar needs
-
-Flows = tuple[Flow, ...]  # the state's own, and then the halves
+TAIL_SHARE = 1e-4  # of the accuracy, for the Schmidt weight that the entropy leaves out
+ENTROPY_WORK = 0.1  # from which its rank is not doubled again, and its error bar takes the rest
+FINER_TRUST = 5  # the error bars rest on the projection error, so it is sampled more often
 
 
 @stored("quench")
 @dataclass(frozen=True)
 class QuenchSnapshot:
-    """`drive` holds samples of a time-dependent H, by which the snapshot knows it."""
+    initial: StateRecord
+    trials: tuple[TrialSnapshot, ...]
+
+
+def _read_accuracy(request: Request) -> float | None:
+    options = request.options
+    if not request.is_automatic:
+        refuse_limits(options.budget, options.max_memory)
+        return None
+    if options.trust_every == 0:
+        raise InputError("An accuracy needs the projection error. Leave trust_every out.")
+    if options.gram == "bicgstab":
+        raise InputError("gram='bicgstab' needs an overlap, and does not go with an accuracy.")
+    if options.accuracy is None:
+        return DEFAULT_QUENCH_ACCURACY
+    return positive_number("accuracy", options.accuracy)
+
+
+class Quench:
+    """Its request is checked at once. `begin` gives the state, which may take long to find.
+
+    Each trial is an evolution of this `kind`.
+    """
 
     initial: StateRecord
-    flow: Flow
-    halves: Halves
-    history: Table
-    trust: Table
-    drive: Tensor | None
-    notes: Table
+    start_name = ""
 
+    def __init__(self, request: Request, kind: type[Evolution] = Evolution) -> None:
+        self.request, self.kind, self.clock = request, kind, Clock()
+        self.device, self.times, options = request.device, request.times, request.options
+        with self.clock:
+            accuracy, budget = _read_accuracy(request), Budget(math.inf, math.inf)
+            self.catalogue = Catalogue(request)
+            if accuracy:
+                budget, tol = Budget.read(options.budget, options.max_memory), options.tol
+                smallest = Shape(
+                    self.catalogue.smallest, tol or tolerance(accuracy, request.layout)
+                )
+                request = self._request_in(smallest)
+            # One evolution in the smallest shape checks the arguments, and surveys a drive for all.
+            probe = kind(request)
+            self.problem, self.observables = probe.problem, probe.observables
+            targets = tuple(options.targets or self.observables.names) if accuracy else ()
+            self.goal = Goal(accuracy, budget, targets, options.energy_unit, probe)
+            self.families = self.catalogue.families(self.goal)
+        self._columns = list(probe.history.columns)
+        if accuracy:
+            columns = [name for name in self._columns if name != "bond"]
+            errors = map(error_column, filter(self.goal.is_measured, columns))
+            self._columns = [*columns, "width", "bond", *errors]
+        self.history = History(self._columns)
+        self.trials: dict[Shape, Trial] = {}
+        self._next: Trial | None = None
 
-class Quench(BaseQuench):
-    """A quench in the shape that it was given. `survey` spares that of a drive, if one is known."""
+    def _request_in(self, shape: Shape) -> Request:
+        request = self.request
+        options = replace(request.options, bond=shape.layout.bond, tol=shape.tol)
+        first = at_bond_of(request.layout, shape.layout)
+        return replace(request, layout=first, times=self.times, options=options)
 
-    flow: Flow
+    def _new_trial(self, shape: Shape) -> Trial:
+        if (accuracy := self.goal.accuracy) is None:
+            return Trial(shape, self.goal.probe, is_counted=False)
+        evolution = self.kind(self._request_in(shape), self.problem.survey)
+        size = shape.layout.memories * shape.layout.edge_bond
+        evolution.tail = Tail(TAIL_SHARE * accuracy, math.sqrt(ENTROPY_WORK / SKETCH / size))
+        if self.request.options.trust_every is None:
+            evolution.trust.every = math.ceil(evolution.trust.every / FINER_TRUST)
+        return Trial(shape, evolution)
 
-    def __init__(
-        self,
-        layout: Layout,
-        device: torch.device,
-        hamiltonian: Operator | str | Drive,
-        times: Any,
-        observe: Observe,
-        options: QuenchOptions,
-        survey: Survey | None = None,
-    ) -> None:
-        has_bond = not layout.is_plain or options.bond not in (None, 1)
-        diagnostics = [*DIAGNOSTICS, *(["bond"] if has_bond else [])]
-        self.system = layout.system
-        reserved = ["time", RATE_NOISE, *diagnostics]
-        self.observables = self._read_observables(hamiltonian, observe, reserved)
-        asked = self.observables.quantities
-        measuring = options.trust_every != 0 or "entropy" in asked
-        self.problem = problem = QuenchProblem(
-            layout, device, hamiltonian, times, options, measuring, survey
-        )
-        self.given = layout
-        self.layout, self.device, self.times = problem.largest, device, problem.times
-
-        engine, every = problem.flow.engines.of(layout), options.trust_every
-        if every is None:
-            every = default_spacing(engine, problem.start, len(problem.flow.method.tableau.weights))
-        self.trust = Trust(whole_number("trust_every", every, 0))
-        if not every and set(TRUST) & set(asked):
-            raise InputError("The projection error cannot be observed with trust_every=0.")
-
-        rate, noise = (["rate"], [RATE_NOISE]) if "rate" in asked else ([], [])
-        measured = [
-            *rate,
-            *self.observables.supplied,
-            *self.observables.of_a_state,
-            *self.observables.columns,
-            *noise,
-        ]
-        self.history = History(
-            ["time", "energy", *measured, *(TRUST if every else ()), *diagnostics]
-        )
-        self.halves: Halves = ()
-        self.tail = WHOLE
-        self.notes = History(("time", *NOTES))  # for the error bars, with a row for each report
-
-    def _read_observables(
-        self, hamiltonian: Any, observe: Observe, reserved: list[str]
-    ) -> Observables:
-        return Observables(observe, self.system, reserved)
-
-    def _supply(self) -> Row:
-        """What the run knows beyond its present state."""
-        return {}
-
-    def norms_at(self, row: Row) -> dict[str, float]:
-        return self.norms
-
-    def _hold(self, initial: StateRecord) -> None:
-        self.initial = replace(initial, correlator=initial.correlator.to(self.device, copy=True))
-        self.rates = None
-        if "rate" in self.observables.quantities:
-            problem = self.problem
-            self.rates = ReturnRate(self.initial, problem.start, problem.flow, problem.is_taped)
+    def _trial_of(self, shape: Shape) -> Trial:
+        if shape not in self.trials:
+            trial = self.trials[shape] = self._new_trial(shape)
+            first, layout = self.initial, trial.evolution.problem.layout
+            if trial.is_counted:
+                tensor = enlarge(first.correlator, first.layout, layout)
+                first = StateRecord(layout, canonical_correlator(layout, tensor))
+            trial.begin(first)
+        return self.trials[shape]
 
     @torch.no_grad()
     def begin(self, state: CPS) -> None:
         correlator = canonical_correlator(state.layout, state.followed_correlator())
-        self._hold(StateRecord(state.layout, correlator, state.uncertainty))
-        self.flow = self.problem.flow.begin(self.initial, self.problem.start)
-        self._arrive()
+        correlator = correlator.to(self.device, copy=True)
+        self.initial = StateRecord(state.layout, correlator, state.uncertainty)
+        with self.clock:
+            self._replay()
+
+    @torch.no_grad()
+    def _replay(self) -> None:
+        self.history = History(self._columns)
+        self.plan = TrialPlan(
+            families=self.families,
+            catalogue=self.catalogue,
+            goal=self.goal,
+            times=self.times,
+            initial_error=self.initial.uncertainty or 0.0,
+            clock=self.clock,
+            history=self.history,
+            trial_of=self._trial_of,
+        )
+        self._steps = self.plan.steps()
+        self._next = next(self._steps, None)
+
+    def __getstate__(self) -> dict[str, Any]:
+        """A generator cannot be copied, and the plan can be played again."""
+        return {name: value for name, value in vars(self).items() if name not in ("plan", "_steps")}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state)
+        if self.trials:
+            self._replay()
+
+    @property
+    def best(self) -> Evolution:
+        return self.plan.pair.best.evolution
 
     @property
     def time(self) -> float:
-        return self.flow.time
+        return self.best.time
 
     @property
-    def flows(self) -> Flows:
-        return self.flow, *self.halves
+    def done(self) -> bool:
+        return len(self.history) == len(self.times)
 
-    def advanced(self, flows: Flows, report: float) -> Flows:
-        """After one step of the first flow that has not reached its time for this report."""
-        problem, flow, halves = self.problem, flows[0], flows[1:]
-        if flow.time < report:
-            flow = problem.flow.step(flow, problem.leg(flow.time, report))
-        elif self.rates and self.rates.are_behind(halves, report):
-            halves = self.rates.step(halves, report, problem.longest_step(problem.scale))
-        return flow, *halves
-
+    @torch.no_grad()
     def step(self) -> None:
-        """One step of a flow, and a row of the history once all have reached the next report."""
-        with without_autograd(self.device):
-            flows = self.advanced(self.flows, self.times[len(self.history)])
-            self.flow, self.halves = flows[0], flows[1:]
-            self._arrive()
+        assert self._next is not None
+        with self.clock:
+            self._next.step()
+            self._next = next(self._steps, None)
 
-    def _arrive(self) -> None:
-        flow, rate = self.flow, None
-        if flow.time < self.times[len(self.history)]:
-            self._sample_trust(self.trust.is_due(flow, reported=False))
-            return
-        if self.rates:
-            if self.rates.are_behind(self.halves, flow.time):
-                return
-            direct = self.rates.direct(flow)
-            if direct.delicate and not self.halves:
-                self.halves = self.rates.first_halves()
-                if self.rates.are_behind(self.halves, flow.time):
-                    return
-            rate = self.rates.best(direct, self.halves)
-        measured = self._measure()
-        self.history.add_columns(measured)
-        self.history.append(measured | self._judge(rate) | self._diagnostics())
-
-    def _sample_trust(self, is_due: bool) -> Row:
-        if not (is_due and self.trust.every):
-            return {}
-        flow = self.problem.flow
-        sample = self.trust.add(
-            self.flow, abs(flow.method.factor) * flow.projection_error(self.flow)
-        )
-        for name, value in self._watched().items():
-            self.trust.samples.add_columns([name])
-            self.trust.samples.columns[name][-1] = value
-        return sample
-
-    def _watched(self) -> Row:
-        """What is sampled between the reports too, since its largest value so far counts."""
-        state = self.flow.point.environment
-        return {CUTOFF: beyond_the_cutoff(state)} if has_cutoff(self.system) else {}
-
-    def _most(self, name: str) -> float:
-        return float(np.nanmax([0.0, *self.trust.samples.columns.get(name, ())]))
-
-    def _measure(self) -> Row:
-        point, time = self.flow.point, self.flow.time
-        energy = self.problem.flow.engines.of(point.layout).exact_energy(point, time)
-        row = {"time": time, "energy": energy + self.problem.schedule.constant(time)}
-        notes = {"time": time}
-        if self._needs_state:
-            meter = self.problem.flow.engines.of(point.layout).meter
-            rough = point.environment
-            refined = meter.solved(rough.correlator, rough.density) if meter else rough.refined()
-            row |= self._observe(refined, meter, notes)
-        self.notes.append(notes)
-        row |= self._supply()
-        if any(map(math.isnan, row.values())):
-            raise ConvergenceError(f"A measurement at t = {time:g} is not a number.")
-        return row
-
-    @property
-    def _needs_state(self) -> bool:
-        return self.observables.needs_state or has_cutoff(self.system)
-
-    def _observe(self, state: Environment, meter: "Meter | None", notes: Row) -> Row:
-        """The observables. What their error bars need beside them goes into the `notes`."""
-        observables = self.observables
-        row = observables.measure(state, self.flow.time, meter, self.tail)
-        notes[TAIL] = observables.last_entropy.error
-        if observables.functions:
-            with contextlib.suppress(ConvergenceError):  # a crowd of slow modes
-                notes[LENGTH] = FARTHEST
-                notes[LENGTH] = correlation_length(state, rtol=ROUGH_LENGTH).item()
-        if "correlation_length" in row and not state.layout.frame.is_purified:
-            missed = (self.trust.integral(self.flow.time) or 0.0) + (
-                self.initial.uncertainty or 0.0
-            )
-            length, variance = row["correlation_length"], (self.problem.tol + missed) ** 2
-            notes[LENGTH_BIAS] = bias_of_length(length, state.layout, variance)
-        notes[CUTOFF] = max(beyond_the_cutoff(state), self._most(CUTOFF))
-        return row
-
-    def cautions(self) -> list[str]:
-        """Those that hold whether or not the shape was given."""
-        beyond = np.nan_to_num(self.notes[CUTOFF])
-        if not (beyond > CUT_OFF).any():
-            return []
-        first, last = self.notes["time"][beyond > CUT_OFF][[0, -1]]
-        when = f" at {self.variable} = {first:g}" + f" to {last:g}" * bool(last > first)
-        return cutoff_caution(beyond.max(), self.system, when)
-
-    def _judge(self, rate: Rate | None) -> Row:
-        """The projection error if it is due, and the rate with the noise that follows from it."""
-        flow = self.flow
-        is_needed = rate is not None and rate.delicate and rate.reached == flow.time
-        is_last = flow.time == self.times[-1]
-        row = self._sample_trust(is_needed or is_last or self.trust.is_due(flow, reported=True))
-        if rate is not None:
-            noise = rate.noise(self.problem.tol, self.trust.integral(rate.reached))
-            row |= {"rate": rate.value, RATE_NOISE: noise}
-        return row
-
-    def _diagnostics(self) -> Row:
-        flow, solver = self.flow, self.flow.point.solver
-        return {
-            "steps": flow.steps,
-            "step_size": flow.step_size,
-            "evaluations": solver.evaluations,
-            "solver_iterations": solver.iterations,
-            "gram_residual": solver.residual,
-            "bond": flow.point.layout.bond,
-        }
+    def report(self) -> Report:
+        evolution, end = self._next.evolution if self._next else self.best, self.times[-1]
+        layout = evolution.flow.point.layout
+        remark = f"width {layout.width}, bond {layout.bond}" if self.goal.accuracy else ""
+        return Report(self.kind.label, min(evolution.time, end), end, remark)
 
     @cached_property
-    def norms(self) -> dict[str, float]:
-        """Of H and of the observed operators, by their columns."""
-        times = np.linspace(self.problem.start, self.times[-1], 5).tolist()
-        schedule = self.problem.schedule
-        sampled = times if schedule.is_timed else [None]
-        energy = max(algebra.norm(schedule.terms(time)) for time in sampled)
-        return self.observables.norms(times) | {"energy": energy}
-
-    def _rough_errors(self) -> dict[str, np.ndarray]:
-        """Without a second run, from the projection error alone."""
-        history, tol = self.history, self.problem.tol
-        integrals = self.trust.at(history["time"]).get(INTEGRAL)
-        if integrals is None:
-            return {}
-        names = [
-            name for name in history.columns if name == "energy" or self.observables.owner(name)
-        ]
-        errors: dict[str, list[float]] = {name: [] for name in names}
-        for n, integral in enumerate(integrals.tolist()):
-            row = history.row(n)
-            stepping, initial = stepping_error(tol, row["steps"]), self.initial.uncertainty or 0.0
-            drift = Drift(integral, 0.0, stepping, initial, self.notes.row(n))
-            for name in names:
-                errors[name].append(
-                    error_bar(name, row, drift, self.norms_at(row)) if name in row else math.nan
-                )
-        return self.gathered_errors({name: np.array(series) for name, series in errors.items()})
+    def ticks(self) -> float:
+        """Logging steps in a unit of time: 1000, unless reports lie very close or far apart."""
+        gaps = (later - earlier for earlier, later in itertools.pairwise(self.times))
+        least = math.ceil(-math.log10(min(gaps, default=1.0)) - 1e-9)
+        return 10 ** min(max(3, least), least + 6)
 
     def latest(self) -> StateRecord:
-        return StateRecord(self.flow.point.layout, self.flow.point.correlator)
+        """A shape that torchcps chose comes with its uncertainty."""
+        best = self.best
+        if self.goal.accuracy is None:
+            return best.latest()
+        strayed = best.trust.extrapolated(best.time)
+        return replace(best.latest(), uncertainty=(self.initial.uncertainty or 0.0) + strayed)
 
     def result(self) -> Trajectory[CPS]:
-        times, survey = self.history["time"], self.problem.survey
-        values = self.values()
-        doubtful_from = self.trust.doubtful_from()
-        cautions = [doubtful_caution(doubtful_from, self.variable), *self.cautions()]
-        if self.rates:
-            cautions.append(rate_caution(times, values[RATE_NOISE]))
-        return Trajectory(
-            times=times,
-            state=CPS.from_record(self.latest()),
-            values=values | self.trust.at(times),
-            steps=self.flow.steps,
-            evaluations=self.flow.point.solver.evaluations,
-            doubtful_from=doubtful_from,
-            drive_resolution=survey.resolution if survey else None,
-            warnings=[caution for caution in cautions if caution] + self.lattice_cautions(True),
-            errors=self._rough_errors(),
-            description=self.description(),
-        )
+        hamiltonian = self.problem.schedule.hamiltonian
+        model = hamiltonian.describe() if isinstance(hamiltonian, Operator) else "H(t)"
+        description = f"{self.start_name or 'a given state'} → {model}"
+        return trajectory_of(self.plan, self.latest(), description)
 
     def identity(self) -> Identity:
-        return self.identity_with(str(self.layout))
+        """What a checkpoint must share with the quench that takes it up."""
+        start, schedule, options = self.problem.start, self.problem.schedule, self.request.options
+        shape = str(self.problem.largest)
+        if self.goal.accuracy:
+            shape = f"automatic, width {options.width}, bond {options.bond}"
+        return identity_of(
+            shape, schedule, self.observables, start, start=start, is_timed=schedule.is_timed
+        )
 
     def snapshot(self) -> QuenchSnapshot:
-        survey = self.problem.survey
-        drive = torch.from_numpy(survey.past(self.flow.time)) if survey else None
-        tables = self.history.table(), self.trust.samples.table()
-        return QuenchSnapshot(
-            self.initial, self.flow, self.halves, *tables, drive, self.notes.table()
-        )
+        return QuenchSnapshot(self.initial, tuple(trial.snapshot() for trial in self.plan.reached))
 
     @torch.no_grad()
     def restore(self, snapshot: QuenchSnapshot) -> None:
-        """The times may go on past those of the saved run. Those that it has reported stand."""
-        survey, now = self.problem.survey, snapshot.flow.time
-        if (
-            survey
-            and snapshot.drive is not None
-            and not survey.had_past(snapshot.drive.cpu().numpy())
-        ):
-            refuse("drive")
-        owner, functions = self.observables.owner, self.observables.functions
-        saved, mine = (
-            [name for name in columns if owner(name) not in functions]
-            for columns in (snapshot.history, self.history.columns)
-        )
-        if saved != mine:
-            names = ", ".join(snapshot.history)
-            raise InputError(f"The checkpoint records other observables: {names}.")
-        self.require_not_past(now)
-        self._hold(snapshot.initial)
-        self.flow, self.halves = snapshot.flow, snapshot.halves
-        self.history.restore(snapshot.history)
-        self.trust.samples.restore(snapshot.trust)
-        self.notes.restore(snapshot.notes)
-        self.notes.add_columns(NOTES)
-        reported = self.history["time"].tolist()
-        ahead = [time for time in self.times if time >= now and time not in reported[-1:]]
-        self.times = reported + ahead
+        """The accuracy and the budget may differ, and the times may go on past the saved ones.
+
+        Those that were reported stand.
+        """
+        now = max(trial.evolution.flow.time for trial in snapshot.trials)
+        if self.times[-1] < now:
+            raise InputError(
+                f"The run has already reached {self.kind.variable} = {now:g}, past the end at "
+                f"{self.times[-1]:g}."
+            )
+        columns = (trial.evolution.history["time"].tolist() for trial in snapshot.trials)
+        reported = max(columns, key=len)
+        self.times = reported + [t for t in self.times if t >= now and t not in reported[-1:]]
+        correlator = snapshot.initial.correlator.to(self.device)
+        self.initial, self.trials = replace(snapshot.initial, correlator=correlator), {}
+        for saved in snapshot.trials:
+            shape = saved.shape if self.goal.accuracy else self.families[0].first
+            self.trials[shape] = self._new_trial(shape)
+            self.trials[shape].restore(saved, self.times)
+        self.clock = Clock(min(self.goal.budget.work, sum(one.work for one in snapshot.trials)))
+        self._replay()

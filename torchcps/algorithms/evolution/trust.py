@@ -66,6 +66,8 @@ class Trust:
 
     def extrapolated(self, time: float) -> float:
         """The integral up to a time after the last sample."""
+        if not len(self.samples):
+            return 0.0
         last = self.samples.row(-1)
         return last[INTEGRAL] + (time - last["time"]) * last[ERROR]
 

@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 from torchcps.algorithms.budget import remedy
 from torchcps.algorithms.cutoff import beyond_the_cutoff, cutoff_caution, has_cutoff
 from torchcps.algorithms.ground.automatic.strategy import GivenAccuracy
-from torchcps.algorithms.ground.given.lower_states import Lower, lower_state
+from torchcps.algorithms.ground.given.lower_states import lower_state_cautions
 from torchcps.algorithms.ground.given.strategy import GivenShape
 from torchcps.algorithms.ground.options import SearchOptions
 from torchcps.algorithms.ground.search import Search
@@ -38,7 +38,6 @@ class Outcome:
     is_minimum: bool
     error: float | None = None
     accuracy: float | None = None
-    known_excess: float = 0.0  # of a given shape, over a lower state that was found
     variances: tuple[float, ...] = ()  # of the states
     unseen_error: float = 0.0  # of an operator of norm 1
     is_flawed: bool = False  # it is known not to approach the ground state
@@ -71,9 +70,8 @@ def _of_starts(search: GivenShape) -> Outcome:
     starts, problem = search.finished.starts, search.problem
     best, state = starts[search.leader], search.progress.branches[search.leader].states[-1]
     warnings = [] if best.converged else [unconverged_caution(best.status, best.gradient_norm)]
-    lower = Lower()
     if best.status != "max-steps":  # a stall is often the sign of a period that does not fit
-        lower = lower_state(search, best.energy)
+        warnings += lower_state_cautions(search, best.energy)
     if state.layout.is_cell:
         point = Point(state, state.correlator.new_empty(0), best.energy, search.progress.solver)
         energy = problem.objective(state.layout).engine.exact_energy(point, None)
@@ -83,9 +81,8 @@ def _of_starts(search: GivenShape) -> Outcome:
         best,
         starts,
         search.progress.evaluations,
-        warnings + list(lower.cautions),
+        warnings,
         is_minimum=best.converged,
-        known_excess=lower.excess,
     )
 
 

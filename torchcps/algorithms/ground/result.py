@@ -17,7 +17,7 @@ from torchcps.algorithms.ground.automatic.limits import (
     distance_to_limit,
     false_orders,
 )
-from torchcps.algorithms.ground.given.error import excess_in_shape
+from torchcps.algorithms.ground.given.witness import error_in_shape
 from torchcps.algorithms.ground.neighbours import UNHELD, Minimum, is_blind, neighbours_of
 from torchcps.algorithms.ground.outcome import outcome_of
 from torchcps.algorithms.ground.response import measured, responsive
@@ -88,18 +88,17 @@ class GroundState:
         self.warnings: list[str] = outcome.warnings
         self._hamiltonian, self._frozen = problem.hamiltonian, problem.frozen
         self._outcome, self._scale = outcome, problem.scale
-        self._weakest = problem.weakest
 
     @cached_property
     def energy_error(self) -> float:
         """How far `energy` may lie above the true one.
 
-        For a given shape it follows from the `variance`, and is cautious. With an accuracy beside
-        the shape, larger states make it sharp.
+        A given shape has none of its own. The first use then compares it with free shapes, for a
+        fifth of the search's work or half a second.
         """
         error = self._outcome.error
         if error is None:
-            error = excess_in_shape(self.variance, self._weakest, self._outcome.known_excess)
+            error = error_in_shape(self._frozen, self.state, self.energy, self.evaluations)
         return error + abs(self.energy) * sys.float_info.epsilon
 
     def error(self, quantity: Operator | str | Callable[[CPS], Any]) -> Any:

@@ -111,8 +111,12 @@ class Solver:
         return with_room_for_pairs(self.background.left)
 
     @cached_property
+    def _some_waves(self) -> PlaneWaves:
+        return waves_between(self.background, self.background, 1.0, 1.0, self._roomy)
+
+    @property
     def product_price(self) -> float:
-        return price(waves_between(self.background, self.background, 1.0, 1.0, self._roomy))
+        return price(self._some_waves)
 
     def require_room(self, count: int) -> None:
         layout = self.layout
@@ -123,7 +127,7 @@ class Solver:
                 f"count is {count}, and a state at {layout} holds no more than "
                 f"{capacity} at each momentum. Ask for fewer levels, or use a larger state."
             )
-        vectors = 2 * max(SMALLEST_BASIS, 8 * count) + 8 * self._sectors(1.0, ROUGH)[0].edges
+        vectors = 2 * max(SMALLEST_BASIS, 8 * count) + 8 * self._some_waves.edges
         vectors += DEPTH if self.operator else 0
         require_bytes(16 * vectors * size, f"Finding {count} levels", self.device)
 
@@ -148,12 +152,7 @@ class Solver:
         for space in self._sectors(momentum, effort):
             plain.append(solution := solver.solve(space, effort.residual))
             if self._roomy is not space.left:
-                solution = solver.solve(
-                    waves_between(
-                        space.before, space.after, space.momentum, space.accuracy, self._roomy
-                    ),
-                    max(effort.residual, 1e-3),
-                )
+                solution = solver.solve(space.with_left(self._roomy), max(effort.residual, 1e-3))
             if solution.waves and solution.waves[0].energy < solver.below + self.scale:
                 limit = None if edge is None else edge.energy
                 solution = refined(solver, solution, effort, self.state_error, limit)

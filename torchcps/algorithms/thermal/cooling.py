@@ -2,18 +2,14 @@
 
 import contextlib
 import math
-from dataclasses import replace
 from functools import cached_property
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
-import torch
 
-from torchcps.algorithms.evolution.automatic.quench import AutomaticQuench
 from torchcps.algorithms.evolution.error_bars import FALSE_ORDER, LENGTH, MIXED
-from torchcps.algorithms.evolution.options import QuenchOptions
-from torchcps.algorithms.evolution.quench import Quench
-from torchcps.algorithms.evolution.stepper import BaseQuench
+from torchcps.algorithms.evolution.evolution import Evolution
+from torchcps.algorithms.evolution.options import Request
 from torchcps.algorithms.history import Row
 from torchcps.algorithms.thermal.balance import ORDERED, WALLS, Balance, mixture, orbit
 from torchcps.algorithms.thermal.quantities import THERMODYNAMIC, sorted_out
@@ -25,7 +21,7 @@ from torchcps.models.layout import Layout
 from torchcps.models.operator import Hamiltonian
 from torchcps.states.construction import product_correlator
 from torchcps.states.measure.correlations import structure_factor
-from torchcps.states.measure.observables import Observables, Observe
+from torchcps.states.measure.observables import Observables
 from torchcps.states.measure.spectrum import correlation_length
 
 if TYPE_CHECKING:  # numba is slow to import
@@ -42,13 +38,13 @@ def infinite_temperature(layout: Layout) -> StateRecord:
     return StateRecord(layout, product_correlator([spinor], layout))
 
 
-class Cooling(Quench):
+class Cooling(Evolution):
     label, variable = "thermal", "β"
 
-    def _read_observables(
-        self, hamiltonian: Any, observe: Observe, reserved: list[str]
-    ) -> Observables:
-        ordinary, self.responding, _ = sorted_out(observe, hamiltonian)
+    def _read_observables(self, request: Request, reserved: list[str]) -> Observables:
+        hamiltonian = request.hamiltonian
+        assert isinstance(hamiltonian, Hamiltonian)
+        ordinary, self.responding, _ = sorted_out(request.observe, hamiltonian)
         own = [*THERMODYNAMIC, *self.responding]
         return Observables(ordinary, hamiltonian.system, reserved, supplied=own)
 
@@ -143,23 +139,3 @@ class Cooling(Quench):
             own[name] = of_one_site * sites**1.5
         own |= {"free_energy": energy, "entropy": time * energy}
         return self.norms | own | {"specific_heat": (time * energy) ** 2}
-
-
-class AutomaticCooling(AutomaticQuench):
-    label, variable = Cooling.label, Cooling.variable
-    kind = Cooling
-
-
-def new_cooling(
-    automatic: bool,
-    layout: Layout,
-    device: torch.device,
-    hamiltonian: Hamiltonian,
-    betas: list[float],
-    observe: Observe,
-    options: QuenchOptions,
-) -> BaseQuench:
-    targets = tuple(sorted_out(observe, hamiltonian)[2])
-    options = replace(options, is_imaginary=True, targets=targets)
-    kind = AutomaticCooling if automatic else Cooling
-    return kind(layout, device, hamiltonian, betas, observe, options)

@@ -7,11 +7,12 @@ from typing import Any
 import torch
 
 from torchcps.algorithms.couplings import strongest_axis
-from torchcps.algorithms.evolution.options import QuenchOptions
-from torchcps.algorithms.evolution.stepper import BaseQuench
+from torchcps.algorithms.evolution.options import QuenchOptions, Request
+from torchcps.algorithms.evolution.quench import Quench
 from torchcps.algorithms.loop import run
 from torchcps.algorithms.options import by_name
-from torchcps.algorithms.thermal.cooling import infinite_temperature, new_cooling
+from torchcps.algorithms.thermal.cooling import Cooling, infinite_temperature
+from torchcps.algorithms.thermal.quantities import sorted_out
 from torchcps.algorithms.thermal.result import Thermal
 from torchcps.defaults import DEFAULT_THERMAL_ACCURACY
 from torchcps.engines.memory import require_memory
@@ -65,15 +66,13 @@ def plan_cooling(
     observe: Observe,
     options: ThermalOptions,
     device: torch.device,
-) -> tuple[BaseQuench, CPS]:
+) -> tuple[Quench, CPS]:
     """The run, and the state at β = 0 with which it is to begin."""
     if hamiltonian.time_dependent:
         raise InputError("A thermal state needs a constant H, and this one depends on time.")
     system, terms = hamiltonian.system, hamiltonian.terms_at()
     has_shape = (options.overlap, options.width) != (None, None)
     automatic = options.accuracy is not None or not has_shape
-    if not automatic and (options.budget, options.max_memory) != (None, None):
-        raise InputError("A budget limits how a state grows. With a shape, give an accuracy too.")
     basis = options.basis
     if basis in (None, "auto"):
         basis = "z" if system.site else strongest_axis(shortened(terms))
@@ -99,7 +98,10 @@ def plan_cooling(
         passed = replace(passed, width=given.width if has_shape else None)
         if options.accuracy is None:
             passed = replace(passed, accuracy=DEFAULT_THERMAL_ACCURACY, energy_unit=size(terms))
-    cooling = new_cooling(automatic, first, device, hamiltonian, betas, observe, passed)
+    passed = replace(passed, is_imaginary=True, targets=tuple(sorted_out(observe, hamiltonian)[2]))
+    cooling = Quench(
+        Request(first, device, hamiltonian, betas, observe, passed, automatic), Cooling
+    )
     cooling.start_name = "β = 0"
     return cooling, CPS.from_record(infinite_temperature(first))
 

@@ -14,7 +14,7 @@ variance: true
 device: auto
 checkpoint_every: 60.0
 made_with:
-  torchcps: 0.2.0
+  torchcps: 0.3.0
   python: 3.11.7
   torch: 2.13.0+cpu
   numpy: 2.4.6

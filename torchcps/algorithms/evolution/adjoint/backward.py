@@ -11,8 +11,8 @@ from torch import Tensor
 from torchcps.algorithms.evolution.adjoint.check import CostateDrift, pairing
 from torchcps.algorithms.evolution.adjoint.parts import Parts, Weights
 from torchcps.algorithms.evolution.adjoint.reports import Reports
-from torchcps.algorithms.evolution.adjoint.tape import Stretch, TapedQuench
-from torchcps.algorithms.evolution.quench import Flows
+from torchcps.algorithms.evolution.adjoint.tape import Stretch, TapedEvolution
+from torchcps.algorithms.evolution.evolution import Flows
 from torchcps.algorithms.evolution.real_time import BACKWARDS, FORWARDS, Flow
 from torchcps.algorithms.evolution.trust import ERROR
 from torchcps.algorithms.nudges import WEAK, cancelled_caution, weak_caution
@@ -35,7 +35,7 @@ FACTORS = (FORWARDS, FORWARDS, BACKWARDS)  # of the flows
 class Backward:
     """After `run`, `slopes` are the gradients in the user's tensors, and `initial` that in C."""
 
-    def __init__(self, quench: TapedQuench, stand_ins: StandIns, reports: Reports) -> None:
+    def __init__(self, quench: TapedEvolution, stand_ins: StandIns, reports: Reports) -> None:
         self.quench, self.problem, self.stand_ins = quench, quench.problem, stand_ins
         self.tableau = self.problem.flow.method.tableau
         self.parts, self.reports = Parts(self.problem.schedule), reports

@@ -13,13 +13,11 @@ import numpy as np
 import torch
 
 from torchcps.algorithms.evolution.adjoint.parts import Parts
-from torchcps.algorithms.evolution.automatic.quench import AutomaticQuench
-from torchcps.algorithms.evolution.automatic.shapes import Shape
-from torchcps.algorithms.evolution.automatic.trial import Trial
-from torchcps.algorithms.evolution.options import QuenchOptions
+from torchcps.algorithms.evolution.options import QuenchOptions, Request
 from torchcps.algorithms.evolution.quench import Quench
 from torchcps.algorithms.evolution.trajectory import Trajectory
 from torchcps.algorithms.evolution.trust import INTEGRAL
+from torchcps.algorithms.loop import run
 from torchcps.algorithms.nudges import direction_of, nudged, warning_on_backward, with_slope_of
 from torchcps.engines.environment import Environment
 from torchcps.engines.schedule import Drive
@@ -52,8 +50,8 @@ class Nudge(NamedTuple):
     direction: Terms
     distance: float
 
-    def of(self, quench: AutomaticQuench, sign: int) -> Hamiltonian | Drive:
-        model, system = quench.problem.schedule.hamiltonian, quench.layout.system
+    def of(self, quench: Quench, sign: int) -> Hamiltonian | Drive:
+        model, system = quench.problem.schedule.hamiltonian, quench.problem.layout.system
         if isinstance(model, Hamiltonian):
             return nudged(model, self.direction, sign * self.distance)
         return lambda time: nudged(
@@ -61,7 +59,7 @@ class Nudge(NamedTuple):
         )
 
 
-def _nudge_for(quench: AutomaticQuench) -> Nudge | None:
+def _nudge_for(quench: Quench) -> Nudge | None:
     """Along all terms whose couplings want gradients."""
     start, duration = quench.problem.start, quench.times[-1] - quench.problem.start
     try:
@@ -74,23 +72,33 @@ def _nudge_for(quench: AutomaticQuench) -> Nudge | None:
 
 
 @torch.no_grad()
-def _is_held(quench: AutomaticQuench, nudge: Nudge) -> bool:
+def _is_held(quench: Quench, nudge: Nudge) -> bool:
     """Whether the bond that the quench has reached would do for nudged couplings too."""
     best = quench.plan.pair.best
-    reached, own = best.quench.flow.point.layout, best.integral(len(quench.times) - 1)
-    options = replace(quench.options, bond=reached.bond, tol=best.shape.tol, differentiable=False)
-    first, model = best.quench.initial, nudge.of(quench, 1)
-    probe = Quench(first.layout, quench.device, model, quench.times[-1:], (), options)
-    probe.trust.every = best.quench.trust.every
-    probe.begin(CPS.from_record(first))
-    trial = Trial(Shape(reached, best.shape.tol), probe)
-    while not (probe.done or trial.failure):
-        trial.step()
+    reached, own = best.evolution.flow.point.layout, best.integral(len(quench.times) - 1)
+    options = replace(
+        quench.request.options,
+        bond=reached.bond,
+        tol=best.shape.tol,
+        differentiable=False,
+        budget=None,
+        max_memory=None,
+    )
+    first, model = best.evolution.initial, nudge.of(quench, 1)
+    request = Request(first.layout, quench.device, model, quench.times[-1:], (), options)
+    probe = Quench(request)
+    probe.goal.probe.trust.every = best.evolution.trust.every
+    try:
+        probe.begin(CPS.from_record(first))
+        run(probe)
+    except ConvergenceError:
+        return False
     # The two runs sample their errors at other times, so these agree only roughly.
-    if trial.failure or probe.trust.extrapolated(probe.time) > 1.5 * own + HELD * TURN:
+    if probe.best.trust.extrapolated(probe.time) > 1.5 * own + HELD * TURN:
         return False
     before, after = (
-        _amplitudes(one.flow.point.environment, reached.bond) for one in (best.quench, probe)
+        _amplitudes(one.flow.point.environment, reached.bond)
+        for one in (best.evolution, probe.best)
     )
     has_moved = np.abs(after - before) > np.maximum(SENSITIVE * before, HELD * TURN)
     return not (has_moved & (before**2 < FAINT * best.shape.tol)).any()
@@ -103,11 +111,11 @@ def _amplitudes(state: Environment, count: int) -> np.ndarray:
     return np.pad(weights.sqrt().cpu().numpy(), (0, count - bond))
 
 
-def _with_doubt(path: Trajectory[CPS], quench: AutomaticQuench) -> Trajectory[CPS]:
+def _with_doubt(path: Trajectory[CPS], quench: Quench) -> Trajectory[CPS]:
     """A slope is no better than its value."""
     tensors = dict(path.tensors)
-    for name in () if path.converged else tensors.keys() & quench.norms.keys():
-        missed = SLOPE_RESPONSE * path.errors[name].max() / (quench.norms[name] or 1.0)
+    for name in () if path.converged else tensors.keys() & quench.goal.probe.norms.keys():
+        missed = SLOPE_RESPONSE * path.errors[name].max() / (quench.goal.probe.norms[name] or 1.0)
         if missed > HELD / 10:
             doubt = (
                 f"The gradient may be off by {missed:.1e} of its natural size, since the quench "
@@ -118,7 +126,7 @@ def _with_doubt(path: Trajectory[CPS], quench: AutomaticQuench) -> Trajectory[CP
 
 
 def with_sound_slopes(
-    path: Trajectory[CPS], quench: AutomaticQuench, first: CPS, starts: list[CPS], run: Run
+    path: Trajectory[CPS], quench: Quench, first: CPS, starts: list[CPS], follow: Run
 ) -> Trajectory[CPS]:
     """`starts` are the neighbours of the `first` state, if that needs them itself."""
     path, nudge = _with_doubt(path, quench), _nudge_for(quench)
@@ -126,12 +134,15 @@ def with_sound_slopes(
         nudge = None
     if not (nudge or starts):
         return path
-    accuracy, work = min(quench.accuracy, ACCURACY * TURN), SHARE * quench.budget.work
-    options = replace(quench.options, accuracy=accuracy, budget=work)
+    accuracy, work = (
+        min(quench.goal.accuracy or math.inf, ACCURACY * TURN),
+        SHARE * quench.goal.budget.work,
+    )
+    options = replace(quench.request.options, accuracy=accuracy, budget=work)
     model = quench.problem.schedule.hamiltonian
     try:
         pair = [
-            run(start, nudge.of(quench, sign) if nudge else model, options)
+            follow(start, nudge.of(quench, sign) if nudge else model, options)
             for sign, start in zip((1, -1), starts or [first] * 2, strict=True)
         ]
     except ConvergenceError:  # the values stand, though their neighbours did not reach the end

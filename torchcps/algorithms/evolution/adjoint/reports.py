@@ -7,8 +7,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchcps.algorithms.evolution.adjoint.tape import TapedQuench
-from torchcps.algorithms.evolution.quench import Flows
+from torchcps.algorithms.evolution.adjoint.tape import TapedEvolution
+from torchcps.algorithms.evolution.evolution import Flows
 from torchcps.engines.adjoint import Adjoint
 from torchcps.engines.environment import Environment
 from torchcps.errors import InputError
@@ -31,7 +31,10 @@ class Reports:
     """
 
     def __init__(
-        self, quench: TapedQuench, values: Mapping[str, np.ndarray], gradients: Mapping[str, Tensor]
+        self,
+        quench: TapedEvolution,
+        values: Mapping[str, np.ndarray],
+        gradients: Mapping[str, Tensor],
     ) -> None:
         self.quench, self.observables, self.values = quench, quench.observables, values
         self.gradients = {
@@ -41,7 +44,11 @@ class Reports:
         self.others = []
         for name in gradients:
             operator = self.observables.operators.get(name)
-            if operator is None or algebra.has_couplings(operator.terms) or quench.given.is_cell:
+            if (
+                operator is None
+                or algebra.has_couplings(operator.terms)
+                or quench.problem.layout.is_cell
+            ):
                 self.others.append(name)
                 continue
             for phase, share in algebra.hermitian_shares(operator.terms):

@@ -5,14 +5,13 @@ from typing import NamedTuple
 
 import torch
 
-from torchcps.algorithms.evolution.automatic.quench import AutomaticQuench
-from torchcps.algorithms.evolution.quench import Flows, Quench
+from torchcps.algorithms.evolution.evolution import Evolution, Flows
 from torchcps.algorithms.evolution.return_rate import Rate
 from torchcps.algorithms.history import Row
 from torchcps.errors import InputError
+from torchcps.formats.state import StateRecord
 from torchcps.linalg.captured import Captured
 from torchcps.linalg.devices import without_autograd
-from torchcps.states.cps import CPS
 
 REPLAYED = 1e-9  # the largest difference of an energy from its first value, in units of H
 
@@ -31,19 +30,19 @@ class Stretch(NamedTuple):
     flows: list[Flows]
 
 
-class TapedQuench(Quench):
+class TapedEvolution(Evolution):
     """`steps` counts those of all flows."""
 
     captured: Captured
 
-    def begin(self, state: CPS) -> None:
+    def begin(self, canonical: StateRecord) -> None:
         assert self.problem.captured is not None
         self.captured = self.problem.captured
         self.steps, self.spacing = 0, 1
         self.reports: list[Reported] = []
         self.halves_from: int | None = None
         self.checkpoints: dict[int, Flows] = {}
-        super().begin(state)
+        super().begin(canonical)
         self._keep()
 
     def step(self) -> None:
@@ -102,7 +101,3 @@ class TapedQuench(Quench):
                         "give the same values again: no dropout, and no variable that has moved on."
                     )
         return Stretch(first, played)
-
-
-class TapedAutomaticQuench(AutomaticQuench):
-    kind = TapedQuench

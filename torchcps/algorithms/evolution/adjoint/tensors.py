@@ -8,9 +8,8 @@ from torch import Tensor
 
 from torchcps.algorithms.evolution.adjoint.backward import Backward
 from torchcps.algorithms.evolution.adjoint.reports import Reports
-from torchcps.algorithms.evolution.adjoint.tape import TapedQuench
-from torchcps.algorithms.evolution.automatic.quench import AutomaticQuench
-from torchcps.algorithms.evolution.stepper import BaseQuench
+from torchcps.algorithms.evolution.adjoint.tape import TapedEvolution
+from torchcps.algorithms.evolution.quench import Quench
 from torchcps.algorithms.evolution.trajectory import Trajectory
 from torchcps.errors import ConvergenceError, InputError, warn
 from torchcps.linalg.captured import StandIns
@@ -21,22 +20,22 @@ from torchcps.states.measure.measured import Measured
 from torchcps.states.origin import canonical_in, is_followed
 
 
-def with_tensors(path: Trajectory[CPS], quench: BaseQuench, first: CPS) -> Trajectory[CPS]:
+def with_tensors(path: Trajectory[CPS], quench: Quench, first: CPS) -> Trajectory[CPS]:
     """With an accuracy, the gradient is that of the shape which reached the end."""
-    taped = quench.plan.pair.best.quench if isinstance(quench, AutomaticQuench) else quench
-    assert isinstance(taped, TapedQuench)
+    taped = quench.best
+    assert isinstance(taped, TapedEvolution)
     if not taped.done:
         raise ConvergenceError(f"The quench has no gradient. {path.warnings[0]}")
     values = {name: path[name].copy() for name in ("energy", *taped.observables.names)}
     initial = _initial(first, taped)
-    final, *series = _Evolution.apply(taped, values, initial, *taped.captured.tensors)
+    final, *series = _WithAdjoint.apply(taped, values, initial, *taped.captured.tensors)
     state = CPS.computed(path.state.layout, final)
     state.uncertainty = path.state.uncertainty
     tensors = {name: one.as_subclass(Measured) for name, one in zip(values, series, strict=True)}
     return replace(path, state=state, tensors=tensors)
 
 
-def _initial(first: CPS, quench: TapedQuench) -> Tensor:
+def _initial(first: CPS, quench: TapedEvolution) -> Tensor:
     """The correlator that the steps began with, as a function of the user's.
 
     TDVP has no derivative in most directions at a singular state. So a singular parameter counts as
@@ -51,10 +50,10 @@ def _initial(first: CPS, quench: TapedQuench) -> Tensor:
     return tilt(canonical_in(tensor, first.layout, held.layout), held.layout).to(quench.device)
 
 
-class _Evolution(torch.autograd.Function):
+class _WithAdjoint(torch.autograd.Function):
     @staticmethod
     def forward(
-        ctx: Any, quench: TapedQuench, values: dict[str, Any], initial: Tensor, *captured: Tensor
+        ctx: Any, quench: TapedEvolution, values: dict[str, Any], initial: Tensor, *captured: Tensor
     ) -> tuple[Tensor, ...]:
         ctx.quench, ctx.values, ctx.captured = quench, values, captured
         ctx.copies = [tensor.detach().clone() for tensor in captured]

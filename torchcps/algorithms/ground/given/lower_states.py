@@ -36,13 +36,6 @@ CLEARLY_LOWER = 1e-6  # in units of the largest coupling
 SITE_ORDER, BOND_ORDER = 0.08, 0.2
 
 
-class Lower(NamedTuple):
-    """What was found below the result, and by how much it lies lower."""
-
-    cautions: tuple[str, ...] = ()
-    excess: float = 0.0
-
-
 class Rival(NamedTuple):
     energy: float
     period: int
@@ -81,7 +74,7 @@ def _probe(
 
 
 @torch.no_grad()
-def lower_state(search: GivenShape, energy: float) -> Lower:
+def lower_state_cautions(search: GivenShape, energy: float) -> list[str]:
     """`energy` is that of the best state, without the constant."""
     problem, best = search.problem, search.latest()
     stride, frame = best.layout.stride, best.layout.frame
@@ -110,38 +103,37 @@ def lower_state(search: GivenShape, energy: float) -> Lower:
     if lower := [rival for rival in probes if rival and rival.energy < to_beat]:
         lowest = min(rival.energy for rival in lower)
         period = min(rival.period for rival in lower if rival.energy <= lowest + margin)
-        return Lower((_advice(problem, lowest + problem.constant, period),), energy - lowest)
-    if (instability := _instability(problem, best)).cautions:
+        return [_advice(problem, lowest + problem.constant, period)]
+    if instability := _instability(problem, best):
         return instability
     # A repair is the last start, and with a bond it is only made for two copies.
     may_be_superposed = misfits or (best.layout.bond > 1 and len(search.finished.starts) > 1)
-    return Lower((SUPERPOSITION,) if may_be_superposed and holds_two_copies(best) else ())
+    return [SUPERPOSITION] if may_be_superposed and holds_two_copies(best) else []
 
 
-def _instability(problem: SearchProblem, best: StateRecord) -> Lower:
+def _instability(problem: SearchProblem, best: StateRecord) -> list[str]:
     """Only a state that is close to an eigenstate can pass for the ground state in this way."""
     size = best.layout.entries * min(best.layout.bond, CHECKED_BOND) ** 2
     if size > CHECKED_SIZE or best.layout.is_cell or not may_be_unstable(problem):
-        return Lower()
+        return []
     state = CPS.from_record(best).to(problem.device)
     try:
         variance = abs(state.variance(problem.frozen).item())
         if variance > (NEAR_AN_EIGENSTATE * problem.scale) ** 2:
-            return Lower()
+            return []
         smaller = CPS.from_record(truncated(state.environment(), CHECKED_BOND))
         if smaller.bond < state.bond:
             variance = abs(smaller.variance(problem.frozen).item())
         probe = Probe(problem, smaller.record(), variance, Account(CHECK_WORK, lambda: False))
         deficit, _, _ = check_stability(probe, None)
     except ConvergenceError:
-        return Lower()
+        return []
     if deficit <= max(variance / problem.scale, problem.tol):
-        return Lower()
-    caution = (
+        return []
+    return [
         "This is not the ground state: some of its excitations have a negative energy, and would "
         f"lower it by about {deficit:.1e}. Leave the shape out."
-    )
-    return Lower((caution,), deficit)
+    ]
 
 
 def _advice(problem: SearchProblem, energy: float, period: int) -> str:

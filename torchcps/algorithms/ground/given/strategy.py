@@ -6,7 +6,7 @@ from dataclasses import replace
 
 import torch
 
-from torchcps.algorithms.budget import Clock
+from torchcps.algorithms.budget import Clock, refuse_limits
 from torchcps.algorithms.ground.branch import Branch, Round
 from torchcps.algorithms.ground.given.plans import Finished, choose_plan
 from torchcps.algorithms.ground.given.stages import Stages
@@ -19,7 +19,6 @@ from torchcps.algorithms.ground.search import Search
 from torchcps.algorithms.ground.starts import Start, seed_of
 from torchcps.algorithms.ground.strategy import Move, Strategy, read_seed
 from torchcps.algorithms.history import Row
-from torchcps.errors import InputError
 from torchcps.formats.state import StateRecord
 from torchcps.models.layout import Layout
 from torchcps.models.operator import Operator
@@ -35,11 +34,7 @@ class GivenShape(Strategy):
     def __init__(
         self, hamiltonian: Operator | str, options: SearchOptions, measuring: bool = False
     ) -> None:
-        for name in ("budget", "max_memory"):
-            if getattr(options, name) is not None:
-                raise InputError(
-                    f"{name} limits how a state grows. With a shape, give an accuracy too."
-                )
+        refuse_limits(options.budget, options.max_memory)
         self.problem = problem = SearchProblem(hamiltonian, options)
         self.layout, self.shape = problem.layout, str(problem.layout)
         problem.require_memory(self.layout, measuring)

@@ -10,11 +10,12 @@ from torchcps.algorithms.evolution.error_bars import (
     Drift,
     stepping_error,
 )
-from torchcps.algorithms.evolution.quench import Quench, QuenchSnapshot
+from torchcps.algorithms.evolution.evolution import Evolution, EvolutionSnapshot
 from torchcps.algorithms.evolution.real_time import COOLING
 from torchcps.algorithms.history import History, Row, Table
 from torchcps.errors import ConvergenceError
 from torchcps.formats.records import stored
+from torchcps.formats.state import StateRecord
 from torchcps.models.layout import Layout
 
 EARLY = 3  # thresholds of growth, which is about what a bond misses before it has grown
@@ -25,17 +26,20 @@ LATE = 0.5  # thresholds: the amplitude that a new bond state would have had by 
 @dataclass(frozen=True)
 class TrialSnapshot:
     shape: Shape
-    quench: QuenchSnapshot
+    evolution: EvolutionSnapshot
     ledger: Table
     work: float
     failure: str | None
 
 
 class Trial:
-    """`ledger` has a row for each row of the quench. `failure` says why it cannot go on."""
+    """`ledger` has a row for each row of the evolution. `failure` says why it cannot go on.
 
-    def __init__(self, shape: Shape, quench: Quench) -> None:
-        self.shape, self.quench = shape, quench
+    A trial with no rival and no budget is not counted, and its failure is that of the quench.
+    """
+
+    def __init__(self, shape: Shape, evolution: Evolution, is_counted: bool = True) -> None:
+        self.shape, self.evolution, self.is_counted = shape, evolution, is_counted
         self.ledger = History(("work", "integral"))
         self.work = 0.0
         self.failure: str | None = None
@@ -44,37 +48,50 @@ class Trial:
     def __len__(self) -> int:
         return len(self.ledger)
 
+    def begin(self, canonical: StateRecord) -> None:
+        self.evolution.begin(canonical)
+        self._note_reports()
+
     def step(self) -> None:
-        quench = self.quench
-        before = [flow.point.solver for flow in (quench.flow, *quench.halves)]
-        samples = len(quench.trust.samples)
+        if self.is_counted:
+            self._counted_step()
+        else:
+            self.evolution.step()
+        self._note_reports()
+
+    def _counted_step(self) -> None:
+        evolution = self.evolution
+        before = [flow.point.solver for flow in (evolution.flow, *evolution.halves)]
+        samples = len(evolution.trust.samples)
         try:
-            quench.step()
+            evolution.step()
         except ConvergenceError as error:  # another shape may get past this point
             self.failure = str(error)
             return
-        for flow, solver in zip((quench.flow, *quench.halves), before, strict=False):
+        for flow, solver in zip((evolution.flow, *evolution.halves), before, strict=False):
             now = flow.point.solver
             if evaluations := now.evaluations - solver.evaluations:
                 is_watched = flow.point.layout.bond < self.shape.layout.bond
                 self.work += self._prices_of(flow.point.layout).total(
                     evaluations,
                     now.iterations - solver.iterations,
-                    is_watched or len(quench.trust.samples) - samples,
+                    is_watched or len(evolution.trust.samples) - samples,
                 )
-        self.note_reports()
 
     def _prices_of(self, layout: Layout) -> Prices:
         if layout not in self._prices:
-            problem = self.quench.problem
+            problem = self.evolution.problem
             edges = problem.flow.engines.of(layout).edges(problem.start)
             self._prices[layout] = Prices.of(layout, edges, in_one_call=True)
         return self._prices[layout]
 
-    def note_reports(self) -> None:
-        if len(self.ledger) < len(self.quench.history):
-            integral = self.quench.trust.extrapolated(self.quench.flow.time)
-            entropy, layout = self.quench.observables.last_entropy, self.quench.flow.point.layout
+    def _note_reports(self) -> None:
+        if len(self.ledger) < len(self.evolution.history):
+            integral = self.evolution.trust.extrapolated(self.evolution.flow.time)
+            entropy, layout = (
+                self.evolution.observables.last_entropy,
+                self.evolution.flow.point.layout,
+            )
             self.work += SKETCH * entropy.rank**2 * layout.memories * layout.bond
             self.ledger.append({"work": self.work, "integral": integral})
 
@@ -85,31 +102,31 @@ class Trial:
         return self.ledger.columns["integral"][report]
 
     def row(self, report: int) -> Row:
-        row = self.quench.history.row(report)
+        row = self.evolution.history.row(report)
         return {"bond": 1} | row | {"width": self.shape.layout.width}
 
     def drift(self, report: int, row: Row, initial: float) -> Drift:
-        integral, problem = self.integral(report), self.quench.problem
+        integral, problem = self.integral(report), self.evolution.problem
         has_grown = row["bond"] > problem.layout.bond
         threshold = problem.flow.relative_threshold if has_grown else 0.0
         stepping = stepping_error(self.shape.tol, row["steps"]) + LATE * threshold
-        early, notes = min(integral, EARLY * threshold), self.quench.notes.row(report)
+        early, notes = min(integral, EARLY * threshold), self.evolution.notes.row(report)
         least = SMALLEST_IN_COOLING if problem.flow.method.factor == COOLING else SMALLEST_RESPONSE
         return Drift(integral, early, stepping, initial, notes, least)
 
     def has_spare_bond(self, report: int) -> bool:
         """Whether it has missed little more than its threshold of growth allows."""
-        problem, row = self.quench.problem, self.row(report)
+        problem, row = self.evolution.problem, self.row(report)
         if row["bond"] < self.shape.layout.bond:
             return True
         allowed = problem.flow.relative_threshold * problem.scale * (row["time"] - problem.start)
         return row["bond"] > problem.layout.bond and self.integral(report) < 2 * allowed
 
     def snapshot(self) -> TrialSnapshot:
-        quench = self.quench.snapshot()
-        return TrialSnapshot(self.shape, quench, self.ledger.table(), self.work, self.failure)
+        evolution = self.evolution.snapshot()
+        return TrialSnapshot(self.shape, evolution, self.ledger.table(), self.work, self.failure)
 
-    def restore(self, snapshot: TrialSnapshot) -> None:
-        self.quench.restore(snapshot.quench)
+    def restore(self, snapshot: TrialSnapshot, times: list[float]) -> None:
+        self.evolution.restore(snapshot.evolution, times)
         self.ledger.restore(snapshot.ledger)
         self.work, self.failure = snapshot.work, snapshot.failure

@@ -7,18 +7,19 @@ run that had this accuracy and this budget all along.
 """
 
 import math
-from collections.abc import Callable, Generator, Iterator, Mapping, Sequence
+from collections.abc import Callable, Generator, Iterator, Sequence
 from dataclasses import dataclass
 
 from torchcps.algorithms.budget import Clock
+from torchcps.algorithms.evolution.automatic.catalogue import Catalogue
 from torchcps.algorithms.evolution.automatic.shapes import Family, Shape
-from torchcps.algorithms.evolution.automatic.trial import Trial
 from torchcps.algorithms.evolution.error_bars import (
     CLEARLY_POORER,
-    INITIAL_RESPONSE,
     LOST,
     error_bar,
 )
+from torchcps.algorithms.evolution.goal import Goal
+from torchcps.algorithms.evolution.trial import Trial
 from torchcps.algorithms.evolution.trust import INTEGRAL
 from torchcps.algorithms.history import History, Row
 from torchcps.errors import ConvergenceError
@@ -31,41 +32,6 @@ SHORTEST = 2.0  # a smaller budget has as long as this one to reach the last tim
 SMALLEST_GAIN = 0.8  # a tighter tolerance that leaves more of I than this has met a floor
 
 
-@dataclass(frozen=True)
-class Goal:
-    """`norms_at` gives those of the operators in a row, and `initial` is the error of the first
-    state. Each error counts in its `unit`.
-    """
-
-    accuracy: float
-    work: float
-    is_target: Callable[[str], bool]
-    is_measured: Callable[[str], bool]
-    norms_at: Callable[[Row], Mapping[str, float]]
-    unit: Callable[[str], float]
-    initial: float
-    is_tol_fixed: bool
-    clock: Clock
-
-    def _targets(self, row: Row) -> list[str]:
-        """The free energy at β = 0 is exactly −∞."""
-        return [name for name in row if self.is_target(name) and row[name] != -math.inf]
-
-    def largest_error(self, row: Row) -> float:
-        errors = (row[error_column(name)] / self.unit(name) for name in self._targets(row))
-        return max(errors, default=0.0)
-
-    def wants_more(self, row: Row) -> bool:
-        """No shape can take back the error of the first state."""
-        norms = self.norms_at(row)
-        for name in self._targets(row):
-            given = INITIAL_RESPONSE * self.initial * norms.get(name, max(1.0, abs(row[name])))
-            accuracy = self.accuracy * self.unit(name)
-            if row[error_column(name)] > max(accuracy, given + accuracy / 2):
-                return True
-        return False
-
-
 class _OutOfTime(Exception):
     pass
 
@@ -73,13 +39,15 @@ class _OutOfTime(Exception):
 class Pair:
     """The best trial, and a poorer one if there is one. It gives their rows in turn."""
 
-    def __init__(self, best: Trial, poorer: Trial | None, goal: Goal) -> None:
-        self.best, self.poorer, self.goal = best, poorer, goal
+    def __init__(self, best: Trial, poorer: Trial | None, goal: Goal, initial: float) -> None:
+        self.best, self.poorer, self.goal, self.initial = best, poorer, goal, initial
         self.differences: dict[str, float] = {}
 
     def row(self, report: int) -> Row:
-        row, goal = self.best.row(report), self.goal
-        drift = self.best.drift(report, row, goal.initial)
+        if (goal := self.goal).accuracy is None:  # its few samples give error bars only at the end
+            return self.best.evolution.history.row(report)
+        row = self.best.row(report)
+        drift = self.best.drift(report, row, self.initial)
         other = self.poorer.row(report) if self.poorer else {}
         poorer = self.poorer.integral(report) if self.poorer else 0.0
         for name in list(filter(goal.is_measured, row)):
@@ -89,36 +57,39 @@ class Pair:
                 name,
                 row,
                 drift,
-                goal.norms_at(row),
+                goal.probe.norms_at(row),
                 self.differences.get(name, 0.0),
                 poorer,
             )
         return row | {INTEGRAL: drift.integral}
 
 
+@dataclass(eq=False)
 class TrialPlan:
-    """`trial_of` gives the trial of a shape, `price` the work of one of its evaluations, and `fits`
-    whether memory holds it. `shortfall` says why the accuracy was given up.
-    """
+    """It fills the `history`. `shortfall` says why the accuracy was given up."""
 
-    def __init__(
-        self,
-        families: Sequence[Family],
-        times: Sequence[float],
-        goal: Goal,
-        history: History,
-        trial_of: Callable[[Shape], Trial],
-        price: Callable[[Shape], float],
-        fits: Callable[[Shape], bool],
-    ) -> None:
-        self.families, self.times, self.goal, self.history = families, times, goal, history
-        self.trial_of, self.price, self.fits = trial_of, price, fits
+    families: Sequence[Family]
+    catalogue: Catalogue
+    goal: Goal
+    times: Sequence[float]
+    initial_error: float
+    clock: Clock
+    history: History
+    trial_of: Callable[[Shape], Trial]
+
+    def __post_init__(self) -> None:
         self.reached: dict[Trial, int] = {}  # the last report that the plan has asked of each
         self.family_of: dict[Trial, Family] = {}
         self.shortfall: str | None = None
         self.is_finishing = False
         self.skipped = 0  # the last times, which not even the smallest shape could afford
-        self.pair = Pair(self._enter(families[0], families[0].first), None, goal)
+        self.pair = self._paired(self._enter(self.families[0], self.families[0].first))
+
+    def _paired(self, best: Trial, poorer: Trial | None = None) -> Pair:
+        return Pair(best, poorer, self.goal, self.initial_error)
+
+    def price(self, shape: Shape) -> float:
+        return self.catalogue.price(shape, self.goal)
 
     def _enter(self, family: Family, shape: Shape) -> Trial:
         trial = self.trial_of(shape)
@@ -133,7 +104,7 @@ class TrialPlan:
         for report in range(len(self.times)):
             try:
                 row = yield from self._go_on(report)
-                while self.shortfall is None and self.goal.wants_more(row):
+                while self.shortfall is None and self.goal.wants_more(row, self.initial_error):
                     row = (yield from self._refine(report)) or row
             except _OutOfTime:
                 self._skip(self.times[report:])
@@ -149,7 +120,7 @@ class TrialPlan:
 
     def _reach(self, trial: Trial, report: int) -> Generator[Trial, None, bool]:
         """Whether the trial gets there before it fails, and within the budget."""
-        work, clock = self.goal.work, self.goal.clock
+        work, clock = self.goal.budget.work, self.clock
         left = math.inf if self.is_finishing else work - self.spent
         limit = trial.work_until(self.reached[trial]) + left
         while len(trial) <= report and trial.failure is None and trial.work <= limit:
@@ -191,7 +162,7 @@ class TrialPlan:
             else:
                 raise ConvergenceError(next(iter(self.reached)).failure)
             if (yield from self._reach(trial, report)):
-                self.pair = Pair(trial, None, self.goal)
+                self.pair = self._paired(trial)
                 return self.pair.row(report)
 
     def _rank(self, trial: Trial) -> tuple[int, float]:
@@ -203,14 +174,14 @@ class TrialPlan:
         def cost(trial: Trial) -> float:
             last = self.reached[trial]
             first = (2 * last) // 3 if last > 0 else -1  # the later steps are the dearer ones
-            since = self.times[first] if first >= 0 else trial.quench.problem.start
+            since = self.times[first] if first >= 0 else trial.evolution.problem.start
             if last < 0 or self.times[last] == since:
                 return math.inf
             pace = (trial.work_until(last) - trial.work_until(first)) / (self.times[last] - since)
             return pace * (self.times[-1] - self.times[last])
 
-        allowed, clock = FINISH * self.goal.work, self.goal.clock
-        if clock.outlasts(self.goal.work):  # the steps are slower than they count
+        allowed, clock = FINISH * self.goal.budget.work, self.clock
+        if clock.outlasts(self.goal.budget.work):  # the steps are slower than they count
             allowed *= self.spent / clock.seconds / 2
         affordable = [trial for trial in trials if cost(trial) <= allowed]
         if affordable:
@@ -227,16 +198,17 @@ class TrialPlan:
             common = min(report, self.reached[tried[-2]])
             if common >= 0 and last.integral(common) > SMALLEST_GAIN * tried[-2].integral(common):
                 return None
-        return family.after(last.shape, has_spare_bond, self.goal.is_tol_fixed)
+        is_tol_fixed = self.catalogue.request.options.tol is not None
+        return family.after(last.shape, has_spare_bond, is_tol_fixed)
 
     def _next_shape(self, report: int) -> tuple[Family, Shape] | None:
         """The cheapest, with a favour for the family that leads. Else `shortfall` says why not."""
         best = self.pair.best
         choices = [(one, shape) for one in self.families if (shape := self._following(one))]
-        fitting = [choice for choice in choices if self.fits(choice[1])]
+        fitting = [choice for choice in choices if self.catalogue.fits(choice[1], self.goal)]
         done = self.reached[best]
         evaluations = best.row(done)["evaluations"] if done >= 0 else 0
-        left = self.goal.work - self.spent
+        left = self.goal.budget.work - self.spent
         affordable = [one for one in fitting if evaluations * self.price(one[1]) / 2 <= left]
         if not affordable:
             is_fixed = all(family.grows is None for family in self.families)
@@ -266,10 +238,10 @@ class TrialPlan:
         poorer = next(telling, here[1] if len(here) > 1 else None)
         if (best, poorer) == (self.pair.best, self.pair.poorer):
             return None
-        self.pair = Pair(best, poorer, self.goal)
+        self.pair = self._paired(best, poorer)
         for earlier in range(report):
             row, old = self.pair.row(earlier), self.history.row(earlier)
-            allowed = max(self.goal.accuracy, self.goal.largest_error(old))
+            allowed = max(self.goal.accuracy or 0.0, self.goal.largest_error(old))
             if self.goal.largest_error(row) <= allowed:
                 self.history.revise(earlier, row)
         return self.pair.row(report)

@@ -1,0 +1,24 @@
+version: 1
+command: ground
+model: ising(h=1)
+width: 2
+bond: 2
+connected: false
+distance: 10
+method: lbfgs
+gram: closed-form
+precondition: true
+engine: auto
+starts: 3
+seed: 0
+max_steps: 6
+variance: true
+device: auto
+checkpoint_every: 60.0
+made_with:
+  torchcps: 0.2.0
+  python: 3.11.7
+  torch: 2.13.0+cpu
+  numpy: 2.4.6
+  scipy: 1.17.1
+  lightning: 2.6.6
