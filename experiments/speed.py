@@ -17,8 +17,8 @@ import torchcps as tc
 from experiments.timing import OUT, paired, report, seconds
 from torchcps import plots
 from torchcps.engines.einsum.kernels import make_kernel
-from torchcps.models.flips import per_stride
 from torchcps.models.layout import Layout
+from torchcps.models.opsum import per_stride
 from torchcps.runs import folder
 from torchcps.runs.lightning.callbacks import FolderKeeper
 from torchcps.runs.lightning.trainer import fit
@@ -186,8 +186,8 @@ class StepClock(Callback):
             (
                 time.perf_counter(),
                 self.inside,
-                self.quench.best.flow.point.solver.evaluations,
-                self.quench.best.flow.point.solver.iterations,
+                self.quench.best.evolved.point.solver.evaluations,
+                self.quench.best.evolved.point.solver.iterations,
                 memory,
             )
         )
@@ -230,14 +230,14 @@ def kernels():
     for name, ladder in shapes.items():
         for shape in ladder:
             state = tc.CPS.random(width=shape.width, stride=shape.stride, seed=0)
-            chain, flips = (
+            chain, opsum = (
                 state.environment(),
                 per_stride(CRITICAL.terms, state.layout.frame, shape.stride),
             )
             with torch.inference_mode():
-                kernel = make_kernel(flips, shape, chain.correlator, name.partition(",")[0])
+                kernel = make_kernel(opsum, shape, chain.correlator, name.partition(",")[0])
                 value = seconds(lambda k=kernel, c=chain: k(c.correlator, c.density), 0.2, 2)
-            results.setdefault(name, {})[shape.memories] = value
+            results.setdefault(name, {})[shape.nodes] = value
     results["one complex D×D product"] = {
         2**n: seconds(matrix_product(n), 0.2, 1) for n in range(4, 13)
     }

@@ -8,7 +8,7 @@ import numpy as np
 import torchcps as tc
 from torchcps.engines.einsum.dense import DenseKernel
 from torchcps.engines.paper.eigenbasis import MAX_ITERATIONS, left_gauge_tangent
-from torchcps.models.flips import per_stride
+from torchcps.models.opsum import per_stride
 from torchcps.plots import panels
 
 

@@ -7,7 +7,7 @@ import torchcps as tc
 from tests import rings
 from tests.helpers import array, distance, mild_state
 from tests.rings import I2, SX, SY, SZ, X, Y, Z
-from torchcps.algorithms.evolution.trust import DOUBTFUL_INTEGRAL
+from torchcps.algorithms.evolution.projection_error import DOUBTFUL_INTEGRAL
 
 TIMES = np.linspace(0, 4, 41)
 EXACT = tc.exact_rate("ising(h=1.5)", "ising(h=0.1)", TIMES)
@@ -279,7 +279,7 @@ def test_the_flag_comes_before_the_error_does(start, spinors, model, terms, watc
 
 
 @pytest.mark.parametrize("shape", [{"width": 9}, {"overlap": 6}])
-def test_a_rate_that_rests_on_rare_memories_is_right_or_flagged(shape):
+def test_a_rate_that_rests_on_rare_nodes_is_right_or_flagged(shape):
     with pytest.warns(RuntimeWarning, match="rate is unreliable"):
         path = tc.evolve(
             tc.CPS.product("up", **shape), "X", [0.5, 1, 1.2, 1.3, 1.4, 1.5, 1.65, 2, 3]

@@ -7,9 +7,9 @@ import pytest
 import torch
 
 import torchcps as tc
+from torchcps.engines.backend import Backend
 from torchcps.engines.engine import SolverState
 from torchcps.engines.environment import environment_of
-from torchcps.engines.route import Route
 from torchcps.engines.schedule import Schedule
 from torchcps.linalg.thresholds import AS_IF_LARGE, THRESHOLDS, using
 from torchcps.models.frame import Frame
@@ -110,7 +110,7 @@ def test_a_saved_cell_opens(tmp_path):
 def evaluated(state, model):
     layout, tensor = state.layout, state.environment().correlator
     schedule = Schedule(tc.Hamiltonian(model), layout.frame, layout.stride)
-    engine = Route(engine="torch").build(schedule, layout, tensor)
+    engine = Backend(engine="torch").build(schedule, layout, tensor)
     return engine, engine.evaluate(tensor, 0.3, SolverState())
 
 

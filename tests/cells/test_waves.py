@@ -6,7 +6,7 @@ import torch
 
 import torchcps as tc
 from torchcps.engines.waves import backgrounds_of, schedule_for_waves, waves_between
-from torchcps.models.flips import place
+from torchcps.models.opsum import place
 
 MODEL = tc.Hamiltonian("XX + [0.3, -0.7]*YY + 0.4*Z*X[3] + [0.2, 0]*XYZ + [1, 2]*Z")
 

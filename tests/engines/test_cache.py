@@ -35,7 +35,7 @@ def printed(script, **environment):
     ],
     ids=["cpu", "features", "avx", "opt", "numba", "llvmlite", "python", "machine"],
 )
-def test_unlike_nodes_get_their_own_folders(owner, name, value, tmp_path, monkeypatch):
+def test_unlike_channels_get_their_own_folders(owner, name, value, tmp_path, monkeypatch):
     monkeypatch.setenv("NUMBA_CACHE_DIR", str(tmp_path))
     folder = routines.cache_folder.__wrapped__
     own = folder()

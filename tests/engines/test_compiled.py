@@ -14,9 +14,9 @@ import torch
 
 import torchcps as tc
 from tests.helpers import distance
+from torchcps.engines.backend import Backend
 from torchcps.engines.compiled import job
 from torchcps.engines.engine import SolverState
-from torchcps.engines.route import Route
 from torchcps.engines.schedule import Schedule
 from torchcps.linalg.runge_kutta import TABLEAUX
 from torchcps.linalg.thresholds import THRESHOLDS, using
@@ -75,7 +75,7 @@ def both_engines(model, state, real=False):
     tensor = tensor.real.contiguous() if real else tensor
     schedule = Schedule(model, layout.frame, layout.stride)
     for name in ("torch", "compiled"):
-        engine = Route(engine=name).build(schedule, layout, tensor)
+        engine = Backend(engine=name).build(schedule, layout, tensor)
         yield engine, engine.evaluate(tensor, 0.0, SolverState())
 
 
@@ -196,7 +196,7 @@ def test_only_a_single_state_forgets():
     neel = ghz.flip(-1)
     single = tc.CPS.random(width=1, bond=2, seed=0)
     engine, point = list(both_engines(tc.Hamiltonian("ZZ"), single))[1]
-    assert [engine.forgets(tensor) for tensor in (point.correlator, ghz, neel)] == [
+    assert [engine.is_injective(tensor) for tensor in (point.correlator, ghz, neel)] == [
         True,
         False,
         False,

@@ -10,7 +10,7 @@ from torchcps.engines.einsum.dense import DenseKernel
 from torchcps.engines.graph import build_graph
 from torchcps.engines.paper.eigenbasis import left_gauge_tangent
 from torchcps.linalg.thresholds import AS_IF_LARGE, Thresholds, using
-from torchcps.models.flips import per_stride
+from torchcps.models.opsum import per_stride
 
 COMPLEX = tc.Hamiltonian(rings.COMPLEX_TEXT)
 SPIN_ONE = "SxSx + 0.5*SySz + 0.3*Sz**2 + 0.2*Sy"
@@ -115,7 +115,7 @@ def test_the_iterative_solves_end_on_periodic_chains(period):
     assert tc.tangent(state, "ising(h=1)").isfinite().all()
 
 
-def test_rare_memories_have_the_right_weight_in_relative_terms():
+def test_rare_nodes_have_the_right_weight_in_relative_terms():
     law = tc.CPS.product([[1, 1e-6]], width=12).environment().density
     flips = np.array([n.bit_count() for n in range(len(law))])
     assert distance(array(law) / 1e-12**flips, 1) < 1e-10

@@ -101,15 +101,15 @@ def test_gauge_shape_and_conversion_change_nothing(width, stride, bond):
         return np.array([float(value) for value in values])
 
     state = bonded(width, stride, bond, basis=0.4)
-    memories, d = state.correlator.shape[:2]
-    gauge = complex_noise((memories, bond, bond), 1) * (8 * complex_noise(memories, 2)).exp().view(
+    nodes, d = state.correlator.shape[:2]
+    gauge = complex_noise((nodes, bond, bond), 1) * (8 * complex_noise(nodes, 2)).exp().view(
         -1, 1, 1
     )
     moved = (gauge.inverse()[:, None] @ state.correlator.detach()).view(
-        d, memories, bond, bond
+        d, nodes, bond, bond
     ) @ gauge
     twins = [
-        tc.CPS(1e9j * moved.view(memories, d, bond, bond), bond=bond, basis=0.4),
+        tc.CPS(1e9j * moved.view(nodes, d, bond, bond), bond=bond, basis=0.4),
         state.widen(width=2 * width, stride=2 * stride),
         state.widen(width=width + stride, bond=2 * bond + 3),
     ]

@@ -20,7 +20,7 @@ from torchcps.models.layout import Layout
 CALL = 3e-4  # the Python around one evaluation
 PRODUCT = 1e-9  # one edge of one real entry, for each state of the bond
 SMALL_MATRICES = 3  # they cost as if the bond were larger by this
-USUAL_EDGES = 8
+USUAL_EDGES = 8  # of a chain with two or three kinds of bond, where its graph is not yet built
 USUAL_ITERATIONS = 15  # of the solves in one evaluation
 ITERATION = 0.25  # of a transfer solve, in edges
 COMPLEX = 4  # the cost of a complex product, in real ones

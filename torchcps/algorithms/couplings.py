@@ -1,11 +1,12 @@
 """What the couplings of H say about the shape that will suit it."""
 
 import math
+from collections.abc import Iterable
 
 import numpy as np
 
-from torchcps.models.flips import Flips
 from torchcps.models.frame import Basis
+from torchcps.models.opsum import OpSum
 from torchcps.models.terms import Terms
 
 DOMINANT = 4  # the ratio of squared couplings from which the diagonal ones set the shape
@@ -38,14 +39,21 @@ def strongest_axis(terms: Terms) -> Basis:
     return math.atan2(x, z) % math.pi
 
 
-def diagonal_reach(flips: Flips) -> int:
+def reach_of(spans: Iterable[tuple[int, float]]) -> int:
+    """The longest of these spans, each with the size of its coupling, that is not negligible."""
+    spans = list(spans)
+    strongest = max((size for _, size in spans), default=0.0)
+    return max((span for span, size in spans if size >= NEGLIGIBLE * strongest), default=0)
+
+
+def diagonal_reach(opsum: OpSum) -> int:
     """The range of the diagonal couplings if they dominate, and else 0.
 
     Shared spins hold such couplings exactly, which a bond does only at great cost.
     """
     diagonal: list[tuple[int, float]] = []
     others = 0.0
-    for word, value in flips.items():
+    for word, value in opsum.items():
         if len(word) < 2:
             continue
         if any(factor.shift for _, factor in word):
@@ -54,8 +62,7 @@ def diagonal_reach(flips: Flips) -> int:
             diagonal.append((word[-1][0] - word[0][0], abs(value)))
     if math.hypot(*(size for _, size in diagonal)) <= math.sqrt(DOMINANT) * others:
         return 0
-    strongest = max(size for _, size in diagonal)
-    return max(span for span, size in diagonal if size >= NEGLIGIBLE * strongest)
+    return reach_of(diagonal)
 
 
 def covering_width(sites: int, stride: int) -> int:

@@ -7,7 +7,7 @@ from torchcps.models.system import System
 from torchcps.states.partners import local_states
 
 CUT_OFF = 1e-3  # the probability of the first missing level, from which the cutoff matters
-LARGEST_STEP = 4
+LARGEST_STEP = 4  # particles that one term adds to a site, which may leave the levels between empty
 EMPTY = 1e-2  # a level between two others, relative to them
 
 

@@ -5,14 +5,14 @@ from dataclasses import replace
 
 import numpy as np
 
+from torchcps.algorithms.couplings import reach_of
 from torchcps.models.lattices import CYLINDER, HELIX, Lattice
 from torchcps.models.layout import Layout
 from torchcps.models.terms import Terms
 
 GRID = 48  # momenta along each axis: it holds the orders of period 2, 3 and 4
 FRUSTRATED = 1e-3  # of the bandwidth
-NEARBY = 3
-STRONG = 0.2  # of the strongest coupling, which leaves out the tail of a power law
+NEARBY = 3  # other circumferences that the warning names
 
 
 def lattice_cautions(terms: Terms, layout: Layout, is_given: bool) -> list[str]:
@@ -33,15 +33,13 @@ def lattice_cautions(terms: Terms, layout: Layout, is_given: bool) -> list[str]:
 
 def _covering_width(terms: Terms, stride: int) -> int:
     """The narrowest plaquette that holds both ends of every strong bond."""
-    pairs = {key: np.abs(pattern) for key, pattern in terms.items() if len(key[1]) == 2}
-    strongest = max((pattern.max() for pattern in pairs.values()), default=0.0)
-    ends = [
-        (origin + first) % stride + second - first
-        for (_, ((first, _), (second, _))), pattern in pairs.items()
-        for origin in range(math.lcm(stride, len(pattern)))
-        if pattern[origin % len(pattern)] >= STRONG * strongest
-    ]
-    return stride * math.ceil((max(ends, default=0) + 1) / stride)
+    ends = (
+        ((origin + string[0][0]) % stride + string[1][0] - string[0][0], abs(value))
+        for (_, string), pattern in terms.items()
+        if len(string) == 2
+        for origin, value in enumerate(np.resize(pattern, math.lcm(stride, len(pattern))))
+    )
+    return stride * math.ceil((reach_of(ends) + 1) / stride)
 
 
 def _frustration(terms: Terms, lattice: Lattice) -> str | None:

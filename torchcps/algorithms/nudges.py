@@ -6,9 +6,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchcps.engines.backend import Backend, Engines
 from torchcps.engines.engine import SolverState
 from torchcps.engines.environment import Environment
-from torchcps.engines.route import Engines, Route
 from torchcps.engines.schedule import Schedule
 from torchcps.errors import warn
 from torchcps.models import terms as algebra
@@ -45,11 +45,11 @@ def warning_on_backward(value: Tensor, message: str) -> Tensor:
 
 
 @torch.no_grad()
-def _missed(direction: Terms, route: Route, states: Sequence[Environment]) -> float:
+def _missed(direction: Terms, backend: Backend, states: Sequence[Environment]) -> float:
     """The projection error that these terms alone would give."""
     layout, like = states[0].layout, states[0].correlator
     together = Hamiltonian(Operator.from_terms(direction, layout.system))
-    engines = Engines(route, Schedule(together, layout.frame, layout.stride), like)
+    engines = Engines(backend, Schedule(together, layout.frame, layout.stride), like)
     missed = []
     for state in states:
         engine = engines.of(state.layout)
@@ -57,9 +57,11 @@ def _missed(direction: Terms, route: Route, states: Sequence[Environment]) -> fl
     return float(np.mean(missed))
 
 
-def weak_caution(weak: Sequence[Terms], route: Route, states: Sequence[Environment]) -> str | None:
+def weak_caution(
+    weak: Sequence[Terms], backend: Backend, states: Sequence[Environment]
+) -> str | None:
     """A term that is too weak to shape the state still counts in full for its slope."""
-    if not weak or (missed := _missed(direction_of(weak), route, states)) <= MISSED:
+    if not weak or (missed := _missed(direction_of(weak), backend, states)) <= MISSED:
         return None
     return (
         "The gradient in a weak coupling may be wrong: the state could not follow its term if it "
@@ -69,12 +71,12 @@ def weak_caution(weak: Sequence[Terms], route: Route, states: Sequence[Environme
 
 
 def cancelled_caution(
-    parts: Sequence[Terms], own: float, route: Route, states: Sequence[Environment]
+    parts: Sequence[Terms], own: float, backend: Backend, states: Sequence[Environment]
 ) -> str | None:
     """Terms that a state cannot follow may cancel in its `own` projection error, relative to H."""
     if not parts or CANCELLED * own > 1:
         return None
-    if (missed := _missed(direction_of(parts), route, states)) <= max(MISSED, CANCELLED * own):
+    if (missed := _missed(direction_of(parts), backend, states)) <= max(MISSED, CANCELLED * own):
         return None
     return (
         "The gradient may be wrong: this shape holds the state, but could not follow a change of "

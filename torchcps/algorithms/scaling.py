@@ -18,10 +18,10 @@ from torchcps.models.operator import Operator, as_hamiltonian
 from torchcps.models.system import System
 from torchcps.states.arguments import as_list
 
-FEWEST_SIZES = 4
+FEWEST_SIZES = 4  # a power law with its limit has three parameters
 MOST_SIZES = 200
 CRITICAL_BEND = 0.2  # the most that d ln(dξ/dn) / d ln n may differ from 0 in a critical chain
-GAPPED_BEND = -0.25
+GAPPED_BEND = -0.25  # a curve that bends down more than this saturates, and is no power law
 MOST_CORRECTIONS = 3
 SETTLED_ENTROPY = 1e-3  # between the last two bonds
 SMALLEST_CHARGE = 0.3  # no unitary critical chain has c below 1/2

@@ -4,10 +4,10 @@ from typing import Any
 
 import torch
 
+from torchcps.engines.backend import Backend
 from torchcps.engines.engine import SolverState
 from torchcps.engines.environment import canonical_correlator
 from torchcps.engines.memory import require_memory
-from torchcps.engines.route import Route
 from torchcps.engines.schedule import Schedule
 from torchcps.models.operator import Operator, as_hamiltonian
 from torchcps.states.cps import CPS, require_no_graph
@@ -41,15 +41,15 @@ def tangent(
         >>> tc.tangent(eigenstate, "X").abs().max().item() < 1e-14
         True
     """
-    route = Route(gram=gram, precondition=precondition, kernel=kernel, engine=engine)
+    backend = Backend(gram=gram, precondition=precondition, kernel=kernel, engine=engine)
     layout = require_no_graph(state, "tangent").layout
     hamiltonian = as_hamiltonian(hamiltonian, layout.system)
     hamiltonian.terms_at()  # refuses a drive
-    require_memory(layout, "autograd" if route.is_papers else "tangent", state.device)
+    require_memory(layout, "autograd" if backend.is_papers else "tangent", state.device)
     with torch.no_grad():
         schedule = Schedule(hamiltonian, layout.frame, layout.stride)
-        built = route.build(schedule, layout, state.correlator)
-        if route.is_compiled(schedule, layout, state.correlator):  # it finds ρ faster itself
+        built = backend.build(schedule, layout, state.correlator)
+        if backend.is_compiled(schedule, layout, state.correlator):  # it finds ρ faster itself
             correlator = canonical_correlator(layout, state.followed_correlator())
             point = built.evaluate(correlator, None, SolverState())
         else:  # `evaluate` would hold one more copy of C

@@ -149,7 +149,7 @@ class Engine(ABC):
 
     def variance(self, time: float | None) -> Variance:
         if self._variance is None or self.schedule.is_timed:
-            self._variance = Variance(self.schedule.flips(time), self.layout, self.like)
+            self._variance = Variance(self.schedule.opsum(time), self.layout, self.like)
         return self._variance
 
     def edges(self, time: float | None) -> int:
@@ -163,7 +163,7 @@ class Engine(ABC):
         self, state: Environment, time: float | None, scale: float, bond: int
     ) -> StateRecord:
         """The same state with a larger bond, along the part of H|ψ⟩ that it misses."""
-        return expand_bond(state, self.schedule.flips(time), scale, bond)
+        return expand_bond(state, self.schedule.opsum(time), scale, bond)
 
     def exact_energy(self, point: Point, time: float | None) -> float:
         """That of the point, with all that a compressed H has lost."""
@@ -173,7 +173,7 @@ class Engine(ABC):
         """The part of the projection error that a compressed H causes, and no bond can mend."""
         return 0.0
 
-    def forgets(self, correlator: Tensor) -> bool:
+    def is_injective(self, correlator: Tensor) -> bool:
         """Whether a quick test shows that E has no second eigenvalue of modulus 1."""
         return False
 

@@ -13,8 +13,8 @@ from torch import Tensor
 
 from torchcps.linalg.buffers import room_for
 from torchcps.linalg.thresholds import THRESHOLDS
-from torchcps.models.flips import Flips, Word, is_real, table
 from torchcps.models.layout import Layout
+from torchcps.models.opsum import OpSum, Word, is_real, table
 
 START, END = 0, 1
 
@@ -48,25 +48,27 @@ class Edge:
 
 @dataclass(frozen=True)
 class Graph:
-    """Every edge into a node comes before every edge out of it."""
+    """Every edge into a channel comes before every edge out of it."""
 
     layout: Layout
-    nodes: int
+    channels: int
     edges: tuple[Edge, ...]
 
     @cached_property
     def last_edge_from(self) -> dict[int, Edge]:
-        """After it, a sweep from the left can drop the node's vector."""
+        """After it, a sweep from the left can drop the channel's vector."""
         return {edge.source: edge for edge in self.edges}
 
     @cached_property
     def carried_shifts(self) -> dict[int, Shifts]:
-        """For each inner node, how the ket's memory differs from the bra's."""
+        """For each inner channel, how the ket's node differs from the bra's."""
         shared = self.layout.width - self.layout.stride
         return {
-            node: tuple((position, shift) for position, shift in edge.shifts if position < shared)
-            for node, edge in self.last_edge_from.items()
-            if node != START
+            channel: tuple(
+                (position, shift) for position, shift in edge.shifts if position < shared
+            )
+            for channel, edge in self.last_edge_from.items()
+            if channel != START
         }
 
 
@@ -131,7 +133,7 @@ class _Builder:
         self.pivots: dict[tuple[int, int, Shifts], list[tuple[Word, complex]]] = {}
 
     @property
-    def nodes(self) -> int:
+    def channels(self) -> int:
         return 2 + len(self.heads) + len(self.tails)
 
     def add(self, word: Word, coefficient: complex, run: range) -> None:
@@ -145,9 +147,9 @@ class _Builder:
             if p in touched:  # most plaquettes under a long term are not
                 leaving = _diagonal_in(word, p * layout.stride, layout.stride)
                 head = source, _shifts_in(word, p, layout), leaving
-            source = self.heads.get(head) or self.heads.setdefault(head, self.nodes)
+            source = self.heads.get(head) or self.heads.setdefault(head, self.channels)
         for p in range(run[-1], pivot, -1):
-            target = self.tails.setdefault((target, _shifts_in(word, p, layout)), self.nodes)
+            target = self.tails.setdefault((target, _shifts_in(word, p, layout)), self.channels)
         seen = _diagonal_in(word, pivot * layout.stride, layout.width)
         label = (source, target, _shifts_in(word, pivot, layout))
         self.pivots.setdefault(label, []).append((seen, coefficient))
@@ -164,22 +166,22 @@ class _Builder:
             return Edge(source, target, shifts, factor, sites[0])
 
         edges = []
-        for (source, shifts, leaving), node in self.heads.items():
-            edges.append(edge(source, node, shifts, [(leaving, 1)]))
+        for (source, shifts, leaving), channel in self.heads.items():
+            edges.append(edge(source, channel, shifts, [(leaving, 1)]))
         edges += [edge(*label, words) for label, words in self.pivots.items()]
-        for (target, shifts), node in reversed(self.tails.items()):
-            edges.append(Edge(node, target, shifts, 1.0))
-        # With the edges out of a node side by side, a sweep can drop that node's vectors early.
+        for (target, shifts), channel in reversed(self.tails.items()):
+            edges.append(Edge(channel, target, shifts, 1.0))
+        # With the edges out of a channel side by side, a sweep can drop its vectors early.
         order = [START, *self.heads.values(), *reversed(self.tails.values())]
-        rank = {node: n for n, node in enumerate(order)}
+        rank = {channel: n for n, channel in enumerate(order)}
         return tuple(sorted(edges, key=lambda edge: rank[edge.source]))
 
 
 def build_graph(
-    flips: Flips, layout: Layout, device: torch.device, run: range | None = None
+    opsum: OpSum, layout: Layout, device: torch.device, run: range | None = None
 ) -> Graph:
     """With `run` given, every path covers exactly those plaquettes."""
     builder = _Builder(layout)
-    for word, coefficient in flips.items():
+    for word, coefficient in opsum.items():
         builder.add(word, coefficient, run or run_of(word, layout))
-    return Graph(layout, builder.nodes, builder.edges(is_real(flips), device))
+    return Graph(layout, builder.channels, builder.edges(is_real(opsum), device))

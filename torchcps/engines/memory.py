@@ -62,7 +62,7 @@ def estimate(
 ) -> float:
     """Peak bytes.
 
-    Vectors over memories matter at small strides. `measuring` the entropy or the variance needs
+    Vectors over nodes matter at small strides. `measuring` the entropy or the variance needs
     more of them. A cell's need grows with the `channels` of its MPO.
     """
     if layout.is_cell:

@@ -10,9 +10,9 @@ import numpy as np
 from torchcps.engines.mpo import MPO, Compressor
 from torchcps.engines.mpo.operator import weighted_sum
 from torchcps.models import terms as algebra
-from torchcps.models.flips import Flips, is_real, per_stride, require_fit
 from torchcps.models.frame import Frame
 from torchcps.models.operator import Hamiltonian, Operator, as_hamiltonian, size
+from torchcps.models.opsum import OpSum, is_real, per_stride, require_fit
 from torchcps.models.tails import reaches_far, shortened
 from torchcps.models.terms import Terms
 
@@ -77,7 +77,7 @@ class Schedule:
     def constant(self, time: float | None = None) -> float:
         return algebra.constant_of(self.whole_terms(time)).real
 
-    def flips(self, time: float | None = None) -> Flips:
+    def opsum(self, time: float | None = None) -> OpSum:
         if not self.is_timed and self.parts:
             return self.parts[0]
         return per_stride(self.terms(time), self.frame, self.stride)
@@ -104,19 +104,19 @@ class Schedule:
         return size(self.terms())
 
     @cached_property
-    def short_flips(self) -> Flips:
+    def short_opsum(self) -> OpSum:
         """Of a constant H whose range is cut short, for the guesses that are made from it."""
         if not reaches_far(self.terms()):
-            return self.flips()
+            return self.opsum()
         return per_stride(shortened(self.terms()), self.frame, self.stride)
 
     @cached_property
     def is_real(self) -> bool:
         """Whether a constant H is real in this frame."""
-        return is_real(self.short_flips)
+        return is_real(self.short_opsum)
 
     @cached_property
-    def parts(self) -> list[Flips]:
+    def parts(self) -> list[OpSum]:
         return [per_stride(part, self.frame, self.stride) for part in self._split.values()]
 
     @cached_property
@@ -139,7 +139,7 @@ class Schedule:
 class TabulatedSchedule(Schedule):
     """Given parts, whose weights are the `rows` of a table. A time is the index of a row."""
 
-    def __init__(self, parts: list[Flips], frame: Frame, stride: int) -> None:
+    def __init__(self, parts: list[OpSum], frame: Frame, stride: int) -> None:
         self.frame, self.stride, self.is_timed = frame, stride, True
         self.parts, self.rows = parts, np.zeros((0, len(parts)))
 

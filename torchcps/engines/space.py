@@ -17,13 +17,13 @@ class TangentSpace:
     """Products are real, and in the metric of an environment. `rows` hold vectors in float32."""
 
     def dot(self, environment: Environment, x: Tensor, y: Tensor) -> float:
-        return real_dot(x, environment.weigh(y))
+        return real_dot(x, environment.times_metric(y))
 
     def overlaps(
         self, environment: Environment, rows: Tensor, count: int, factor: float, x: Tensor
     ) -> np.ndarray:
         """Of factor × x, with each of the first `count` rows."""
-        weighted = as_doubles(environment.weigh(x)).mul_(factor).float()
+        weighted = as_doubles(environment.times_metric(x)).mul_(factor).float()
         return rows[:count].mv(weighted).cpu().numpy().astype(float)
 
     def combine(

@@ -24,7 +24,7 @@ def backgrounds_of(states: list[Environment], schedule: Schedule) -> list[Backgr
     if isinstance(states[0], CellEnvironment):
         cells: list[Any] = states
         return [CellBackground(state, schedule.mpo()) for state in cells]
-    graph = build_graph(schedule.flips(), states[0].layout, states[0].correlator.device)
+    graph = build_graph(schedule.opsum(), states[0].layout, states[0].correlator.device)
     return [half_chains.Background(state, graph) for state in states]
 
 

@@ -35,7 +35,15 @@ KEYS: dict[str, tuple[str, ...]] = {
         *("is_superposed", "is_settled"),
     ),
     # Quenches
-    "evolution": ("initial", "flow", "halves", "history", "trust", "drive", "notes"),
+    "evolution": (
+        "initial",
+        "flow=evolved",
+        "halves",
+        "history",
+        "trust=projection",
+        "drive",
+        "notes",
+    ),
     "quench": ("initial", "trials"),
     "trial": ("shape", "evolution", "ledger", "work", "failure"),
     "shape": ("layout", "tol"),

@@ -10,7 +10,7 @@ from scipy.linalg.lapack import dstev
 from torchcps.errors import ConvergenceError
 from torchcps.linalg.arrays import Array, like, norm, zeros
 
-CHECK_EVERY = 3
+CHECK_EVERY = 3  # steps, since on small vectors a check costs as much as one
 
 
 class Lowest(NamedTuple):

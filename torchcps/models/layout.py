@@ -21,7 +21,8 @@ class Layout:
     """A plaquette covers `width` sites, and the next one starts `stride` sites on.
 
     Each entry of the correlator C is a `bond` × `bond` matrix. The entry for the configuration n
-    of a plaquette leads from the memory a = n // d to the memory b = n % D.
+    of a plaquette leads from the node a = n // d to the node b = n % D. A *node* is a
+    configuration of the sites that two plaquettes share.
 
     A *cell* is the MPS with width = stride, but with a tensor for each site in place of their
     product. Its `cuts` are the bonds to the left of each site, and `bond` is the largest. With
@@ -155,7 +156,7 @@ class Layout:
         return self.levels if self.cuts else self.block
 
     @property
-    def memories(self) -> int:
+    def nodes(self) -> int:
         """D: the configurations of the sites that two neighbouring plaquettes share."""
         return self.levels ** (self.width - self.stride)
 
@@ -170,8 +171,8 @@ class Layout:
         return sum(map(math.prod, self.site_shapes)) if self.cuts else self.entries * self.bond**2
 
     @property
-    def memory_steps(self) -> int:
-        """The steps after which a memory shares no site with the first one."""
+    def node_steps(self) -> int:
+        """The steps after which a node shares no site with the first one."""
         return max(1, self.blocks - 1)
 
     @property
@@ -186,14 +187,14 @@ class Layout:
 
     @property
     def matrix_dimensions(self) -> tuple[int, int, int, int]:
-        """The axes (a, j, α, β): the memory, the new block, and the bond on each side."""
-        return self.memories, self.block, self.bond, self.bond
+        """The axes (a, j, α, β): the node, the new block, and the bond on each side."""
+        return self.nodes, self.block, self.bond, self.bond
 
     @property
     def dimensions(self) -> tuple[int, ...]:
         """The axes of C. A plain one has (i, m, j), for a = (i, m) and b = (m, j)."""
         if self.is_plain:
-            return self.block, self.memories // self.block, self.block
+            return self.block, self.nodes // self.block, self.block
         return (self.size,) if self.cuts else self.matrix_dimensions
 
     @property

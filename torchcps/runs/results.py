@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import torch
 
-from torchcps.algorithms.evolution.trust import TRUST
+from torchcps.algorithms.evolution.projection_error import PROJECTION_COLUMNS
 from torchcps.algorithms.exact import exact_rate
 from torchcps.algorithms.ground.result import GroundState
 from torchcps.algorithms.thermal.quantities import THERMODYNAMIC
@@ -117,7 +117,9 @@ def _quench_result(settings: Settings, task: Task) -> Result:
     path = task.quench.result()
     observed = task.quench.observables
     asked = settings.observe or []
-    quantities = [name for name in observed.quantities if name in asked and name not in TRUST]
+    quantities = [
+        name for name in observed.quantities if name in asked and name not in PROJECTION_COLUMNS
+    ]
     names = [*observed.columns, *quantities]
     errors = {name: path.errors[observed.owner(name) or name] for name in names if path.errors}
     errors |= {name: path.errors[name] for name in ("rate", "energy", "entropy") if path.errors}
@@ -138,7 +140,7 @@ def _quench_result(settings: Settings, task: Task) -> Result:
         else None,
         "accurate_until": path.accurate_until,
         "converged": path.converged,
-        **{name: path.values.get(name) for name in TRUST},
+        **{name: path.values.get(name) for name in PROJECTION_COLUMNS},
         "doubtful_from": path.doubtful_from,
         "exact_rate": exact_rates(settings, task, path.times),
         "time_dependent": task.is_driven,

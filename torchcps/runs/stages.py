@@ -13,8 +13,8 @@ import torch
 
 from torchcps.algorithms.evolution.kinds import is_automatic, new_quench
 from torchcps.algorithms.evolution.options import QuenchOptions, Request
+from torchcps.algorithms.evolution.projection_error import PROJECTION_COLUMNS
 from torchcps.algorithms.evolution.quench import Quench
-from torchcps.algorithms.evolution.trust import TRUST
 from torchcps.algorithms.ground.options import SearchOptions
 from torchcps.algorithms.ground.outcome import new_search
 from torchcps.algorithms.ground.search import Search
@@ -90,7 +90,7 @@ def _cooling_task(settings: Settings, model: Hamiltonian, device: torch.device) 
 
 def _targets(settings: Settings) -> tuple[str, ...]:
     """A quench always reports the rate and the entropy, but works for what was asked for."""
-    asked = [name for name in settings.observe or () if name not in ("energy", *TRUST)]
+    asked = [name for name in settings.observe or () if name not in ("energy", *PROJECTION_COLUMNS)]
     return (*asked, *([inputs.CORRELATION] if settings.correlation else [])) or ("rate",)
 
 

@@ -24,18 +24,18 @@ def fused(correlator: Tensor, layout: Layout) -> Tensor:
 
 def block_tensor(correlator: Tensor, layout: Layout) -> Tensor:
     """The MPS tensor of one stride, whose bond holds the shared sites and the hidden bond."""
-    memories, d, bond, _ = layout.matrix_dimensions
+    nodes, d, bond, _ = layout.matrix_dimensions
     entries = correlator.reshape(-1, bond, bond)
     # A^i[a, b] = C[a→b], where i is the block that leaves.
     index = torch.arange(layout.entries, device=correlator.device)
-    tensor = entries.new_zeros(memories, d, memories, bond, bond)
-    tensor[index // d, index // memories, index % memories] = entries
-    return tensor.permute(0, 3, 1, 2, 4).reshape(memories * bond, d, -1)
+    tensor = entries.new_zeros(nodes, d, nodes, bond, bond)
+    tensor[index // d, index // nodes, index % nodes] = entries
+    return tensor.permute(0, 3, 1, 2, 4).reshape(nodes * bond, d, -1)
 
 
 def as_a_cell(layout: Layout, stride: int) -> Layout:
     """The cell of this length that holds every state of the layout."""
-    own, bond = layout.stride, layout.memories * layout.bond
+    own, bond = layout.stride, layout.nodes * layout.bond
     cuts = layout.cuts or [bond * layout.levels ** min(x, own - x) for x in range(own)]
     return layout.with_cuts(list(cuts) * (stride // own))
 

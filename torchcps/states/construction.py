@@ -17,8 +17,8 @@ from torchcps.models.layout import Layout
 from torchcps.models.spins import snap
 from torchcps.states.enlarge import enlarge
 
-TILT = 1e-8
-KICK = 1e-3
+TILT = 1e-8  # its square is lost in rounding
+KICK = 1e-3  # enough to leave a saddle, and too little to leave a minimum
 
 
 def make_generator(seed: int | None) -> torch.Generator | None:
@@ -48,7 +48,7 @@ def product_correlator(spinors: Sequence[np.ndarray], layout: Layout) -> Tensor:
     entries = np.concatenate(block) if layout.is_cell else reduce(np.multiply.outer, block)
     row = torch.tensor(entries.reshape(-1), device="cpu")
     unbonded = replace(layout, bond=1)
-    return enlarge(row.repeat(layout.memories).view(unbonded.dimensions), unbonded, layout)
+    return enlarge(row.repeat(layout.nodes).view(unbonded.dimensions), unbonded, layout)
 
 
 def in_frame(spinors: list[np.ndarray], layout: Layout) -> StateRecord | None:
@@ -81,7 +81,7 @@ def tilt(correlator: Tensor, layout: Layout) -> Tensor:
     first_rows = correlator.reshape(layout.entries, layout.bond, layout.bond)[:, 0]
     if first_rows.abs().amax(1).min() > 0:
         return correlator
-    # The rarest memory has the weight angle^(2 · sites), which must not underflow.
+    # The rarest node has the weight angle^(2 · sites), which must not underflow.
     angle = max(TILT, 10 ** (-125 / layout.width))
     levels = layout.levels
     turn = correlator.new_full((levels, levels), angle).fill_diagonal_(1)

@@ -95,7 +95,7 @@ def cell_environment(state: Environment) -> CellEnvironment:
     traced, layout = state.traced, cells.as_a_cell(state.layout, state.layout.period)
     if isinstance(traced, CellEnvironment) and traced.layout == layout:
         return traced
-    if state.layout.memories > 1 and layout.bond > MOST_SHARED_BOND:
+    if state.layout.nodes > 1 and layout.bond > MOST_SHARED_BOND:
         raise InputError(
             f"This needs the state as an MPS, whose bond would be {layout.bond} at {state.layout}. "
             f"The limit is {MOST_SHARED_BOND}. Use a narrower state."
@@ -103,7 +103,7 @@ def cell_environment(state: Environment) -> CellEnvironment:
     require_memory(layout, "state", traced.correlator.device)
     density = traced.density.to(traced.correlator.dtype).view(-1, *[state.layout.edge_bond] * 2)
     correlator = enlarge(traced.correlator, state.layout, layout)
-    # Two memories stay coherent until the sites in which they differ have left.
+    # Two nodes stay coherent until the sites in which they differ have left.
     transfer = CellEnvironment.transfer_of(layout, correlator)
     density = transfer.act(torch.block_diag(*density).reshape(-1), state.layout.blocks - 1, True)
     return CellEnvironment(layout, correlator, density)
@@ -116,5 +116,5 @@ def fused_state(state: StateRecord) -> StateRecord:
 
 
 def most_bond(layout: Layout) -> int:
-    """The rows of a memory are orthonormal vectors of length dχ, so one growth reaches this."""
+    """The rows of a node are orthonormal vectors of length dχ, so one growth reaches this."""
     return layout.branching * layout.bond

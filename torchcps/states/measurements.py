@@ -13,10 +13,10 @@ from torchcps.engines.memory import require_memory
 from torchcps.errors import InputError, whole_number
 from torchcps.formats.state import StateRecord
 from torchcps.linalg.implicit import refuse_gradient
-from torchcps.models.flips import require_fit
 from torchcps.models.lattices import Lattice
 from torchcps.models.layout import Layout
 from torchcps.models.operator import Operator, as_hamiltonian, as_operator
+from torchcps.models.opsum import require_fit
 from torchcps.models.scalars import site_matrix
 from torchcps.models.terms import Terms
 from torchcps.states import arguments

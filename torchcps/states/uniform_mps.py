@@ -42,7 +42,7 @@ class UniformMPS:
             8
         """
         layout = require_no_graph(state, "A UniformMPS").layout.fused()
-        size = layout.memories * layout.bond
+        size = layout.nodes * layout.bond
         what = f"As an MPS, a state at {state.layout}"
         require_bytes(5 * 16 * layout.block * size**2, what, state.device)
         with torch.no_grad():

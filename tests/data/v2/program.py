@@ -56,7 +56,10 @@ def gradients():
 
 def results():
     parts = ground_states, a_chosen_state_is_trained, quenches, gradients
-    return {part.__name__: [float(torch.as_tensor(x).detach()) for x in part()] for part in parts}
+    return {
+        part.__name__: [float(torch.as_tensor(x, dtype=torch.float64).detach()) for x in part()]
+        for part in parts
+    }
 
 
 if __name__ == "__main__":

@@ -22,14 +22,14 @@ SAMPLES = 10_000  # at least, over a run
 SAMPLES_OF_A_FUNCTION = 2_000  # where each sample builds a whole Hamiltonian
 SAMPLES_OF_PULSES = 100  # which are polynomials between their knots
 SAMPLES_PER_COUPLING_TIME = 1 / 50  # as a share of those, so that long runs get more
-MAX_SAMPLES = 1_000_000
-FIRST_LOOK = 50
-DEGREE = 6
+MAX_SAMPLES = 1_000_000  # each calls the user's drive
+FIRST_LOOK = 50  # samples, which give the size of H
+DEGREE = 6  # of the polynomial that a smooth drive follows between samples
 NOISE = 3e-6  # in a drive that is computed in float32, relative to its size
 SHORTEST_PIECE = 12  # in samples
-BISECTIONS = 60
+BISECTIONS = 60  # they take a jump to the rounding of its time
 OFFSET = (math.sqrt(5) - 1) / 2  # keeps samples off round times, where formulas often give 0/0
-KEPT_SAMPLES = 20_000
+KEPT_SAMPLES = 20_000  # by which a checkpoint knows its drive, and stays small
 
 
 @dataclass(frozen=True)

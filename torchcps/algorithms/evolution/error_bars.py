@@ -12,14 +12,14 @@ from dataclasses import dataclass
 from torchcps.algorithms.history import Row
 
 RESPONSE = 0.8  # of an operator of norm 1 to I, until a second run has measured it
-SMALLEST_RESPONSE = 0.02
+SMALLEST_RESPONSE = 0.02  # since two runs may agree by chance
 SMALLEST_IN_COOLING = 0.08  # where errors keep their sign, and add up
-SAFETY = 2.0
+MEASURED_MARGIN = 2.0  # a measured response is itself only rough
 CLEARLY_POORER = 1.5  # the ratio of I from which a second run can measure the response
 LOST = 0.5  # an I beyond which errors no longer grow with it
 RATE_NOISE = "rate_noise"
 NOISE_FACTOR = 20  # by which the error of a rate was seen to exceed its noise
-INITIAL_RESPONSE = 0.5
+INITIAL_RESPONSE = 0.5  # of an operator of norm 1 to the error of the first state
 RELATIVE = {"correlation_length": 10.0}  # these respond in proportion to their value
 
 # The notes that a report may have: the entropy in the Schmidt values that were left out, the
@@ -76,9 +76,12 @@ def error_bar(
     strayed = max(RESPONSE * norm * integral + NOISE_FACTOR * noise, difference * (poorer < LOST))
     if CLEARLY_POORER * integral < poorer < LOST:
         measured = difference * integral / (poorer - integral)
-        least = norm * (drift.least_response * integral + RESPONSE * drift.early) + SAFETY * noise
+        least = (
+            norm * (drift.least_response * integral + RESPONSE * drift.early)
+            + MEASURED_MARGIN * noise
+        )
         unmeasured = RESPONSE * norm * integral + NOISE_FACTOR * noise
-        strayed = max(min(max(SAFETY * measured, least), unmeasured), measured)
+        strayed = max(min(max(MEASURED_MARGIN * measured, least), unmeasured), measured)
     error = strayed + norm * (integral**2 / 2 + drift.stepping + INITIAL_RESPONSE * drift.initial)
     error += drift.notes.get(TAIL, 0.0) if name == "entropy" else 0.0
     error += 0.0 if name in EVEN else 2 * norm * drift.notes.get(FALSE_ORDER, 0.0)

@@ -21,12 +21,16 @@ from torchcps.algorithms.evolution.error_bars import (
     RATE_NOISE,
     TAIL,
 )
+from torchcps.algorithms.evolution.integrator import Evolved
 from torchcps.algorithms.evolution.options import Request
 from torchcps.algorithms.evolution.problem import QuenchProblem
-from torchcps.algorithms.evolution.real_time import Flow
+from torchcps.algorithms.evolution.projection_error import (
+    PROJECTION_COLUMNS,
+    ProjectionErrors,
+    default_spacing,
+)
 from torchcps.algorithms.evolution.return_rate import Halves, Rate, ReturnRate
 from torchcps.algorithms.evolution.trajectory import DIAGNOSTICS
-from torchcps.algorithms.evolution.trust import TRUST, Trust, default_spacing
 from torchcps.algorithms.history import History, Row, Table
 from torchcps.algorithms.identity import refuse
 from torchcps.engines.environment import Environment
@@ -44,7 +48,7 @@ if TYPE_CHECKING:  # numba is slow to import
 
 ROUGH_LENGTH = 1e-2  # the residual of a correlation length that only an error bar needs
 
-Flows = tuple[Flow, ...]  # the state's own, and then the halves
+EvolvedStates = tuple[Evolved, ...]  # the state's own, and then the halves
 
 
 @stored("evolution")
@@ -53,10 +57,10 @@ class EvolutionSnapshot:
     """`drive` holds samples of a time-dependent H, by which the snapshot knows it."""
 
     initial: StateRecord
-    flow: Flow
+    evolved: Evolved
     halves: Halves
     history: Table
-    trust: Table
+    projection: Table
     drive: Tensor | None
     notes: Table
 
@@ -67,7 +71,7 @@ class Evolution:
     label: ClassVar[str] = "quench"
     variable: ClassVar[str] = "t"
 
-    flow: Flow
+    evolved: Evolved
 
     def __init__(self, request: Request, survey: Survey | None = None) -> None:
         layout, options = request.layout, request.options
@@ -81,11 +85,11 @@ class Evolution:
         self.problem = problem = QuenchProblem(request, measuring, survey)
         self.device, self.times = request.device, request.times
 
-        engine, every = problem.flow.engines.of(layout), options.trust_every
+        engine, every = problem.tdvp.engines.of(layout), options.trust_every
         if every is None:
-            every = default_spacing(engine, problem.start, len(problem.flow.method.tableau.weights))
-        self.trust = Trust(whole_number("trust_every", every, 0))
-        if not every and set(TRUST) & set(asked):
+            every = default_spacing(engine, problem.start, len(problem.tdvp.method.tableau.weights))
+        self.projection = ProjectionErrors(whole_number("trust_every", every, 0))
+        if not every and set(PROJECTION_COLUMNS) & set(asked):
             raise InputError("The projection error cannot be observed with trust_every=0.")
 
         rate, noise = (["rate"], [RATE_NOISE]) if "rate" in asked else ([], [])
@@ -97,7 +101,7 @@ class Evolution:
             *noise,
         ]
         self.history = History(
-            ["time", "energy", *measured, *(TRUST if every else ()), *diagnostics]
+            ["time", "energy", *measured, *(PROJECTION_COLUMNS if every else ()), *diagnostics]
         )
         self.halves: Halves = ()
         self.tail = WHOLE
@@ -118,87 +122,87 @@ class Evolution:
         self.rates = None
         if "rate" in self.observables.quantities:
             problem = self.problem
-            self.rates = ReturnRate(self.initial, problem.start, problem.flow, problem.is_taped)
+            self.rates = ReturnRate(self.initial, problem.start, problem.tdvp, problem.is_taped)
 
     @torch.no_grad()
     def begin(self, canonical: StateRecord) -> None:
         self._hold(canonical)
-        self.flow = self.problem.flow.begin(self.initial, self.problem.start)
+        self.evolved = self.problem.tdvp.begin(self.initial, self.problem.start)
         self._arrive()
 
     @property
     def time(self) -> float:
-        return self.flow.time
+        return self.evolved.time
 
     @property
     def done(self) -> bool:
         return len(self.history) == len(self.times)
 
     @property
-    def flows(self) -> Flows:
-        return self.flow, *self.halves
+    def evolved_states(self) -> EvolvedStates:
+        return self.evolved, *self.halves
 
-    def advanced(self, flows: Flows, report: float) -> Flows:
-        """After one step of the first flow that has not reached its time for this report."""
-        problem, flow, halves = self.problem, flows[0], flows[1:]
-        if flow.time < report:
-            flow = problem.flow.step(flow, problem.leg(flow.time, report))
+    def advanced(self, evolved_states: EvolvedStates, report: float) -> EvolvedStates:
+        """After one step of the first state that has not reached its time for this report."""
+        problem, evolved, halves = self.problem, evolved_states[0], evolved_states[1:]
+        if evolved.time < report:
+            evolved = problem.tdvp.step(evolved, problem.interval(evolved.time, report))
         elif self.rates and self.rates.are_behind(halves, report):
             halves = self.rates.step(halves, report, problem.longest_step(problem.scale))
-        return flow, *halves
+        return evolved, *halves
 
     def step(self) -> None:
-        """One step of a flow, and a row of the history once all have reached the next report."""
+        """One step of a state, and a row of the history once all have reached the next report."""
         with without_autograd(self.device):
-            flows = self.advanced(self.flows, self.times[len(self.history)])
-            self.flow, self.halves = flows[0], flows[1:]
+            evolved_states = self.advanced(self.evolved_states, self.times[len(self.history)])
+            self.evolved, self.halves = evolved_states[0], evolved_states[1:]
             self._arrive()
 
     def _arrive(self) -> None:
-        flow, rate = self.flow, None
-        if flow.time < self.times[len(self.history)]:
-            self._sample_trust(self.trust.is_due(flow, reported=False))
+        evolved, rate = self.evolved, None
+        if evolved.time < self.times[len(self.history)]:
+            self._sample_projection(self.projection.is_due(evolved, reported=False))
             return
         if self.rates:
-            if self.rates.are_behind(self.halves, flow.time):
+            if self.rates.are_behind(self.halves, evolved.time):
                 return
-            direct = self.rates.direct(flow)
+            direct = self.rates.direct(evolved)
             if direct.delicate and not self.halves:
                 self.halves = self.rates.first_halves()
-                if self.rates.are_behind(self.halves, flow.time):
+                if self.rates.are_behind(self.halves, evolved.time):
                     return
             rate = self.rates.best(direct, self.halves)
         measured = self._measure()
         self.history.add_columns(measured)
         self.history.append(measured | self._judge(rate) | self._diagnostics())
 
-    def _sample_trust(self, is_due: bool) -> Row:
-        if not (is_due and self.trust.every):
+    def _sample_projection(self, is_due: bool) -> Row:
+        if not (is_due and self.projection.every):
             return {}
-        flow = self.problem.flow
-        sample = self.trust.add(
-            self.flow, abs(flow.method.factor) * flow.projection_error(self.flow)
+        tdvp = self.problem.tdvp
+        sample = self.projection.add(
+            self.evolved, abs(tdvp.method.factor) * tdvp.projection_error(self.evolved)
         )
         for name, value in self._watched().items():
-            self.trust.samples.add_columns([name])
-            self.trust.samples.columns[name][-1] = value
+            self.projection.samples.add_columns([name])
+            self.projection.samples.columns[name][-1] = value
         return sample
 
     def _watched(self) -> Row:
         """What is sampled between the reports too, since its largest value so far counts."""
-        state = self.flow.point.environment
+        state = self.evolved.point.environment
         return {CUTOFF: beyond_the_cutoff(state)} if has_cutoff(self.system) else {}
 
     def _most(self, name: str) -> float:
-        return float(np.nanmax([0.0, *self.trust.samples.columns.get(name, ())]))
+        return float(np.nanmax([0.0, *self.projection.samples.columns.get(name, ())]))
 
     def _measure(self) -> Row:
-        point, time = self.flow.point, self.flow.time
-        energy = self.problem.flow.engines.of(point.layout).exact_energy(point, time)
+        point, time = self.evolved.point, self.evolved.time
+        energy = self.problem.tdvp.engines.of(point.layout).exact_energy(point, time)
         row = {"time": time, "energy": energy + self.problem.schedule.constant(time)}
         notes = {"time": time}
         if self._needs_state:
-            meter = self.problem.flow.engines.of(point.layout).meter
+            meter = self.problem.tdvp.engines.of(point.layout).meter
             rough = point.environment
             refined = meter.solved(rough.correlator, rough.density) if meter else rough.refined()
             row |= self._observe(refined, meter, notes)
@@ -215,14 +219,14 @@ class Evolution:
     def _observe(self, state: Environment, meter: "Meter | None", notes: Row) -> Row:
         """The observables. What their error bars need beside them goes into the `notes`."""
         observables = self.observables
-        row = observables.measure(state, self.flow.time, meter, self.tail)
+        row = observables.measure(state, self.evolved.time, meter, self.tail)
         notes[TAIL] = observables.last_entropy.error
         if observables.functions:
             with contextlib.suppress(ConvergenceError):  # a crowd of slow modes
                 notes[LENGTH] = FARTHEST
                 notes[LENGTH] = correlation_length(state, rtol=ROUGH_LENGTH).item()
         if "correlation_length" in row and not state.layout.frame.is_purified:
-            missed = (self.trust.integral(self.flow.time) or 0.0) + (
+            missed = (self.projection.integral(self.evolved.time) or 0.0) + (
                 self.initial.uncertainty or 0.0
             )
             length, variance = row["correlation_length"], (self.problem.tol + missed) ** 2
@@ -241,24 +245,26 @@ class Evolution:
 
     def _judge(self, rate: Rate | None) -> Row:
         """The projection error if it is due, and the rate with the noise that follows from it."""
-        flow = self.flow
-        is_needed = rate is not None and rate.delicate and rate.reached == flow.time
-        is_last = flow.time == self.times[-1]
-        row = self._sample_trust(is_needed or is_last or self.trust.is_due(flow, reported=True))
+        evolved = self.evolved
+        is_needed = rate is not None and rate.delicate and rate.reached == evolved.time
+        is_last = evolved.time == self.times[-1]
+        row = self._sample_projection(
+            is_needed or is_last or self.projection.is_due(evolved, reported=True)
+        )
         if rate is not None:
-            noise = rate.noise(self.problem.tol, self.trust.integral(rate.reached))
+            noise = rate.noise(self.problem.tol, self.projection.integral(rate.reached))
             row |= {"rate": rate.value, RATE_NOISE: noise}
         return row
 
     def _diagnostics(self) -> Row:
-        flow, solver = self.flow, self.flow.point.solver
+        evolved, solver = self.evolved, self.evolved.point.solver
         return {
-            "steps": flow.steps,
-            "step_size": flow.step_size,
+            "steps": evolved.steps,
+            "step_size": evolved.step_size,
             "evaluations": solver.evaluations,
             "solver_iterations": solver.iterations,
             "gram_residual": solver.residual,
-            "bond": flow.point.layout.bond,
+            "bond": evolved.point.layout.bond,
         }
 
     @cached_property
@@ -271,14 +277,14 @@ class Evolution:
         return self.observables.norms(times) | {"energy": energy}
 
     def latest(self) -> StateRecord:
-        return StateRecord(self.flow.point.layout, self.flow.point.correlator)
+        return StateRecord(self.evolved.point.layout, self.evolved.point.correlator)
 
     def snapshot(self) -> EvolutionSnapshot:
         survey = self.problem.survey
-        drive = torch.from_numpy(survey.past(self.flow.time)) if survey else None
-        tables = self.history.table(), self.trust.samples.table()
+        drive = torch.from_numpy(survey.past(self.evolved.time)) if survey else None
+        tables = self.history.table(), self.projection.samples.table()
         return EvolutionSnapshot(
-            self.initial, self.flow, self.halves, *tables, drive, self.notes.table()
+            self.initial, self.evolved, self.halves, *tables, drive, self.notes.table()
         )
 
     @torch.no_grad()
@@ -299,8 +305,8 @@ class Evolution:
             names = ", ".join(snapshot.history)
             raise InputError(f"The checkpoint records other observables: {names}.")
         self._hold(snapshot.initial)
-        self.flow, self.halves = snapshot.flow, snapshot.halves
+        self.evolved, self.halves = snapshot.evolved, snapshot.halves
         self.history.restore(snapshot.history)
-        self.trust.samples.restore(snapshot.trust)
+        self.projection.samples.restore(snapshot.projection)
         self.notes.restore(snapshot.notes)
         self.notes.add_columns(NOTES)

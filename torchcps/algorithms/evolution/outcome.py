@@ -8,8 +8,12 @@ import numpy as np
 from torchcps.algorithms.budget import remedy
 from torchcps.algorithms.evolution.error_bars import RATE_NOISE, Drift, error_bar, stepping_error
 from torchcps.algorithms.evolution.plan import TrialPlan
+from torchcps.algorithms.evolution.projection_error import (
+    INTEGRAL,
+    PROJECTION_COLUMNS,
+    time_of_doubt,
+)
 from torchcps.algorithms.evolution.trajectory import Trajectory
-from torchcps.algorithms.evolution.trust import INTEGRAL, TRUST, time_of_doubt
 from torchcps.algorithms.lattice_cautions import lattice_cautions
 from torchcps.cautions import doubtful_caution, rate_caution
 from torchcps.formats.state import StateRecord
@@ -20,7 +24,11 @@ from torchcps.states.measure.observables import error_column
 def trajectory_of(plan: TrialPlan, state: StateRecord, description: str) -> Trajectory[CPS]:
     history, best, accuracy = plan.history, plan.pair.best.evolution, plan.goal.accuracy
     owner, problem = best.observables.owner, plan.goal.probe.problem
-    skipped = {"time", *TRUST, *(c for c in map(error_column, history.columns) if not owner(c))}
+    skipped = {
+        "time",
+        *PROJECTION_COLUMNS,
+        *(c for c in map(error_column, history.columns) if not owner(c)),
+    }
     columns = {name: history[name] for name in history.columns if name not in skipped}
     cautions = best.cautions()
     if state.layout.frame.lattice:
@@ -30,8 +38,8 @@ def trajectory_of(plan: TrialPlan, state: StateRecord, description: str) -> Traj
         times=history["time"],
         state=CPS.from_record(state),
         values=best.observables.gather(columns),
-        steps=best.flow.steps,
-        evaluations=best.flow.point.solver.evaluations,
+        steps=best.evolved.steps,
+        evaluations=best.evolved.point.solver.evaluations,
         doubtful_from=None,
         drive_resolution=problem.survey.resolution if problem.survey else None,
         warnings=cautions,
@@ -50,7 +58,7 @@ def _gathered(errors: dict[str, np.ndarray], plan: TrialPlan) -> dict[str, np.nd
 def _of_one_trial(path: Trajectory[CPS], plan: TrialPlan) -> Trajectory[CPS]:
     """Without a second run, the error bars follow from the projection error alone."""
     history, only = plan.history, plan.pair.best.evolution
-    sampled, doubtful_from = only.trust.at(path.times), only.trust.doubtful_from()
+    sampled, doubtful_from = only.projection.at(path.times), only.projection.doubtful_from()
     names = list(filter(plan.goal.is_measured, history.columns)) if sampled else []
     errors = {name: np.full(len(history), math.nan) for name in names}
     for n, integral in enumerate(sampled[INTEGRAL].tolist() if sampled else ()):
@@ -79,7 +87,7 @@ def _judged(path: Trajectory[CPS], plan: TrialPlan, accuracy: float) -> Trajecto
     held = times[: missed[0]] if len(missed) else times
     until = float(held[-1]) if len(held) else None
     sampled = {}
-    for name in TRUST:  # it is sampled only every few steps
+    for name in PROJECTION_COLUMNS:  # it is sampled only every few steps
         known = ~np.isnan(history[name])
         series = (times[known], history[name][known]) if known.any() else ([0], [math.nan])
         sampled[name] = np.interp(times, *series)

@@ -19,8 +19,8 @@ from torchcps.algorithms.evolution.error_bars import (
     error_bar,
 )
 from torchcps.algorithms.evolution.goal import Goal
+from torchcps.algorithms.evolution.projection_error import INTEGRAL
 from torchcps.algorithms.evolution.trial import Trial
-from torchcps.algorithms.evolution.trust import INTEGRAL
 from torchcps.algorithms.history import History, Row
 from torchcps.errors import ConvergenceError
 from torchcps.states.measure.observables import error_column

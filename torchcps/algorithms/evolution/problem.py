@@ -14,25 +14,25 @@ from torchcps.algorithms.evolution.adjoint.resolution import (
 )
 from torchcps.algorithms.evolution.automatic.start import sampled_terms
 from torchcps.algorithms.evolution.drive import Sampler, Survey
-from torchcps.algorithms.evolution.growth import GrowingFlow
-from torchcps.algorithms.evolution.options import Request
-from torchcps.algorithms.evolution.real_time import (
+from torchcps.algorithms.evolution.growth import GrowingTDVP
+from torchcps.algorithms.evolution.integrator import (
     COOLING,
     FORWARDS,
-    Leg,
-    RealTime,
+    Integrator,
+    Interval,
     choose_integrator,
 )
+from torchcps.algorithms.evolution.options import Request
 from torchcps.algorithms.options import by_name
+from torchcps.engines.backend import Backend, Engines
 from torchcps.engines.memory import require_memory
-from torchcps.engines.route import Engines, Route
 from torchcps.engines.schedule import Schedule
 from torchcps.errors import InputError, positive_number
 from torchcps.linalg.runge_kutta import TABLEAUX, resolved_phase
 from torchcps.models.layout import read_bond
 from torchcps.models.operator import as_hamiltonian
 
-DEFAULT_TOLERANCE = 1e-8
+DEFAULT_TOLERANCE = 1e-8  # below the error of all but the largest shapes
 COMPRESSION = 0.005  # of √tol: far couplings then lose a fifth of what makes a bond grow
 
 
@@ -55,8 +55,8 @@ class QuenchProblem:
                 f"The state already has the bond {layout.bond}, and a bond cannot shrink to "
                 f"{self.largest.bond}. Leave bond out, or give a larger one."
             )
-        route = by_name(Route, vars(options))
-        route.require_fit(self.largest)
+        backend = by_name(Backend, vars(options))
+        backend.require_fit(self.largest)
         if not callable(hamiltonian):
             hamiltonian = as_hamiltonian(hamiltonian, layout.system)
         require_memory(self.largest, "evolve", device, measuring=measuring)
@@ -76,10 +76,10 @@ class QuenchProblem:
         task = "evolve-dop853" if name == "dop853" else "evolve"
         require_memory(self.largest, task, device, measuring=measuring, channels=self.channels)
         like = torch.empty(0, dtype=torch.complex128, device=device)
-        method = RealTime(
+        method = Integrator(
             TABLEAUX[name], self.tol, self.scale, COOLING if options.is_imaginary else FORWARDS
         )
-        self.flow = GrowingFlow(method, Engines(route, self.schedule, like), self.largest.bond)
+        self.tdvp = GrowingTDVP(method, Engines(backend, self.schedule, like), self.largest.bond)
 
     def _survey(self) -> Survey:
         coarsest = math.inf if self.max_step is None else self.max_step / 2
@@ -101,7 +101,7 @@ class QuenchProblem:
         """Times the size of H: the longest step that follows a small disturbance within tol."""
         hamiltonian, system = self.schedule.hamiltonian, self.layout.system
         samples = sampled_terms(hamiltonian, system, self.start, self.times[-1])
-        phase = resolved_phase(self.flow.method.tableau, self.tol)
+        phase = resolved_phase(self.tdvp.method.tableau, self.tol)
         return phase / max(map(relative_frequency, samples))
 
     def longest_step(self, scale: float) -> float:
@@ -114,12 +114,14 @@ class QuenchProblem:
             return min(self.max_step, resolved)
         sites = max(self.layout.width, 2 * self.layout.stride)
         return (
-            min(self.flow.method.tableau.reach / (scale * sites), resolved) if scale else math.inf
+            min(self.tdvp.method.tableau.reach / (scale * sites), resolved) if scale else math.inf
         )
 
-    def leg(self, time: float, report: float) -> Leg:
+    def interval(self, time: float, report: float) -> Interval:
         """From `time` towards the next report, but not past the next cut of a drive."""
         if self.survey is None:
-            return Leg(report, report, self.longest_step(self.scale))
+            return Interval(report, report, self.longest_step(self.scale))
         piece = self.survey.piece_after(time)
-        return Leg(min(report, piece.end), min(report, piece.last), self.longest_step(piece.scale))
+        return Interval(
+            min(report, piece.end), min(report, piece.last), self.longest_step(piece.scale)
+        )

@@ -38,7 +38,7 @@ from torchcps.states.measure.observables import error_column
 
 TAIL_SHARE = 1e-4  # of the accuracy, for the Schmidt weight that the entropy leaves out
 ENTROPY_WORK = 0.1  # from which its rank is not doubled again, and its error bar takes the rest
-FINER_TRUST = 5  # the error bars rest on the projection error, so it is sampled more often
+FINER_SAMPLES = 5  # the error bars rest on the projection error, so it is sampled more often
 
 
 @stored("quench")
@@ -108,10 +108,10 @@ class Quench:
         if (accuracy := self.goal.accuracy) is None:
             return Trial(shape, self.goal.probe, is_counted=False)
         evolution = self.kind(self._request_in(shape), self.problem.survey)
-        size = shape.layout.memories * shape.layout.edge_bond
+        size = shape.layout.nodes * shape.layout.edge_bond
         evolution.tail = Tail(TAIL_SHARE * accuracy, math.sqrt(ENTROPY_WORK / SKETCH / size))
         if self.request.options.trust_every is None:
-            evolution.trust.every = math.ceil(evolution.trust.every / FINER_TRUST)
+            evolution.projection.every = math.ceil(evolution.projection.every / FINER_SAMPLES)
         return Trial(shape, evolution)
 
     def _trial_of(self, shape: Shape) -> Trial:
@@ -178,7 +178,7 @@ class Quench:
 
     def report(self) -> Report:
         evolution, end = self._next.evolution if self._next else self.best, self.times[-1]
-        layout = evolution.flow.point.layout
+        layout = evolution.evolved.point.layout
         remark = f"width {layout.width}, bond {layout.bond}" if self.goal.accuracy else ""
         return Report(self.kind.label, min(evolution.time, end), end, remark)
 
@@ -194,7 +194,7 @@ class Quench:
         best = self.best
         if self.goal.accuracy is None:
             return best.latest()
-        strayed = best.trust.extrapolated(best.time)
+        strayed = best.projection.extrapolated(best.time)
         return replace(best.latest(), uncertainty=(self.initial.uncertainty or 0.0) + strayed)
 
     def result(self) -> Trajectory[CPS]:
@@ -222,7 +222,7 @@ class Quench:
 
         Those that were reported stand.
         """
-        now = max(trial.evolution.flow.time for trial in snapshot.trials)
+        now = max(trial.evolution.evolved.time for trial in snapshot.trials)
         if self.times[-1] < now:
             raise InputError(
                 f"The run has already reached {self.kind.variable} = {now:g}, past the end at "

@@ -8,8 +8,8 @@ from dataclasses import dataclass, replace
 
 import torch
 
-from torchcps.algorithms.evolution.growth import GrowingFlow
-from torchcps.algorithms.evolution.real_time import BACKWARDS, Flow, Leg
+from torchcps.algorithms.evolution.growth import GrowingTDVP
+from torchcps.algorithms.evolution.integrator import BACKWARDS, Evolved, Interval
 from torchcps.engines.environment import Environment, environment_of
 from torchcps.formats.state import StateRecord
 from torchcps.states.measure.spectrum import rate_and_sensitivity
@@ -23,14 +23,14 @@ ERROR_SHARE = 0.01
 DELICATE_ERROR_SHARE = 0.05
 UNKNOWN_INTEGRAL = 0.005  # assumed where the projection error is switched off
 
-Halves = tuple[Flow, ...]  # ψ(t/2), and ψ(−t/2) unless that is its conjugate
+Halves = tuple[Evolved, ...]  # ψ(t/2), and ψ(−t/2) unless that is its conjugate
 
 
 @dataclass(frozen=True)
 class Rate:
     """`reached` is the time up to which its states were evolved.
 
-    `rarity` is 1 / Σ √(π π'), which grows as the two states cease to visit the same memories.
+    `rarity` is 1 / Σ √(π π'), which grows as the two states cease to visit the same nodes.
     """
 
     value: float
@@ -55,7 +55,7 @@ class ReturnRate:
     """
 
     def __init__(
-        self, initial: StateRecord, start: float, forwards: GrowingFlow, is_taped: bool
+        self, initial: StateRecord, start: float, forwards: GrowingTDVP, is_taped: bool
     ) -> None:
         self.initial, self.start, self.engines = initial, start, forwards.engines
         if meter := self.engines.of(initial.layout).meter:
@@ -79,21 +79,21 @@ class ReturnRate:
         rarity = 1 / torch.dot(bra.weights.sqrt(), ket.weights.sqrt()).item()
         return Rate(value, max(sensitivity, rarity), rarity, reached)
 
-    def direct(self, flow: Flow) -> Rate:
-        return self._between(self.bra, flow.point.environment, flow.time)
+    def direct(self, evolved: Evolved) -> Rate:
+        return self._between(self.bra, evolved.point.environment, evolved.time)
 
     def first_halves(self) -> Halves:
         """There are none for a drive."""
         return tuple(direction.begin(self.initial, self.start) for direction in self.directions)
 
     def are_behind(self, halves: Halves, time: float) -> bool:
-        return any(flow.time < (self.start + time) / 2 for flow in halves)
+        return any(evolved.time < (self.start + time) / 2 for evolved in halves)
 
     def step(self, halves: Halves, time: float, max_step: float) -> Halves:
-        """One step of a flow that has not reached half of `time`."""
+        """One step of a state that has not reached half of `time`."""
         half = (self.start + time) / 2
-        n = next(n for n, flow in enumerate(halves) if flow.time < half)
-        moved = self.directions[n].step(halves[n], Leg(half, half, max_step))
+        n = next(n for n, evolved in enumerate(halves) if evolved.time < half)
+        moved = self.directions[n].step(halves[n], Interval(half, half, max_step))
         return (*halves[:n], moved, *halves[n + 1 :])
 
     def best(self, direct: Rate, halves: Halves) -> Rate:

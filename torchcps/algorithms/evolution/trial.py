@@ -11,7 +11,7 @@ from torchcps.algorithms.evolution.error_bars import (
     stepping_error,
 )
 from torchcps.algorithms.evolution.evolution import Evolution, EvolutionSnapshot
-from torchcps.algorithms.evolution.real_time import COOLING
+from torchcps.algorithms.evolution.integrator import COOLING
 from torchcps.algorithms.history import History, Row, Table
 from torchcps.errors import ConvergenceError
 from torchcps.formats.records import stored
@@ -61,38 +61,38 @@ class Trial:
 
     def _counted_step(self) -> None:
         evolution = self.evolution
-        before = [flow.point.solver for flow in (evolution.flow, *evolution.halves)]
-        samples = len(evolution.trust.samples)
+        before = [evolved.point.solver for evolved in (evolution.evolved, *evolution.halves)]
+        samples = len(evolution.projection.samples)
         try:
             evolution.step()
         except ConvergenceError as error:  # another shape may get past this point
             self.failure = str(error)
             return
-        for flow, solver in zip((evolution.flow, *evolution.halves), before, strict=False):
-            now = flow.point.solver
+        for evolved, solver in zip((evolution.evolved, *evolution.halves), before, strict=False):
+            now = evolved.point.solver
             if evaluations := now.evaluations - solver.evaluations:
-                is_watched = flow.point.layout.bond < self.shape.layout.bond
-                self.work += self._prices_of(flow.point.layout).total(
+                is_watched = evolved.point.layout.bond < self.shape.layout.bond
+                self.work += self._prices_of(evolved.point.layout).total(
                     evaluations,
                     now.iterations - solver.iterations,
-                    is_watched or len(evolution.trust.samples) - samples,
+                    is_watched or len(evolution.projection.samples) - samples,
                 )
 
     def _prices_of(self, layout: Layout) -> Prices:
         if layout not in self._prices:
             problem = self.evolution.problem
-            edges = problem.flow.engines.of(layout).edges(problem.start)
+            edges = problem.tdvp.engines.of(layout).edges(problem.start)
             self._prices[layout] = Prices.of(layout, edges, in_one_call=True)
         return self._prices[layout]
 
     def _note_reports(self) -> None:
         if len(self.ledger) < len(self.evolution.history):
-            integral = self.evolution.trust.extrapolated(self.evolution.flow.time)
+            integral = self.evolution.projection.extrapolated(self.evolution.evolved.time)
             entropy, layout = (
                 self.evolution.observables.last_entropy,
-                self.evolution.flow.point.layout,
+                self.evolution.evolved.point.layout,
             )
-            self.work += SKETCH * entropy.rank**2 * layout.memories * layout.bond
+            self.work += SKETCH * entropy.rank**2 * layout.nodes * layout.bond
             self.ledger.append({"work": self.work, "integral": integral})
 
     def work_until(self, report: int) -> float:
@@ -108,10 +108,10 @@ class Trial:
     def drift(self, report: int, row: Row, initial: float) -> Drift:
         integral, problem = self.integral(report), self.evolution.problem
         has_grown = row["bond"] > problem.layout.bond
-        threshold = problem.flow.relative_threshold if has_grown else 0.0
+        threshold = problem.tdvp.relative_threshold if has_grown else 0.0
         stepping = stepping_error(self.shape.tol, row["steps"]) + LATE * threshold
         early, notes = min(integral, EARLY * threshold), self.evolution.notes.row(report)
-        least = SMALLEST_IN_COOLING if problem.flow.method.factor == COOLING else SMALLEST_RESPONSE
+        least = SMALLEST_IN_COOLING if problem.tdvp.method.factor == COOLING else SMALLEST_RESPONSE
         return Drift(integral, early, stepping, initial, notes, least)
 
     def has_spare_bond(self, report: int) -> bool:
@@ -119,7 +119,7 @@ class Trial:
         problem, row = self.evolution.problem, self.row(report)
         if row["bond"] < self.shape.layout.bond:
             return True
-        allowed = problem.flow.relative_threshold * problem.scale * (row["time"] - problem.start)
+        allowed = problem.tdvp.relative_threshold * problem.scale * (row["time"] - problem.start)
         return row["bond"] > problem.layout.bond and self.integral(report) < 2 * allowed
 
     def snapshot(self) -> TrialSnapshot:

@@ -8,12 +8,12 @@ from torchcps.formats.records import stored
 from torchcps.formats.state import StateRecord
 from torchcps.models.layout import Layout
 
-SAFETY = 3.0
+SLOPE_MARGIN = 3.0  # the slope rises as a state nears its limit
 FIRST_ROUNDS = 3  # before which a branch has no slope to judge it by
 SMALLEST_SLOPE = 0.02  # over the largest coupling
 JUMP = 1e5  # a slope, over the weakest coupling, that no single phase has
 SLOW = 20  # the rounds that a creeping branch may still need
-KEPT_STATES = 3
+KEPT_STATES = 3  # two changes give the ratio with which a measurement converges
 ROUNDING = 1e-14  # of an energy, and of a variance, in units of the largest coupling
 SMALLEST_FALL = 0.2  # of the variance in one round, below which its slope is only a bound
 
@@ -95,10 +95,10 @@ class Branch:
         A small change of the energy would prove nothing, since growth can stall.
         """
         rounding = ROUNDING * (scale + abs(self.last.energy))
-        error = SAFETY * self.slope(scale, weakest) * self.last.variance + rounding
+        error = SLOPE_MARGIN * self.slope(scale, weakest) * self.last.variance + rounding
         if len(self.rounds) < 2 or (self.last.is_settled and not self.last.is_superposed):
             return error
         # Soft modes hold much energy in little variance. Only a real gain then lowers the error.
         earlier = Branch(self.rounds[:-1]).error(scale, weakest)
         gain = self.rounds[-2].energy - self.last.energy
-        return error if gain > earlier / (2 * SAFETY) else max(error, earlier, SLOW * gain)
+        return error if gain > earlier / (2 * SLOPE_MARGIN) else max(error, earlier, SLOW * gain)

@@ -33,7 +33,7 @@ from torchcps.models.layout import Layout
 ZONE = np.linspace(-math.pi, math.pi, 4000, endpoint=False)
 MOST_BLOCK = 256  # configurations of a long stride
 MOST_COUNT, MOST_BOND = 16, 48  # of the plaquettes that a bond counts, and of that bond
-MOST_COUNTED_BLOCK = 4
+MOST_COUNTED_BLOCK = 4  # a counter of particles multiplies the bond
 LONGEST_CELL = 48  # sites
 AMPLITUDES = (0.25, 0.5, 1.0)  # in units of the root of the expected density
 SMALLEST_WEIGHT = 1e-4  # of a bond state that a seed keeps, and that is divided by

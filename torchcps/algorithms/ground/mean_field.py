@@ -11,18 +11,18 @@ from functools import cache
 import numpy as np
 
 from torchcps.models import terms as algebra
-from torchcps.models.flips import fits_twist
 from torchcps.models.frame import Frame
 from torchcps.models.lattices import HELIX
+from torchcps.models.opsum import fits_twist
 from torchcps.models.spins import site_basis, spin_matrices
 from torchcps.models.terms import Terms
 
-LONGEST_PERIOD = 12
+LONGEST_PERIOD = 12  # the patterns of two levels are then still counted out
 MAX_PATTERNS = 4096  # of one period, before translations are dropped
-PATTERN_SEEDS = 4
-RANDOM_SEEDS = 4
+PATTERN_SEEDS = 4  # the lowest of each period, since the very lowest may be a saddle
+RANDOM_SEEDS = 4  # for orders that lie along no axis
 MAX_FACTORS = 2**21  # in one batch of product states
-MAX_ITERATIONS = 200
+MAX_ITERATIONS = 200  # a state that still slides after these is no minimum
 SETTLED = 2e-3  # the gradient, over the competing coupling, at which a state counts as a minimum
 MARGIN = 0.15  # of the competing coupling: what correlations may gain beyond perturbation theory
 ALIKE = 0.02  # the difference in the means of two sites that are taken for the same

@@ -27,7 +27,7 @@ from torchcps.states.partners import local_states
 DISTANCES = (4e-3, 8e-4)  # in units of the largest coupling. The second serves near a transition
 HELD, GROWN = 0.03, 0.01  # the part of the derivative that a shape may miss, before and after
 STRAIGHT = 0.05  # the second difference of the three states, over their first
-MOST_STEPS = 600
+MOST_STEPS = 600  # it starts next to its minimum, so more would mean a transition
 BLIND = 0.1  # the part of the derivative that a given shape may miss without a warning
 NEARLY_EXACT, SMALL = 1e-3, 2**12  # its √variance and its size, up to which that is looked at
 UNHELD = (

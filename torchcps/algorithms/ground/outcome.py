@@ -20,7 +20,7 @@ from torchcps.models.operator import Operator
 from torchcps.states.cps import CPS
 from torchcps.states.measure.observables import Observe
 
-SPARE_SHARE = 0.5
+SPARE_SHARE = 0.5  # of the budget, for the neighbours that a gradient may need
 
 
 @dataclass(frozen=True)

@@ -14,31 +14,31 @@ from torchcps.algorithms.ground.methods.sweeps import Sweeps
 from torchcps.algorithms.ground.options import SearchOptions
 from torchcps.algorithms.ground.signs import Signs, choose_twist, positive_signs
 from torchcps.algorithms.options import by_name
+from torchcps.engines.backend import Backend
 from torchcps.engines.memory import require_memory
-from torchcps.engines.route import Route
 from torchcps.engines.schedule import SMALLEST_SCALE, Schedule
 from torchcps.errors import InputError, one_of, positive_number, whole_number
 from torchcps.formats.state import StateRecord
 from torchcps.linalg.devices import resolve_device
-from torchcps.models.flips import Flips
 from torchcps.models.frame import Basis, Frame
 from torchcps.models.layout import Layout
 from torchcps.models.operator import Hamiltonian, Operator, as_hamiltonian
+from torchcps.models.opsum import OpSum
 from torchcps.models.tails import is_infinite, reaches_far, shortened
 from torchcps.states.cells import as_a_cell
 from torchcps.states.cps import CPS, require_state
 from torchcps.states.enlarge import at_bond_of, require_larger
 
 METHODS = ("lbfgs", "vumps", "tdvp", "natural-gradient", "adam")
-RELATIVE_TOLERANCE = 1e-8
+RELATIVE_TOLERANCE = 1e-8  # the energy is then converged to rounding
 FINE_COMPRESSION = 1e-7  # of far couplings, where no variance tells how much they may lose
 
 
-def _choose_method(name: str | None, route: Route, layout: Layout) -> Method:
+def _choose_method(name: str | None, backend: Backend, layout: Layout) -> Method:
     if name is None:
-        name = "tdvp" if route.is_papers else "vumps" if layout.bond > 1 else "lbfgs"
+        name = "tdvp" if backend.is_papers else "vumps" if layout.bond > 1 else "lbfgs"
     one_of("method", name, METHODS)
-    if route.is_papers and name not in ("lbfgs", "tdvp"):
+    if backend.is_papers and name not in ("lbfgs", "tdvp"):
         raise InputError(f"gram='bicgstab' goes with the methods tdvp and lbfgs, not with {name}.")
     if name in ("natural-gradient", "adam"):  # torch's optimisers are slow to import
         from torchcps.algorithms.ground.methods.autograd import Adam, NaturalDescent
@@ -56,12 +56,12 @@ class InFrame:
         self.terms = shortened(self.schedule.terms())
 
     @property
-    def flips(self) -> Flips:
-        return self.schedule.short_flips
+    def opsum(self) -> OpSum:
+        return self.schedule.short_opsum
 
     @cached_property
     def signs(self) -> Signs | None:
-        return positive_signs(self.flips, self.layout)
+        return positive_signs(self.opsum, self.layout)
 
     @cached_property
     def minima(self) -> list[ProductMinimum]:
@@ -89,7 +89,7 @@ class SearchProblem:
         self.system = initial.layout.system if initial else self.hamiltonian.system
         self.frozen = self.hamiltonian.frozen(self.system)
         self.reaches_far = reaches_far(self.frozen.terms)
-        self.route = by_name(Route, vars(options))
+        self.backend = by_name(Backend, vars(options))
         self.searches_basis = options.basis == "auto"
         self.max_steps = whole_number("max_steps", options.max_steps, 0)
         follows_initial = initial is not None and options.device is None
@@ -98,8 +98,8 @@ class SearchProblem:
         )
 
         self.layout = self._read_layout(options, initial)
-        self.route.require_fit(self.layout)
-        self.method = _choose_method(options.method or default_method, self.route, self.layout)
+        self.backend.require_fit(self.layout)
+        self.method = _choose_method(options.method or default_method, self.backend, self.layout)
         self._sweeps_cells = options.method in (None, "vumps")
         self._in_frame = InFrame(self.frozen, self.layout)
         self._objective: dict[tuple[Layout, float | None], Objective] = {}
@@ -115,7 +115,7 @@ class SearchProblem:
             self.tol = positive_number("tol", options.tol)
 
         # If the signs of the best state are known, a search in real numbers misses nothing.
-        needs_complex = self.method.uses_autograd or self.route.is_papers or self.searches_basis
+        needs_complex = self.method.uses_autograd or self.backend.is_papers or self.searches_basis
         self.is_real = not needs_complex and initial is None and self._in_frame.signs is not None
         self._may_be_real = not needs_complex and initial is None
         self.initial: StateRecord | None = None
@@ -203,5 +203,5 @@ class SearchProblem:
             # Its buffers are written to outside inference mode too.
             with torch.inference_mode(False), torch.no_grad():
                 like = torch.empty(0, dtype=dtype, device=self.device)
-                self._objective[key] = Objective(self.route.build(schedule, layout, like))
+                self._objective[key] = Objective(self.backend.build(schedule, layout, like))
         return self._objective[key]

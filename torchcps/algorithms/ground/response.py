@@ -12,7 +12,7 @@ from torch import Tensor
 
 from torchcps.algorithms.ground.neighbours import Minimum
 from torchcps.algorithms.nudges import WEAK, weak_caution
-from torchcps.engines.route import Route
+from torchcps.engines.backend import Backend
 from torchcps.errors import ConvergenceError, warn
 from torchcps.linalg.bicgstab import LinearMap
 from torchcps.linalg.conjugate_gradient import conjugate_gradient, real_dot
@@ -25,7 +25,7 @@ from torchcps.states.measure.expectation import Parts, average
 
 RESIDUAL, ROUGH_RESIDUAL = 1e-8, 1e-4
 ACCEPTED_RESIDUAL = 1e-5  # along flat directions the Hessian is known only as well as the minimum
-NEGLIGIBLE = 1e-7
+NEGLIGIBLE = 1e-7  # a change in a slope, over the inverse coupling, that is the solve's own
 MAX_ITERATIONS = 2000
 
 # With a bond, the curvature along its rarest states is smaller than the gradient that a search
@@ -33,7 +33,7 @@ MAX_ITERATIONS = 2000
 SHIFT = 30
 SMALLEST_SHIFT = 1e-11
 UNSETTLED = 1e-4  # the change of a response under ten times the shift, from which it is doubtful
-SAFETY = 3.0
+TREND_MARGIN = 3.0  # the error of a slope falls only roughly as √variance
 TOLERATED, TOLERATED_IN_UNITS = 0.01, 1e-3  # of a gradient, and of its natural size
 
 
@@ -88,7 +88,7 @@ def measured(
     """A function of a ground state, whose gradient is held against that in the smaller state."""
     if smaller is None or not last.variance < smaller.variance:
         return function(responsive(last, parts))
-    doubt = Doubt(min(SAFETY * math.sqrt(last.variance / smaller.variance), SAFETY / 2))
+    doubt = Doubt(min(TREND_MARGIN * math.sqrt(last.variance / smaller.variance), TREND_MARGIN / 2))
     value = function(responsive(last, parts, doubt))
     copies = [(weight.detach().requires_grad_(), operator) for weight, operator in parts]
     other = function(responsive(smaller, copies, is_rough=True))
@@ -173,7 +173,7 @@ class _Minimum(torch.autograd.Function):
                     f"A gradient through the ground state may be off by {change:.0e}: it rests on "
                     "bond states that the search has not converged. Lower tol."
                 )
-        cautions = [weak_caution(ctx.weak, Route(engine="torch"), [environment])]
+        cautions = [weak_caution(ctx.weak, Backend(engine="torch"), [environment])]
         if ctx.doubt:
             length = abs(real_dot(gradient, environment.natural(gradient))) ** 0.5
             norms = torch.tensor([algebra.norm(operator) for operator in ctx.operators]).to(found)

@@ -171,7 +171,7 @@ class Search:
             self.observables,
             None,
             method=problem.method.name,
-            gram=problem.route.gram,
+            gram=problem.backend.gram,
             basis="auto" if problem.searches_basis else polar + 10 * azimuth,
             is_fresh=problem.initial is None,
         )

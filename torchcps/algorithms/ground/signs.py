@@ -4,16 +4,16 @@ from dataclasses import replace
 
 import numpy as np
 
-from torchcps.models.flips import Flips, Word, fits_twist, is_real, per_stride, table
 from torchcps.models.frame import TWISTS, Frame
 from torchcps.models.layout import Layout
+from torchcps.models.opsum import OpSum, Word, fits_twist, is_real, per_stride, table
 from torchcps.models.spins import coherent_states
 from torchcps.models.terms import Terms
 
 Signs = tuple[int, int]  # for each step in level, on even sites and on odd sites
 Shifts = tuple[tuple[int, int], ...]
 
-MAX_SIGN_STATES = 2**12
+MAX_SIGN_STATES = 2**12  # a term on more configurations is not tabulated
 WEAK_LINK = 0.05  # of a flip's largest element. With less, its charge is nearly conserved
 
 # A grid of directions.
@@ -21,11 +21,11 @@ POLAR = np.repeat(np.linspace(0, np.pi, 13), 12)
 AZIMUTH = np.tile(np.linspace(0, 2 * np.pi, 12, endpoint=False), 13)
 
 
-def _uniform_energies(flips: Flips, spinors: np.ndarray) -> np.ndarray:
+def _uniform_energies(opsum: OpSum, spinors: np.ndarray) -> np.ndarray:
     """The energy of each row of `spinors`, taken as the state of every site."""
     total = np.zeros(len(spinors), dtype=complex)
     means = {}
-    for word, value in flips.items():
+    for word, value in opsum.items():
         product = np.full(len(spinors), value)
         for _, factor in word:
             if factor not in means:
@@ -54,10 +54,10 @@ def choose_twist(terms: Terms, frame: Frame, stride: int) -> Frame:
     return best
 
 
-def _by_shifts(flips: Flips, stride: int) -> dict[Shifts, list[tuple[Word, complex]]]:
+def _by_shifts(opsum: OpSum, stride: int) -> dict[Shifts, list[tuple[Word, complex]]]:
     """The off-diagonal words, gathered by the configurations that they connect."""
     groups: dict[Shifts, list[tuple[Word, complex]]] = {}
-    for word, value in flips.items():
+    for word, value in opsum.items():
         if flipped := [site for site, factor in word if factor.shift]:
             offset = flipped[0] - flipped[0] % stride
             moved = tuple((site - offset, factor) for site, factor in word)
@@ -66,13 +66,13 @@ def _by_shifts(flips: Flips, stride: int) -> dict[Shifts, list[tuple[Word, compl
     return groups
 
 
-def connects_all(flips: Flips, layout: Layout) -> bool:
+def connects_all(opsum: OpSum, layout: Layout) -> bool:
     """Whether on each site some flip has no matrix element of zero, and so conserves nothing.
 
     With positive signs too, no state but the ground state can be a positive eigenstate.
     """
     reached = set()
-    for shifts, words in _by_shifts(flips, layout.stride).items():
+    for shifts, words in _by_shifts(opsum, layout.stride).items():
         sites = sorted({site for word, _ in words for site, _ in word})
         if layout.levels ** len(sites) <= MAX_SIGN_STATES:
             elements = np.abs(table(words, sites, layout.levels))
@@ -81,16 +81,16 @@ def connects_all(flips: Flips, layout: Layout) -> bool:
     return len(reached) == layout.stride
 
 
-def positive_signs(flips: Flips, layout: Layout) -> Signs | None:
+def positive_signs(opsum: OpSum, layout: Layout) -> Signs | None:
     """Signs that make every off-diagonal element of H negative, if any do.
 
     The ground state then has just these signs.
     """
-    if not is_real(flips):
+    if not is_real(opsum):
         return None
     choices = [(1, 1), (-1, -1)] + ([(1, -1), (-1, 1)] if layout.stride % 2 == 0 else [])
     levels, level = layout.levels, np.arange(layout.levels)
-    for shifts, words in _by_shifts(flips, layout.stride).items():
+    for shifts, words in _by_shifts(opsum, layout.stride).items():
         sites = sorted({site for word, _ in words for site, _ in word})
         if levels ** len(sites) > MAX_SIGN_STATES:
             return None

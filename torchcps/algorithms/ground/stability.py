@@ -41,9 +41,9 @@ NEAR_ZERO = Effort(error=1e-5, residual=1e-3, rounds=3)
 SPARSER = 2 / 3  # than the survey of a spectrum, since only a level near zero matters
 NEARLY_A_PRODUCT = 2  # a larger bond holds bound pairs by itself
 CONFINED = 2.0  # two walls in one wave lie up to this many of its residuals above two free ones
-MOST_PARTNERS = 2
+MOST_PARTNERS = 2  # each kind of wall costs two bands
 FERMI_ROUNDS, MOST_FERMI_POINTS = 2, 4
-EXACT = 1e-9
+EXACT = 1e-9  # of the largest coupling: the error of a state that is exact
 BLURRED = 0.2  # of the largest coupling: a level with this error has no sign
 MOST_PRODUCTS = 3e6  # in one product of H with a cell
 SETUP = 0.01  # the work of preparing a state
@@ -131,7 +131,7 @@ class Probe:
         yield [particle := Excited(own, own, self, is_even, own.left)]
         # Above an unstable state, a wave with more room would only hold more of the same particles.
         is_stable = particle.band.least > -self.floor
-        if is_stable and record.layout.memories * record.layout.bond <= NEARLY_A_PRODUCT:
+        if is_stable and record.layout.nodes * record.layout.bond <= NEARLY_A_PRODUCT:
             yield [particle := Excited(own, own, self, is_even, with_room_for_pairs(own.left))]
         if particle.lowest.energy > CONFINED * particle.lowest.residual + self.floor:
             return
@@ -146,7 +146,7 @@ class Probe:
 
 def may_be_unstable(problem: SearchProblem) -> bool:
     in_frame = problem.in_frame(problem.layout.frame)
-    return in_frame.signs is None or not connects_all(in_frame.flips, problem.layout)
+    return in_frame.signs is None or not connects_all(in_frame.opsum, problem.layout)
 
 
 def is_worth_a_check(layout: Layout, channels: int, relative_variance: float) -> bool:

@@ -6,13 +6,14 @@ from collections.abc import Callable, Mapping
 import numpy as np
 from scipy.interpolate import CubicSpline
 
+from torchcps.algorithms.couplings import reach_of
 from torchcps.models.terms import Terms, first_site, last_site
 
 SURVEY = 12  # momenta over the zone, which hold π, 2π/3 and π/2
 CELLS_PER_SURVEY = 2  # the longest hop whose wave that many momenta resolve
-NEGLIGIBLE = 0.02  # of the strongest coupling between sites
+
 FINE = 60  # for each momentum of the survey
-REFINEMENTS = 6
+REFINEMENTS = 6  # of the bottom of a band, each of which costs a level
 VALLEYS = 4  # that are refined side by side
 RIVAL = 0.02  # of the bandwidth: the survey cannot rank valleys that differ by less
 NEAR = 4e-3  # of the survey's spacing
@@ -33,8 +34,7 @@ def survey_size(terms: Terms, cell: int) -> int:
         for (_, string), pattern in terms.items()
         if len(string) > 1
     ]
-    strongest = max((strength for _, strength in spans), default=0.0)
-    sites = max((span for span, strength in spans if strength >= NEGLIGIBLE * strongest), default=1)
+    sites = reach_of(spans) or 1
     return SURVEY * math.ceil(sites / (cell * CELLS_PER_SURVEY))
 
 

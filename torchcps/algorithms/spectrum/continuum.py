@@ -19,7 +19,7 @@ from torchcps.states.cps import CPS
 from torchcps.states.partners import broken_symmetries
 
 INTERPOLATED = 0.005  # the error of the continuum's edge between two momenta, relative to it
-WALL_BOND = 16
+WALL_BOND = 16  # an ordered state is gapped, and needs few states
 THIN = 3  # the circumference from which a wall is long and costly
 
 

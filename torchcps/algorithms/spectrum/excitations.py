@@ -19,9 +19,9 @@ from torchcps.algorithms.spectrum.true_period import in_true_period
 from torchcps.digits import with_error
 from torchcps.errors import InputError, warn, whole_number
 from torchcps.models import terms as algebra
-from torchcps.models.flips import is_real, per_stride
 from torchcps.models.frame import Frame
 from torchcps.models.operator import Hamiltonian, Operator, as_operator
+from torchcps.models.opsum import is_real, per_stride
 from torchcps.models.tails import shortened
 from torchcps.states.arguments import read_numbers
 from torchcps.states.cps import CPS

@@ -3,7 +3,7 @@
 import math
 from dataclasses import dataclass
 from functools import cached_property, partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -26,7 +26,6 @@ from torchcps.algorithms.spectrum.waves import (
 from torchcps.engines.memory import require_bytes
 from torchcps.engines.mpo.operator import DROPPED_NORM
 from torchcps.engines.waves import (
-    LeftHalf,
     PlaneWaves,
     backgrounds_of,
     schedule_for_waves,
@@ -35,8 +34,8 @@ from torchcps.engines.waves import (
 from torchcps.errors import InputError
 from torchcps.linalg.block_lanczos import SMALLEST_BASIS, spectral_weights
 from torchcps.models import terms as algebra
-from torchcps.models.flips import place
 from torchcps.models.operator import Hamiltonian
+from torchcps.models.opsum import place
 from torchcps.models.terms import Terms
 from torchcps.states.cps import CPS
 from torchcps.states.partners import local_states, true_period
@@ -107,7 +106,8 @@ class Solver:
         self._probes = random_probes(layout, self.period) if self.period < layout.period else []
 
     @cached_property
-    def _roomy(self) -> LeftHalf:
+    def _roomy(self) -> Any:
+        """A left half of the same kind as the background's."""
         return with_room_for_pairs(self.background.left)
 
     @cached_property

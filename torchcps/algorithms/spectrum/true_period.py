@@ -23,9 +23,9 @@ from torchcps.states.partners import local_states, one_site, true_period
 
 SYMMETRIC = 0.999  # the overlap per site with the turned state
 TOLERANCE = 1e-5  # of the gradient, in units of the largest coupling
-MAX_STEPS = 100
+MAX_STEPS = 100  # it starts next to its minimum
 FRESH_STEPS = 300  # of a search from a product state
-LARGEST_FRESH_BOND = 32
+LARGEST_FRESH_BOND = 32  # a larger state would cost more to find again than its levels do
 ALIKE = 0.02  # the local states of two states in one phase and with one order
 ROUNDING = 1e-13
 EXCESS = 0.1  # the energy that may be lost, in units of the variance over the largest coupling
@@ -42,7 +42,7 @@ def fresh_mps(state: CPS, hamiltonian: Hamiltonian, local: np.ndarray, most: int
     spinors = [mps.frame.unitary(0).conj().T @ spinor for spinor in likeliest]
     options = SearchOptions(
         initial=CPS.of(mps, product_correlator(spinors, mps)).to(state.device),
-        bond=min(most, 2 * layout.bond * layout.memories),
+        bond=min(most, 2 * layout.bond * layout.nodes),
         method=None if mps.is_cell else "lbfgs",
         tol=TOLERANCE / 10 * size(hamiltonian.terms_at()),
         max_steps=FRESH_STEPS,
@@ -62,7 +62,7 @@ def in_true_period(state: CPS, hamiltonian: Hamiltonian) -> CPS:
         return state
     if layout.width == 1:
         return state if layout.frame.twist is None else _untwisted(state, hamiltonian)
-    is_small = layout.bond * layout.memories <= LARGEST_FRESH_BOND
+    is_small = layout.bond * layout.nodes <= LARGEST_FRESH_BOND
     if state.uncertainty is None or layout.frame.lattice is not None or not is_small:
         return state
     local = local_states(state.environment())

@@ -16,15 +16,15 @@ from torch import Tensor
 
 from torchcps.engines.waves import PlaneWaves
 from torchcps.linalg.block_lanczos import Eigenpairs
-from torchcps.models.flips import Flips, expand_matrix, expand_product, merge
 from torchcps.models.layout import Layout
+from torchcps.models.opsum import OpSum, expand_matrix, expand_product, merge
 
 PROBES = 2  # of each length
-PROBE_STATES = 16
-IMPURITY = 1e-3
+PROBE_STATES = 16  # of the sites under one probe, which is a dense matrix
+IMPURITY = 1e-3  # the weight at other momenta, over its own, below which a level has one
 FAINT = 1e-2  # the weight of a level in the probes, below which longer ones are tried
 
-Placed = list[Flips]  # an operator on each site of a period
+Placed = list[OpSum]  # an operator on each site of a period
 
 
 def image_of(waves: PlaneWaves, placed: Placed, momentum: float) -> Tensor:
@@ -32,8 +32,8 @@ def image_of(waves: PlaneWaves, placed: Placed, momentum: float) -> Tensor:
     unit, share = waves.layout.system.cell, math.sqrt(waves.layout.stride) / len(placed)
     words = (
         (word, share * value * cmath.exp(1j * momentum * (x // unit)))
-        for x, flips in enumerate(placed)
-        for word, value in flips.items()
+        for x, opsum in enumerate(placed)
+        for word, value in opsum.items()
     )
     return waves.image_of(merge(words))
 

@@ -23,7 +23,7 @@ from torchcps.models.symmetries import Symmetry
 from torchcps.states.measure.spectrum import return_rate
 from torchcps.states.partners import image, in_stride_for
 
-MOST_PARTNERS = 5
+MOST_PARTNERS = 5  # each kind of wall costs a band
 DISTINCT = 1e-3  # the return rate per site between two states that count as different
 
 

@@ -18,7 +18,7 @@ MOST_LEVELS = 256  # that are searched for those of one momentum
 TIE = 0.02  # in units of the largest coupling
 SAFETY = 5.0  # the residual misses what lies further than a plaquette from B
 STATE_ERROR = 10.0  # a level feels the ground state's variance on about this many sites
-FEW_STATES = 6  # a smaller bond, times its memories, may hold no pair of particles at all
+FEW_STATES = 6  # a smaller bond, times its nodes, may hold no pair of particles at all
 COMPLETED_STATES, PRODUCT_STATES = 18, 64  # a product state is cheap, and may hide wide triples
 USUAL_PRODUCTS, USUAL_STEPS = 30, 20  # of a round of growth, and of the solves in each
 POOR = 0.1  # a residual, over the largest coupling, at which an empty account is worth a warning
@@ -61,13 +61,13 @@ def with_room_for_pairs(left: LeftHalf) -> LeftHalf:
     """
     layout = left.layout
     if (
-        layout.memories * left.states > FEW_STATES
-        or layout.memories * layout.branching * left.states > MOST_STATES
+        layout.nodes * left.states > FEW_STATES
+        or layout.nodes * layout.branching * left.states > MOST_STATES
     ):
         return left
-    most = PRODUCT_STATES if layout.memories * left.states == 1 else COMPLETED_STATES
+    most = PRODUCT_STATES if layout.nodes * left.states == 1 else COMPLETED_STATES
     left = left.completed()
-    while layout.memories * layout.branching * left.states <= most:
+    while layout.nodes * layout.branching * left.states <= most:
         left = left.completed()
     return left
 

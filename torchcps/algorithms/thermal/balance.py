@@ -34,7 +34,7 @@ FALSE_FIELD = 30  # the field that the errors of a run amount to, in units of to
 DECIDED = 0.1  # the order that such a field must be able to cause, before it counts
 WALLS = 1e-8  # their density in the mixture
 ALIKE = 1e-5  # the difference between two partners that count as one
-MOST_PARTNERS = 24
+MOST_PARTNERS = 24  # the rotations of a cube
 
 
 class Balance:

@@ -62,7 +62,7 @@ class Cooling(Evolution):
         if self.time * self.norms["energy"] < COLD:
             return {}
         with contextlib.suppress(ConvergenceError):  # a crowd of slow modes, and no two orders
-            state = self.flow.point.environment
+            state = self.evolved.point.environment
             return {LENGTH: correlation_length(state, rtol=1e-6).item()}
         return {}
 
@@ -92,7 +92,7 @@ class Cooling(Evolution):
         return super()._needs_state or bool(self.responding)
 
     def _last_mixture(self) -> StateRecord | None:
-        state = self.flow.point.environment.refined()
+        state = self.evolved.point.environment.refined()
         broken = self._balance.broken(self._balance.orders(state))
         return (
             mixture(orbit(state, broken)) if max(broken.values(), default=0.0) > ORDERED else None
@@ -105,7 +105,7 @@ class Cooling(Evolution):
         """A state that still holds walls of its own has domains shorter than those of a mixture."""
         cautions = super().cautions()
         if self.done and self._last_mixture():
-            length = correlation_length(self.flow.point.environment.refined(), rtol=1e-6).item()
+            length = correlation_length(self.evolved.point.environment.refined(), rtol=1e-6).item()
             if HAS_WALLS < length < 1 / (HAS_WALLS * WALLS):
                 cautions.append(
                     "The last state was evened out over its ordered partners, which leaves its own "
@@ -116,10 +116,10 @@ class Cooling(Evolution):
 
     def _supply(self) -> Row:
         """ln Z falls by the energy for each unit of β."""
-        flow, schedule = self.flow, self.problem.schedule
-        beta, point = flow.time, flow.point
-        log_partition = math.log(schedule.frame.system.levels) - flow.energy_integral
-        variance = self.problem.flow.engines.of(point.layout).variance_per_site(point, None)
+        evolved, schedule = self.evolved, self.problem.schedule
+        beta, point = evolved.time, evolved.point
+        log_partition = math.log(schedule.frame.system.levels) - evolved.energy_integral
+        variance = self.problem.tdvp.engines.of(point.layout).variance_per_site(point, None)
         supplied = {
             "free_energy": schedule.constant() - log_partition / beta if beta else -math.inf,
             "entropy": log_partition + beta * point.energy,

@@ -55,7 +55,7 @@ class CellAdjoint(StagedAdjoint):
             gradient = plain_gradient(traced, mpo, right_environments(traced, mpo).by_site)
             # T stays orthogonal to the rows of B, so its part along them follows from their change.
             turned = flattened(list(map(times_left, along, traced.tensors)))
-            paired = torch.vdot(dual, traced.project(gradient) - traced.weigh(tangent))
+            paired = torch.vdot(dual, traced.project(gradient) - traced.times_metric(tangent))
             paired = (paired - torch.vdot(turned, tangent)).real
             pulled, slopes = torch.autograd.grad(paired, [source, numbers])
         return pulled, slopes.cpu().numpy()
@@ -65,8 +65,8 @@ class CellAdjoint(StagedAdjoint):
 
 
 def _damped(accuracy: float) -> Callable[[Array, Array], Array]:
-    def unweigh(part: Array, metric: Array) -> Array:
+    def over_metric(part: Array, metric: Array) -> Array:
         inverse = library(metric).linalg.inv
         return times_left(inverse(metric + (DAMPING * accuracy) ** 2 * inverse(metric)), part)
 
-    return unweigh
+    return over_metric

@@ -15,7 +15,6 @@ from torchcps.linalg.arrays import Array, library
 from torchcps.models.layout import Layout
 
 WANTED = 0.02  # of the largest direction. What is left out now is not seen again
-SMALLEST_WEIGHT = 1e-15
 
 
 def with_zero_rows(array: Array, count: int) -> Array:

@@ -10,7 +10,7 @@ from torchcps.engines.mpo import MPO
 from torchcps.linalg import arrays
 from torchcps.linalg.arrays import Array, dagger
 
-REFINING_SITES, CLOSED = 100, 1e-13
+REFINING_SITES, CLOSED = 100, 1e-13  # several lengths of a gapped state, and rounding
 
 
 class MixedCell(NamedTuple):

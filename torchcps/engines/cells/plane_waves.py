@@ -24,8 +24,8 @@ from torchcps.errors import ConvergenceError
 from torchcps.linalg import arrays
 from torchcps.linalg.arrays import Array, as_tensor, dagger, library, like
 from torchcps.linalg.bicgstab import bicgstab
-from torchcps.models.flips import Flips
 from torchcps.models.layout import Layout
+from torchcps.models.opsum import OpSum
 
 MOST_ITERATIONS = 2000
 
@@ -209,12 +209,12 @@ class CellWaves:
             wanted.append(library(both).concatenate([both, scale * unended], 1))
         return Residual(squares**0.5, wanted[1:] + wanted[:1])
 
-    def image_of(self, flips: Flips) -> Tensor:
+    def image_of(self, opsum: OpSum) -> Tensor:
         """The X nearest to Σ_n e^(ipn) O_n |ψ⟩, where O_n is the words moved by n cells."""
         stride, tensors, left = self.layout.stride, self.after.tensors, self.left
         images = [arrays.zeros(shape, tensors[0]) for shape in self.shapes]
         starts = [arrays.zeros((len(b), len(b)), b) for b in tensors]
-        for word, value in flips.items():
+        for word, value in opsum.items():
             factors = {site: like(factor.matrix(), tensors[0]) for site, factor in word}
             sites = range(word[0][0], word[-1][0] + 1)
             kets = {

@@ -8,7 +8,7 @@ from torch import Tensor
 from torchcps.engines.cells.contractions import carry_left, carry_right, rows
 from torchcps.engines.environment.cell import CellEnvironment
 from torchcps.linalg.arrays import Array, as_tensor, dagger, identity, is_complex, like
-from torchcps.models.flips import Flips, Word
+from torchcps.models.opsum import OpSum, Word
 
 
 def _complex(array: Array) -> Array:
@@ -16,7 +16,7 @@ def _complex(array: Array) -> Array:
 
 
 def _carried(
-    state: CellEnvironment, flips: Flips, sites: range, fixed_point: Callable[[int], Array]
+    state: CellEnvironment, opsum: OpSum, sites: range, fixed_point: Callable[[int], Array]
 ) -> Array:
     """The sum of the words, after the last of `sites`. Words that begin alike share their work."""
     carry = carry_left if sites.step > 0 else carry_right
@@ -24,7 +24,7 @@ def _carried(
     values: dict[Word, complex] = {}
     last_use: dict[Word, float] = {}
     begun: dict[Word, Array] = {}
-    for word, value in flips.items():
+    for word, value in opsum.items():
         word = word[:: sites.step]
         values[word] = value
         for n, (site, _) in enumerate(word):
@@ -48,8 +48,8 @@ def _carried(
     return total
 
 
-def _span(flips: Flips) -> tuple[int, int]:
-    sites = [site for word in flips for site, _ in word] or [0]
+def _span(opsum: OpSum) -> tuple[int, int]:
+    sites = [site for word in opsum for site, _ in word] or [0]
     return min(sites), max(sites) + 1
 
 
@@ -57,26 +57,26 @@ def _density(state: CellEnvironment) -> Callable[[int], Array]:
     return lambda site: state.densities[site % state.layout.stride]
 
 
-def total(state: CellEnvironment, flips: Flips) -> Tensor:
+def total(state: CellEnvironment, opsum: OpSum) -> Tensor:
     """The expectation value of a sum of words."""
-    return as_tensor(_carried(state, flips, range(*_span(flips)), _density(state)).trace())
+    return as_tensor(_carried(state, opsum, range(*_span(opsum)), _density(state)).trace())
 
 
-def left_vector(state: CellEnvironment, flips: Flips, run: range) -> Tensor:
+def left_vector(state: CellEnvironment, opsum: OpSum, run: range) -> Tensor:
     """What the words leave at the end of a run of cells, with ρ on their left."""
     last = run.stop * state.layout.stride
-    sites = range(min(_span(flips)[0], last - 1), last)
-    return as_tensor(_carried(state, flips, sites, _density(state))).reshape(-1)
+    sites = range(min(_span(opsum)[0], last - 1), last)
+    return as_tensor(_carried(state, opsum, sites, _density(state))).reshape(-1)
 
 
-def right_vector(state: CellEnvironment, flips: Flips, run: range) -> Tensor:
+def right_vector(state: CellEnvironment, opsum: OpSum, run: range) -> Tensor:
     def unit(site: int) -> Array:
         tensor = state.tensors[site % state.layout.stride]
         return identity(tensor.shape[2], tensor)
 
     first = run.start * state.layout.stride
-    sites = range(max(_span(flips)[1] - 1, first), first - 1, -1)
-    return as_tensor(_carried(state, flips, sites, unit)).reshape(-1)
+    sites = range(max(_span(opsum)[1] - 1, first), first - 1, -1)
+    return as_tensor(_carried(state, opsum, sites, unit)).reshape(-1)
 
 
 def _walk(state: CellEnvironment, sites: Sequence[int]) -> Iterable[tuple[int, Array]]:

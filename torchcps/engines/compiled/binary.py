@@ -20,16 +20,19 @@ from torchcps.engines.compiled.pairs import (
 )
 from torchcps.engines.compiled.pointers import step_at
 from torchcps.engines.compiled.routines import Job, inlined, routine
-from torchcps.engines.compiled.tiles import Numbers, node, planes
+from torchcps.engines.compiled.tiles import Numbers, channel, planes
 from torchcps.engines.graph import END
 
 
 @inlined
 def _right(both: bool, job: Job, address: int, first: int) -> None:
-    step, columns, held = step_at(address), job.memories - 1, (zero_lanes(), zero_lanes())
+    step, columns, held = step_at(address), job.nodes - 1, (zero_lanes(), zero_lanes())
     reader, stride = reader_of(job, step.ket, first), job.stride
     is_first, is_last = step.is_first > 0, step.source == END
-    right, out = node(job, job.right_nodes, step.source), node(job, job.right_nodes, step.target)
+    right, out = (
+        channel(job, job.right_channels, step.source),
+        channel(job, job.right_channels, step.target),
+    )
     if both and is_bare(job, reader) and is_first and not is_last:
         for entry in range(first, first + job.tile, LANES):
             x = conjugate_times(True, get(True, reader[0], entry), flipped(True, reader, entry))
@@ -84,10 +87,13 @@ def _pass_on(
 
 @inlined
 def _left(both: bool, job: Job, address: int, first: int, count: int) -> None:
-    step, columns, stride = step_at(address), job.memories - 1, job.stride
+    step, columns, stride = step_at(address), job.nodes - 1, job.stride
     reader, gradient = reader_of(job, step.ket, first), planes(job.gradient, job.plane, 0)
-    left, out = node(job, job.left_nodes, step.source), node(job, job.left_nodes, step.target)
-    vectors = reader[0], node(job, job.right_nodes, step.bra), out, gradient
+    left, out = (
+        channel(job, job.left_channels, step.source),
+        channel(job, job.left_channels, step.target),
+    )
+    vectors = reader[0], channel(job, job.right_channels, step.bra), out, gradient
     is_first, is_last = step.is_first > 0 and first <= columns, step.target == END
     if both and is_bare(job, reader) and not is_last:
         for entry in range(first, first + count, LANES):
@@ -119,8 +125,11 @@ def left_tile(job: Job, address: int, tile: int, offset: int, count: int) -> flo
 def carry_tile(job: Job, address: int, tile: int, offset: int, count: int) -> float:
     step, first, both = step_at(address), tile * job.tile + offset, job.parts == 2
     bra, ket = reader_of(job, step.bra, first), reader_of(job, step.ket, first)
-    left, out = node(job, job.pair_nodes, step.source), node(job, job.pair_nodes, step.target)
-    columns, stride = job.memories - 1, job.stride
+    left, out = (
+        channel(job, job.pair_channels, step.source),
+        channel(job, job.pair_channels, step.target),
+    )
+    columns, stride = job.nodes - 1, job.stride
     is_first = step.is_first > 0 and first <= columns
     if is_bare(job, bra) and is_bare(job, ket):
         for entry in range(first, first + count, LANES):
@@ -137,8 +146,8 @@ def carry_tile(job: Job, address: int, tile: int, offset: int, count: int) -> fl
 
 @routine
 def mixed_tile(job: Job, source: int, target: int, left: int, first: int, count: int) -> float:
-    weights, columns, stride = planes(job.correlator, job.plane, 0), job.memories - 1, job.stride
-    given, out = node(job, job.left_nodes, source), node(job, job.left_nodes, target)
+    weights, columns, stride = planes(job.correlator, job.plane, 0), job.nodes - 1, job.stride
+    given, out = channel(job, job.left_channels, source), channel(job, job.left_channels, target)
     held = zero_lanes(), zero_lanes()
     for entry in range(first, first + count, LANES):
         w = get(True, weights, entry)

@@ -32,7 +32,7 @@ from torchcps.engines.compiled.tiles import EDGE_BYTES, edge_factor
 from torchcps.engines.environment.base import SMALLEST_WEIGHT
 from torchcps.engines.graph import END, START
 
-SCRATCH_MATRICES = 4  # and the rows of one memory
+SCRATCH_MATRICES = 4  # and the rows of one node
 
 
 @helper
@@ -41,8 +41,8 @@ def multiply(job: Job, out: Pointer, a: Pointer, b: Pointer, factor: complex, ke
 
 
 @helper
-def node(job: Job, nodes: int, slot: int) -> Pointer:
-    return at(doubles(nodes), slot * job.node_length)
+def channel(job: Job, channels: int, slot: int) -> Pointer:
+    return at(doubles(channels), slot * job.channel_length)
 
 
 @helper
@@ -84,7 +84,7 @@ def hold_adjoints(job: Job) -> None:
 def take_state(job: Job, tensor: Pointer, normalised: Pointer) -> float:
     """Hold a tensor with its rows made orthonormal. `normalised` may be nothing."""
     correlator, d = doubles(job.correlator), job.block
-    first, last = share(job, job.memories, 1)
+    first, last = share(job, job.nodes, 1)
     for a in range(first, last):
         orthonormal_rows(job, matrix(job, correlator, a * d), matrix(job, tensor, a * d), d, 1)
     hold_adjoints(job)
@@ -97,18 +97,18 @@ def take_state(job: Job, tensor: Pointer, normalised: Pointer) -> float:
 def transfer(job: Job, x: Pointer, added: Pointer, out: Pointer, left: int) -> float:
     """out = added + E x, or added + x E. `added` may be nothing."""
     correlator, adjoints, half = doubles(job.correlator), doubles(job.adjoint), scratch(job, 0)
-    d, memories = job.block, job.memories
+    d, nodes = job.block, job.nodes
     wait_for_all(job)
-    first, last = share(job, memories, 1)
-    for memory in range(first, last):
-        target, kept = matrix(job, out, memory), SET
+    first, last = share(job, nodes, 1)
+    for node in range(first, last):
+        target, kept = matrix(job, out, node), SET
         if address_of(added):
-            copy(target, matrix(job, added, memory), matrix_length(job))
+            copy(target, matrix(job, added, node), matrix_length(job))
             kept = ADD
         for n in range(d):
-            entry = n * memories + memory if left else memory * d + n
+            entry = n * nodes + node if left else node * d + n
             ket, bra = matrix(job, correlator, entry), matrix(job, adjoints, entry)
-            other = matrix(job, x, entry // d if left else entry % memories)
+            other = matrix(job, x, entry // d if left else entry % nodes)
             multiply(job, half, other, ket if left else bra, 1 + 0j, SET)
             multiply(job, target, bra if left else ket, half, 1 + 0j, kept)
             kept = ADD
@@ -118,14 +118,14 @@ def transfer(job: Job, x: Pointer, added: Pointer, out: Pointer, left: int) -> f
 
 @routine
 def sweep_from_right(job: Job) -> float:
-    """r at each node."""
+    """r at each channel."""
     correlator, d = doubles(job.correlator), job.block
-    first, last = share(job, job.memories, 1)
+    first, last = share(job, job.nodes, 1)
     for index in range(job.right_count):
         step = step_at(job.right_steps + index * STEP_BYTES)
         right, out = (
-            node(job, job.right_nodes, step.source),
-            node(job, job.right_nodes, step.target),
+            channel(job, job.right_channels, step.source),
+            channel(job, job.right_channels, step.target),
         )
         if step.is_first:
             fill(matrix(job, out, first), 0.0, (last - first) * matrix_length(job))
@@ -138,7 +138,7 @@ def sweep_from_right(job: Job) -> float:
                 multiply(
                     job,
                     scratch(job, 0),
-                    matrix(job, right, entry % job.memories),
+                    matrix(job, right, entry % job.nodes),
                     half,
                     1 + 0j,
                     SET,
@@ -154,11 +154,13 @@ def sweep_from_right(job: Job) -> float:
 def sweep_from_left(job: Job) -> float:
     """G, with l from ρ at START. It includes ρ C u."""
     correlator, l_ket = doubles(job.correlator), scratch(job, 0)
-    assign(job, node(job, job.left_nodes, START), 1.0, doubles(job.density), job.vector_length)
+    assign(
+        job, channel(job, job.left_channels, START), 1.0, doubles(job.density), job.vector_length
+    )
     wait_for_all(job)
-    first, last = share(job, job.memories, 1)
+    first, last = share(job, job.nodes, 1)
     for b in range(first, last):
-        for entry in range(b, job.entries, job.memories):
+        for entry in range(b, job.entries, job.nodes):
             density, u = (
                 matrix(job, doubles(job.density), entry // job.block),
                 matrix(job, doubles(job.h_right), b),
@@ -168,12 +170,12 @@ def sweep_from_left(job: Job) -> float:
 
     for index in range(job.left_count):
         step = step_at(job.left_steps + index * STEP_BYTES)
-        left = node(job, job.left_nodes, step.source)
+        left = channel(job, job.left_channels, step.source)
         for b in range(first, last):
-            out = matrix(job, node(job, job.left_nodes, step.target), b)
+            out = matrix(job, channel(job, job.left_channels, step.target), b)
             if step.is_first and step.target != END:
                 fill(out, 0.0, matrix_length(job))
-            for entry in range(b, job.entries, job.memories):
+            for entry in range(b, job.entries, job.nodes):
                 factor = edge_factor(job, step.ket, entry)
                 if factor == 0:
                     continue
@@ -184,7 +186,7 @@ def sweep_from_left(job: Job) -> float:
                     multiply(job, gradient, here, ket, factor, ADD)
                     continue
                 multiply(job, l_ket, here, ket, factor, SET)
-                right = matrix(job, node(job, job.right_nodes, step.bra), b)
+                right = matrix(job, channel(job, job.right_channels, step.bra), b)
                 multiply(job, gradient, l_ket, right, 1 + 0j, ADD)
                 multiply(job, out, matrix(job, doubles(job.adjoint), entry), l_ket, 1 + 0j, ADD)
         wait_for_all(job)
@@ -204,7 +206,7 @@ def relative_metric(job: Job, out: Pointer, density: Pointer) -> float:
 
 @helper
 def project_rows(job: Job, correlator: Pointer, vector: Pointer, a: int) -> None:
-    """Remove from the rows of one memory their part along the rows of C."""
+    """Remove from the rows of one node their part along the rows of C."""
     along, bra = scratch(job, 0), scratch(job, 1)
     entries = range(a * job.block, (a + 1) * job.block)
     for entry in entries:
@@ -219,7 +221,7 @@ def project_rows(job: Job, correlator: Pointer, vector: Pointer, a: int) -> None
 @helper
 def make_hermitian(job: Job, vector: Pointer) -> None:
     wait_for_all(job)
-    first, last = share(job, job.memories, 1)
+    first, last = share(job, job.nodes, 1)
     for a in range(first, last):
         x, mirrored = matrix(job, vector, a), scratch(job, 0)
         adjoint(job, mirrored, x)
@@ -242,7 +244,7 @@ def evaluate(job: Job, tensor: Pointer, normalised: Pointer, tangent: Pointer) -
     """Returns the energy per stride. ρ and u are solved in place, from their old values."""
     call(job.find_density, (job, tensor, normalised))
     call(job.sweep_from_right, (job,))
-    h = node(job, job.right_nodes, START)
+    h = channel(job, job.right_channels, START)
     make_hermitian(job, h)
     job.left_anchor = job.density
     energy = sum_of_terms(job, h, doubles(job.h_right), 0)
@@ -252,7 +254,7 @@ def evaluate(job: Job, tensor: Pointer, normalised: Pointer, tangent: Pointer) -
     call(job.sweep_from_left, (job,))
 
     gradient, inverse = doubles(job.gradient), scratch(job, 1)
-    first, last = share(job, job.memories, 1)
+    first, last = share(job, job.nodes, 1)
     for a in range(first, last):
         project_rows(job, doubles(job.correlator), gradient, a)
         weight = relative_metric(job, inverse, matrix(job, doubles(job.density), a))
@@ -268,7 +270,7 @@ def evaluate(job: Job, tensor: Pointer, normalised: Pointer, tangent: Pointer) -
 def weighted_dot(job: Job, density: Pointer, x: Pointer, y: Pointer) -> float:
     """Re ⟨x, y⟩ in the metric of `density`."""
     weighted, metric, summed = scratch(job, 0), scratch(job, 1), 0.0
-    first, last = share(job, job.memories, 1)
+    first, last = share(job, job.nodes, 1)
     for a in range(first, last):
         weight = relative_metric(job, metric, matrix(job, density, a))
         for entry in range(a * job.block, (a + 1) * job.block):
@@ -280,18 +282,18 @@ def weighted_dot(job: Job, density: Pointer, x: Pointer, y: Pointer) -> float:
 @routine
 def carry(job: Job, address: int) -> float:
     """l'[b] += Σ_a bra† l[a] ket, for the edges and the slots of one step."""
-    step, l_ket, nodes = step_at(address), scratch(job, 0), job.pair_nodes
-    first, last = share(job, job.memories, 1)
+    step, l_ket, channels = step_at(address), scratch(job, 0), job.pair_channels
+    first, last = share(job, job.nodes, 1)
     for b in range(first, last):
-        out = matrix(job, node(job, nodes, step.target), b)
+        out = matrix(job, channel(job, channels, step.target), b)
         if step.is_first:
             fill(out, 0.0, matrix_length(job))
-        for entry in range(b, job.entries, job.memories):
+        for entry in range(b, job.entries, job.nodes):
             factor = edge_factor(job, step.bra, entry).conjugate() * edge_factor(
                 job, step.ket, entry
             )
             if factor != 0:
-                left = matrix(job, node(job, nodes, step.source), entry // job.block)
+                left = matrix(job, channel(job, channels, step.source), entry // job.block)
                 ket = matrix(job, doubles(job.correlator), shifted_entry(job, step.ket, entry))
                 bra = matrix(job, doubles(job.adjoint), shifted_entry(job, step.bra, entry))
                 multiply(job, l_ket, left, ket, factor, SET)
@@ -302,10 +304,10 @@ def carry(job: Job, address: int) -> float:
 
 @routine
 def pair(job: Job, left: Pointer, right: Pointer) -> float:
-    """Re Σ tr(l[a] r[a]), for the vectors of two nodes."""
+    """Re Σ tr(l[a] r[a]), for the vectors of two channels."""
     mirrored, summed = scratch(job, 0), 0.0
     wait_for_all(job)
-    first, last = share(job, job.memories, 1)
+    first, last = share(job, job.nodes, 1)
     for a in range(first, last):
         adjoint(job, mirrored, matrix(job, left, a))
         summed += own_dot(mirrored, matrix(job, right, a), matrix_length(job))

@@ -23,14 +23,14 @@ from torchcps.engines.schedule import Schedule
 from torchcps.engines.space import TangentSpace
 from torchcps.linalg.arnoldi import generic_vector
 from torchcps.linalg.runge_kutta import Tableau
-from torchcps.models.flips import Flips
 from torchcps.models.layout import Layout
+from torchcps.models.opsum import OpSum
 
 FORGOTTEN = 1e-7  # far less than the part of a generic vector along any one mode
-FORGETTING_STEPS = 1000
+INJECTIVE_STEPS = 1000
 
 
-def prepare(job: Job, parts: list[Flips]) -> Job:
+def prepare(job: Job, parts: list[OpSum]) -> Job:
     """Make a job ready to evaluate H = Σ weight × part."""
     program = Program(parts, job.layout)
     job.link_solver()
@@ -39,9 +39,9 @@ def prepare(job: Job, parts: list[Flips]) -> Job:
     steps, slots = program.left_steps
     job.hold(left_steps=steps)
     job.set(left_count=len(steps))
-    job.for_energy = job.for_solves | {"right_nodes": program.nodes * job.node_length}
+    job.for_energy = job.for_solves | {"right_channels": program.channels * job.channel_length}
     job.for_tangent = job.for_energy | {
-        "left_nodes": slots * job.node_length,
+        "left_channels": slots * job.channel_length,
         "gradient": job.for_state["correlator"],
     }
     return job
@@ -60,11 +60,11 @@ class CompiledEngine(Engine):
         """A copy is built anew, since a job holds raw addresses."""
         return type(self), (self.schedule, self.layout, self.like)
 
-    def _prepare(self, parts: list[Flips]) -> Job:
+    def _prepare(self, parts: list[OpSum]) -> Job:
         return prepare(Job(self.layout, self.like.is_complex()), parts)
 
     def _job_at(self, time: float | None) -> Job:
-        return self._job or self._prepare([self.schedule.flips(time)])
+        return self._job or self._prepare([self.schedule.opsum(time)])
 
     def _weights_at(self, time: float | None) -> np.ndarray:
         parts = self.schedule.weights(time) if self._job else [1]
@@ -163,7 +163,7 @@ class CompiledEngine(Engine):
         norms = [math.sqrt(abs(error)) for error in found[: len(tableau.embedded)]]
         return TimeStep(reached, norms, [point.energy, *found[2:]])
 
-    def forgets(self, correlator: Tensor) -> bool:
+    def is_injective(self, correlator: Tensor) -> bool:
         job = self._job_at(None)
         correlator, size = job.readable(correlator), len(job.identity)
         start = generic_vector(size, CPU)
@@ -172,7 +172,7 @@ class CompiledEngine(Engine):
         limit, y = FORGOTTEN * x.norm().item(), torch.empty_like(x)
         with job.space(job.for_state):
             job.run(job.kind.take_state, correlator.data_ptr(), 0)
-            for _ in range(FORGETTING_STEPS // 20):
+            for _ in range(INJECTIVE_STEPS // 20):
                 for _ in range(20):
                     job.run(job.kind.transfer, x.data_ptr(), 0, y.data_ptr(), 1)
                     x, y = y, x
@@ -189,7 +189,7 @@ class CompiledEngine(Engine):
         job.link("carry", "pair")
         job.hold(pair_steps=steps)
         job.set(pair_count=len(steps))
-        with job.space(job.for_energy | {"pair_nodes": slots * job.node_length}):
+        with job.space(job.for_energy | {"pair_channels": slots * job.channel_length}):
             exact = replace(point.solver, density=point.environment.density, accuracy=ACCURACY)
             energy = self._run(job, point.correlator, time, exact, 0, 0)
             weights = job.arrays["weights"].copy()

@@ -28,7 +28,7 @@ from torchcps.linalg.buffers import empty, empty_like
 from torchcps.linalg.thresholds import THRESHOLDS
 from torchcps.models.layout import Layout
 
-WORK_PER_THREAD = 2**21
+WORK_PER_THREAD = 2**21  # with less, a thread costs more to wake than it saves
 SHORT_SOLVE = 16  # unknowns up to which a solve ends so soon that it may as well be exact
 
 _COLUMN = {name: index for index, name in enumerate(JOB.names or ())}
@@ -57,9 +57,9 @@ def _give_way() -> int:
 def _team_size(layout: Layout, weight: float) -> int:
     """As many threads as torch may use, if a call outlasts the spinning of torch's own threads."""
     work = int(weight * layout.size * layout.blocks * max(1, layout.bond // 2))
-    if layout.memories == 1 or work < THRESHOLDS.threaded_pass:
+    if layout.nodes == 1 or work < THRESHOLDS.threaded_pass:
         return 1
-    return min(torch.get_num_threads(), layout.memories, max(2, work // WORK_PER_THREAD))
+    return min(torch.get_num_threads(), layout.nodes, max(2, work // WORK_PER_THREAD))
 
 
 def aligned(length: int) -> np.ndarray:
@@ -92,17 +92,17 @@ class Job:
         self.arrays: dict[str, np.ndarray] = {}
 
         self.tensor_length = parts * layout.size
-        self.vector_length = layout.memories * (1 if layout.is_plain else parts * layout.bond**2)
+        self.vector_length = layout.nodes * (1 if layout.is_plain else parts * layout.bond**2)
         self.plane = layout.entries + PADDING
-        self.node_length = self.vector_length
+        self.channel_length = self.vector_length
         if layout.is_plain:
-            self.node_length = parts * (layout.memories + PADDING)
+            self.channel_length = parts * (layout.nodes + PADDING)
         self.set(
             rank=np.arange(self.team),
             team=self.team,
             stride=layout.stride,
             block=layout.block,
-            memories=layout.memories,
+            nodes=layout.nodes,
             entries=layout.entries,
             blocks=layout.blocks,
             bond=layout.bond,
@@ -110,7 +110,7 @@ class Job:
             parts=parts,
             tensor_length=self.tensor_length,
             vector_length=self.vector_length,
-            node_length=self.node_length,
+            channel_length=self.channel_length,
             plane=self.plane,
             terms=preconditioner_terms(layout),
             max_iterations=iteration_limit(layout),
@@ -212,7 +212,7 @@ class Job:
         """Solves will start from copies of these vectors."""
         self._density, self._h_right = empty_like(self.identity), empty_like(self.identity)
         if density is None:
-            density = self.identity / (self.layout.memories * self.layout.bond)
+            density = self.identity / (self.layout.nodes * self.layout.bond)
         self._density.copy_(density)
         if h_right is None:
             self._h_right.zero_()

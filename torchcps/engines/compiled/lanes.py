@@ -11,7 +11,7 @@ from numba.extending import intrinsic, models, overload, register_model
 
 from torchcps.engines.compiled.pointers import DOUBLES
 
-LANES = 8
+LANES = 8  # doubles in the widest vector register
 
 _INT, _INDEX = ir.IntType(64), ir.IntType(32)
 _VECTOR = ir.VectorType(ir.DoubleType(), LANES)

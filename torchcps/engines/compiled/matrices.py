@@ -137,7 +137,7 @@ def orthonormalise(job: Job, rows: Pointer, count: int) -> float:
                 for n in range(length):
                     row[n] = math.sin((index + 1.0) * (n + 1.0) ** 2)
                 largest = 1.0
-            for n in range(length):  # or the squares of a rare memory would underflow
+            for n in range(length):  # or the squares of a rare node would underflow
                 row[n] /= largest
             before = own_dot(row, row, length)
             for earlier in range(index):

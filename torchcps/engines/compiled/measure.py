@@ -17,21 +17,21 @@ from torchcps.engines.compiled.team import (
     wait_for_all,
 )
 from torchcps.engines.compiled.tiles import (
-    node,
+    channel,
     planes,
 )
 from torchcps.engines.graph import END, START
 
 
 @helper
-def _slot(job: Job, nodes: int, slot: int) -> Pointer:
-    return at(doubles(nodes), slot * job.node_length)
+def _slot(job: Job, channels: int, slot: int) -> Pointer:
+    return at(doubles(channels), slot * job.channel_length)
 
 
 @helper
-def _as_node(job: Job, out: Pointer, vector: Pointer) -> None:
-    """A vector of the solver in the form of a node's, which may have an imaginary plane too."""
-    clear(job, out, job.node_length)
+def _as_channel(job: Job, out: Pointer, vector: Pointer) -> None:
+    """A vector of the solver in the form of a channel's, which may have an imaginary plane too."""
+    clear(job, out, job.channel_length)
     wait_for_all(job)
     assign(job, out, 1.0, vector, job.vector_length)
     wait_for_all(job)
@@ -42,7 +42,7 @@ def expectation(job: Job, correlator: Pointer, density: Pointer) -> float:
     """The real part of (ρ|h)."""
     call(job.take_state, (job, correlator, doubles(NOTHING)))
     call(job.sweep_from_right, (job,))
-    return dot(job, density, _slot(job, job.right_nodes, START), job.vector_length)
+    return dot(job, density, _slot(job, job.right_channels, START), job.vector_length)
 
 
 @routine
@@ -50,20 +50,20 @@ def variance(job: Job, closing: int, count: int) -> float:
     """Per stride, straight after `evaluate`, and with H's mean taken out by an edge of its own.
 
     The steps run the graph in the bra and in the ket together. `closing` lists `count` pairs of a
-    slot that they fill and the node whose right vector ends it. START stands for all later terms.
+    slot that they fill and the channel whose right vector ends it. START is all later terms.
     """
     u, identity, length = doubles(job.h_right), doubles(job.identity), job.vector_length
     update(job, u, 1.0, -dot(job, doubles(job.density), u, length), identity, length)
-    _as_node(job, _slot(job, job.right_nodes, START), u)
-    _as_node(job, _slot(job, job.right_nodes, END), identity)
-    _as_node(job, _slot(job, job.pair_nodes, 0), doubles(job.density))
+    _as_channel(job, _slot(job, job.right_channels, START), u)
+    _as_channel(job, _slot(job, job.right_channels, END), identity)
+    _as_channel(job, _slot(job, job.pair_channels, 0), doubles(job.density))
     for index in range(job.pair_count):
         call(job.carry, (job, job.pair_steps + index * STEP_BYTES))
     summed, pairs = 0.0, integers(closing)
     for n in range(count):
         left, right = (
-            _slot(job, job.pair_nodes, pairs[2 * n]),
-            _slot(job, job.right_nodes, pairs[2 * n + 1]),
+            _slot(job, job.pair_channels, pairs[2 * n]),
+            _slot(job, job.right_channels, pairs[2 * n + 1]),
         )
         summed += call(job.pair, (job, left, right))
     return summed
@@ -87,8 +87,11 @@ def leading_modulus(job: Job, slot: int, left: int, rtol: float, most: int) -> f
 
     The next two slots are work space.
     """
-    (x, y), (u, v) = node(job, job.left_nodes, slot), node(job, job.left_nodes, slot + 1)
-    first, last = share(job, job.memories, CACHE_LINE)
+    (x, y), (u, v) = (
+        channel(job, job.left_channels, slot),
+        channel(job, job.left_channels, slot + 1),
+    )
+    first, last = share(job, job.nodes, CACHE_LINE)
     for _ in range(most):
         source = slot
         for remaining in range(job.blocks - 2, -1, -1):
@@ -118,12 +121,12 @@ def leading_modulus(job: Job, slot: int, left: int, rtol: float, most: int) -> f
 @routine
 def sensitivity(job: Job, bra: Pointer, weights: Pointer, left: int, right: int) -> float:
     """The length of l conj(bra) r in the inverse metric, over |l · r|. l and r are in slots."""
-    (x, y), (u, v) = node(job, job.left_nodes, left), node(job, job.left_nodes, right)
-    first, last = share(job, job.memories, 1)
+    (x, y), (u, v) = channel(job, job.left_channels, left), channel(job, job.left_channels, right)
+    first, last = share(job, job.nodes, 1)
     squared = real = imaginary = 0.0
     wait_for_all(job)
     for a in range(first, last):
-        row, column = 0.0, a * job.block % job.memories
+        row, column = 0.0, a * job.block % job.nodes
         for j in range(job.block):
             n, b = 2 * (a * job.block + j), column + j
             row += (bra[n] ** 2 + bra[n + 1] ** 2) * (u[b] ** 2 + v[b] ** 2)

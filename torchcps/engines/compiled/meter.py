@@ -13,8 +13,8 @@ from torchcps.engines.compiled.program import Program
 from torchcps.engines.environment import Environment, environment_type
 from torchcps.engines.environment.solver import ACCURACY
 from torchcps.linalg.arnoldi import generic_vector
-from torchcps.models.flips import Flips
 from torchcps.models.layout import Layout
+from torchcps.models.opsum import OpSum
 
 # The weights of a program with one part, which give the real and the imaginary part of its value.
 _REAL, _IMAGINARY = np.array([1, 0, 1 + 0j]), np.array([1, 0, -1j])
@@ -45,10 +45,10 @@ class Meter:
             return kind.solved(self.layout, correlator, guess)
         return kind(self.layout, correlator, job.solution()[0])
 
-    def prepare(self, flips: Flips, is_complex: bool) -> Callable[[Environment], complex]:
+    def prepare(self, opsum: OpSum, is_complex: bool) -> Callable[[Environment], complex]:
         """A function from a refined environment to the expectation value of a sum of words."""
-        job, program = self._job, Program([flips], self.layout)
-        space = job.for_state | {"right_nodes": program.nodes * job.node_length}
+        job, program = self._job, Program([opsum], self.layout)
+        space = job.for_state | {"right_channels": program.channels * job.channel_length}
 
         def part(correlator: Tensor, density: Tensor, weights: np.ndarray) -> float:
             job.hold(weights=weights)
@@ -64,12 +64,12 @@ class Meter:
 
     @cached_property
     def _generic(self) -> np.ndarray:
-        start = generic_vector(self.layout.memories, CPU).numpy()
+        start = generic_vector(self.layout.nodes, CPU).numpy()
         return np.stack([start.real, start.imag])
 
     @cached_property
     def _most_powers(self) -> int:
-        work = self.layout.memory_steps * max(self.layout.entries, 64)
+        work = self.layout.node_steps * max(self.layout.entries, 64)
         return max(POWER_STEPS, POWER_ENTRIES // work)
 
     def rate_and_sensitivity(self, bra: Tensor, ket: Environment) -> tuple[float, float] | None:
@@ -78,14 +78,14 @@ class Meter:
         if not layout.is_plain or layout.blocks == 1:
             return None
         bra, correlator = job.readable(bra), job.readable(ket.correlator)
-        steps, most = layout.memory_steps, self._most_powers
-        space = {"correlator": job.for_state["correlator"], "left_nodes": 4 * job.node_length}
+        steps, most = layout.node_steps, self._most_powers
+        space = {"correlator": job.for_state["correlator"], "left_channels": 4 * job.channel_length}
         with job.space(space):
             job.run(measure.take_overlap, bra.data_ptr(), correlator.data_ptr())
-            slots = job.arrays["left_nodes"][: 4 * job.node_length].reshape(4, 2, -1)
+            slots = job.arrays["left_channels"][: 4 * job.channel_length].reshape(4, 2, -1)
             moduli = []
             for slot, rtol in ((RIGHT, 1e-12), (LEFT, 1e-5)):
-                slots[slot, :, : layout.memories] = self._generic
+                slots[slot, :, : layout.nodes] = self._generic
                 moduli.append(job.run(measure.leading_modulus, slot, slot == LEFT, rtol, most))
                 if not moduli[-1] > 0:
                     return None

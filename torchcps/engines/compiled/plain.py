@@ -25,8 +25,8 @@ from torchcps.engines.compiled.tiles import (
     add_product,
     add_row_sums,
     carry_right,
+    channel,
     clear_numbers,
-    node,
     planes,
     scratch,
     spread,
@@ -40,19 +40,19 @@ STEP_BYTES = STEP.itemsize
 @helper
 def own_columns(job: Job) -> tuple[int, int]:
     """A tile that is a single row can be shared. One of several rows cannot."""
-    return share(job, job.memories, job.tile if job.tile > job.block else CACHE_LINE)
+    return share(job, job.nodes, job.tile if job.tile > job.block else CACHE_LINE)
 
 
 @routine
 def transfer(job: Job, x: Pointer, added: Pointer, out: Pointer, left: int) -> float:
     """out = added + P x, or added + x P. `added` may be nothing."""
-    p, d, memories = doubles(job.transitions), job.block, job.memories
-    middle, base = memories // d, added if address_of(added) else x
+    p, d, nodes = doubles(job.transitions), job.block, job.nodes
+    middle, base = nodes // d, added if address_of(added) else x
     kept = 1.0 if address_of(added) else 0.0
     wait_for_all(job)
     if d == 2:
         first, last = share(job, middle, CACHE_LINE)
-        q = at(p, memories)  # the rows whose leaving site is 1
+        q = at(p, nodes)  # the rows whose leaving site is 1
         if left:
             for m in range(first, last):
                 u, v, b = x[m], x[middle + m], 2 * m
@@ -80,7 +80,7 @@ def _transfer_left(job: Job, x: Pointer, base: Pointer, kept: float, out: Pointe
         sums = at(out, column)
         for n in range(count):
             sums[n] = kept * base[column + n]
-        for entry in range(column, job.entries, job.memories):
+        for entry in range(column, job.entries, job.nodes):
             p = at(doubles(job.transitions), entry)
             spread(weights, at(x, entry // job.block), count, job.block)
             for n in range(count):
@@ -95,7 +95,7 @@ def _transfer_right(job: Job, x: Pointer, base: Pointer, kept: float, out: Point
     for entry in range(first, last, job.tile):
         p, v, row = (
             at(doubles(job.transitions), entry),
-            at(x, entry % job.memories),
+            at(x, entry % job.nodes),
             entry // job.block,
         )
         if rows == 1:
@@ -156,7 +156,7 @@ def _give(job: Job, out: Pointer, numbers: Numbers) -> None:
 def sweep_from_right(job: Job) -> float:
     """r'[a] += Σ_b conj(C) K r[b], for each edge from END backwards."""
     (first, last), wave = share(job, job.entries // job.tile, 1), 0
-    tiles_per_block = job.memories // job.tile
+    tiles_per_block = job.nodes // job.tile
     while wave < job.right_count:
         wave_end = step_at(job.right_steps + wave * STEP_BYTES).wave_end
         middle, leaving = divmod(first, job.block)
@@ -173,7 +173,7 @@ def sweep_from_right(job: Job) -> float:
 @helper
 def _by_columns(job: Job, on_a_tile: int, steps: int, count: int) -> None:
     """Some steps that do not depend on each other, on this thread's columns."""
-    (column, last), tiles_per_block = own_columns(job), job.memories // job.tile
+    (column, last), tiles_per_block = own_columns(job), job.nodes // job.tile
     first_tile, offset = divmod(column, job.tile)
     while column < last:
         length = min(last - column, job.tile - offset)
@@ -188,10 +188,10 @@ def _by_columns(job: Job, on_a_tile: int, steps: int, count: int) -> None:
 @routine
 def sweep_from_left(job: Job) -> float:
     """G += l[a] K r[b] and l'[b] += Σ_a conj(C) l[a] K, for each edge from ρ at START."""
-    start, wave = node(job, job.left_nodes, START), 0
-    assign(job, start[0], 1.0, doubles(job.density), job.memories)
+    start, wave = channel(job, job.left_channels, START), 0
+    assign(job, start[0], 1.0, doubles(job.density), job.nodes)
     if job.parts == 2:
-        clear(job, start[1], job.memories)
+        clear(job, start[1], job.nodes)
     clear(job, doubles(job.gradient), job.parts * job.plane)
     wait_for_all(job)
     while wave < job.left_count:
@@ -211,7 +211,7 @@ def _project(job: Job, tangent: Pointer) -> None:
         c, y = planes(job.correlator, job.plane, entry), planes(job.gradient, job.plane, entry)
         weights, u = (
             at(doubles(job.density), entry // d),
-            at(doubles(job.h_right), entry % job.memories),
+            at(doubles(job.h_right), entry % job.nodes),
         )
         inverse, factors = along[0], spreads[0]
         for row in range(rows):
@@ -235,7 +235,7 @@ def _project(job: Job, tangent: Pointer) -> None:
 
 @helper
 def _at_least(job: Job, vector: Pointer, floor: float) -> None:
-    first, last = share(job, job.memories, CACHE_LINE)
+    first, last = share(job, job.nodes, CACHE_LINE)
     for n in range(first, last):
         vector[n] = floor if vector[n] < floor else vector[n]
 
@@ -255,9 +255,9 @@ def evaluate(job: Job, tensor: Pointer, normalised: Pointer, tangent: Pointer) -
     """Returns the energy per stride. ρ and u are solved in place, from their old values."""
     call(job.find_density, (job, tensor, normalised))
     call(job.sweep_from_right, (job,))
-    # The terms that begin at a memory are Hermitian, and do not flip it, so h is real.
+    # The terms that begin at a node are Hermitian, and do not flip it, so h is real.
     job.left_anchor = job.density
-    energy = sum_of_terms(job, node(job, job.right_nodes, START)[0], doubles(job.h_right), 0)
+    energy = sum_of_terms(job, channel(job, job.right_channels, START)[0], doubles(job.h_right), 0)
     if address_of(tangent):
         call(job.sweep_from_left, (job,))
         _project(job, tangent)
@@ -293,7 +293,7 @@ def mixed_step(job: Job, source: int, target: int, left: int) -> float:
         column, last = own_columns(job)
         while column < last:
             count = min(last - column, job.tile - column % job.tile)
-            for entry in range(column, job.entries, job.memories):
+            for entry in range(column, job.entries, job.nodes):
                 call(job.mixed_tile, (job, source, target, left, entry, count))
             column += count
     else:
@@ -306,9 +306,9 @@ def mixed_step(job: Job, source: int, target: int, left: int) -> float:
 
 @routine
 def pair(job: Job, left: Pointer, right: Pointer) -> float:
-    """Re Σ l[a] r[a], for the vectors of two nodes."""
-    value = dot(job, left, right, job.memories)
+    """Re Σ l[a] r[a], for the vectors of two channels."""
+    value = dot(job, left, right, job.nodes)
     if job.parts == 2:
-        plane = job.node_length // 2
-        value -= dot(job, at(left, plane), at(right, plane), job.memories)
+        plane = job.channel_length // 2
+        value -= dot(job, at(left, plane), at(right, plane), job.nodes)
     return value

@@ -12,10 +12,10 @@ import torch
 
 from torchcps.engines.compiled.records import EDGE, STEP
 from torchcps.engines.graph import END, START, Edge, Shifts, build_graph
-from torchcps.models.flips import Flips
 from torchcps.models.layout import Layout
+from torchcps.models.opsum import OpSum
 
-TILE = 256
+TILE = 256  # entries, which stay in the first cache
 UNIT, MEAN, FIRST_PART = 0, 1, 2  # the weights: 1, minus the mean of H, and one for each part
 
 Pass = tuple[
@@ -28,7 +28,7 @@ def tile_of(layout: Layout) -> int:
     if not layout.is_plain:
         return 1
     tile = layout.block
-    while tile < layout.memories and tile * layout.levels <= TILE:
+    while tile < layout.nodes and tile * layout.levels <= TILE:
         tile *= layout.levels
     return tile
 
@@ -49,19 +49,19 @@ def _shifted_indices(shifts: Shifts, sites: range, levels: int) -> np.ndarray:
 class Program:
     """H = Σ weight × part. The graphs of the parts share only START and END."""
 
-    def __init__(self, parts: Sequence[Flips], layout: Layout) -> None:
-        self.layout, self.tile, self.nodes = layout, tile_of(layout), 2
+    def __init__(self, parts: Sequence[OpSum], layout: Layout) -> None:
+        self.layout, self.tile, self.channels = layout, tile_of(layout), 2
         self.edges: list[Edge] = []
         weights = []
-        for index, flips in enumerate(parts):
-            graph = build_graph(flips or {(): 0j}, layout, torch.device("cpu"))
-            names = [START, END, *range(self.nodes, self.nodes + graph.nodes - 2)]
+        for index, opsum in enumerate(parts):
+            graph = build_graph(opsum or {(): 0j}, layout, torch.device("cpu"))
+            names = [START, END, *range(self.channels, self.channels + graph.channels - 2)]
             for edge in graph.edges:
                 self.edges.append(
                     replace(edge, source=names[edge.source], target=names[edge.target])
                 )
                 weights.append(FIRST_PART + index if edge.source == START else UNIT)
-            self.nodes += graph.nodes - 2
+            self.channels += graph.channels - 2
         self.weight_count = FIRST_PART + len(parts)
 
         # More edges, which no sweep of H takes: the identity, minus the mean, and the number 2.
@@ -97,14 +97,14 @@ class Program:
 
     @cached_property
     def right_steps(self) -> np.ndarray:
-        """From END backwards. Each node is its own slot."""
+        """From END backwards. Each channel is its own slot."""
         backwards = [(n, edge.target, edge.source) for n, edge in enumerate(self.edges)][::-1]
         waves = _waves([(self.identity, n, read, written) for n, read, written in backwards], END)
-        return _steps(waves, {node: node for node in range(self.nodes)})
+        return _steps(waves, {channel: channel for channel in range(self.channels)})
 
     @cached_property
     def left_steps(self) -> tuple[np.ndarray, int]:
-        """From START on, and the slots that it needs. `bra` names the node of the right vector."""
+        """From START on, and the slots that it needs. `bra` is the right vector's channel."""
         passes = [(e.target, n, e.source, e.target) for n, e in enumerate(self.edges)]
         waves = _waves(passes, START)
         slots = _shared_slots(waves, {START: START, END: END})
@@ -114,8 +114,8 @@ class Program:
     def pair_steps(self) -> tuple[np.ndarray, int, np.ndarray]:
         """The steps of the variance, the slots that they need, and how their results end.
 
-        A vector has the bra at one node and the ket at another. The ket may wait at START for its
-        turn, and at END for the bra to finish. Pairs in which it begins before the bra are the
+        A vector has the bra at one channel and the ket at another. The ket may wait at START for
+        its turn, and at END for the bra to finish. Pairs in which it begins before the bra are the
         conjugates of those in which it begins later, so these count twice.
         """
         centred = [(self.mean, START, END)] + [
@@ -123,14 +123,14 @@ class Program:
         ]
         kets = np.array([*centred, (self.twice, START, START), (self.identity, END, END)]).T
         last_from = {source: bra for bra, source, _ in centred}
-        # For each node of the bra, the slot of each node of the ket, or −1 if it is not reached.
-        slots = {START: np.where(np.arange(self.nodes) == START, 0, -1)}
+        # For each channel of the bra, the slot of each of the ket, or −1 if it is not reached.
+        slots = {START: np.where(np.arange(self.channels) == START, 0, -1)}
         free: list[int] = []
         count, blocks = 1, []
         for bra, bra_source, bra_target in centred:
             kets[0, -2] = self.twice if bra_source == START else self.identity
             ket, source, target = kets[:, slots[bra_source][kets[1]] >= 0]
-            written = slots.setdefault(bra_target, np.full(self.nodes, -1))
+            written = slots.setdefault(bra_target, np.full(self.channels, -1))
             targets, firsts = np.unique(target, return_index=True)
             is_new = written[targets] < 0
             missing = max(0, int(is_new.sum()) - len(free))

@@ -66,7 +66,7 @@ def cache_folder() -> Path | None:
     """The first folder that this user can write to, if there is one.
 
     Its name holds a digest of all sources, since numba would notice a change in one file only.
-    The digest covers the processor too. numba's index tells processors apart, but unlike nodes
+    The digest covers the processor too. numba's index tells processors apart, but unlike channels
     that compile at once can give their code the same file name, and then load each other's.
     """
     engines = Path(__file__).parent.parent

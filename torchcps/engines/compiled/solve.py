@@ -110,7 +110,7 @@ def rough_density(job: Job) -> None:
 
 @helper
 def polish_density(job: Job) -> None:
-    """A solve is right in absolute terms only. Steps with E put rare memories right too."""
+    """A solve is right in absolute terms only. Steps with E put rare nodes right too."""
     density, length = doubles(job.density), job.vector_length
     moved = density
     for step in range(job.blocks):

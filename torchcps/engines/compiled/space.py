@@ -70,7 +70,7 @@ class CompiledSpace(TangentSpace):
     def limited(self, environment: Environment, direction: Tensor, length: float) -> Tensor:
         direction = self._job.readable(direction)
         if not self._is_plain:
-            if self._job.run(vectors.long_memories, length, direction.data_ptr()):
+            if self._job.run(vectors.long_nodes, length, direction.data_ptr()):
                 return super().limited(environment, direction, length)
             return direction if length == 1 else direction * length
         move = self._job.new_tensor()

@@ -27,8 +27,8 @@ def further(numbers: Numbers, offset: int) -> Numbers:
 
 
 @helper
-def node(job: Job, nodes: int, slot: int) -> Numbers:
-    return planes(nodes, job.node_length >> (job.parts - 1), slot * job.node_length)
+def channel(job: Job, channels: int, slot: int) -> Numbers:
+    return planes(channels, job.channel_length >> (job.parts - 1), slot * job.channel_length)
 
 
 @helper
@@ -192,8 +192,8 @@ def clear_numbers(job: Job, out: Numbers, count: int) -> None:
 def right_tile(job: Job, address: int, tile: int) -> float:
     step, entry = step_at(address), tile * job.tile
     ket = ket_tile(job, step.ket, tile, 0, job.tile, scratch(job, 0))
-    right = further(node(job, job.right_nodes, step.source), entry % job.memories)
-    out = further(node(job, job.right_nodes, step.target), entry // job.block)
+    right = further(channel(job, job.right_channels, step.source), entry % job.nodes)
+    out = further(channel(job, job.right_channels, step.target), entry // job.block)
     if step.is_first:
         clear_numbers(job, out, job.tile // job.block)
     bra = planes(job.correlator, job.plane, entry)
@@ -204,16 +204,16 @@ def right_tile(job: Job, address: int, tile: int) -> float:
 @routine
 def left_tile(job: Job, address: int, tile: int, offset: int, count: int) -> float:
     step, entry = step_at(address), tile * job.tile + offset
-    gradient, column = planes(job.gradient, job.plane, entry), entry % job.memories
+    gradient, column = planes(job.gradient, job.plane, entry), entry % job.nodes
     ket = ket_tile(job, step.ket, tile, offset, count, scratch(job, 0))
-    left = further(node(job, job.left_nodes, step.source), entry // job.block)
+    left = further(channel(job, job.left_channels, step.source), entry // job.block)
     l_ket = times_left(job, left, ket, count)
     if step.target == END:
         add_product(job, gradient, l_ket, scratch(job, 4), 1.0, count)
         return 0.0
-    right = further(node(job, job.right_nodes, step.bra), column)
+    right = further(channel(job, job.right_channels, step.bra), column)
     add_product(job, gradient, l_ket, right, 1.0, count)
-    out = further(node(job, job.left_nodes, step.target), column)
+    out = further(channel(job, job.left_channels, step.target), column)
     if step.is_first and entry == column:
         clear_numbers(job, out, count)
     add_product(job, out, l_ket, planes(job.correlator, job.plane, entry), -1.0, count)
@@ -223,12 +223,12 @@ def left_tile(job: Job, address: int, tile: int, offset: int, count: int) -> flo
 @routine
 def carry_tile(job: Job, address: int, tile: int, offset: int, count: int) -> float:
     step, entry = step_at(address), tile * job.tile + offset
-    out = further(node(job, job.pair_nodes, step.target), entry % job.memories)
-    if step.is_first and entry < job.memories:
+    out = further(channel(job, job.pair_channels, step.target), entry % job.nodes)
+    if step.is_first and entry < job.nodes:
         clear_numbers(job, out, count)
     bra = ket_tile(job, step.bra, tile, offset, count, scratch(job, 1))
     ket = ket_tile(job, step.ket, tile, offset, count, scratch(job, 0))
-    left = further(node(job, job.pair_nodes, step.source), entry // job.block)
+    left = further(channel(job, job.pair_channels, step.source), entry // job.block)
     add_product(job, out, times_left(job, left, ket, count), bra, -1.0, count)
     return 0.0
 
@@ -236,8 +236,8 @@ def carry_tile(job: Job, address: int, tile: int, offset: int, count: int) -> fl
 @routine
 def mixed_tile(job: Job, source: int, target: int, left: int, entry: int, count: int) -> float:
     weights = planes(job.correlator, job.plane, entry)
-    given, out = node(job, job.left_nodes, source), node(job, job.left_nodes, target)
-    row, column = entry // job.block, entry % job.memories
+    given, out = channel(job, job.left_channels, source), channel(job, job.left_channels, target)
+    row, column = entry // job.block, entry % job.nodes
     if left:
         if entry == column:
             clear_numbers(job, further(out, column), count)

@@ -95,7 +95,7 @@ def _project_real_rows(c: Pointer, x: Pointer, first: int, last: int, d: int) ->
 
 @routine
 def project(job: Job, c: Pointer, x: Pointer) -> float:
-    (first, last), d = share(job, job.memories, CACHE_LINE), job.block
+    (first, last), d = share(job, job.nodes, CACHE_LINE), job.block
     if job.parts == 1 and d == 2:
         _project_real_rows(c, x, first, last, 2)
     elif job.parts == 1:
@@ -127,7 +127,7 @@ def _limit_rows(
 
 @routine
 def limit(job: Job, out: Pointer, length: float, x: Pointer) -> float:
-    first, last = share(job, job.memories, CACHE_LINE)
+    first, last = share(job, job.nodes, CACHE_LINE)
     if job.parts * job.block == 2:
         _limit_rows(out, length, x, first, last, 2)
     else:
@@ -144,7 +144,7 @@ def bonded_overlaps(
 ) -> float:
     weighted, metric, length = bonded.scratch(job, 0), bonded.scratch(job, 1), matrix_length(job)
     own = at(sums, job.rank * (count + CACHE_LINE))
-    first, last = share(job, job.memories, 1)
+    first, last = share(job, job.nodes, 1)
     for a in range(first, last):
         weight = complex(bonded.relative_metric(job, metric, matrix(job, density, a)))
         for entry in range(a * job.block, (a + 1) * job.block):
@@ -157,16 +157,16 @@ def bonded_overlaps(
 
 @routine
 def bonded_project(job: Job, c: Pointer, x: Pointer) -> float:
-    first, last = share(job, job.memories, 1)
+    first, last = share(job, job.nodes, 1)
     for a in range(first, last):
         bonded.project_rows(job, c, x, a)
     return 0.0
 
 
 @routine
-def long_memories(job: Job, length: float, x: Pointer) -> float:
-    """The number of memories in which a row of length × x may be longer than ROW_CAP."""
-    (first, last), doubles, found = share(job, job.memories, 1), job.block * matrix_length(job), 0.0
+def long_nodes(job: Job, length: float, x: Pointer) -> float:
+    """The number of nodes in which a row of length × x may be longer than ROW_CAP."""
+    (first, last), doubles, found = share(job, job.nodes, 1), job.block * matrix_length(job), 0.0
     for a in range(first, last):
         rows = at(x, a * doubles)
         found += length * length * own_dot(rows, rows, doubles) > ROW_CAP**2

@@ -32,12 +32,12 @@ from torchcps.engines.environment.transfer import Rescaled
 from torchcps.engines.graph import END, START, Edge, Graph, build_graph, shift_sites
 from torchcps.engines.schedule import TabulatedSchedule
 from torchcps.linalg.buffers import slices
-from torchcps.models.flips import Flips
 from torchcps.models.layout import Layout
+from torchcps.models.opsum import OpSum
 
 
 class EinsumAdjoint(StagedAdjoint):
-    def __init__(self, parts: list[Flips], layout: Layout, like: Tensor) -> None:
+    def __init__(self, parts: list[OpSum], layout: Layout, like: Tensor) -> None:
         self.layout = layout
         self.schedule = TabulatedSchedule(parts, layout.frame, layout.stride)
         self.engine = EinsumEngine(self.schedule, layout, like, "auto")
@@ -126,7 +126,7 @@ class _Duals:
         return times_source(torch.linalg.inv_ex(damped).inverse, vector)
 
     def _sum_to_the_right(self, source: Tensor) -> Tensor:
-        """z = Σ source Eⁿ. Steps with E then put rare memories right too."""
+        """z = Σ source Eⁿ. Steps with E then put rare nodes right too."""
         environment, source = self.environment, self._flat(source)
         z = environment.solver.solve(source, left=True)
         for _ in range(self.layout.blocks):
@@ -134,7 +134,7 @@ class _Duals:
         return self._matrices(z)
 
     def _sum_to_the_left(self, g: Tensor) -> Tensor:
-        """x = Σ Eⁿ g. It is found as π x, since g is huge on rare memories."""
+        """x = Σ Eⁿ g. It is found as π x, since g is huge on rare nodes."""
         environment = self.environment
         scale = environment.weights.repeat_interleave(self.layout.bond**2)
         anchors = environment.density / scale, environment.identity * scale
@@ -154,7 +154,7 @@ class _Duals:
         return closed.view(2, *self.correlator.shape)
 
     def _from_right(self, graph: Graph) -> Vectors:
-        """r and r' at each node, stacked."""
+        """r and r' at each channel, stacked."""
         right: Vectors = {}
         self._kept: list[tuple[Tensor, Tensor]] = []  # where calls cost more than memory
         for edge in reversed(graph.edges):

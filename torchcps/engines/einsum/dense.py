@@ -10,8 +10,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchcps.models.flips import Flips, Word
 from torchcps.models.layout import Layout
+from torchcps.models.opsum import OpSum, Word
 
 
 def matrix_on(
@@ -25,13 +25,13 @@ def matrix_on(
     return torch.tensor(total if like.is_complex() else total.real, device=like.device)
 
 
-def block_products(flips: Flips, stride: int, levels: int, like: Tensor) -> list[list[Tensor]]:
+def block_products(opsum: OpSum, stride: int, levels: int, like: Tensor) -> list[list[Tensor]]:
     """A sum of words as products of matrices on neighbouring blocks.
 
     Words that differ on the last block only share one product.
     """
     groups: dict[tuple[int, Word], list[tuple[Word, complex]]] = {}
-    for word, value in flips.items():
+    for word, value in opsum.items():
         last = word[-1][0] // stride if word else 0
         groups.setdefault(
             (last, tuple(entry for entry in word if entry[0] < last * stride)), []
@@ -53,8 +53,8 @@ def block_products(flips: Flips, stride: int, levels: int, like: Tensor) -> list
 class DenseKernel:
     """Environments are D×D matrices, over the block's configuration in the bra and in the ket."""
 
-    def __init__(self, flips: Flips, layout: Layout, like: Tensor) -> None:
-        self.products = block_products(flips, layout.stride, layout.levels, like)
+    def __init__(self, opsum: OpSum, layout: Layout, like: Tensor) -> None:
+        self.products = block_products(opsum, layout.stride, layout.levels, like)
 
     def __call__(self, correlator: Tensor, density: Tensor) -> tuple[Tensor, Tensor]:
         return self.contract(correlator, density)[:2]

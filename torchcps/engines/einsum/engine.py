@@ -6,8 +6,8 @@ from torchcps.engines.einsum.kernels import Kernel, closed_form, make_kernel
 from torchcps.engines.engine import Engine, Point, SolverState
 from torchcps.engines.environment import Environment
 from torchcps.engines.schedule import Schedule
-from torchcps.models.flips import Flips
 from torchcps.models.layout import Layout
+from torchcps.models.opsum import OpSum
 
 
 class EinsumEngine(Engine):
@@ -16,14 +16,14 @@ class EinsumEngine(Engine):
         self.kernel_name = kernel
         self._kernels = [self._kernel(part) for part in schedule.parts]
 
-    def _kernel(self, flips: Flips) -> Kernel:
-        return make_kernel(flips, self.layout, self.like, self.kernel_name)
+    def _kernel(self, opsum: OpSum) -> Kernel:
+        return make_kernel(opsum, self.layout, self.like, self.kernel_name)
 
     def _local_parts(self, environment: Environment, time: float | None) -> tuple[Tensor, Tensor]:
         """G and h of the whole Hamiltonian."""
         arguments = environment.correlator, environment.density
         if not self._kernels:
-            return self._kernel(self.schedule.flips(time))(*arguments)
+            return self._kernel(self.schedule.opsum(time))(*arguments)
         (weight, kernel), *others = zip(self.schedule.weights(time), self._kernels, strict=True)
         gradient, h = kernel(*arguments)
         if weight != 1:

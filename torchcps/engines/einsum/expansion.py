@@ -14,8 +14,8 @@ from torchcps.engines.environment.transfer import MatrixBra
 from torchcps.engines.graph import END, START, Graph, build_graph, shift_sites
 from torchcps.formats.state import StateRecord
 from torchcps.linalg.arnoldi import generic_vector
-from torchcps.models.flips import Flips
 from torchcps.models.layout import Layout
+from torchcps.models.opsum import OpSum
 
 # A term that skips a plaquette has no part on two neighbouring ones. It counts with this weight.
 DISTANT_WEIGHT = 1e-7
@@ -23,17 +23,17 @@ SMALLEST_WEIGHT = 1e-12
 FILL = 1e-10  # the weight of arbitrary directions beside the wanted ones
 
 
-def expand_bond(environment: Environment, flips: Flips, scale: float, bond: int) -> StateRecord:
+def expand_bond(environment: Environment, opsum: OpSum, scale: float, bond: int) -> StateRecord:
     """`scale` is the size of H, and `bond` is at most d times the present one."""
     bonded = BondedEnvironment.like(environment.refined())
-    graph = build_graph(flips, bonded.layout, bonded.correlator.device)
-    wanted = _wanted_rows(graph, bonded, scale) if graph.nodes > 2 else None
+    graph = build_graph(opsum, bonded.layout, bonded.correlator.device)
+    wanted = _wanted_rows(graph, bonded, scale) if graph.channels > 2 else None
     correlator, layout = add_states(bonded.correlator, bonded.layout, bond, wanted)
     return StateRecord(layout, correlator)
 
 
 def _halves(graph: Graph, environment: BondedEnvironment) -> tuple[Vectors, Vectors]:
-    """For each inner node, l K on the plaquette before it and K r on the one after it."""
+    """For each inner channel, l K on the plaquette before it and K r on the one after it."""
     correlator, bra = environment.correlator, MatrixBra(environment.correlator)
     left = sweep_from_left(graph, bra, correlator, environment.density)
     right = sweep_from_right(graph, bra, correlator) | {END: environment.identity}
@@ -51,7 +51,7 @@ def _halves(graph: Graph, environment: BondedEnvironment) -> tuple[Vectors, Vect
 
 
 def _wanted_rows(graph: Graph, environment: BondedEnvironment, scale: float) -> Tensor:
-    """H|ψ⟩ on two plaquettes, as a matrix between their outer indices for each shared memory.
+    """H|ψ⟩ on two plaquettes, as a matrix between their outer indices for each shared node.
 
     Its left index is orthonormal, and leaves out what a change of the second plaquette can give.
     """
@@ -63,13 +63,13 @@ def _wanted_rows(graph: Graph, environment: BondedEnvironment, scale: float) -> 
     lefts = torch.cat([matrices.columns(times_source(inverse_root, before[n])) for n in after], 2)
     left_canonical = matrices.columns(times_source(root, environment.correlator)) @ inverse_root
     lefts = lefts - left_canonical @ (left_canonical.mH @ lefts)
-    rights = {node: matrices.rows(half) for node, half in after.items()}
+    rights = {channel: matrices.rows(half) for channel, half in after.items()}
     # Only the triangle of the left half matters, and it is smaller where d is large.
     neighbours = torch.linalg.qr(lefts, mode="r").R @ torch.cat(list(rights.values()), 1) / scale
 
     distant = []
-    for node, rows in rights.items():
-        weighted = shift_sites(root, graph.carried_shifts[node], graph.layout.levels) @ rows
+    for channel, rows in rights.items():
+        weighted = shift_sites(root, graph.carried_shifts[channel], graph.layout.levels) @ rows
         distant.append(DISTANT_WEIGHT * weighted / weighted.norm().clamp_min(1e-300))
     return torch.cat([neighbours, *distant], 1)
 
@@ -80,7 +80,7 @@ def add_states(
     """New bond states that nothing leads into yet, so the state stays as it is.
 
     Their rows are orthogonal to the old rows. They are the leading directions among the rows of
-    `wanted`, a matrix with dχ columns for each memory, and arbitrary where that has too few.
+    `wanted`, a matrix with dχ columns for each node, and arbitrary where that has too few.
     """
     count = bond - layout.bond
     old = matrices.rows(correlator.reshape(layout.matrix_dimensions))

@@ -12,8 +12,8 @@ from torch import Tensor
 from torchcps.engines.einsum.dense import matrix_on
 from torchcps.linalg.buffers import conjugate, slices
 from torchcps.linalg.thresholds import THRESHOLDS
-from torchcps.models.flips import Flips, Word
 from torchcps.models.layout import Layout
+from torchcps.models.opsum import OpSum, Word
 
 
 @dataclass(frozen=True)
@@ -41,18 +41,18 @@ def _group_length(layout: Layout) -> int:
     return math.ceil(layout.stride / groups)
 
 
-def split_groups(flips: Flips, layout: Layout, like: Tensor) -> tuple[list[Group], Flips]:
+def split_groups(opsum: OpSum, layout: Layout, like: Tensor) -> tuple[list[Group], OpSum]:
     """The off-diagonal terms inside a block as groups, and the terms that are left."""
     length = _group_length(layout)
     runs: dict[int, list[tuple[Word, complex]]] = {}  # by their first site
-    others: Flips = {}
-    for word in sorted(flips, key=lambda word: word[0][0] if word else 0):
+    others: OpSum = {}
+    for word in sorted(opsum, key=lambda word: word[0][0] if word else 0):
         is_off_diagonal = any(factor.shift for _, factor in word)
         if is_off_diagonal and word[-1][0] < min(layout.stride, word[0][0] + length):
             first = next((start for start in runs if word[-1][0] < start + length), word[0][0])
-            runs.setdefault(first, []).append((word, flips[word]))
+            runs.setdefault(first, []).append((word, opsum[word]))
         else:
-            others[word] = flips[word]
+            others[word] = opsum[word]
     groups = []
     for first, words in runs.items():
         sites = range(first, 1 + max(word[-1][0] for word, _ in words))

@@ -41,23 +41,23 @@ def padded(tensor: Tensor, rows: int, columns: int | None = None) -> Tensor:
 
 
 class LeftHalf:
-    """A_L, with the matrix of H at each node of its graph. That at END holds all finished terms.
+    """A_L, with the matrix of H at each channel of its graph. That at END holds all finished terms.
 
     It may have more states than the ground state uses. They describe what an excitation has left
     behind, and never lead back to the others. `bond` is c, with a row of zeros for each.
     """
 
-    def __init__(self, graph: Graph, tensor: Tensor, bond: Tensor, at_nodes: Vectors) -> None:
-        self.graph, self.tensor, self.bond, self.at_nodes = graph, tensor, bond, at_nodes
+    def __init__(self, graph: Graph, tensor: Tensor, bond: Tensor, at_channels: Vectors) -> None:
+        self.graph, self.tensor, self.bond, self.at_channels = graph, tensor, bond, at_channels
         self.layout, self.states, self.bra = graph.layout, tensor.shape[-1], MatrixBra(tensor)
         self.kets = [edge.apply(tensor, graph.layout.levels) for edge in graph.edges]
 
     @cached_property
     def opened(self) -> Vectors:
-        """l K, by the node that it leads to: one plaquette on, with the bra still missing."""
-        opened = {END: times_source(self.at_nodes[END], self.tensor)}
+        """l K, by the channel that it leads to: one plaquette on, with the bra still missing."""
+        opened = {END: times_source(self.at_channels[END], self.tensor)}
         for edge, ket in zip(self.graph.edges, self.kets, strict=True):
-            accumulate(opened, edge.target, times_source(self.at_nodes[edge.source], ket))
+            accumulate(opened, edge.target, times_source(self.at_channels[edge.source], ket))
         return opened
 
     def outside(self, tensor: Tensor) -> Tensor:
@@ -87,21 +87,21 @@ class LeftHalf:
         bra = MatrixBra(tensor)
         identity = BondedEnvironment.identity_of(replace(graph.layout, bond=states), tensor)
         vectors = sweep_from_left(graph, bra, tensor, identity)
-        earlier = padded(self.at_nodes[END], states, states).view(-1)
+        earlier = padded(self.at_channels[END], states, states).view(-1)
         vectors[END] = vectors[END] + bra.carry_left(earlier, tensor)
-        at_nodes = {node: vector.view(square) for node, vector in vectors.items()}
+        at_channels = {channel: vector.view(square) for channel, vector in vectors.items()}
         # The step has added the energy of one plaquette, which the old states show.
-        added = at_nodes[END][:, :old, :old] - self.at_nodes[END]
+        added = at_channels[END][:, :old, :old] - self.at_channels[END]
         energy = torch.vdot(self.bond.reshape(-1), (added @ self.bond).reshape(-1)).real
-        at_nodes[END] -= energy * at_nodes[START]
-        return LeftHalf(graph, tensor, padded(self.bond, states), at_nodes)
+        at_channels[END] -= energy * at_channels[START]
+        return LeftHalf(graph, tensor, padded(self.bond, states), at_channels)
 
 
 class RightHalf:
-    """A_R, with the matrix of H at each node. That at START holds all terms that are to come."""
+    """A_R, with the matrix of H at each channel. That at START holds all terms that are to come."""
 
-    def __init__(self, graph: Graph, tensor: Tensor, at_nodes: Vectors) -> None:
-        self.graph, self.tensor, self.at_nodes = graph, tensor, at_nodes
+    def __init__(self, graph: Graph, tensor: Tensor, at_channels: Vectors) -> None:
+        self.graph, self.tensor, self.at_channels = graph, tensor, at_channels
         self.states, self.bra = tensor.shape[-1], MatrixBra(tensor)
         self.kets = [edge.apply(tensor, graph.layout.levels) for edge in graph.edges]
 
@@ -111,10 +111,10 @@ class RightHalf:
 
     @cached_property
     def opened(self) -> Vectors:
-        """K r, by the node that it leads from, with the bra still missing."""
-        opened = {START: times_target(self.tensor, self.at_nodes[START])}
+        """K r, by the channel that it leads from, with the bra still missing."""
+        opened = {START: times_target(self.tensor, self.at_channels[START])}
         for edge, ket in zip(self.graph.edges, self.kets, strict=True):
-            later = ket if edge.target == END else times_target(ket, self.at_nodes[edge.target])
+            later = ket if edge.target == END else times_target(ket, self.at_channels[edge.target])
             accumulate(opened, edge.source, later)
         return opened
 

@@ -18,19 +18,19 @@ from torchcps.engines.environment.base import regular
 from torchcps.engines.graph import build_graph
 from torchcps.engines.memory import require_bytes
 from torchcps.errors import InputError, one_of
-from torchcps.models.flips import Flips
 from torchcps.models.layout import Layout
+from torchcps.models.opsum import OpSum
 
 Kernel = Callable[[Tensor, Tensor], tuple[Tensor, Tensor]]
 
 KERNELS = ("auto", "dense", "grouped", "sweep", "stacked")
-STACKED_ENTRIES = 2**13
+STACKED_ENTRIES = 2**13  # below it, calls cost more than arithmetic
 STACKED_TOTAL = 2**19  # entries over all edges
-GROUPED_MEMORIES = 128
-GPU_DENSE_MEMORIES = 512
+GROUPED_NODES = 128  # from which matrix products beat the sweep over the graph
+GPU_DENSE_NODES = 512  # a guess, since no GPU has been measured
 
 
-def make_kernel(flips: Flips, layout: Layout, like: Tensor, name: str = "auto") -> Kernel:
+def make_kernel(opsum: OpSum, layout: Layout, like: Tensor, name: str = "auto") -> Kernel:
     """For correlators like `like`. A kernel owns buffers, so threads must not share one."""
     one_of("kernel", name, KERNELS)
     if name in ("dense", "grouped") and not layout.is_papers_shape:
@@ -38,15 +38,15 @@ def make_kernel(flips: Flips, layout: Layout, like: Tensor, name: str = "auto") 
             f"The {name} kernel needs the paper's shape, width = 2 × stride, not {layout}."
         )
     if name == "auto" and layout.is_papers_shape:
-        if like.is_cuda and layout.memories <= GPU_DENSE_MEMORIES:
+        if like.is_cuda and layout.nodes <= GPU_DENSE_NODES:
             name = "dense"
-        elif layout.memories >= GROUPED_MEMORIES:
+        elif layout.nodes >= GROUPED_NODES:
             name = "grouped"
     if name == "dense":
-        return DenseKernel(flips, layout, like)
+        return DenseKernel(opsum, layout, like)
     if name != "grouped":
-        return _general_kernel(flips, layout, like, name)
-    groups, others = split_groups(flips, layout, like)
+        return _general_kernel(opsum, layout, like, name)
+    groups, others = split_groups(opsum, layout, like)
     general = _general_kernel(others, layout, like, "auto")
 
     def grouped(correlator: Tensor, density: Tensor) -> tuple[Tensor, Tensor]:
@@ -57,10 +57,10 @@ def make_kernel(flips: Flips, layout: Layout, like: Tensor, name: str = "auto") 
     return grouped if groups else general
 
 
-def _general_kernel(flips: Flips, layout: Layout, like: Tensor, name: str) -> Kernel:
-    graph = build_graph(flips, layout, like.device)
+def _general_kernel(opsum: OpSum, layout: Layout, like: Tensor, name: str) -> Kernel:
+    graph = build_graph(opsum, layout, like.device)
     require_bytes(
-        graph.nodes * layout.size // layout.block * like.element_size(),
+        graph.channels * layout.size // layout.block * like.element_size(),
         f"At {layout}, a Hamiltonian of this range",
         like.device,
         "Use a smaller size or a shorter range.",

@@ -61,7 +61,7 @@ class EffectiveHamiltonian:
         self.right_matrices = {n: r.mT for n, r in self._as_matrices(self._rights).items()}
 
     def _as_matrices(self, vectors: Vectors) -> Vectors:
-        return {node: vector.view(self.gauge.bond.shape) for node, vector in vectors.items()}
+        return {channel: vector.view(self.gauge.bond.shape) for channel, vector in vectors.items()}
 
     @classmethod
     def solved(
@@ -113,9 +113,9 @@ class EffectiveHamiltonian:
     def on_bond(self, bond: Tensor) -> Tensor:
         total = self.h_left.view(bond.shape) @ bond
         total.baddbmm_(bond, self.h_right.view(bond.shape).mT)
-        for node, shifts in self.graph.carried_shifts.items():
+        for channel, shifts in self.graph.carried_shifts.items():
             ket = shift_sites(bond, shifts, self.graph.layout.levels)
-            total.baddbmm_(self.left_matrices[node] @ ket, self.right_matrices[node])
+            total.baddbmm_(self.left_matrices[channel] @ ket, self.right_matrices[channel])
         return total
 
     def gradient(self) -> Tensor:

@@ -1,7 +1,7 @@
 """H on the plane waves Σ_n e^(ipn) |… A_L B_n A_R …⟩ (Haegeman et al., arXiv:1103.2286).
 
 With the rows of B orthogonal to those of A_R, these states are orthonormal, however rare the
-memories that B sits on. So every level is variational, and nothing is divided by a small weight.
+nodes that B sits on. So every level is variational, and nothing is divided by a small weight.
 B then marks where an excitation ends, and more states in A_L let it begin further to the left.
 If A_L and A_R belong to two ground states, it is a domain wall. Here n counts plaquettes, and p is
 the momentum for each.
@@ -26,7 +26,7 @@ from torchcps.engines.graph import END, START, Graph, build_graph, run_of
 from torchcps.errors import ConvergenceError
 from torchcps.linalg.bicgstab import bicgstab
 from torchcps.linalg.thresholds import THRESHOLDS
-from torchcps.models.flips import Flips
+from torchcps.models.opsum import OpSum
 
 DISTANT_WEIGHT = 1e-3  # of a term that skips a plaquette, and so has no part on two neighbours
 
@@ -106,7 +106,7 @@ class PlaneWaves:
         self.offset = (before.offset + after.offset) / 2
         self.phase = cmath.exp(1j * momentum)
         self.like, self.edges = right.tensor, len(self.graph.edges)
-        self._later = {node: right.outside(half) for node, half in right.opened.items()}
+        self._later = {channel: right.outside(half) for channel, half in right.opened.items()}
 
         # In one state A_L c = c A_R, so c is the fixed point between the two gauges.
         def fixed_point(c: Tensor) -> tuple[Tensor, Tensor] | None:
@@ -135,15 +135,15 @@ class PlaneWaves:
 
     def _closed(self, tensor: Tensor, behind: Vectors, ahead: Vectors) -> Tensor:
         total = ahead[START] - self.offset * tensor
-        for node, half in ahead.items():
-            if node != START:
-                total += times_source(self.left.at_nodes[node], half)
-        for node, matrix in behind.items():
-            total.add_(times_source(matrix, self._later[node]), alpha=1 / self.phase)
+        for channel, half in ahead.items():
+            if channel != START:
+                total += times_source(self.left.at_channels[channel], half)
+        for channel, matrix in behind.items():
+            total.add_(times_source(matrix, self._later[channel]), alpha=1 / self.phase)
         return self.project(total)
 
     def _halves(self, tensor: Tensor) -> tuple[Vectors, Vectors, Vectors]:
-        """By node: all with the ket's B on the left, before and after the bra closes it, and all
+        """By channel: all with the ket's B on the left, before and after the bra closes it, and all
         with B on the right, where the bra's B is to stand.
         """
         left, right, levels = self.left, self.right, self.layout.levels
@@ -156,17 +156,17 @@ class PlaneWaves:
             if edge.source not in behind:
                 behind[edge.source] = left.bra.close_left(opened[edge.source]).view(square)
             if edge.target != END:  # what has ended on the left is along A_R, and drops out
-                new = times_source(left.at_nodes[edge.source], ket)
+                new = times_source(left.at_channels[edge.source], ket)
                 new.add_(times_source(behind[edge.source], plain), alpha=1 / self.phase)
                 accumulate(opened, edge.target, new)
 
-        ahead = {END: tensor, START: times_target(tensor, right.at_nodes[START])}
+        ahead = {END: tensor, START: times_target(tensor, right.at_channels[START])}
         closed: Vectors = {}
         for edge, ket, plain in reversed(list(zip(self.graph.edges, kets, left.kets, strict=True))):
             if edge.target != END:  # B alone is orthogonal to A_R
                 if edge.target not in closed:
                     closed[edge.target] = matrices.row_overlaps(right.tensor, ahead[edge.target])
-                ket = times_target(ket, right.at_nodes[edge.target])
+                ket = times_target(ket, right.at_channels[edge.target])
                 ket.add_(times_target(plain, closed[edge.target]), alpha=self.phase)
             accumulate(ahead, edge.source, ket)
         summed = self.sums[1](matrices.row_overlaps(right.tensor, ahead[START]).mT.reshape(-1))
@@ -179,7 +179,7 @@ class PlaneWaves:
         opened, behind, ahead = self._halves(vector.view(self.shape))
         image = self._closed(vector.view(self.shape), behind, ahead)
         inside = torch.linalg.vector_norm(image - torch.vdot(vector, image) * vector).item()
-        pairs = [(half / self.phase, self._later[node]) for node, half in opened.items()]
+        pairs = [(half / self.phase, self._later[channel]) for channel, half in opened.items()]
         pairs += [(half, self.right.outside(ahead[n])) for n, half in self.left.opened.items()]
         lefts = [self.left.outside(half) for half, _ in pairs]
         rights = torch.cat([matrices.rows(half) for _, half in pairs], 1)
@@ -192,12 +192,12 @@ class PlaneWaves:
         wanted = torch.cat([both, *(scale * half for half in lefts[: len(opened)])], 2)
         return Residual(math.hypot(norm, inside), wanted)
 
-    def image_of(self, flips: Flips) -> Tensor:
+    def image_of(self, opsum: OpSum) -> Tensor:
         """The B nearest to Σ_n e^(ipn) O_n |ψ⟩, where O_n is the words moved by n plaquettes."""
         layout, left, right = self.layout, self.left, self.right.tensor
         # Each word's phase counts from its first plaquette.
         shifted = {
-            word: value * self.phase ** -run_of(word, layout)[0] for word, value in flips.items()
+            word: value * self.phase ** -run_of(word, layout)[0] for word, value in opsum.items()
         }
         graph = build_graph(shifted, layout, right.device)
         lefts, rights = self._sweeps(graph)
@@ -220,7 +220,7 @@ class PlaneWaves:
     def _sweeps(self, graph: Graph) -> tuple[Vectors, Vectors]:
         left, right, levels = self.left, self.right, self.layout.levels
         identity = BondedEnvironment.identity_of(self.layout, right.tensor)
-        lefts = {START: left.at_nodes[START].reshape(-1)}
+        lefts = {START: left.at_channels[START].reshape(-1)}
         rights = {END: identity, START: torch.zeros_like(identity)}
         for edge in graph.edges:
             moved = left.bra.carry_left(lefts[edge.source], edge.apply(left.tensor, levels))

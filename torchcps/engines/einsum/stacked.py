@@ -32,7 +32,7 @@ class StackedKernel:
         self.kets = StackedKets(graph, like)
         self.weights = torch.empty_like(self.kets.factors)  # conj(C) ∘ K of each edge
         self.gathered = self.weights.new_empty(self.weights.numel())
-        self.vectors = self.weights.new_empty(2, graph.nodes, d * middle)
+        self.vectors = self.weights.new_empty(2, graph.channels, d * middle)
         self.left, self.right = slices(self.vectors)
 
         # Each edge is a batch of d×d matrices, one for each m.

@@ -9,15 +9,15 @@ from torchcps.engines.environment.transfer import Bra, MatrixBra, ScalarBra
 from torchcps.engines.graph import END, START, Graph
 from torchcps.linalg.buffers import empty_like
 
-Vectors = dict[int, Tensor]  # by node
+Vectors = dict[int, Tensor]  # by channel
 
 
-def accumulate(vectors: Vectors, node: int, vector: Tensor) -> None:
-    vectors[node] = vectors[node] + vector if node in vectors else vector
+def accumulate(vectors: Vectors, channel: int, vector: Tensor) -> None:
+    vectors[channel] = vectors[channel] + vector if channel in vectors else vector
 
 
 def sweep_from_left(graph: Graph, bra: Bra, correlator: Tensor, start: Tensor) -> Vectors:
-    """l at each node. From start = ρ, the trace of l[END] is the expectation value."""
+    """l at each channel. From start = ρ, the trace of l[END] is the expectation value."""
     vectors = {START: start.to(correlator.dtype)}
     for edge in graph.edges:
         ket = edge.apply(correlator, graph.layout.levels)
@@ -26,7 +26,7 @@ def sweep_from_left(graph: Graph, bra: Bra, correlator: Tensor, start: Tensor) -
 
 
 def sweep_from_right(graph: Graph, bra: Bra, correlator: Tensor) -> Vectors:
-    """r at each node but END, where it is the identity."""
+    """r at each channel but END, where it is the identity."""
     vectors: Vectors = {}
     for edge in reversed(graph.edges):
         ket = edge.apply(correlator, graph.layout.levels)
@@ -71,7 +71,7 @@ class BondKernel:
 
     def __call__(self, correlator: Tensor, density: Tensor) -> tuple[Tensor, Tensor]:
         graph, layout = self.graph, self.graph.layout
-        square = (layout.memories, layout.bond, layout.bond)
+        square = (layout.nodes, layout.bond, layout.bond)
         bra = MatrixBra(correlator)
         right = sweep_from_right(graph, bra, correlator)
         left = {START: density.view(square)}

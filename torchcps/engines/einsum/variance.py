@@ -14,8 +14,8 @@ from torchcps.engines.graph import END, START, Edge, Graph, build_graph
 from torchcps.engines.memory import require_bytes
 from torchcps.linalg.implicit import implicit
 from torchcps.linalg.thresholds import THRESHOLDS
-from torchcps.models.flips import Flips
 from torchcps.models.layout import Layout
+from torchcps.models.opsum import OpSum
 
 
 class Variance:
@@ -24,20 +24,20 @@ class Variance:
     With B the terms inside a block and O the others, it is Var B + Re Cov(O, O + 2B).
     """
 
-    def __init__(self, flips: Flips, layout: Layout, like: Tensor) -> None:
+    def __init__(self, opsum: OpSum, layout: Layout, like: Tensor) -> None:
         self.groups: list[Group] = []
-        others = flips
-        if layout.is_papers_shape and layout.memories >= THRESHOLDS.block_variance:
-            self.groups, others = split_groups(flips, layout, like)
+        others = opsum
+        if layout.is_papers_shape and layout.nodes >= THRESHOLDS.block_variance:
+            self.groups, others = split_groups(opsum, layout, like)
         self.bra = self.ket = build_graph(others, layout, like.device)
         if self.groups:
-            doubled = {word: value * (1 if word in others else 2) for word, value in flips.items()}
+            doubled = {word: value * (1 if word in others else 2) for word, value in opsum.items()}
             self.ket = build_graph(doubled, layout, like.device)
 
     def __call__(self, environment: Environment) -> Tensor:
         correlator = environment.correlator
         require_bytes(
-            8 * self.ket.nodes * len(environment.density) * correlator.element_size(),
+            8 * self.ket.channels * len(environment.density) * correlator.element_size(),
             "The variance",
             correlator.device,
             "Switch it off: --no-variance, or --trust-every 0.",
@@ -65,11 +65,13 @@ def _covariance(bra: Graph, ket: Graph, environment: Environment) -> Tensor:
         ket, regular(environment).bra_type(correlator), correlator, environment.density
     )
 
-    # pairs[n][m] is the left vector with the bra at node n and the ket at node m.
+    # pairs[n][m] is the left vector with the bra at channel n and the ket at channel m.
     # A ket may wait at START for its turn, and at END for the bra to finish.
     waiting = (Edge(START, START, (), 1.0), Edge(END, END, (), 1.0))
     advance = _KetStep(replace(ket, edges=(*ket.edges, *waiting)), environment)
-    pairs = {START: torch.stack([left[node] * (node != END) for node in range(ket.nodes)])}
+    pairs = {
+        START: torch.stack([left[channel] * (channel != END) for channel in range(ket.channels)])
+    }
     for edge in bra.edges:
         moved = advance(pairs[edge.source], edge.apply(correlator, bra.layout.levels))
         accumulate(pairs, edge.target, moved)
@@ -78,7 +80,7 @@ def _covariance(bra: Graph, ket: Graph, environment: Environment) -> Tensor:
 
     later_kets = _sum_to_the_right(environment, right[START])
     later_bras = later_kets if is_same else _sum_to_the_right(environment, bra_right[START])
-    closing = torch.stack([later_kets if n == START else right[n] for n in range(ket.nodes)])
+    closing = torch.stack([later_kets if n == START else right[n] for n in range(ket.channels)])
     return (pairs[END] * closing).sum() + (left[END] * environment.adjoint(later_bras)).sum()
 
 

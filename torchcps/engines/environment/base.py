@@ -15,7 +15,7 @@ from torchcps.models.layout import Layout
 
 ROW_CAP = 0.5  # the longest move of a row, over which the metric still holds
 RARE = 1e-12  # below this weight a row is not converged by a search, and no observable sees it
-SMALLEST_WEIGHT = 1e-290
+SMALLEST_WEIGHT = 1e-290  # its inverse does not yet overflow
 
 
 class Gauge(Protocol):
@@ -59,8 +59,8 @@ class Environment(ABC):
         transfer = cls.transfer_of(layout, correlator)
         identity = cls.identity_of(layout, transfer.like)
         if guess is None:
-            uniform = identity / (layout.memories * layout.edge_bond)
-            guess = transfer.act(uniform, layout.memory_steps, left=True)
+            uniform = identity / (layout.nodes * layout.edge_bond)
+            guess = transfer.act(uniform, layout.node_steps, left=True)
         solver = TransferSolver(transfer, guess, identity, accuracy)
         rough = solver.solve(guess, guess, left=True)
         environment = cls(layout, correlator, cls._polish(transfer, rough), accuracy)
@@ -83,7 +83,7 @@ class Environment(ABC):
     @staticmethod
     @abstractmethod
     def normalise(layout: Layout, tensor: Tensor) -> Tensor:
-        """Make the rows of each memory orthonormal."""
+        """Make the rows of each node orthonormal."""
 
     @staticmethod
     @abstractmethod
@@ -96,7 +96,7 @@ class Environment(ABC):
     @staticmethod
     @abstractmethod
     def _polish(transfer: Transfer, density: Tensor) -> Tensor:
-        """A solve is right in absolute terms only. Steps with E put rare memories right too."""
+        """A solve is right in absolute terms only. Steps with E put rare nodes right too."""
 
     # Vectors and solves
 
@@ -115,7 +115,7 @@ class Environment(ABC):
     @property
     @abstractmethod
     def weights(self) -> Tensor:
-        """π: the probability of each memory."""
+        """π: the probability of each node."""
 
     @property
     def has_empty_states(self) -> bool:
@@ -168,11 +168,11 @@ class Environment(ABC):
     # The metric, on vectors in the right tangent gauge
 
     @abstractmethod
-    def weigh(self, vector: Tensor) -> Tensor:
+    def times_metric(self, vector: Tensor) -> Tensor:
         """The Gram matrix applied to a tangent vector."""
 
     @abstractmethod
-    def unweigh(self, vector: Tensor) -> Tensor:
+    def over_metric(self, vector: Tensor) -> Tensor:
         """Its inverse."""
 
     @abstractmethod
@@ -185,10 +185,10 @@ class Environment(ABC):
 
     def natural(self, gradient: Tensor) -> Tensor:
         """The natural gradient, from a plain gradient in C."""
-        return self.project(self.unweigh(gradient))
+        return self.project(self.over_metric(gradient))
 
     def norm_per_site(self, vector: Tensor) -> float:
-        squared = torch.vdot(vector.reshape(-1), self.weigh(vector).reshape(-1)).item().real
+        squared = torch.vdot(vector.reshape(-1), self.times_metric(vector).reshape(-1)).item().real
         return (abs(squared) / self.layout.stride) ** 0.5
 
     # Gradients
@@ -233,7 +233,7 @@ class Environment(ABC):
     def _absorb_root(self, tensor: Tensor, right: Tensor) -> Tensor:
         """C[a→b] √r[b]."""
 
-    # One layer of the state, on vectors with the index (memory, bond)
+    # One layer of the state, on vectors with the index (node, bond)
 
     @abstractmethod
     def single_layer(self) -> Transfer:
@@ -249,7 +249,7 @@ class Environment(ABC):
 
 
 class RegularEnvironment(Environment):
-    """Of a state with one tensor, whose memories are found by index arithmetic."""
+    """Of a state with one tensor, whose nodes are found by index arithmetic."""
 
     bra_type: ClassVar[type[Bra]]
 

@@ -1,4 +1,4 @@
-"""The environment of a state with a hidden bond, where ρ[a] is a χ×χ matrix for each memory."""
+"""The environment of a state with a hidden bond, where ρ[a] is a χ×χ matrix for each node."""
 
 from dataclasses import replace
 from functools import cached_property
@@ -56,7 +56,7 @@ class BondedEnvironment(MatrixVectors, RegularEnvironment):
 
     @cached_property
     def relative_metric(self) -> Tensor:
-        """The metric of each memory over its weight."""
+        """The metric of each node over its weight."""
         relative = self.unflatten(self.density) / self.weights.view(-1, 1, 1)
         return relative + REGULARISATION * self.accuracy * self.unflatten(self.identity)
 
@@ -81,10 +81,10 @@ class BondedEnvironment(MatrixVectors, RegularEnvironment):
         correlator = matrices.change_basis(self.correlator, vectors)
         return replace(self, correlator=correlator, density=density), vectors
 
-    def weigh(self, vector: Tensor) -> Tensor:
+    def times_metric(self, vector: Tensor) -> Tensor:
         return times_source(self._metric, vector)
 
-    def unweigh(self, vector: Tensor) -> Tensor:
+    def over_metric(self, vector: Tensor) -> Tensor:
         return times_source(self._inverse_metric, vector / self.weights.view(-1, 1, 1, 1))
 
     def project(self, vector: Tensor) -> Tensor:
@@ -102,11 +102,11 @@ class BondedEnvironment(MatrixVectors, RegularEnvironment):
         # C u goes through the metric too. T is then an exact gradient, and conserves the energy.
         later = times_target(self.correlator, self.unflatten(h_right).mT)
         total = gradient.add_(times_source(self.unflatten(self.density), later))
-        return self.unweigh(self.project(total))
+        return self.over_metric(self.project(total))
 
     def _absorb_root(self, tensor: Tensor, right: Tensor) -> Tensor:
         return times_target(tensor, torch.linalg.cholesky(self.unflatten(right).mT))
 
     def single_layer(self) -> Transfer:
-        ones = self.correlator.new_ones(self.layout.memories, self.layout.block, 1, 1)
+        ones = self.correlator.new_ones(self.layout.nodes, self.layout.block, 1, 1)
         return MatrixTransfer(self.layout, ones, self.correlator)

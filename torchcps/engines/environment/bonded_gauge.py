@@ -61,10 +61,10 @@ def canonical_form(layout: Layout, tensor: Tensor) -> tuple[Tensor, MatrixGauge]
     if not tensor.isfinite().all():
         raise InputError(NOT_FINITE)
     identity = torch.eye(layout.bond, dtype=tensor.dtype, device=tensor.device)
-    root = identity.expand(layout.memories, -1, -1)
+    root = identity.expand(layout.nodes, -1, -1)
     for _ in range(layout.blocks + 1):
         root = _polar_step(tensor, root)[1]
-    # The size of L may span many decades over the memories, which Arnoldi could not resolve.
+    # The size of L may span many decades over the nodes, which Arnoldi could not resolve.
     sizes = _sizes(root)
     balanced = times_target(tensor, sizes * identity) / sizes.unsqueeze(1)
     root = root / sizes

@@ -80,10 +80,10 @@ class CellEnvironment(MatrixVectors):
         smallest = min(float(library(rho).linalg.eigvalsh(rho)[0]) for rho in self.densities)
         return smallest < 100 * REGULARISATION * self.accuracy
 
-    def weigh(self, vector: Tensor) -> Tensor:
+    def times_metric(self, vector: Tensor) -> Tensor:
         return self.by_site(lambda x, metric: times_left(metric, x), vector, self.metrics)
 
-    def unweigh(self, vector: Tensor) -> Tensor:
+    def over_metric(self, vector: Tensor) -> Tensor:
         return self.by_site(
             lambda x, inverse: times_left(inverse, x), vector, self._inverse_metrics
         )

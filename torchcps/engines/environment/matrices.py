@@ -1,6 +1,6 @@
 """Tensors of shape (D, d, χ, χ) as sparse D×D matrices whose entries are χ×χ matrices.
 
-X[a, j] leads from the memory a to the memory b that the new block j completes. All of these
+X[a, j] leads from the node a to the node b that the new block j completes. All of these
 functions are differentiable.
 """
 
@@ -10,8 +10,8 @@ from torch import Tensor
 
 def by_target(tensor: Tensor) -> Tensor:
     """The same entries with the axes (i, b, α, β), where i is the block that leaves."""
-    memories, d, *bonds = tensor.shape
-    return tensor.reshape(d, memories, *bonds)
+    nodes, d, *bonds = tensor.shape
+    return tensor.reshape(d, nodes, *bonds)
 
 
 def product(first: Tensor, second: Tensor) -> Tensor:

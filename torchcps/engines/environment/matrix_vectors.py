@@ -1,4 +1,4 @@
-"""What the environments share whose vectors hold a χ×χ matrix for each memory."""
+"""What the environments share whose vectors hold a χ×χ matrix for each node."""
 
 from functools import cached_property
 
@@ -18,7 +18,7 @@ class MatrixVectors(Environment):
     @staticmethod
     def identity_of(layout: Layout, like: Tensor) -> Tensor:
         identity = torch.eye(layout.edge_bond, dtype=like.dtype, device=like.device)
-        return identity.repeat(layout.memories, 1, 1).view(-1)
+        return identity.repeat(layout.nodes, 1, 1).view(-1)
 
     @staticmethod
     def _polish(transfer: Transfer, density: Tensor) -> Tensor:

@@ -44,7 +44,7 @@ class PlainEnvironment(RegularEnvironment):
 
     @staticmethod
     def identity_of(layout: Layout, like: Tensor) -> Tensor:
-        return like.new_ones(layout.memories)
+        return like.new_ones(layout.nodes)
 
     @staticmethod
     def _polish(transfer: Transfer, density: Tensor) -> Tensor:
@@ -64,10 +64,10 @@ class PlainEnvironment(RegularEnvironment):
     def on_support(self, vector: Tensor, left: bool) -> Tensor:
         return vector * (self.density.detach() > RARE)
 
-    def weigh(self, vector: Tensor) -> Tensor:
+    def times_metric(self, vector: Tensor) -> Tensor:
         return scale_rows(vector, self.density)
 
-    def unweigh(self, vector: Tensor) -> Tensor:
+    def over_metric(self, vector: Tensor) -> Tensor:
         return scale_rows(vector, self.density.reciprocal())
 
     def project(self, vector: Tensor) -> Tensor:
@@ -89,10 +89,10 @@ class PlainEnvironment(RegularEnvironment):
     def source_gradient(self, natural: Tensor) -> Tensor:
         """The plain gradient in `source` of a gauge-invariant function, from its natural one.
 
-        Invariance means that as much flows into each memory as out of it, which fixes the part
+        Invariance means that as much flows into each node as out of it, which fixes the part
         along each row.
         """
-        weighted = self.weigh(natural)
+        weighted = self.times_metric(natural)
         inflow = sparse.column_sums(self.correlator.conj() * weighted)
         along = self.solve(inflow, left=True)
         gradient = weighted.addcmul_(self.correlator, by_row(along, natural))

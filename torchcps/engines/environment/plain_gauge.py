@@ -57,15 +57,15 @@ def canonical_modulus(
     if not magnitude.max().item() < float("inf"):
         raise InputError(NOT_FINITE)
     logarithm = 2 * magnitude.log_()
-    alive = _living_memories(logarithm)
+    alive = _living_nodes(logarithm)
     from_alive, to_alive = by_row(alive, tensor), by_column(alive, tensor)
     logarithm = logarithm.masked_fill_(~to_alive, -torch.inf).masked_fill_(~from_alive, 0)
 
-    potential = logarithm.new_zeros(layout.memories)
+    potential = logarithm.new_zeros(layout.nodes)
     for attempt in range(MAX_NEWTON_STEPS):
         scores = logarithm + by_column(potential, tensor)
         totals = scores.logsumexp(2).reshape(-1)
-        if attempt < layout.memory_steps:
+        if attempt < layout.node_steps:
             # Plain power steps remove a gauge that spans many decades at little cost.
             potential = totals - totals[alive].max()
             continue
@@ -82,7 +82,7 @@ def canonical_modulus(
     raise ConvergenceError(NO_CANONICAL_FORM)
 
 
-def _living_memories(logarithm: Tensor) -> Tensor:
+def _living_nodes(logarithm: Tensor) -> Tensor:
     """Those from which a configuration can go on for ever. The other rows do not matter."""
     allowed = (logarithm > -torch.inf).double()
     alive = sparse.row_sums(allowed) > 0

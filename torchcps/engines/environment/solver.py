@@ -9,7 +9,7 @@ from torchcps.linalg.bicgstab import LinearMap, bicgstab
 from torchcps.linalg.thresholds import THRESHOLDS
 from torchcps.models.layout import Layout
 
-ACCURACY = 1e-14
+ACCURACY = 1e-14  # about the rounding of a transfer step
 LEAK = 1e-15  # keeps the matrix regular when the chain falls into parts that never meet
 MAX_ITERATIONS = 300
 ITERATIONS_PER_BOND = 30  # a larger bond holds longer correlations

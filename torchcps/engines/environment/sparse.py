@@ -1,6 +1,6 @@
 """Tensors of shape (d, D/d, d) as sparse D×D matrices.
 
-W[i, m, j] takes the memory a = (i, m) to b = (m, j). Vectors over memories may have leading batch
+W[i, m, j] takes the node a = (i, m) to b = (m, j). Vectors over nodes may have leading batch
 axes. All of these functions are differentiable.
 """
 

@@ -1,6 +1,6 @@
 """Transfer matrices between a bra and a ket, of numbers or of matrices.
 
-Both kinds act on flat vectors with the index (memory, bra's bond, ket's bond), which may have
+Both kinds act on flat vectors with the index (node, bra's bond, ket's bond), which may have
 leading batch axes. A left and a right vector pair by a plain sum, with no conjugate.
 """
 
@@ -24,12 +24,12 @@ PRIMES = (5, 7, 11, 13, 17, 19, 23, 29, 31)
 def preconditioner_terms(layout: Layout) -> int:
     """The m of 1 + E + … + E^(m−1), which turns 1 − E into 1 − E^m.
 
-    E^m has few large eigenvalues once m outlasts the memory. A prime m keeps it regular on periodic
-    chains.
+    E^m has few large eigenvalues once m outlasts the shared sites. A prime m keeps it regular on
+    periodic chains.
     """
     if layout.blocks <= 2:
         return 1
-    return next(prime for prime in PRIMES if prime >= layout.memory_steps)
+    return next(prime for prime in PRIMES if prime >= layout.node_steps)
 
 
 class Transfer(ABC):
@@ -66,7 +66,7 @@ class ScalarTransfer(Transfer):
     """For a plain state it is the Markov chain P = |C|²."""
 
     def __init__(self, layout: Layout, weights: Tensor) -> None:
-        self.layout, self.size = layout, layout.memories
+        self.layout, self.size = layout, layout.nodes
         self.weights = self.like = weights
 
     def act(self, vector: Tensor, steps: int = 1, left: bool = False) -> Tensor:
@@ -131,14 +131,14 @@ class MatrixTransfer(Transfer):
 
     def __init__(self, layout: Layout, bra: Tensor, ket: Tensor) -> None:
         self.layout, self.bra, self.ket = layout, MatrixBra(bra), ket.contiguous()
-        self.like, self.size = ket, layout.memories * bra.shape[-1] * ket.shape[-1]
+        self.like, self.size = ket, layout.nodes * bra.shape[-1] * ket.shape[-1]
         self._flat: dict[bool, tuple[Tensor, Tensor]] = {}
 
     def act(self, vector: Tensor, steps: int = 1, left: bool = False) -> Tensor:
         if vector.is_complex() and not self.ket.is_complex():
             parts = self.act(torch.stack([vector.real, vector.imag]), steps, left)
             return torch.complex(parts[0], parts[1])
-        if self.layout.memories == 1 and vector.ndim == 1:
+        if self.layout.nodes == 1 and vector.ndim == 1:
             return self._act_as_an_mps(vector, steps, left)
         step = self.bra.carry_left if left else self.bra.carry_right
         for _ in range(steps):
@@ -157,15 +157,13 @@ class MatrixTransfer(Transfer):
         return vector
 
     def dense(self) -> Tensor:
-        memories, d = self.layout.memories, self.layout.block
+        nodes, d = self.layout.nodes, self.layout.block
         blocks = torch.einsum("ajpq,ajrs->ajprqs", self.bra.conjugate, self.ket)
-        pairs = self.size // memories
-        entry = torch.arange(memories * d, device=self.ket.device)
-        dense = self.ket.new_zeros(memories * memories, pairs, pairs)
-        dense.index_add_(
-            0, entry // d * memories + entry % memories, blocks.reshape(-1, pairs, pairs)
-        )
-        return dense.view(memories, memories, pairs, pairs).transpose(1, 2).reshape(self.size, -1)
+        pairs = self.size // nodes
+        entry = torch.arange(nodes * d, device=self.ket.device)
+        dense = self.ket.new_zeros(nodes * nodes, pairs, pairs)
+        dense.index_add_(0, entry // d * nodes + entry % nodes, blocks.reshape(-1, pairs, pairs))
+        return dense.view(nodes, nodes, pairs, pairs).transpose(1, 2).reshape(self.size, -1)
 
     def act_by_leaving_block(self, vectors: Tensor, classes: Tensor) -> Tensor:
         moved = self.bra.left_by_leaving_block(vectors, self.ket)
@@ -220,13 +218,13 @@ class MatrixBra:
 
     def __init__(self, tensor: Tensor) -> None:
         self.conjugate = conjugate(tensor.contiguous())
-        self.memories, self.block, self.bond, _ = tensor.shape
+        self.nodes, self.block, self.bond, _ = tensor.shape
         self._rows = self.conjugate.transpose(1, 2).flatten(2)
 
     def left_by_leaving_block(self, left: Tensor, ket: Tensor) -> Tensor:
         """C† l[a] K, with an axis for the leaving block before the flat one."""
         batch = left.shape[:-1]
-        l_ket = product(left.reshape(*batch, self.memories, 1, self.bond, -1), ket)
+        l_ket = product(left.reshape(*batch, self.nodes, 1, self.bond, -1), ket)
         return product(self.conjugate.mT, l_ket).view(*batch, self.block, -1)
 
     def close_left(self, l_ket: Tensor) -> Tensor:
@@ -240,20 +238,20 @@ class MatrixBra:
     def carry_right(self, right: Tensor | None, ket: Tensor) -> Tensor:
         """r'[a] = Σ_b conj(C) r[b] Kᵀ, where None stands for r = 1."""
         batch, ket_bond = () if right is None else right.shape[:-1], ket.shape[-1]
-        half = ket.view(self.block, self.memories, ket_bond, ket_bond).mT
+        half = ket.view(self.block, self.nodes, ket_bond, ket_bond).mT
         if right is not None:
-            half = product(right.reshape(*batch, 1, self.memories, self.bond, ket_bond), half)
+            half = product(right.reshape(*batch, 1, self.nodes, self.bond, ket_bond), half)
         if self.bond == ket_bond == 1:
-            return (self._rows[:, 0] * half.reshape(*batch, self.memories, -1)).sum(-1)
-        return (self._rows @ half.reshape(*batch, self.memories, -1, ket_bond)).view(*batch, -1)
+            return (self._rows[:, 0] * half.reshape(*batch, self.nodes, -1)).sum(-1)
+        return (self._rows @ half.reshape(*batch, self.nodes, -1, ket_bond)).view(*batch, -1)
 
     def between(self, left: Tensor, right: Tensor) -> Tensor:
         """The derivative of l E r in the ket."""
-        half = left.view(self.memories, 1, self.bond, -1).mT @ self.conjugate
-        whole = half.view(self.block, self.memories, -1, self.bond) @ right.view(
-            self.memories, self.bond, -1
+        half = left.view(self.nodes, 1, self.bond, -1).mT @ self.conjugate
+        whole = half.view(self.block, self.nodes, -1, self.bond) @ right.view(
+            self.nodes, self.bond, -1
         )
-        return whole.view(self.memories, self.block, *whole.shape[2:])
+        return whole.view(self.nodes, self.block, *whole.shape[2:])
 
 
 Bra = ScalarBra | MatrixBra

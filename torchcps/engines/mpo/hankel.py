@@ -14,7 +14,7 @@ from torchcps.models.terms import String, Terms
 
 ROUNDING = 1e-14  # of the largest singular value of a block
 DENSE_UP_TO = 128  # rows, beyond which a sketch finds the leading singular vectors
-SKETCH = 40
+SKETCH = 40  # random vectors, well above the channels that are kept
 MOST_CHANNELS = 24  # of a block that may lose some. The sharp end of a range would ask for hundreds
 
 

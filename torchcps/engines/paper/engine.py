@@ -23,7 +23,7 @@ class PaperEngine(Engine):
         self._constant_kernel = None if schedule.is_timed else self._kernel(None)
 
     def _kernel(self, time: float | None) -> DenseKernel:
-        return DenseKernel(self.schedule.flips(time), self.layout, self.like)
+        return DenseKernel(self.schedule.opsum(time), self.layout, self.like)
 
     def at(self, environment: Environment, time: float | None, solver: SolverState) -> Point:
         assert isinstance(environment, PlainEnvironment)

@@ -115,7 +115,7 @@ def sample(
     powers = layout.levels ** torch.arange(layout.stride - 1, -1, -1, device=device)
     blocks = []
     for _, entry in zip(range(0, sites, layout.stride), walk, strict=False):
-        leaving = entry // layout.memories
+        leaving = entry // layout.nodes
         blocks.append(leaving[:, None] // powers % layout.levels)
     levels = torch.cat(blocks, 1)[:, :sites]
     turn = torch.tensor(layout.frame.half_turn(1), device=device)
@@ -131,19 +131,19 @@ def _draw(weights: Tensor, uniform: Tensor) -> Tensor:
 
 def _walk_plain(environment: Environment, uniform: Uniform) -> Iterator[Tensor]:
     """The entry of C on each plaquette in turn."""
-    memories, d = environment.layout.memories, environment.layout.block
-    memory = _draw(environment.weights, uniform())
-    cumulative = squared_modulus(environment.correlator).reshape(memories, d).cumsum(1)
+    nodes, d = environment.layout.nodes, environment.layout.block
+    node = _draw(environment.weights, uniform())
+    cumulative = squared_modulus(environment.correlator).reshape(nodes, d).cumsum(1)
     cumulative = cumulative / cumulative[:, -1:]
     while True:
         # Bisection in each sample's own row, which needs no table of count × d numbers.
-        target, block = uniform(), torch.zeros_like(memory)
+        target, block = uniform(), torch.zeros_like(node)
         for bit in reversed(range((d - 1).bit_length())):
             trial = (block + 2**bit).clamp_max(d - 1)
-            block = torch.where(cumulative[memory, trial - 1] <= target, trial, block)
-        entry = memory * d + block
+            block = torch.where(cumulative[node, trial - 1] <= target, trial, block)
+        entry = node * d + block
         yield entry
-        memory = entry % memories
+        node = entry % nodes
 
 
 def _walk_bonded(environment: Environment, uniform: Uniform) -> Iterator[Tensor]:
@@ -151,16 +151,16 @@ def _walk_bonded(environment: Environment, uniform: Uniform) -> Iterator[Tensor]
     layout, tensors = environment.layout, [environment.correlator]
     if layout.is_cell:
         tensors = [one.transpose(0, 1)[None] for one in site_tensors(layout, tensors[0])]
-    memories, d, bond, _ = tensors[0].shape
-    weights, vectors = torch.linalg.eigh(environment.density.view(memories, bond, bond))
+    nodes, d, bond, _ = tensors[0].shape
+    weights, vectors = torch.linalg.eigh(environment.density.view(nodes, bond, bond))
     first = _draw(weights.clamp_min(0).view(-1), uniform())
-    memory, row = first // bond, vectors.mH.reshape(-1, bond)[first]
+    node, row = first // bond, vectors.mH.reshape(-1, bond)[first]
     samples = torch.arange(len(first), device=first.device)
     for tensor in itertools.cycle(tensors):
-        rows = torch.einsum("np,njpq->njq", row, tensor[memory] if memories > 1 else tensor)
+        rows = torch.einsum("np,njpq->njq", row, tensor[node] if nodes > 1 else tensor)
         probabilities = squared_modulus(rows).sum(2)
         block = _draw(probabilities, uniform()[:, None])[:, 0]
         row = rows[samples, block] / probabilities[samples, block, None].sqrt()
-        entry = memory * d + block
+        entry = node * d + block
         yield entry
-        memory = entry % memories
+        node = entry % nodes

@@ -15,7 +15,7 @@ from torchcps.errors import ConvergenceError, InputError
 from torchcps.linalg.bicgstab import LinearMap, bicgstab
 from torchcps.linalg.implicit import implicit
 from torchcps.models import terms as algebra
-from torchcps.models.flips import place
+from torchcps.models.opsum import place
 from torchcps.models.terms import Terms
 from torchcps.states.measure.expectation import is_hermitian, left_vector, right_vector, total
 
@@ -87,8 +87,8 @@ class Pairs:
 
     def near(self, x: int, y: int) -> Tensor:
         """The connected function of one pair."""
-        flips = place(self.product(y - x), self.environment.layout.frame, [x])
-        return total(self.environment, flips) - self.means(x, y)
+        opsum = place(self.product(y - x), self.environment.layout.frame, [x])
+        return total(self.environment, opsum) - self.means(x, y)
 
     def far(self) -> Iterator[Tensor]:
         """The connected functions [x, y] with B `apart` periods on, then a period further each."""

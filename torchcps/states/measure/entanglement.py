@@ -102,21 +102,21 @@ def schmidt_values(environment: Environment) -> Tensor:
 def _small_entropy(environment: Environment) -> float:
     """With M as a dense matrix in NumPy, whose calls cost a tenth of torch's."""
     layout = environment.layout
-    memories, d, bond, _ = layout.matrix_dimensions
+    nodes, d, bond, _ = layout.matrix_dimensions
     correlator = environment.correlator.detach().resolve_conj().numpy()
-    density = environment.density.detach().numpy().reshape(memories, bond, bond)
-    size, entry = memories * bond, np.arange(layout.entries)
-    layer = np.zeros((memories, memories, bond, bond), correlator.dtype)
-    layer[entry // d, entry % memories] = correlator.reshape(-1, bond, bond)
+    density = environment.density.detach().numpy().reshape(nodes, bond, bond)
+    size, entry = nodes * bond, np.arange(layout.entries)
+    layer = np.zeros((nodes, nodes, bond, bond), correlator.dtype)
+    layer[entry // d, entry % nodes] = correlator.reshape(-1, bond, bond)
     power = np.linalg.matrix_power(layer.swapaxes(1, 2).reshape(size, size), layout.blocks - 1)
-    weighted = (density @ power.reshape(memories, bond, size)).reshape(size, size)
+    weighted = (density @ power.reshape(nodes, bond, size)).reshape(size, size)
     weights = np.maximum(np.linalg.eigvalsh(power.conj().T @ weighted), 0.0)
     return abs(float(weights @ np.log(np.maximum(weights, 1e-300))))
 
 
 def entropy_without(environment: Environment, tail: Tail) -> Entropy:
     """The tail counts as if each of its values were as large as the last one that is known."""
-    size = environment.layout.memories * environment.layout.edge_bond
+    size = environment.layout.nodes * environment.layout.edge_bond
     if tail is WHOLE or size <= FULL_RANK:
         return Entropy(entropy(environment).item())
     weights = schmidt_weights(environment, tail).clamp_min(1e-300)
@@ -128,7 +128,7 @@ def entropy_without(environment: Environment, tail: Tail) -> Entropy:
 
 def entropy(environment: Environment) -> Tensor:
     layout = environment.layout
-    is_small = layout.memories * layout.bond <= THRESHOLDS.dense_entropy and not layout.is_cell
+    is_small = layout.nodes * layout.bond <= THRESHOLDS.dense_entropy and not layout.is_cell
     if is_small and environment.correlator.is_cpu and not environment.is_differentiable:
         return torch.tensor(_small_entropy(environment), dtype=torch.float64, device="cpu")
     weights = schmidt_weights(environment).clamp_min(1e-300)

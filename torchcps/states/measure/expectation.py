@@ -25,8 +25,8 @@ from torchcps.linalg.arrays import as_tensor
 from torchcps.linalg.implicit import first_order_only
 from torchcps.models import tails
 from torchcps.models import terms as algebra
-from torchcps.models.flips import Flips, is_real, per_stride, place
 from torchcps.models.operator import size
+from torchcps.models.opsum import OpSum, is_real, per_stride, place
 from torchcps.models.terms import Terms
 from torchcps.states.enlarge import cell_environment
 from torchcps.states.origin import is_followed
@@ -39,33 +39,33 @@ RESOLVED = 1e-3  # of the √variance
 MOST_CHANNELS = 30
 
 
-def left_vector(environment: Environment, flips: Flips, run: range | None = None) -> Tensor:
+def left_vector(environment: Environment, opsum: OpSum, run: range | None = None) -> Tensor:
     """What a sum of words leaves on its right, with ρ on its left."""
     traced = environment.traced
     if isinstance(traced, CellEnvironment):
-        return words.left_vector(traced, flips, run or range(1))
+        return words.left_vector(traced, opsum, run or range(1))
     correlator = traced.correlator
-    if not is_real(flips):
+    if not is_real(opsum):
         correlator = correlator.to(torch.complex128)
-    graph = build_graph(flips, traced.layout, correlator.device, run)
+    graph = build_graph(opsum, traced.layout, correlator.device, run)
     return sweep_from_left(graph, regular(traced).bra_type(correlator), correlator, traced.density)[
         END
     ]
 
 
-def right_vector(environment: Environment, flips: Flips, run: range) -> Tensor:
+def right_vector(environment: Environment, opsum: OpSum, run: range) -> Tensor:
     if environment.layout.is_cell:
-        return words.right_vector(cell(environment.traced), flips, run)
+        return words.right_vector(cell(environment.traced), opsum, run)
     correlator = environment.traced.correlator
-    graph = build_graph(flips, environment.layout, correlator.device, run)
+    graph = build_graph(opsum, environment.layout, correlator.device, run)
     return sweep_from_right(graph, regular(environment).bra_type(correlator), correlator)[START]
 
 
-def total(environment: Environment, flips: Flips) -> Tensor:
+def total(environment: Environment, opsum: OpSum) -> Tensor:
     """The expectation value of a sum of words."""
     if environment.layout.is_cell:
-        return words.total(cell(environment.traced), flips)
-    return environment.trace(left_vector(environment, flips))
+        return words.total(cell(environment.traced), opsum)
+    return environment.trace(left_vector(environment, opsum))
 
 
 def is_hermitian(terms: Terms) -> bool:
@@ -109,13 +109,13 @@ def average(environment: Environment, terms: Terms) -> Tensor:
         varying = algebra.without_constant(part)
         if tails.is_infinite(varying) or (layout.is_cell and tails.reaches_far(varying)):
             return far_average(cell_environment(environment), varying) + algebra.constant_of(part)
-        flips = per_stride(varying, layout.frame, layout.stride)
-        if environment.is_differentiable and not flips:
-            flips = {(): 0j}  # the result is still a function of the state, with the gradient 0
+        opsum = per_stride(varying, layout.frame, layout.stride)
+        if environment.is_differentiable and not opsum:
+            opsum = {(): 0j}  # the result is still a function of the state, with the gradient 0
         if environment.is_differentiable and layout.is_plain and is_hermitian(varying):
-            summed = _HermitianSum.apply(environment.source, environment, flips)
+            summed = _HermitianSum.apply(environment.source, environment, opsum)
         else:
-            summed = total(environment, flips)
+            summed = total(environment, opsum)
         return summed / layout.stride + algebra.constant_of(part)
 
     return _by_couplings(algebra.anchor(terms), value)
@@ -125,9 +125,9 @@ class _HermitianSum(torch.autograd.Function):
     """The expectation value per stride. Its gradient comes from the TDVP vector, with no graph."""
 
     @staticmethod
-    def forward(ctx: Any, source: Tensor, environment: PlainEnvironment, flips: Flips) -> Tensor:
-        kernel = make_kernel(flips, environment.layout, environment.correlator)
-        ctx.environment, ctx.flips = environment, flips
+    def forward(ctx: Any, source: Tensor, environment: PlainEnvironment, opsum: OpSum) -> Tensor:
+        kernel = make_kernel(opsum, environment.layout, environment.correlator)
+        ctx.environment, ctx.opsum = environment, opsum
         ctx.gradient, ctx.h = kernel(environment.correlator, environment.density)
         ctx.save_for_backward(source)
         return environment.mean(ctx.h).real
@@ -136,7 +136,7 @@ class _HermitianSum(torch.autograd.Function):
     def backward(ctx: Any, output: Tensor) -> tuple[Tensor, None, None]:
         (source,), environment = ctx.saved_tensors, ctx.environment
         if torch.is_grad_enabled():  # a second derivative is wanted, which needs a graph
-            value = total(environment.traced_from(source), ctx.flips).real
+            value = total(environment.traced_from(source), ctx.opsum).real
             return torch.autograd.grad(value, source, output, create_graph=True)[0], None, None
         tangent, _, _ = closed_form(environment, ctx.gradient.clone(), ctx.h, None)
         return environment.source_gradient(tangent).mul_(2 * output), None, None
@@ -160,10 +160,10 @@ def variance(environment: Environment, terms: Terms) -> Tensor:
         or (layout.blocks == 1 and tails.reaches_far(terms))
     ):
         return _variance_of_a_cell(cell_environment(environment), terms)
-    flips = per_stride(terms, layout.frame, layout.stride)
-    if is_real(flips):
+    opsum = per_stride(terms, layout.frame, layout.stride)
+    if is_real(opsum):
         traced = in_real_arithmetic(traced)
-    return Variance(flips, layout, traced.correlator)(traced) / layout.stride
+    return Variance(opsum, layout, traced.correlator)(traced) / layout.stride
 
 
 def _variance_of_a_cell(state: CellEnvironment, terms: Terms) -> Tensor:

@@ -12,9 +12,9 @@ from torch import Tensor
 from torchcps.engines.environment import Environment
 from torchcps.errors import InputError, suggestion
 from torchcps.models import terms as algebra
-from torchcps.models.flips import Flips, per_stride, place
 from torchcps.models.layout import Layout
 from torchcps.models.operator import Operator, as_operator
+from torchcps.models.opsum import OpSum, per_stride, place
 from torchcps.models.scalars import at_time
 from torchcps.models.system import System
 from torchcps.models.tails import is_infinite
@@ -59,7 +59,7 @@ class Observed(NamedTuple):
             return expectation.average(environment, terms)
         return expectation.at_site(environment, terms, self.site)
 
-    def words(self, layout: Layout) -> tuple[Flips, int]:
+    def words(self, layout: Layout) -> tuple[OpSum, int]:
         """A sum of words and the sites that it covers, without the constant and any coupling."""
         varying = algebra.without_constant(self.terms)
         if self.site is None:
@@ -68,8 +68,8 @@ class Observed(NamedTuple):
 
     def prepared(self, meter: "Meter") -> Callable[[Environment], complex]:
         """The same measurement in compiled code, for an operator that has no couplings."""
-        flips, sites = self.words(meter.layout)
-        summed, constant = meter.prepare(flips, self.is_complex), algebra.constant_of(self.terms)
+        opsum, sites = self.words(meter.layout)
+        summed, constant = meter.prepare(opsum, self.is_complex), algebra.constant_of(self.terms)
         return lambda environment: summed(environment) / sites + constant
 
 

@@ -47,7 +47,7 @@ def _leading_modulus(
 def correlation_length(environment: Environment, rtol: float = 1e-12) -> Tensor:
     """−stride / ln|λ₂(E)|, without the modes that live on states of no weight."""
     traced, layout = environment.traced, environment.layout
-    steps, density = layout.memory_steps, traced.density
+    steps, density = layout.node_steps, traced.density
 
     def connected(vector: Tensor, left: bool) -> Tensor:
         """E^(k−1) − |1)(ρ|. At stride 1, E itself has a crowd of eigenvalues of one modulus."""
@@ -81,7 +81,7 @@ def bias_of_length(length: float, layout: Layout, variance: float) -> float:
     The variance is in units of the largest coupling.
     """
     stride = layout.stride / (layout.frame.lattice.column if layout.frame.lattice else 1)
-    hidden = HIDDEN * stride if layout.memories * layout.bond > 1 else 0.0
+    hidden = HIDDEN * stride if layout.nodes * layout.bond > 1 else 0.0
     lengths = max(-math.log(variance), BIAS + 1)
     return max(BIAS * length / (lengths - BIAS) + BIAS * stride / lengths, hidden / lengths)
 
@@ -89,7 +89,7 @@ def bias_of_length(length: float, layout: Layout, variance: float) -> float:
 def return_rate(bra: StateRecord, ket: StateRecord) -> Tensor:
     """−ln|⟨bra|ket⟩|² per site, for canonical correlators on one plaquette. It may be infinite."""
     mixed = transfer_between(bra.layout, bra.correlator, ket.layout, ket.correlator)
-    steps = ket.layout.memory_steps
+    steps = ket.layout.node_steps
     start = generic_vector(mixed.size, mixed.like.device)
     differentiable = bra.correlator.requires_grad or ket.correlator.requires_grad
     modulus = _leading_modulus(
@@ -106,9 +106,9 @@ def rate_and_sensitivity(bra: StateRecord, ket: Environment) -> tuple[float, flo
     """The return rate, and by how much an error in the ket can move it.
 
     The sensitivity is the length of the rate's gradient in the metric of the state. It is large if
-    the overlap comes from memories that the ket rarely visits, or from amplitudes that cancel.
+    the overlap comes from nodes that the ket rarely visits, or from amplitudes that cancel.
     """
-    layout, steps = ket.layout, ket.layout.memory_steps
+    layout, steps = ket.layout, ket.layout.node_steps
     mixed = transfer_between(bra.layout, bra.correlator, layout, ket.correlator)
     start = generic_vector(mixed.size, mixed.like.device)
     value, right = leading_eigenpair(lambda v: mixed.act(v, steps), start, atol=1e-300)
@@ -116,8 +116,8 @@ def rate_and_sensitivity(bra: StateRecord, ket: Environment) -> tuple[float, flo
         return math.inf, 1.0
     modulus = abs(value) ** (1 / steps)
 
-    # The left vector is found as l / √π, which keeps the rounding in rare memories small.
-    root = ket.weights.sqrt().repeat_interleave(mixed.size // layout.memories)
+    # The left vector is found as l / √π, which keeps the rounding in rare nodes small.
+    root = ket.weights.sqrt().repeat_interleave(mixed.size // layout.nodes)
 
     def shifted(scaled: Tensor) -> Tensor:
         return mixed.act(scaled * root, steps, left=True) / root + value * scaled
@@ -132,7 +132,7 @@ def rate_and_sensitivity(bra: StateRecord, ket: Environment) -> tuple[float, flo
             left, right
         )
     gradient = gradient.conj().resolve_conj().reshape(layout.dimensions)
-    natural = replace(ket, accuracy=10 * ROUGH**2).unweigh(gradient)
+    natural = replace(ket, accuracy=10 * ROUGH**2).over_metric(gradient)
     length = abs(torch.vdot(gradient.reshape(-1), natural.reshape(-1)).item()) ** 0.5
     overlap = modulus * abs((left @ right).item())
     return max(0.0, -2 * math.log(modulus) / layout.stride), length / max(overlap, 1e-300)

@@ -16,8 +16,8 @@ from torchcps.engines.environment.cell import CellEnvironment, cell
 from torchcps.engines.environment.transfer import mixed_transfer
 from torchcps.engines.graph import first_plaquette, shift_sites
 from torchcps.errors import InputError
-from torchcps.models.flips import expand_matrix, expand_product, merge
 from torchcps.models.layout import Layout
+from torchcps.models.opsum import expand_matrix, expand_product, merge
 from torchcps.states.measure.expectation import total
 
 MAX_WORDS = 64
@@ -38,34 +38,32 @@ def product_expectation(environment: Environment, matrices: dict[int, np.ndarray
     expansions = [expand_matrix(matrix, frame, site) for site, matrix in matrices.items()]
     if math.prod(map(len, expansions)) > MAX_WORDS:
         return _as_for_an_mps(BondedEnvironment.like(environment.traced), matrices)
-    flips = merge(expand_product(list(matrices), expansions))
-    return total(environment, flips).to(torch.complex128)
+    opsum = merge(expand_product(list(matrices), expansions))
+    return total(environment, opsum).to(torch.complex128)
 
 
 def _as_for_an_mps(environment: BondedEnvironment, matrices: dict[int, np.ndarray]) -> Tensor:
     """In a turned basis a string has exponentially many words. Carry a Dχ × Dχ matrix instead."""
     layout, correlator = environment.layout, environment.correlator
-    memories, d, bond, _ = correlator.shape
-    if memories * bond > MAX_MATRIX_SIZE:
+    nodes, d, bond, _ = correlator.shape
+    if nodes * bond > MAX_MATRIX_SIZE:
         raise InputError(
             f"A string that is not along the basis axis needs D × bond ≤ {MAX_MATRIX_SIZE}. "
             "Use a narrower state."
         )
-    diagonal = torch.eye(memories, dtype=correlator.dtype, device=correlator.device)
+    diagonal = torch.eye(nodes, dtype=correlator.dtype, device=correlator.device)
     density = torch.einsum("ab,apq->abpq", diagonal, environment.unflatten(environment.density))
     for plaquette in _covering(list(matrices), layout):
         block = torch.tensor(_leaving_operator(matrices, plaquette, layout), device=density.device)
-        if memories == 1:  # the block leaves as it enters
+        if nodes == 1:  # the block leaves as it enters
             half = torch.einsum("jl,pq,lqs->jps", block, density[0, 0], correlator[0])
             density = torch.einsum("jpr,jps->rs", correlator[0].conj(), half)[None, None]
             continue
-        tensor = correlator.view(d, memories // d, d, bond, bond)
-        weighted = density.reshape(d, -1, d, memories // d, bond, bond) * block.view(
-            d, 1, d, 1, 1, 1
-        )
+        tensor = correlator.view(d, nodes // d, d, bond, bond)
+        weighted = density.reshape(d, -1, d, nodes // d, bond, bond) * block.view(d, 1, d, 1, 1, 1)
         half = torch.einsum("imknpq,knlqs->imnlps", weighted, tensor)
         density = torch.einsum("imjpr,imnlps->mjnlrs", tensor.conj(), half)
-        density = density.reshape(memories, memories, bond, bond)
+        density = density.reshape(nodes, nodes, bond, bond)
     return torch.einsum("aapp->", density)
 
 

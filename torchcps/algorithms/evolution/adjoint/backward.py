@@ -12,9 +12,9 @@ from torchcps.algorithms.evolution.adjoint.check import CostateDrift, pairing
 from torchcps.algorithms.evolution.adjoint.parts import Parts, Weights
 from torchcps.algorithms.evolution.adjoint.reports import Reports
 from torchcps.algorithms.evolution.adjoint.tape import Stretch, TapedEvolution
-from torchcps.algorithms.evolution.evolution import Flows
-from torchcps.algorithms.evolution.real_time import BACKWARDS, FORWARDS, Flow
-from torchcps.algorithms.evolution.trust import ERROR
+from torchcps.algorithms.evolution.evolution import EvolvedStates
+from torchcps.algorithms.evolution.integrator import BACKWARDS, FORWARDS, Evolved
+from torchcps.algorithms.evolution.projection_error import ERROR
 from torchcps.algorithms.nudges import WEAK, cancelled_caution, weak_caution
 from torchcps.engines.adjoint import Adjoint, before_normalising
 from torchcps.engines.cells.adjoint import CellAdjoint
@@ -28,8 +28,8 @@ from torchcps.linalg.captured import StandIns, has_other_leaves
 from torchcps.linalg.devices import without_autograd
 from torchcps.models.layout import Layout
 
-INITIAL = -1  # among the costates, beside those of the flows
-FACTORS = (FORWARDS, FORWARDS, BACKWARDS)  # of the flows
+INITIAL = -1  # among the costates, beside those of the evolved states
+FACTORS = (FORWARDS, FORWARDS, BACKWARDS)  # of the state and its two halves
 
 
 class Backward:
@@ -37,7 +37,7 @@ class Backward:
 
     def __init__(self, quench: TapedEvolution, stand_ins: StandIns, reports: Reports) -> None:
         self.quench, self.problem, self.stand_ins = quench, quench.problem, stand_ins
-        self.tableau = self.problem.flow.method.tableau
+        self.tableau = self.problem.tdvp.method.tableau
         self.parts, self.reports = Parts(self.problem.schedule), reports
         self.drift = CostateDrift(self.tableau)
         self._reported = 0.0  # the lengths of all costates that reports have added
@@ -66,14 +66,18 @@ class Backward:
 
     def cautions(self, reaches_the_start: bool) -> list[str]:
         scale, kept = self.problem.scale, list(self.quench.checkpoints.values())
-        states = [flows[0].point.environment for flows in (kept[len(kept) // 2], self.quench.flows)]
+        states = [
+            evolved_states[0].point.environment
+            for evolved_states in (kept[len(kept) // 2], self.quench.evolved_states)
+        ]
         found = [self.drift.caution(self._reported * scale, reaches_the_start)]
-        if self.quench.trust.every and self.quench.trust.doubtful_from() is None:
+        if self.quench.projection.every and self.quench.projection.doubtful_from() is None:
             weak, every = (self.parts.weaker_than(limit) for limit in (WEAK * scale, math.inf))
-            own = self.quench.trust.samples[ERROR].max() / scale
-            route = self.problem.flow.engines.route
+            own = self.quench.projection.samples[ERROR].max() / scale
+            backend = self.problem.tdvp.engines.backend
             found.append(
-                weak_caution(weak, route, states) or cancelled_caution(every, own, route, states)
+                weak_caution(weak, backend, states)
+                or cancelled_caution(every, own, backend, states)
             )
         return [caution for caution in found if caution]
 
@@ -101,27 +105,31 @@ class Backward:
                 self.slopes[n] = slope if earlier is None else earlier + slope
         return found[: len(leaves)]
 
-    def _take_report(self, steps: int, flows: Flows) -> None:
+    def _take_report(self, steps: int, evolved_states: EvolvedStates) -> None:
         if (report := self._report_at.get(steps)) is None:
             return
-        self._add_reported(0, self.reports.of_operators(report, flows[0].point.environment))
+        self._add_reported(
+            0, self.reports.of_operators(report, evolved_states[0].point.environment)
+        )
         if names := self.reports.names_in_autograd(report):
-            correlators = [flow.point.correlator for flow in flows] + [
+            correlators = [evolved.point.correlator for evolved in evolved_states] + [
                 self.quench.initial.correlator
             ]
             leaves = [correlator.clone().requires_grad_() for correlator in correlators]
             with torch.enable_grad(), self.stand_ins.substituted():
-                paired = [self.reports.paired(name, report, flows, leaves) for name in names]
+                paired = [
+                    self.reports.paired(name, report, evolved_states, leaves) for name in names
+                ]
                 total = torch.stack(paired).sum()
             found = self._differentiate(total, leaves)
-            for index, costate in zip([*range(len(flows)), INITIAL], found, strict=True):
+            for index, costate in zip([*range(len(evolved_states)), INITIAL], found, strict=True):
                 self._add_reported(index, costate)
 
     def _through(self, stretch: Stretch) -> None:
         weights, stages = self._weights(stretch), len(self.tableau.weights)
         slopes = np.zeros_like(weights.numbers)
-        for n in reversed(range(len(stretch.flows) - 1)):
-            before, after = stretch.flows[n : n + 2]
+        for n in reversed(range(len(stretch.evolved_states) - 1)):
+            before, after = stretch.evolved_states[n : n + 2]
             self._take_report(stretch.first + n + 1, after)
             self._to_the_start(after, range(len(before), len(after)))
             rows = np.arange(n * stages, (n + 1) * stages) % len(slopes)  # a constant H has one
@@ -137,17 +145,17 @@ class Backward:
         times = [self.problem.start]
         if self.problem.schedule.is_timed:  # then there are no halves
             fractions, times = [0.0, *map(sum, self.tableau.rows)], []
-            for (earlier,), (later,) in itertools.pairwise(stretch.flows):
-                latest = self.problem.leg(earlier.time, later.time).latest
+            for (earlier,), (later,) in itertools.pairwise(stretch.evolved_states):
+                latest = self.problem.interval(earlier.time, later.time).latest
                 length = later.time - earlier.time
                 times += [min(earlier.time + fraction * length, latest) for fraction in fractions]
         with torch.enable_grad(), self.stand_ins.substituted():
             return self.parts.weights(times)
 
     def _step_back(
-        self, index: int, earlier: Flow, later: Flow, weights: Weights, rows: np.ndarray
+        self, index: int, earlier: Evolved, later: Evolved, weights: Weights, rows: np.ndarray
     ) -> np.ndarray:
-        point, engines = earlier.point, self.problem.flow.engines
+        point, engines = earlier.point, self.problem.tdvp.engines
         costate = _before_growing(point.layout, later.point, self.costates[index])
         if later.turn is not None:
             costate = _before_turning(point, later.turn, costate)
@@ -177,17 +185,17 @@ class Backward:
         if layout.is_cell:
             parts = [self.parts.operators[key] for key in keys]
             return CellAdjoint(parts, layout, self.problem.schedule.tolerance / self.problem.scale)
-        return self.problem.flow.engines.adjoint(self.parts.flips(keys), layout)
+        return self.problem.tdvp.engines.adjoint(self.parts.opsum(keys), layout)
 
-    def _ends_in_a_jump(self, earlier: Flow, later: Flow) -> bool:
-        return self.problem.leg(earlier.time, later.time).latest < later.time
+    def _ends_in_a_jump(self, earlier: Evolved, later: Evolved) -> bool:
+        return self.problem.interval(earlier.time, later.time).latest < later.time
 
-    def _to_the_start(self, flows: Flows, indices: range) -> None:
-        """These flows have just begun."""
+    def _to_the_start(self, evolved_states: EvolvedStates, indices: range) -> None:
+        """These states have just begun."""
         for index in indices:
             if (costate := self.costates.pop(index, None)) is not None:
                 layout = self.quench.initial.layout
-                self._add(INITIAL, _before_growing(layout, flows[index].point, costate))
+                self._add(INITIAL, _before_growing(layout, evolved_states[index].point, costate))
 
 
 def _before_turning(point: Point, turn: Tensor, costate: Tensor) -> Tensor:

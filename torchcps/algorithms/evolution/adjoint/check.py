@@ -1,4 +1,4 @@
-"""The reasons to doubt a gradient that the trust check of the quench cannot see."""
+"""The reasons to doubt a gradient that the projection error of the quench cannot see."""
 
 import functools
 
@@ -10,7 +10,7 @@ from torchcps.engines.engine import Point
 from torchcps.linalg.conjugate_gradient import real_dot
 from torchcps.linalg.runge_kutta import Tableau
 
-DOUBTFUL = 1e-3
+DOUBTFUL = 1e-3  # the relative error of a gradient from which the user hears of it
 DOUBTFUL_AT_THE_START = 1e-2  # a bond that is still empty adds to the drift there
 NEGLIGIBLE = 1e-5  # of the largest slope that the reports could have
 
@@ -38,25 +38,25 @@ class CostateDrift:
 
     def __init__(self, tableau: Tableau) -> None:
         self.derivative = _derivative(tableau)
-        self.drifts: dict[int, float] = {}  # by flow
+        self.drifts: dict[int, float] = {}  # by evolved state
         self.error = self.size = self.duration = 0.0
 
     def add(
         self,
-        flow: int,
+        evolved: int,
         length: float,
         change: float | None,
         weights: np.ndarray,
         slopes: np.ndarray,
     ) -> None:
         """One more step back. `change` is that of the pairing, unless H or the bond jumped."""
-        drift = self.drifts.get(flow, 0.0)
+        drift = self.drifts.get(evolved, 0.0)
         self.error += length * abs(drift)
         self.size += np.abs((weights * slopes).sum(0)).sum()
         self.duration += length
         if change is not None:
             expected = (self.derivative @ (weights - weights[0]) * slopes).sum() / length
-            self.drifts[flow] = drift + change - expected
+            self.drifts[evolved] = drift + change - expected
 
     def caution(self, largest: float, reaches_the_start: bool) -> str | None:
         """`largest` is the size of the reports' gradients, times that of H."""

@@ -14,9 +14,9 @@ import torch
 
 from torchcps.algorithms.evolution.adjoint.parts import Parts
 from torchcps.algorithms.evolution.options import QuenchOptions, Request
+from torchcps.algorithms.evolution.projection_error import INTEGRAL
 from torchcps.algorithms.evolution.quench import Quench
 from torchcps.algorithms.evolution.trajectory import Trajectory
-from torchcps.algorithms.evolution.trust import INTEGRAL
 from torchcps.algorithms.loop import run
 from torchcps.algorithms.nudges import direction_of, nudged, warning_on_backward, with_slope_of
 from torchcps.engines.environment import Environment
@@ -33,7 +33,7 @@ SHARE = 0.2  # of the budget, for each of them
 FAINT = 1e3  # times tol: the adjoint damps the turning of bond states with less weight
 SENSITIVE = 0.2  # the change in such an amplitude, over itself, from which that matters
 SLOPE_RESPONSE = 2.0  # an operator that a term turns changes at twice that term's norm
-LOOKS = 9
+LOOKS = 9  # times at which a drive is read, since a term may vanish at some
 UNREACHED = (
     "The gradient may be wrong: a small shape is exact here, and the budget ran out before a "
     "larger one could give its derivative. Raise budget (--budget)."
@@ -75,7 +75,7 @@ def _nudge_for(quench: Quench) -> Nudge | None:
 def _is_held(quench: Quench, nudge: Nudge) -> bool:
     """Whether the bond that the quench has reached would do for nudged couplings too."""
     best = quench.plan.pair.best
-    reached, own = best.evolution.flow.point.layout, best.integral(len(quench.times) - 1)
+    reached, own = best.evolution.evolved.point.layout, best.integral(len(quench.times) - 1)
     options = replace(
         quench.request.options,
         bond=reached.bond,
@@ -87,17 +87,17 @@ def _is_held(quench: Quench, nudge: Nudge) -> bool:
     first, model = best.evolution.initial, nudge.of(quench, 1)
     request = Request(first.layout, quench.device, model, quench.times[-1:], (), options)
     probe = Quench(request)
-    probe.goal.probe.trust.every = best.evolution.trust.every
+    probe.goal.probe.projection.every = best.evolution.projection.every
     try:
         probe.begin(CPS.from_record(first))
         run(probe)
     except ConvergenceError:
         return False
     # The two runs sample their errors at other times, so these agree only roughly.
-    if probe.best.trust.extrapolated(probe.time) > 1.5 * own + HELD * TURN:
+    if probe.best.projection.extrapolated(probe.time) > 1.5 * own + HELD * TURN:
         return False
     before, after = (
-        _amplitudes(one.flow.point.environment, reached.bond)
+        _amplitudes(one.evolved.point.environment, reached.bond)
         for one in (best.evolution, probe.best)
     )
     has_moved = np.abs(after - before) > np.maximum(SENSITIVE * before, HELD * TURN)

@@ -9,8 +9,8 @@ from torch import Tensor
 
 from torchcps.engines.schedule import Schedule
 from torchcps.models import terms as algebra
-from torchcps.models.flips import Flips, per_stride, require_fit
 from torchcps.models.operator import Hamiltonian, size
+from torchcps.models.opsum import OpSum, per_stride, require_fit
 from torchcps.models.terms import Couplings, Terms
 
 
@@ -84,6 +84,6 @@ class Parts:
         parts = ((self.operators[key], peak) for key, peak in self._peaks.items())
         return [part for part, peak in parts if peak * size(part) < limit]
 
-    def flips(self, keys: Sequence[Hashable]) -> list[Flips]:
+    def opsum(self, keys: Sequence[Hashable]) -> list[OpSum]:
         frame, stride = self.schedule.frame, self.schedule.stride
         return [per_stride(self.operators[key], frame, stride) for key in keys] or [{}]

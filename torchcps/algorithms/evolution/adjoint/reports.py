@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from torchcps.algorithms.evolution.adjoint.tape import TapedEvolution
-from torchcps.algorithms.evolution.evolution import Flows
+from torchcps.algorithms.evolution.evolution import EvolvedStates
 from torchcps.engines.adjoint import Adjoint
 from torchcps.engines.environment import Environment
 from torchcps.errors import InputError
@@ -21,7 +21,7 @@ from torchcps.states.measure.observables import OF_A_STATE, Observed
 from torchcps.states.measure.spectrum import return_rate
 
 REMEASURED = 1e-5  # of the largest value, which leaves room for single precision
-ROUNDING = 1e-9
+ROUNDING = 1e-9  # and for a value that is zero
 
 
 class Reports:
@@ -66,7 +66,7 @@ class Reports:
         if layout not in self._adjoints:
             parts, sites = zip(*(share.words(layout) for *_, share in self.shares), strict=True)
             self._adjoints[layout] = (
-                self.quench.problem.flow.engines.adjoint(list(parts), layout),
+                self.quench.problem.tdvp.engines.adjoint(list(parts), layout),
                 sites,
             )
         adjoint, sites = self._adjoints[layout]
@@ -75,9 +75,11 @@ class Reports:
     def names_in_autograd(self, report: int) -> list[str]:
         return [name for name in self.others if self.gradients[name][report].any()]
 
-    def paired(self, name: str, report: int, flows: Flows, leaves: list[Tensor]) -> Tensor:
-        """Re ⟨gradient, value⟩. `leaves` are the correlators of the flows, and the initial one."""
-        value = self._value(name, report, flows, leaves)
+    def paired(
+        self, name: str, report: int, evolved_states: EvolvedStates, leaves: list[Tensor]
+    ) -> Tensor:
+        """Re ⟨gradient, value⟩. `leaves` are the correlators of the states, and the first one."""
+        value = self._value(name, report, evolved_states, leaves)
         if not (isinstance(value, Tensor) and value.requires_grad):
             raise InputError(
                 f"The function '{name}' gives no tensor that depends on the state, so it has no "
@@ -97,9 +99,13 @@ class Reports:
                 "the same values again: no random numbers, and no variable that has moved on."
             )
 
-    def _value(self, name: str, report: int, flows: Flows, leaves: list[Tensor]) -> Any:
-        layouts = [flow.point.layout for flow in flows] + [self.quench.initial.layout]
-        time, state = flows[0].time, CPS.computed(layouts[0], leaves[0])
+    def _value(
+        self, name: str, report: int, evolved_states: EvolvedStates, leaves: list[Tensor]
+    ) -> Any:
+        layouts = [evolved.point.layout for evolved in evolved_states] + [
+            self.quench.initial.layout
+        ]
+        time, state = evolved_states[0].time, CPS.computed(layouts[0], leaves[0])
         if name == "rate":
             pair = (2, 1) if self.quench.reports[report].is_two_sided else (-1, 0)
             bra, ket = (StateRecord(layouts[n], leaves[n]) for n in pair)

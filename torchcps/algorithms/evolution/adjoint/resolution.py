@@ -13,10 +13,10 @@ from torchcps.models.operator import size
 from torchcps.models.pulse import pulses_read_by
 from torchcps.models.terms import Terms, without_constant
 
-LOOKS = 40
+LOOKS = 40  # times, to meet each pulse that a drive reads
 RECHECKED = 8  # one look in so many is taken twice
-NUDGE = 0.1
-TINY = 1e-3
+NUDGE = 0.1  # of a parameter: enough to bring out what its present value hides
+TINY = 1e-3  # a tensor below this counts as switched off
 REPEATED = 0.1  # the share of equal parameters that chance does not explain
 
 

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import torch
 
-from torchcps.algorithms.evolution.evolution import Evolution, Flows
+from torchcps.algorithms.evolution.evolution import Evolution, EvolvedStates
 from torchcps.algorithms.evolution.return_rate import Rate
 from torchcps.algorithms.history import Row
 from torchcps.errors import InputError
@@ -24,14 +24,14 @@ class Reported(NamedTuple):
 
 
 class Stretch(NamedTuple):
-    """`flows` are those after `first` steps, and after each of the next ones."""
+    """`evolved_states` are those after `first` steps, and after each of the next ones."""
 
     first: int
-    flows: list[Flows]
+    evolved_states: list[EvolvedStates]
 
 
 class TapedEvolution(Evolution):
-    """`steps` counts those of all flows."""
+    """`steps` counts those of all evolved states."""
 
     captured: Captured
 
@@ -41,28 +41,28 @@ class TapedEvolution(Evolution):
         self.steps, self.spacing = 0, 1
         self.reports: list[Reported] = []
         self.halves_from: int | None = None
-        self.checkpoints: dict[int, Flows] = {}
+        self.checkpoints: dict[int, EvolvedStates] = {}
         super().begin(canonical)
         self._keep()
 
     def step(self) -> None:
-        before = self.flow.time
+        before = self.evolved.time
         self.steps += 1
         super().step()
         if self.problem.schedule.is_timed:
             with torch.no_grad(), self.captured.watching():
-                self.problem.schedule.read_couplings((before + self.flow.time) / 2)
+                self.problem.schedule.read_couplings((before + self.evolved.time) / 2)
         self._keep()
 
     def _measure(self) -> Row:
         row = super()._measure()
         if self.observables.may_read_tensors:
             with self.captured.watching():
-                self.observables.read_tensors(self.flow.point.environment, self.flow.time)
+                self.observables.read_tensors(self.evolved.point.environment, self.evolved.time)
         return row
 
     def _judge(self, rate: Rate | None) -> Row:
-        is_two_sided = rate is not None and rate.reached != self.flow.time
+        is_two_sided = rate is not None and rate.reached != self.evolved.time
         self.reports.append(Reported(self.steps, is_two_sided))
         return super()._judge(rate)
 
@@ -71,7 +71,7 @@ class TapedEvolution(Evolution):
         if self.halves and self.halves_from is None:
             self.halves_from = self.steps
         if self.steps % self.spacing == 0:
-            self.checkpoints[self.steps] = self.flows
+            self.checkpoints[self.steps] = self.evolved_states
         if len(self.checkpoints) > 2 * self.spacing:
             self.spacing *= 2
             self.checkpoints = {n: f for n, f in self.checkpoints.items() if n % self.spacing == 0}
@@ -87,15 +87,15 @@ class TapedEvolution(Evolution):
         report = sum(reported.steps <= first for reported in self.reports)
         with without_autograd(self.device):
             for steps in range(first + 1, last + 1):
-                flows = self.advanced(played[-1], self.times[report])
+                evolved_states = self.advanced(played[-1], self.times[report])
                 if self.rates and steps == self.halves_from:
-                    flows += self.rates.first_halves()
-                played.append(flows)
+                    evolved_states += self.rates.first_halves()
+                played.append(evolved_states)
                 report += self.reports[report].steps == steps
-        if known := self.flows if last == self.steps else self.checkpoints.get(last):
-            for again, flow in zip(played[-1], known, strict=True):
-                drift = abs(again.point.energy - flow.point.energy)
-                if again.time != flow.time or not drift <= REPLAYED * self.problem.scale:
+        if known := self.evolved_states if last == self.steps else self.checkpoints.get(last):
+            for again, evolved in zip(played[-1], known, strict=True):
+                drift = abs(again.point.energy - evolved.point.energy)
+                if again.time != evolved.time or not drift <= REPLAYED * self.problem.scale:
                     raise InputError(
                         "The Hamiltonian has changed between evolve and backward. A drive must "
                         "give the same values again: no dropout, and no variable that has moved on."

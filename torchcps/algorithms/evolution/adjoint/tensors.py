@@ -59,7 +59,7 @@ class _WithAdjoint(torch.autograd.Function):
         ctx.copies = [tensor.detach().clone() for tensor in captured]
         ctx.set_materialize_grads(False)
         series = (torch.tensor(array, device=quench.device) for array in values.values())
-        return quench.flow.point.correlator.clone(), *series
+        return quench.evolved.point.correlator.clone(), *series
 
     @staticmethod
     def backward(ctx: Any, final: Tensor | None, *series: Tensor | None) -> tuple[Any, ...]:

@@ -15,8 +15,8 @@ from torchcps.algorithms.evolution.goal import Goal
 from torchcps.algorithms.evolution.options import Request
 from torchcps.engines.graph import build_graph
 from torchcps.errors import InputError
-from torchcps.models.flips import Flips, per_stride
 from torchcps.models.layout import Layout
+from torchcps.models.opsum import OpSum, per_stride
 from torchcps.models.tails import reaches_far, shortened
 from torchcps.models.terms import Terms, without_constant
 from torchcps.states.enlarge import at_bond_of, require_larger
@@ -51,7 +51,7 @@ class Catalogue:
         return as_a_cell_if_cheaper(self.request.layout, self._regular, self._terms)
 
     @cached_property
-    def _flips(self) -> Flips:
+    def _opsum(self) -> OpSum:
         terms = shortened(self._terms) if self.smallest.is_cell else self._terms
         return per_stride(terms, self.request.layout.frame, self.smallest.stride)
 
@@ -60,7 +60,7 @@ class Catalogue:
         if goal.accuracy is None:
             return [Family(Shape(goal.probe.problem.largest, goal.probe.problem.tol), None)]
         families = []
-        reach = 0 if reaches_far(self._terms) else diagonal_reach(self._flips)
+        reach = 0 if reaches_far(self._terms) else diagonal_reach(self._opsum)
         wide = at_bond_of(given, self._regular.fused())
         for layout, grows in first_layouts(self.smallest, wide, reach, options.width, options.bond):
             Layout.read(None, layout.width, layout.stride, layout.bond)
@@ -98,6 +98,6 @@ class Catalogue:
         if layout.is_cell:
             return Prices.of(layout, goal.probe.problem.channels)
         if layout.width not in self._edges:
-            graph = build_graph(self._flips, layout, self.request.device)
+            graph = build_graph(self._opsum, layout, self.request.device)
             self._edges[layout.width] = len(graph.edges)
         return Prices.of(layout, self._edges[layout.width], in_one_call=True)

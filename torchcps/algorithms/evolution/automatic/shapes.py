@@ -8,14 +8,14 @@ from torchcps.algorithms.couplings import covering_width
 from torchcps.formats.records import stored
 from torchcps.models.layout import Layout
 
-BOND_FACTOR = 1.5
+BOND_FACTOR = 1.5  # about three times the work, so that the trials before it cost less than it
 FIRST_SIZE = 256  # numbers in C. A smaller state saves nothing, since Python takes its time
-MOST_FIRST_ENTRIES = 2**13
-MOST_WIDE_ENTRIES = 2**24
-FIRST_CELL_BOND = 8
+MOST_FIRST_ENTRIES = 2**13  # up to which the first plaquette may cover both sides of a site
+MOST_WIDE_ENTRIES = 2**24  # beyond which overlapping plaquettes are no rival to a cell
+FIRST_CELL_BOND = 8  # a smaller one saves nothing either
 FAR = 3  # sites, from which shared spins are likelier to win than a bond
-TIGHTER = 0.1
-SMALLEST_TOLERANCE = 1e-13
+TIGHTER = 0.1  # times tol, with which a bond grows three times earlier
+SMALLEST_TOLERANCE = 1e-13  # the solves are no better
 
 
 @stored("shape")

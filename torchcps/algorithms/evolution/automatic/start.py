@@ -11,10 +11,10 @@ from torchcps.engines.schedule import Drive
 from torchcps.errors import InputError
 from torchcps.formats.state import StateRecord
 from torchcps.models import terms as algebra
-from torchcps.models.flips import require_fit
 from torchcps.models.frame import TWISTS, Basis, Frame
 from torchcps.models.layout import Layout, wants_a_cell
 from torchcps.models.operator import Operator, as_hamiltonian
+from torchcps.models.opsum import require_fit
 from torchcps.models.system import System
 from torchcps.models.tails import reaches_far, shortened
 from torchcps.models.terms import Terms
@@ -22,7 +22,7 @@ from torchcps.states.cells import as_a_cell
 from torchcps.states.construction import in_frame
 from torchcps.states.patterns import Pattern, read_pattern
 
-SAMPLED_TIMES = 7
+SAMPLED_TIMES = 7  # enough to meet each term of a usual drive
 
 
 def sampled_terms(

@@ -10,7 +10,7 @@ from torchcps.models.operator import Hamiltonian, size
 from torchcps.models.symmetries import Symmetry, symmetries_of, translations
 from torchcps.states.partners import order_parameter
 
-SAFETY = 2.0
+SERIES_MARGIN = 2.0  # three values show the ratio of a series only roughly
 SLOWEST = 0.9  # the ratio of successive changes, beyond which a value hardly converges
 LONG = 10.0  # a correlation length from which the state may be critical
 JUMP = 1.5  # a change that grew by more than this is no slow drift, and tells of no ratio
@@ -42,7 +42,7 @@ def distance_to_limit(values: Sequence[np.ndarray], variances: Sequence[float]) 
         ratio = np.where(keeps_its_way & (measured < JUMP), np.maximum(measured, ratio), ratio)
         by_chance = np.abs(steps[-2]) * min(falls[-2], 1.0) ** 1.5
     ratio = np.minimum(ratio, SLOWEST)
-    return np.maximum(SAFETY * change * ratio / (1 - ratio), by_chance)
+    return np.maximum(SERIES_MARGIN * change * ratio / (1 - ratio), by_chance)
 
 
 def distance_of_length(lengths: Sequence[np.ndarray], variances: Sequence[float]) -> float:

@@ -9,9 +9,9 @@ from torchcps.algorithms.ground.branch import Branch
 from torchcps.models.layout import SMALL_BLOCK, Layout
 from torchcps.states.enlarge import most_bond
 
-BOND_FACTOR = 1.5
+BOND_FACTOR = 1.5  # about three times the work, so that little is spent beyond the accuracy
 DOUBLED_UP_TO = 8  # below this bond a round costs little but Python
-CELL_DOUBLED_UP_TO = 32
+CELL_DOUBLED_UP_TO = 32  # the same for a cell, which makes more calls
 USUAL_GAIN = 1.0  # of a bond: the variance falls as the inverse of the cost
 
 

@@ -20,9 +20,10 @@ from torchcps.states.cells import as_a_cell
 from torchcps.states.construction import kick, make_generator
 from torchcps.states.enlarge import enlarge
 
-MAX_RIVALS = 4
+MAX_RIVALS = 4  # each costs three rounds or more
 LONGEST_RIVAL = 12  # sites, or two cells of H
-MAX_FIRST_ENTRIES, CHEAP_ENTRIES = 2**18, 2**12
+MAX_FIRST_ENTRIES = 2**18  # beyond which one round of a wide branch takes seconds
+CHEAP_ENTRIES = 2**12  # up to which it takes no longer than a round of a cell
 SAME_GAIN = 2  # the best state gains at least this part of what perturbation theory promises
 FAR = 3  # sites, from which shared spins may beat a bond
 
@@ -133,7 +134,7 @@ def _wide_layout(problem: SearchProblem) -> Layout | None:
     layout = problem.layout
     if problem.reaches_far:
         return None
-    reach = diagonal_reach(problem.in_frame(layout.frame).flips)
+    reach = diagonal_reach(problem.in_frame(layout.frame).opsum)
     wide = replace(layout, width=covering_width(reach + 2, layout.stride), bond=1)
     return wide if reach >= FAR and wide.entries <= MAX_FIRST_ENTRIES else None
 
@@ -191,7 +192,7 @@ def _free_origins(problem: SearchProblem, starts: int | None) -> list[BranchOrig
     # Frustration often ends in dimers or trimers, which no product state shows. A shorter stride
     # can then be stable in a wrong phase, and converge to it as well as to a right one.
     is_frustrated = in_frame.signs is None
-    is_quantum = is_frustrated and not diagonal_reach(in_frame.flips)
+    is_quantum = is_frustrated and not diagonal_reach(in_frame.opsum)
     for layout in (narrow(cells * cell) for cells in (2, 3, 4)):
         is_tried = is_quantum and layout.block <= SMALL_BLOCK
         origins.append(

@@ -17,7 +17,7 @@ from torchcps.algorithms.ground.progress import Check
 RIVALS_SHARE = 0.4  # of the leader's work, for all rivals together
 LONGER_STRIDE = 3  # a longer period must be this much better, or it only mimics the shorter one
 FIRST_ROUND = 1e-4  # its work for each entry
-SUPERPOSED = 30
+SUPERPOSED = 30  # the handicap of a state with two phases, whose measurements are those of neither
 DEFICIT_SAFETY = 3.0  # several kinds of particle may condense, and they may attract each other
 ESCAPED = 0.2  # of its deficit: a state that has gained this much may be another one
 TWIN_ERROR = 30  # a state with more than this times the leader's error cannot stand in for it
@@ -231,7 +231,7 @@ class Race:
                     return False
         return last.energy - self.errors[n] < min(self.energies.values())
 
-    def duty(self) -> int | None:
+    def due_branch(self) -> int | None:
         """A branch that must grow before the leader's error can be believed."""
         growing = [n for n in range(len(self.branches)) if self.can_grow(n) and self._is_awake(n)]
         for n in (n for n in growing if not self.origins[n].is_costly):

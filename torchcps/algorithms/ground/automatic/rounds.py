@@ -78,7 +78,7 @@ class Rounds:
         is_settled = descent.gradient_norm < max(self.unsettled * math.sqrt(variance), problem.tol)
         if is_spent:  # the gradient of a sweep is that of the state before it
             is_settled = descent.steps <= self.quick_sweeps or descent.memory.last_gain < excess
-        may_be_superposed = point.layout.bond > 1 and not engine.forgets(point.correlator)
+        may_be_superposed = point.layout.bond > 1 and not engine.is_injective(point.correlator)
         return attempt, Round(
             point.layout,
             engine.exact_energy(point, None) if point.layout.is_cell else descent.energy,

@@ -107,7 +107,7 @@ class GivenAccuracy(Strategy):
             if has_result and not self._can_afford(0.0):
                 self.status = "converged" if self._is_met() else "budget"
             return
-        index = race.duty()
+        index = race.due_branch()
         if index is None and (unchecked := self._unchecked()) is not None:
             self.move = Move(unchecked, None)
             self.status = None if self._can_afford(0.0) else "budget"
@@ -154,9 +154,9 @@ class GivenAccuracy(Strategy):
 
     def _is_met(self) -> bool:
         """Also where a rival had to go without its turn, as long as each has had its first."""
-        duty = self.race.duty()
+        due = self.race.due_branch()
         is_checked = self._unchecked() is None or bool(self.progress.checks)
-        is_fair = duty is None or self._has_had_turn(duty)
+        is_fair = due is None or self._has_had_turn(due)
         return self.error <= self.accuracy and is_fair and is_checked
 
     def _has_had_turn(self, index: int) -> bool:

@@ -7,7 +7,7 @@ import numpy as np
 from scipy.optimize import minimize_scalar
 
 GRID = 12  # over half a turn, since the reversed axis is the same basis
-ANGLE_TOLERANCE = 1e-4
+ANGLE_TOLERANCE = 1e-4  # the energy feels its square
 
 
 class _Untried(Exception):

@@ -26,7 +26,7 @@ from torchcps.states.construction import product_correlator
 from torchcps.states.cps import CPS
 from torchcps.states.enlarge import truncated
 
-MAX_PROBES = 3
+MAX_PROBES = 3  # of each kind. These three keep a warning cheaper than the search
 PROBE_ENTRIES = 2**14
 PROBE_STEPS = 150
 NEAR_AN_EIGENSTATE = 0.03  # its √variance, in units of the largest coupling

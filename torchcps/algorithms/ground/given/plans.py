@@ -15,8 +15,8 @@ from torchcps.formats.state import StateRecord
 from torchcps.models.frame import Frame
 from torchcps.states.construction import KICK, kick, make_generator
 
-MAX_RIVALS = 4
-SEVERAL_STARTS_ENTRIES = 2**12
+MAX_RIVALS = 4  # each costs a whole start
+SEVERAL_STARTS_ENTRIES = 2**12  # up to which a start takes a fraction of a second
 
 
 class Finished(NamedTuple):
@@ -150,7 +150,7 @@ class WithRepair:
             return None
         best = finished.best
         engine = self.stages.problem.objective(best.layout).engine
-        if engine.forgets(best.correlator) or not holds_two_copies(best):
+        if engine.is_injective(best.correlator) or not holds_two_copies(best):
             return None
         return noisy_product(self.stages, best.layout.frame, 0, [], seed)
 

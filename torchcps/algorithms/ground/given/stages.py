@@ -12,13 +12,13 @@ from torchcps.models.layout import Layout
 class Stages:
     """The width grows by one stride at a time, and then the bond doubles.
 
-    Below `first_memories`, a step costs about the same at every width. The next stage moves all
+    Below `first_nodes`, a step costs about the same at every width. The next stage moves all
     rows anyway, so one that passes ends at `rough_gradient` times the largest coupling, and with a
     bond after `rough_steps` at the latest.
     """
 
     problem: SearchProblem
-    first_memories: int = 512
+    first_nodes: int = 512
     rough_gradient: float = 1e-4
     rough_steps: int = 40
 
@@ -26,15 +26,15 @@ class Stages:
         """Where a fresh start begins. A narrow state could not be trusted to find unknown signs."""
         layout = replace(layout, bond=1)
         if self.problem.in_frame(layout.frame).signs is not None:
-            while layout.blocks > 2 and layout.memories > self.first_memories:
+            while layout.blocks > 2 and layout.nodes > self.first_nodes:
                 layout = replace(layout, width=layout.width - layout.stride)
         return layout
 
     def smallest_uniform(self, layout: Layout) -> Layout:
-        """The same for a start of period 1. Stride 1 holds the same memories in far less."""
+        """The same for a start of period 1. Stride 1 holds the same nodes in far less."""
         layout, signs = self.smallest(layout), self.problem.in_frame(layout.frame).signs
         is_uniform = layout.frame.period == self.problem.hamiltonian.cell == 1
-        if signs and signs[0] == signs[1] and is_uniform and layout.memories > self.first_memories:
+        if signs and signs[0] == signs[1] and is_uniform and layout.nodes > self.first_nodes:
             return replace(layout, width=layout.width - layout.stride + 1, stride=1)
         return layout
 

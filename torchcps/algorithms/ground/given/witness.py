@@ -14,10 +14,8 @@ from torchcps.algorithms.loop import run
 from torchcps.models.operator import Hamiltonian
 from torchcps.states.cps import CPS
 
-SHARE, LEAST_WORK = (
-    0.2,
-    0.5,
-)  # of the search's own work, so that an error bar is never the dear part
+SHARE = 0.2  # of the search's own work, so that an error bar is never the dear part
+LEAST_WORK = 0.5  # enough for a check of stability and its seeds
 
 
 def error_in_shape(hamiltonian: Hamiltonian, state: CPS, energy: float, evaluations: int) -> float:
@@ -33,5 +31,8 @@ def error_in_shape(hamiltonian: Hamiltonian, state: CPS, energy: float, evaluati
             return math.nan
         return energy - free.problem.constant - free.best.last.energy
 
-    run(Search(free), until=lambda: free.error < abs(excess()) / 2 and free.race.duty() is None)
+    run(
+        Search(free),
+        until=lambda: free.error < abs(excess()) / 2 and free.race.due_branch() is None,
+    )
     return max(excess() + free.error, abs(excess()))

@@ -16,11 +16,11 @@ from torchcps.engines.space import as_doubles
 from torchcps.errors import ConvergenceError
 from torchcps.formats.records import stored
 from torchcps.linalg.buffers import room_for
-from torchcps.models.flips import table
+from torchcps.models.opsum import table
 
-MAX_BACKTRACKS = 25
-SOUND = 10
-ROUGHEST_ACCURACY = 1e-6
+MAX_BACKTRACKS = 25  # they shorten a step to rounding
+SOUND = 10  # times the size of H, which √ρ T cannot exceed
+ROUGHEST_ACCURACY = 1e-6  # of the solves, whose square is then lost in the energy
 PATIENCE = 500  # steps without a lower energy or gradient, after which rounding has taken over
 
 
@@ -49,7 +49,7 @@ class Objective:
 
     @cached_property
     def graph(self) -> Graph:
-        return build_graph(self.engine.schedule.flips(), self.layout, self.engine.like.device)
+        return build_graph(self.engine.schedule.opsum(), self.layout, self.engine.like.device)
 
     @cached_property
     def inverse_diagonal(self) -> Tensor:
@@ -61,7 +61,7 @@ class Objective:
         if layout.is_cell:
             return torch.ones(1, dtype=torch.float64, device=device)
         energies = torch.zeros(layout.entries, dtype=torch.float64, device=device)
-        for word, value in self.engine.schedule.flips().items():
+        for word, value in self.engine.schedule.opsum().items():
             first, last = word[0][0], word[-1][0]
             if last >= layout.width or any(factor.shift for _, factor in word):
                 continue
@@ -70,7 +70,7 @@ class Objective:
             for origin in range(0, layout.width - last, layout.stride):
                 energies.view(layout.levels ** (origin + first), len(column), -1).add_(column)
         above = energies.sub_(energies.min()).div_(layout.width * self.scale / 2)
-        axes = layout.dimensions if layout.is_plain else (layout.memories, layout.block, 1, 1)
+        axes = layout.dimensions if layout.is_plain else (layout.nodes, layout.block, 1, 1)
         return above.add_(1).reciprocal_().view(axes)
 
 

@@ -1,4 +1,4 @@
-"""VUMPS (Zauner-Stauber et al., arXiv:1701.07035), with a bond matrix for each memory.
+"""VUMPS (Zauner-Stauber et al., arXiv:1701.07035), with a bond matrix for each node.
 
 The mixed gauge has A_C[a→b] = A_L[a→b] c[b] = c[a] A_R[a→b], where A_R is the canonical C. A step
 takes the lowest eigenvectors of the effective Hamiltonians of A_C and c, and divides by nothing.

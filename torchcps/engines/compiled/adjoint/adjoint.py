@@ -16,8 +16,8 @@ from torchcps.engines.engine import Point
 from torchcps.engines.environment import Environment
 from torchcps.engines.environment.solver import ACCURACY
 from torchcps.linalg.runge_kutta import Tableau
-from torchcps.models.flips import Flips
 from torchcps.models.layout import Layout
+from torchcps.models.opsum import OpSum
 
 PASSES = (
     "open_costate",
@@ -32,7 +32,7 @@ ON_A_TILE = ("dual_right_tile", "dual_left_tile")
 class CompiledAdjoint(Adjoint):
     """Where a solve fails, torch takes over, since it also has a dense solver."""
 
-    def __init__(self, parts: list[Flips], layout: Layout, like: Tensor) -> None:
+    def __init__(self, parts: list[OpSum], layout: Layout, like: Tensor) -> None:
         self.parts, self.layout, self.like = parts, layout, like.new_empty(0)
         job = self._job = prepare(Job(layout, is_complex=True, passes=0), parts)
         kind = numbers if layout.is_plain else bonds
@@ -51,8 +51,8 @@ class CompiledAdjoint(Adjoint):
             "dual": copy,
             "dual_adjoint": 0 if layout.is_plain else copy,
             "pulled": copy,
-            "right_duals": space["right_nodes"],
-            "left_duals": space["left_nodes"],
+            "right_duals": space["right_channels"],
+            "left_duals": space["left_channels"],
             "vectors": steps.VECTORS * (job.vector_length + PADDING),
         }
 

@@ -1,9 +1,9 @@
 """The adjoint's passes over a correlator of matrices. Right vectors have the ket's index first."""
 
 from torchcps.engines.compiled.bonded import (
+    channel,
     make_hermitian,
     multiply,
-    node,
     relative_metric,
     scratch,
     shifted_entry,
@@ -55,7 +55,7 @@ def open_costate(
     )
     fill(source, 0.0, job.vector_length)
     fill(g, 0.0, job.vector_length)
-    for a in range(job.memories):
+    for a in range(job.nodes):
         density, entries = _entry(job, job.density, a), range(a * job.block, (a + 1) * job.block)
         _along(job, along, costate, a)
         adjoint(job, mirrored, along)
@@ -82,7 +82,7 @@ def open_costate(
             here[2 * n * (job.bond + 1)] += shift
 
         for entry in entries:
-            b, ket = entry % job.memories, _entry(job, job.correlator, entry)
+            b, ket = entry % job.nodes, _entry(job, job.correlator, entry)
             u, bra = _entry(job, job.h_right, b), _entry(job, job.dual_adjoint, entry)
             multiply(job, half, ket, u, ONE, SET)
             multiply(job, here, half, bra, ONE, ADD)
@@ -100,12 +100,12 @@ def close_costate(job: Job, z: Pointer, x: Pointer, out: Pointer) -> float:
     """Add what comes through the projection and the two solves."""
     along, mirrored, half = scratch(job, 0), scratch(job, 1), scratch(job, 2)
     assign(job, out, 1.0, doubles(job.pulled), job.tensor_length)
-    for a in range(job.memories):
+    for a in range(job.nodes):
         _along(job, along, doubles(job.gradient), a)
         adjoint(job, mirrored, along)
         for entry in range(a * job.block, (a + 1) * job.block):
             b, ket, total = (
-                entry % job.memories,
+                entry % job.nodes,
                 _entry(job, job.correlator, entry),
                 matrix(job, out, entry),
             )
@@ -121,7 +121,7 @@ def close_costate(job: Job, z: Pointer, x: Pointer, out: Pointer) -> float:
 def before_normalising(job: Job, tensor: Pointer, costate: Pointer) -> float:
     """From a gradient in C to that in the tensor L C, whose rows were made orthonormal."""
     along, lower, bond = scratch(job, 0), scratch(job, 1), job.bond
-    for a in range(job.memories):
+    for a in range(job.nodes):
         _along(job, along, costate, a)
         for row in range(bond):  # mirror the lower triangle
             along[2 * row * (bond + 1) + 1] = 0.0
@@ -150,13 +150,13 @@ def before_normalising(job: Job, tensor: Pointer, costate: Pointer) -> float:
 
 @helper
 def _dual_bra(job: Job, out: Pointer, right: int, entry: int) -> None:
-    """r' C† + r W†, with the vectors of the node `right`."""
-    b, dual = entry % job.memories, _entry(job, job.dual_adjoint, entry)
+    """r' C† + r W†, with the vectors of the channel `right`."""
+    b, dual = entry % job.nodes, _entry(job, job.dual_adjoint, entry)
     if right == END:
         copy(out, dual, matrix_length(job))
         return
-    multiply(job, out, matrix(job, node(job, job.right_nodes, right), b), dual, ONE, SET)
-    right_dual = matrix(job, node(job, job.right_duals, right), b)
+    multiply(job, out, matrix(job, channel(job, job.right_channels, right), b), dual, ONE, SET)
+    right_dual = matrix(job, channel(job, job.right_duals, right), b)
     multiply(job, out, right_dual, _entry(job, job.adjoint, entry), ONE, ADD)
 
 
@@ -165,9 +165,9 @@ def dual_from_right(job: Job) -> float:
     """r'[a] += Σ_b K (r' C† + r W†)."""
     for index in range(job.right_count):
         step = step_at(job.right_steps + index * STEP_BYTES)
-        out = node(job, job.right_duals, step.target)
+        out = channel(job, job.right_duals, step.target)
         if step.is_first:
-            fill(out, 0.0, job.node_length)
+            fill(out, 0.0, job.channel_length)
         for entry in range(job.entries):
             factor = edge_factor(job, step.ket, entry)
             if factor != 0:
@@ -176,8 +176,8 @@ def dual_from_right(job: Job) -> float:
                 multiply(
                     job, matrix(job, out, entry // job.block), ket, scratch(job, 0), factor, ADD
                 )
-    make_hermitian(job, node(job, job.right_nodes, START))
-    make_hermitian(job, node(job, job.right_duals, START))
+    make_hermitian(job, channel(job, job.right_channels, START))
+    make_hermitian(job, channel(job, job.right_duals, START))
     return 0.0
 
 
@@ -185,10 +185,10 @@ def dual_from_right(job: Job) -> float:
 def _left_entry(job: Job, address: int, entry: int, factor: complex, weight: float) -> float:
     """Carry l and l', and add to G and to the gradient. Returns the slope in the edge's weight."""
     step, first, second, third = step_at(address), scratch(job, 0), scratch(job, 1), scratch(job, 2)
-    a, b, read = entry // job.block, entry % job.memories, shifted_entry(job, step.ket, entry)
-    left = matrix(job, node(job, job.left_nodes, step.source), a)
-    left_dual = matrix(job, node(job, job.left_duals, step.source), a)
-    right = matrix(job, node(job, job.right_nodes, step.bra), b)
+    a, b, read = entry // job.block, entry % job.nodes, shifted_entry(job, step.ket, entry)
+    left = matrix(job, channel(job, job.left_channels, step.source), a)
+    left_dual = matrix(job, channel(job, job.left_duals, step.source), a)
+    right = matrix(job, channel(job, job.right_channels, step.bra), b)
     bra, ket = _entry(job, job.adjoint, entry), _entry(job, job.correlator, read)
     gradient, pulled = _entry(job, job.gradient, entry), _entry(job, job.pulled, entry)
 
@@ -210,9 +210,11 @@ def _left_entry(job: Job, address: int, entry: int, factor: complex, weight: flo
     multiply(job, second, left_dual, ket, weight * factor, SET)
     multiply(job, gradient, first, right, ONE, ADD)
     multiply(job, pulled, second, right, ONE, ADD)
-    multiply(job, pulled, first, matrix(job, node(job, job.right_duals, step.bra), b), ONE, ADD)
-    multiply(job, matrix(job, node(job, job.left_nodes, step.target), b), bra, first, ONE, ADD)
-    out_dual = matrix(job, node(job, job.left_duals, step.target), b)
+    multiply(job, pulled, first, matrix(job, channel(job, job.right_duals, step.bra), b), ONE, ADD)
+    multiply(
+        job, matrix(job, channel(job, job.left_channels, step.target), b), bra, first, ONE, ADD
+    )
+    out_dual = matrix(job, channel(job, job.left_duals, step.target), b)
     multiply(job, out_dual, bra, second, ONE, ADD)
     multiply(job, out_dual, _entry(job, job.dual_adjoint, entry), first, ONE, ADD)
     return slope
@@ -224,8 +226,8 @@ def dual_from_left(job: Job, weights: Pointer, slopes: Pointer) -> float:
         address = job.left_steps + index * STEP_BYTES
         step = step_at(address)
         if step.is_first:
-            fill(node(job, job.left_nodes, step.target), 0.0, job.node_length)
-            fill(node(job, job.left_duals, step.target), 0.0, job.node_length)
+            fill(channel(job, job.left_channels, step.target), 0.0, job.channel_length)
+            fill(channel(job, job.left_duals, step.target), 0.0, job.channel_length)
         part = 2 * edge_at(job.edges + step.ket * EDGE_BYTES).weight
         for entry in range(job.entries):
             factor = edge_factor(job, step.ket, entry)

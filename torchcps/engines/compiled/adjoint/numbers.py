@@ -6,7 +6,7 @@ from torchcps.engines.compiled.plain import STEP_BYTES
 from torchcps.engines.compiled.pointers import call, doubles, edge_at, integers, step_at
 from torchcps.engines.compiled.routines import Job, Pointer, helper, inlined, routine
 from torchcps.engines.compiled.team import fill
-from torchcps.engines.compiled.tiles import EDGE_BYTES, Numbers, edge_factor, node, planes
+from torchcps.engines.compiled.tiles import EDGE_BYTES, Numbers, channel, edge_factor, planes
 from torchcps.engines.graph import END
 
 
@@ -59,8 +59,8 @@ def open_costate(
     correlator, dual = whole(job, job.correlator), whole(job, job.dual)
     gradient, pulled = whole(job, job.gradient), whole(job, job.pulled)
     density, u, d, column = doubles(job.density), doubles(job.h_right), job.block, 0
-    fill(source, 0.0, job.memories)
-    for a in range(job.memories):
+    fill(source, 0.0, job.nodes)
+    for a in range(job.nodes):
         along, weight, inverse, summed = 0j, density[a], 1 / density[a], 0.0
         for entry in range(a * d, a * d + d):
             along += _read(costate, entry) * _get(correlator, entry).conjugate()
@@ -74,7 +74,7 @@ def open_costate(
             source[b] += _real_dot(across, c)
             summed += _real_dot(across, later - t)
         g[a] = inverse * summed
-        column = column + d if column + d < job.memories else 0
+        column = column + d if column + d < job.nodes else 0
     return 0.0
 
 
@@ -84,7 +84,7 @@ def close_costate(job: Job, z: Pointer, x: Pointer, out: Pointer) -> float:
     correlator, dual = whole(job, job.correlator), whole(job, job.dual)
     gradient, pulled = whole(job, job.gradient), whole(job, job.pulled)
     density, u, d, column = doubles(job.density), doubles(job.h_right), job.block, 0
-    for a in range(job.memories):
+    for a in range(job.nodes):
         along = 0j
         for entry in range(a * d, a * d + d):
             along += _get(gradient, entry).conjugate() * _get(correlator, entry)
@@ -92,7 +92,7 @@ def close_costate(job: Job, z: Pointer, x: Pointer, out: Pointer) -> float:
             entry, b = a * d + j, column + j
             solved = _scaled(2 * (z[a] * u[b] + density[a] * x[b]), _get(correlator, entry))
             _write(out, entry, _get(pulled, entry) + solved - along * _get(dual, entry))
-        column = column + d if column + d < job.memories else 0
+        column = column + d if column + d < job.nodes else 0
     return 0.0
 
 
@@ -113,14 +113,14 @@ def before_normalising(job: Job, tensor: Pointer, costate: Pointer) -> float:
 
 @routine
 def dual_from_right(job: Job) -> float:
-    ones, zeros = node(job, job.right_nodes, END)
-    fill(ones, 1.0, job.memories)
-    fill(zeros, 0.0, job.memories)
-    fill(node(job, job.right_duals, END)[0], 0.0, job.node_length)
+    ones, zeros = channel(job, job.right_channels, END)
+    fill(ones, 1.0, job.nodes)
+    fill(zeros, 0.0, job.nodes)
+    fill(channel(job, job.right_duals, END)[0], 0.0, job.channel_length)
     for index in range(job.right_count):
         address = job.right_steps + index * STEP_BYTES
         if step_at(address).is_first:
-            fill(node(job, job.right_duals, step_at(address).target)[0], 0.0, job.node_length)
+            fill(channel(job, job.right_duals, step_at(address).target)[0], 0.0, job.channel_length)
         for first in range(0, job.entries, job.tile):
             call(job.dual_right_tile, (job, address, first))
     return 0.0
@@ -132,8 +132,8 @@ def dual_from_left(job: Job, weights: Pointer, slopes: Pointer) -> float:
         address = job.left_steps + index * STEP_BYTES
         step = step_at(address)
         if step.is_first:
-            fill(node(job, job.left_nodes, step.target)[0], 0.0, job.node_length)
-            fill(node(job, job.left_duals, step.target)[0], 0.0, job.node_length)
+            fill(channel(job, job.left_channels, step.target)[0], 0.0, job.channel_length)
+            fill(channel(job, job.left_duals, step.target)[0], 0.0, job.channel_length)
         part = 2 * edge_at(job.edges + step.ket * EDGE_BYTES).weight
         for first in range(0, job.entries, job.tile):
             slopes[part] += call(job.dual_left_tile, (job, address, first, weights[part]))
@@ -166,13 +166,13 @@ def _ket_entry(reader: Reader, n: int) -> tuple[int, complex]:
 def dual_right_tile(job: Job, address: int, first: int) -> float:
     """r'[a] += Σ_b K (r' conj(C) + r conj(W))."""
     step, correlator, dual = step_at(address), whole(job, job.correlator), whole(job, job.dual)
-    right = node(job, job.right_nodes, step.source)
+    right = channel(job, job.right_channels, step.source)
     right_dual, out = (
-        node(job, job.right_duals, step.source),
-        node(job, job.right_duals, step.target),
+        channel(job, job.right_duals, step.source),
+        channel(job, job.right_duals, step.target),
     )
     reader, d = _reader(job, step.ket, first), job.block
-    row, column = first // d, first % job.memories
+    row, column = first // d, first % job.nodes
     for a in range(job.tile // d):
         summed = 0j
         for n in range(a * d, a * d + d):
@@ -189,11 +189,20 @@ def dual_left_tile(job: Job, address: int, first: int, weight: float) -> float:
     """Carry l and l', and add to G and to the gradient. Returns the slope in the edge's weight."""
     step, correlator, dual = step_at(address), whole(job, job.correlator), whole(job, job.dual)
     gradient, pulled = whole(job, job.gradient), whole(job, job.pulled)
-    left, left_dual = node(job, job.left_nodes, step.source), node(job, job.left_duals, step.source)
-    out, out_dual = node(job, job.left_nodes, step.target), node(job, job.left_duals, step.target)
-    right, right_dual = node(job, job.right_nodes, step.bra), node(job, job.right_duals, step.bra)
+    left, left_dual = (
+        channel(job, job.left_channels, step.source),
+        channel(job, job.left_duals, step.source),
+    )
+    out, out_dual = (
+        channel(job, job.left_channels, step.target),
+        channel(job, job.left_duals, step.target),
+    )
+    right, right_dual = (
+        channel(job, job.right_channels, step.bra),
+        channel(job, job.right_duals, step.bra),
+    )
     reader, d, slope = _reader(job, step.ket, first), job.block, 0.0
-    row, column = first // d, first % job.memories
+    row, column = first // d, first % job.nodes
     for a in range(job.tile // d):
         here, here_dual = _get(left, row + a), _get(left_dual, row + a)
         for n in range(a * d, a * d + d):

@@ -19,7 +19,7 @@ from torchcps.engines.compiled.pairs import (
 )
 from torchcps.engines.compiled.pointers import step_at
 from torchcps.engines.compiled.routines import Job, inlined, routine
-from torchcps.engines.compiled.tiles import node
+from torchcps.engines.compiled.tiles import channel
 
 
 @inlined
@@ -30,11 +30,11 @@ def _plus(x: Pair, y: Pair) -> Pair:
 @routine
 def dual_right_tile(job: Job, address: int, first: int) -> float:
     """r'[a] += Σ_b K (r' conj(C) + r conj(W))."""
-    step, dual, columns = step_at(address), whole(job, job.dual), job.memories - 1
-    right = node(job, job.right_nodes, step.source)
+    step, dual, columns = step_at(address), whole(job, job.dual), job.nodes - 1
+    right = channel(job, job.right_channels, step.source)
     right_dual, out = (
-        node(job, job.right_duals, step.source),
-        node(job, job.right_duals, step.target),
+        channel(job, job.right_duals, step.source),
+        channel(job, job.right_duals, step.target),
     )
     reader, held, stride = reader_of(job, step.ket, first), (zero_lanes(), zero_lanes()), job.stride
     for entry in range(first, first + job.tile, LANES):
@@ -51,11 +51,20 @@ def dual_right_tile(job: Job, address: int, first: int) -> float:
 @routine
 def dual_left_tile(job: Job, address: int, first: int, weight: float) -> float:
     """Carry l and l', and add to G and to the gradient. Returns the slope in the edge's weight."""
-    step, dual, columns = step_at(address), whole(job, job.dual), job.memories - 1
+    step, dual, columns = step_at(address), whole(job, job.dual), job.nodes - 1
     gradient, pulled = whole(job, job.gradient), whole(job, job.pulled)
-    left, left_dual = node(job, job.left_nodes, step.source), node(job, job.left_duals, step.source)
-    out, out_dual = node(job, job.left_nodes, step.target), node(job, job.left_duals, step.target)
-    right, right_dual = node(job, job.right_nodes, step.bra), node(job, job.right_duals, step.bra)
+    left, left_dual = (
+        channel(job, job.left_channels, step.source),
+        channel(job, job.left_duals, step.source),
+    )
+    out, out_dual = (
+        channel(job, job.left_channels, step.target),
+        channel(job, job.left_duals, step.target),
+    )
+    right, right_dual = (
+        channel(job, job.right_channels, step.bra),
+        channel(job, job.right_duals, step.bra),
+    )
     reader, stride, slope = reader_of(job, step.ket, first), job.stride, zero_lanes()
     flips, plus, minus = reader[1], all_lanes(weight), all_lanes(-weight)
     for entry in range(first, first + job.tile, LANES):

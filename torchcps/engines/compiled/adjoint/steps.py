@@ -35,7 +35,7 @@ def rescaled_transfer(job: Job, x: Pointer, added: Pointer, out: Pointer, left: 
 
 @helper
 def _sum_to_the_right(job: Job) -> None:
-    """z = Σ source Eⁿ. Steps with E then put rare memories right too."""
+    """z = Σ source Eⁿ. Steps with E then put rare nodes right too."""
     source, z, spare = _vector(job, SOURCE), _vector(job, Z), _vector(job, SPARE)
     job.left_anchor, job.right_anchor = job.density, job.identity
     assign(job, z, 1.0, source, job.vector_length)
@@ -47,7 +47,7 @@ def _sum_to_the_right(job: Job) -> None:
 
 @helper
 def _sum_to_the_left(job: Job) -> None:
-    """x = Σ Eⁿ g. It is found as π x, since g is huge on rare memories."""
+    """x = Σ Eⁿ g. It is found as π x, since g is huge on rare nodes."""
     g, x, scale, inverse = (
         _vector(job, G),
         _vector(job, X),
@@ -55,7 +55,7 @@ def _sum_to_the_left(job: Job) -> None:
         _vector(job, INVERSE),
     )
     density, identity, length = doubles(job.density), doubles(job.identity), job.vector_length
-    each = length // job.memories
+    each = length // job.nodes
     for first in range(0, length, each):
         weight = abs(own_dot(at(density, first), at(identity, first), each))
         weight = max(weight, SMALLEST_WEIGHT)
@@ -90,14 +90,14 @@ def pull_back(
 
     call(job.sweep_from_right, (job,))
     call(job.dual_from_right, (job,))
-    start = START * job.node_length
+    start = START * job.channel_length
     update(job, g, 1.0, 1.0, at(doubles(job.right_duals), start), length)
-    update(job, g, 1.0, seed, at(doubles(job.right_nodes), start), length)
+    update(job, g, 1.0, seed, at(doubles(job.right_channels), start), length)
     _sum_to_the_left(job)
 
-    left, dual = at(doubles(job.left_nodes), start), at(doubles(job.left_duals), start)
-    clear(job, left, job.node_length)
-    clear(job, dual, job.node_length)
+    left, dual = at(doubles(job.left_channels), start), at(doubles(job.left_duals), start)
+    clear(job, left, job.channel_length)
+    clear(job, dual, job.channel_length)
     assign(job, left, 1.0, doubles(job.density), length)
     assign(job, dual, 1.0, _vector(job, Z), length)
     update(job, dual, 1.0, seed, left, length)

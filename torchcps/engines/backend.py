@@ -14,15 +14,15 @@ from torchcps.engines.paper.engine import PaperEngine
 from torchcps.engines.schedule import SMALLEST_SCALE, Schedule
 from torchcps.errors import InputError, one_of
 from torchcps.linalg.thresholds import THRESHOLDS
-from torchcps.models.flips import Flips
 from torchcps.models.layout import Layout
+from torchcps.models.opsum import OpSum
 
 GRAMS = ("closed-form", "bicgstab")
 ENGINES = ("auto", "compiled", "torch")
 
 
 @dataclass(frozen=True)
-class Route:
+class Backend:
     """How T is to be computed. Every route gives the same vector."""
 
     gram: str = "closed-form"
@@ -79,22 +79,22 @@ class Route:
 class Engines:
     """The engines of one Hamiltonian for the layouts that a state grows through."""
 
-    def __init__(self, route: Route, schedule: Schedule, like: Tensor) -> None:
-        self.route, self.schedule, self.like = route, schedule, like
+    def __init__(self, backend: Backend, schedule: Schedule, like: Tensor) -> None:
+        self.backend, self.schedule, self.like = backend, schedule, like
         self._by_layout: dict[Layout, Engine] = {}
 
     def of(self, layout: Layout) -> Engine:
         if (engine := self._by_layout.get(layout)) is None:
-            engine = self._by_layout[layout] = self.route.build(self.schedule, layout, self.like)
+            engine = self._by_layout[layout] = self.backend.build(self.schedule, layout, self.like)
         return engine
 
-    def adjoint(self, parts: list[Flips], layout: Layout) -> Adjoint:
+    def adjoint(self, parts: list[OpSum], layout: Layout) -> Adjoint:
         """For any parts, on the engine that H has."""
-        if self.route.is_compiled(self.schedule, layout, self.like):
+        if self.backend.is_compiled(self.schedule, layout, self.like):
             from torchcps.engines.compiled.adjoint.adjoint import CompiledAdjoint
 
             return CompiledAdjoint(parts, layout, self.like)
         return EinsumAdjoint(parts, layout, self.like)
 
     def closed_form(self, layout: Layout) -> Engine:
-        return Route(engine="torch").build(self.schedule, layout, self.like)
+        return Backend(engine="torch").build(self.schedule, layout, self.like)

@@ -13,11 +13,11 @@ from torchcps.formats.records import TRANSIENT, stored
 from torchcps.linalg.runge_kutta import TABLEAUX, Tableau, error_estimate, step_factor
 from torchcps.models.layout import Layout
 
-SMALLEST_TOLERANCE = 1e-15
+SMALLEST_TOLERANCE = 1e-15  # rounding
 FORWARDS, BACKWARDS, COOLING = -1j, 1j, -0.5 + 0j
-MAX_REJECTIONS = 60
+MAX_REJECTIONS = 60  # they shorten a step far below the rounding of its time
 CRAWL = 1e-7  # a step this short, in units of the inverse coupling, gets nowhere
-MAX_CRAWLING_STEPS = 2000
+MAX_CRAWLING_STEPS = 2000  # a singular point is passed in fewer, if at all
 
 
 def choose_integrator(name: str | None, tol: float, times: list[float], scale: float) -> str:
@@ -30,7 +30,7 @@ def choose_integrator(name: str | None, tol: float, times: list[float], scale: f
 
 @stored("flow")
 @dataclass(frozen=True)
-class Flow:
+class Evolved:
     """A state at one time, with the step to try next.
 
     `crawling` counts the latest steps that were too short to get anywhere. `projection_error` is
@@ -49,7 +49,7 @@ class Flow:
 
 
 @dataclass(frozen=True)
-class Leg:
+class Interval:
     """Where steps are bound. The last of them lands on `target` exactly.
 
     H is not read after the time `latest`, where it may jump. No step is longer than `max_step`.
@@ -61,7 +61,7 @@ class Leg:
 
 
 @dataclass(frozen=True)
-class RealTime:
+class Integrator:
     """`tol` bounds the error of each step in the state's metric, per √site.
 
     `scale` is the size of H. dC/dt is `factor` times T, so with +i it runs backwards in time.
@@ -84,41 +84,43 @@ class RealTime:
         share, roughest = (1e-2, 1e-6) if layout.is_plain else (1e-4, 1e-9)
         return min(roughest, max(ACCURACY, share * self.tol))
 
-    def begin(self, engine: Engine, tensor: Tensor, time: float) -> Flow:
+    def begin(self, engine: Engine, tensor: Tensor, time: float) -> Evolved:
         accuracy = self.accuracy(engine.layout)
         first = SolverState() if engine.layout.is_plain else SolverState(accuracy=accuracy)
         point = engine.evaluate(tensor, time, first)
         step_size = 0.2 * self.tol ** (1 / self.tableau.order) / self.scale
-        return Flow(point.with_solver(replace(point.solver, accuracy=accuracy)), time, step_size)
+        return Evolved(point.with_solver(replace(point.solver, accuracy=accuracy)), time, step_size)
 
-    def step(self, engine: Engine, flow: Flow, leg: Leg) -> Flow:
+    def step(self, engine: Engine, evolved: Evolved, interval: Interval) -> Evolved:
         """One accepted step. If H jumps at its end, the point has the H from before the jump."""
-        point, remaining = flow.point, leg.target - flow.time
-        step_size = min(flow.step_size, leg.max_step)
+        point, remaining = evolved.point, interval.target - evolved.time
+        step_size = min(evolved.step_size, interval.max_step)
         for _ in range(MAX_REJECTIONS):
             pieces = max(1, math.ceil(remaining / step_size - 1e-9))  # equal, with no sliver
             length = remaining / pieces
             reached, errors, energies = engine.runge_kutta_step(
-                self.tableau, point, flow.time, length, self.factor, leg.latest
+                self.tableau, point, evolved.time, length, self.factor, interval.latest
             )
             ratio = error_estimate(*errors) / self.tol
             factor = step_factor(self.tableau, ratio)
             # A step that was cut short by a target says little about how long the next may be.
-            step_size = min(max(length * factor, step_size if factor >= 5 else 0), leg.max_step)
+            step_size = min(
+                max(length * factor, step_size if factor >= 5 else 0), interval.max_step
+            )
             if ratio <= 1:
-                crawling = flow.crawling + 1 if step_size * self.scale < CRAWL else 0
+                crawling = evolved.crawling + 1 if step_size * self.scale < CRAWL else 0
                 if crawling >= MAX_CRAWLING_STEPS:
                     break
-                time = leg.target if pieces == 1 else flow.time + length
-                integral = flow.energy_integral
+                time = interval.target if pieces == 1 else evolved.time + length
+                integral = evolved.energy_integral
                 if self.factor == COOLING:
                     stages = zip(self.tableau.weights, energies, strict=False)
                     integral += length * sum(weight * energy for weight, energy in stages)
                 aligned, turn = reached.aligned()
-                steps = flow.steps + 1
-                return Flow(aligned, time, step_size, steps, crawling, None, integral, turn)
+                steps = evolved.steps + 1
+                return Evolved(aligned, time, step_size, steps, crawling, None, integral, turn)
             point = point.with_solver(reached.solver)
         raise ConvergenceError(
-            f"The step shrank to {step_size:.1e} at t = {flow.time:.6g}: the state is at a "
+            f"The step shrank to {step_size:.1e} at t = {evolved.time:.6g}: the state is at a "
             "singular point of TDVP. Try another basis or shape, or a larger tol."
         )

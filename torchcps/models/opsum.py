@@ -38,7 +38,7 @@ class Factor:
 SiteFactor = tuple[int, Factor]
 Word = tuple[SiteFactor, ...]  # a product of factors, by rising site
 WeightedWord = tuple[Word, complex]
-Flips = dict[Word, complex]  # a sum of words
+OpSum = dict[Word, complex]  # a sum of words
 WeightedFactor = tuple[Factor, complex]
 Expansion = list[WeightedFactor]  # a sum of factors on one site
 
@@ -80,18 +80,18 @@ def expand_product(sites: Sequence[int], expansions: Sequence[Expansion]) -> Ite
         yield word, math.prod((value for _, value in choice), start=1 + 0j)
 
 
-def merge(items: Iterable[WeightedWord]) -> Flips:
+def merge(items: Iterable[WeightedWord]) -> OpSum:
     """Add up equal words, and drop those that cancel."""
-    flips: Flips = {}
+    opsum: OpSum = {}
     for word, value in items:
-        old = flips.get(word, 0j)
+        old = opsum.get(word, 0j)
         total = old + value
         cancels = abs(total) < ROUNDING * abs(old)
-        flips[word] = 0j if cancels else total
-    return {word: value for word, value in flips.items() if value}
+        opsum[word] = 0j if cancels else total
+    return {word: value for word, value in opsum.items() if value}
 
 
-def place(terms: Terms, frame: Frame, sites: Iterable[int]) -> Flips:
+def place(terms: Terms, frame: Frame, sites: Iterable[int]) -> OpSum:
     """The sum of a constant operator over the given sites."""
     algebra.require_finite_range(terms, "A given width or overlap, or this measurement,")
     items: list[WeightedWord] = []
@@ -114,10 +114,10 @@ def place(terms: Terms, frame: Frame, sites: Iterable[int]) -> Flips:
     return merge(items)
 
 
-def fold(flips: Flips, stride: int, factor: float = 1.0) -> Flips:
+def fold(opsum: OpSum, stride: int, factor: float = 1.0) -> OpSum:
     """Move each word by whole strides so that it begins in the first one, and scale it."""
     items = []
-    for word, value in flips.items():
+    for word, value in opsum.items():
         start, _ = word[0] if word else (0, None)
         offset = start - start % stride
         moved = tuple((site - offset, on_site) for site, on_site in word)
@@ -125,26 +125,26 @@ def fold(flips: Flips, stride: int, factor: float = 1.0) -> Flips:
     return merge(items)
 
 
-def per_stride(terms: Terms, frame: Frame, stride: int) -> Flips:
+def per_stride(terms: Terms, frame: Frame, stride: int) -> OpSum:
     """The sum of a constant operator over one stride.
 
     Where strides differ by the unit cell or the twist, this is their average.
     """
     period = math.lcm(stride, frame.period, algebra.cell_of(terms))
     over_period = place(terms, frame, range(period))
-    flips = fold(over_period, stride, stride / period)
-    return factorised(flips) if frame.site else flips
+    opsum = fold(over_period, stride, stride / period)
+    return factorised(opsum) if frame.site else opsum
 
 
-def factorised(flips: Flips) -> Flips:
+def factorised(opsum: OpSum) -> OpSum:
     """Add up the words that differ on one site only, and there in their values alone.
 
     A boson's B is a sum of many basis matrices. This makes it one factor again, and one edge.
     """
-    for position in range(max(map(len, flips), default=0)):
+    for position in range(max(map(len, opsum), default=0)):
         sums: dict[tuple[Word, Word, int, int], np.ndarray] = {}
-        items = [(word, value) for word, value in flips.items() if len(word) <= position]
-        for word, value in flips.items():
+        items = [(word, value) for word, value in opsum.items() if len(word) <= position]
+        for word, value in opsum.items():
             if len(word) > position:
                 site, factor = word[position]
                 key = word[:position], word[position + 1 :], site, factor.shift
@@ -153,8 +153,8 @@ def factorised(flips: Flips) -> Flips:
             if largest := _first_largest(band) if band.any() else 0:
                 factor = _factor(shift, snap(np.round(band / largest, 15)))
                 items.append(((*before, (site, factor), *after), complex(largest)))
-        flips = merge(items)
-    return flips
+        opsum = merge(items)
+    return opsum
 
 
 def fits_twist(terms: Terms, frame: Frame, stride: int) -> bool:
@@ -189,12 +189,12 @@ def require_fit(terms: Terms, frame: Frame, stride: int) -> None:
         )
 
 
-def is_real(flips: Flips) -> bool:
+def is_real(opsum: OpSum) -> bool:
     """Whether every coefficient and every factor is real, so that real arithmetic will do."""
     return all(
         abs(value.imag) <= ROUNDING * abs(value)
         and not any(factor.values.imag.any() for _, factor in word)
-        for word, value in flips.items()
+        for word, value in opsum.items()
     )
 
 

@@ -4,15 +4,15 @@ import math
 
 import numpy as np
 
-from torchcps.algorithms.evolution.real_time import Flow
+from torchcps.algorithms.evolution.integrator import Evolved
 from torchcps.algorithms.history import History, Row
 from torchcps.defaults import DOUBTFUL_INTEGRAL
 from torchcps.engines.engine import Engine
 
-ROUNDING_FLOOR = 1e-8
+ROUNDING_FLOOR = 1e-8  # ε is the root of a difference, and so has half the digits
 
 ERROR, INTEGRAL = "projection_error", "projection_error_integral"
-TRUST = (ERROR, INTEGRAL)
+PROJECTION_COLUMNS = (ERROR, INTEGRAL)
 
 
 def default_spacing(engine: Engine, time: float, stages: int) -> int:
@@ -21,7 +21,7 @@ def default_spacing(engine: Engine, time: float, stages: int) -> int:
     return math.ceil(10 * evaluations_per_sample / stages)
 
 
-class Trust:
+class ProjectionErrors:
     """Samples of ε(t), the norm per √site of the part of H|ψ⟩ that TDVP drops, and its integral.
 
     One is due at a reported time once `every` steps have passed, and at any time after twice as
@@ -32,22 +32,22 @@ class Trust:
         self.every = every
         self.samples = History(("time", "steps", ERROR, INTEGRAL))
 
-    def is_due(self, flow: Flow, reported: bool) -> bool:
+    def is_due(self, evolved: Evolved, reported: bool) -> bool:
         if not len(self.samples):
             return True
         last = self.samples.columns["steps"][-1]
         if not reported:
-            return flow.steps - last >= 2 * self.every
+            return evolved.steps - last >= 2 * self.every
         # The error often starts from zero and rises fast, so the first samples come sooner.
-        return flow.steps - last >= self.every or flow.steps >= 2 * last
+        return evolved.steps - last >= self.every or evolved.steps >= 2 * last
 
-    def add(self, flow: Flow, error: float) -> Row:
+    def add(self, evolved: Evolved, error: float) -> Row:
         integral = 0.0
         if len(self.samples):
             last = self.samples.row(-1)
-            integral = last[INTEGRAL] + (flow.time - last["time"]) * (error + last[ERROR]) / 2
+            integral = last[INTEGRAL] + (evolved.time - last["time"]) * (error + last[ERROR]) / 2
         values = {ERROR: error, INTEGRAL: integral}
-        self.samples.append({"time": flow.time, "steps": flow.steps} | values)
+        self.samples.append({"time": evolved.time, "steps": evolved.steps} | values)
         return values
 
     def integral(self, time: float) -> float | None:
@@ -61,7 +61,7 @@ class Trust:
         return math.exp(np.interp(time, times, np.log(np.maximum(integrals, ROUNDING_FLOOR))))
 
     def at(self, times: np.ndarray) -> dict[str, np.ndarray]:
-        names = TRUST if self.every and len(self.samples) else ()
+        names = PROJECTION_COLUMNS if self.every and len(self.samples) else ()
         return {name: np.interp(times, self.samples["time"], self.samples[name]) for name in names}
 
     def extrapolated(self, time: float) -> float:
