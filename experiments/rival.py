@@ -223,13 +223,13 @@ def coupling_tensor(couplings, dt, bond):
     The terms commute, so the exact MPO is a shift register of the last few spins along x.
     """
     reach, size = len(couplings), 2 ** len(couplings)
-    nodes = np.arange(size)
-    field = (1 - 2 * (nodes[:, None] >> np.arange(reach) & 1)) @ np.array(couplings)
+    memories = np.arange(size)
+    field = (1 - 2 * (memories[:, None] >> np.arange(reach) & 1)) @ np.array(couplings)
     shifts = np.zeros((2, size, size), dtype=complex)
     for bit in range(2):
-        shifts[bit, nodes, (2 * nodes + bit) % size] = np.exp(1j * dt * (1 - 2 * bit) * field)
+        shifts[bit, memories, (2 * memories + bit) % size] = np.exp(1j * dt * (1 - 2 * bit) * field)
 
-    # The register is_injective all in `reach` steps, so these are the exact fixed points of the
+    # The register forgets all in `reach` steps, so these are the exact fixed points of the
     # operator's norm.
     left = right = np.eye(size)
     for _ in range(reach):

@@ -132,13 +132,13 @@ def test_the_longest_pulse_fits_a_file():
 
 
 @pytest.mark.parametrize("flow", [True, False], ids=["flow", "block"])
-def test_a_longer_one_is_refused_unread(evolved, monkeypatch):
+def test_a_longer_one_is_refused_unread(flow, monkeypatch):
     read, compose = [], Loader.compose_scalar_node
     monkeypatch.setattr(
         Loader, "compose_scalar_node", lambda *given: read.append(1) or compose(*given)
     )
     numbers = range(100_001)
-    written = f" {list(numbers)}" if evolved else "".join(f"\n    - {n}" for n in numbers)
+    written = f" {list(numbers)}" if flow else "".join(f"\n    - {n}" for n in numbers)
     text = f"{HEAD}model: h*Z\nset:\n  h:\n    times:{written}\n    values:{written}\n"
     with pytest.raises(tc.InputError, match="limit of 100000 knots"):
         parse_settings(text.encode())

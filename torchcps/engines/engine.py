@@ -159,6 +159,10 @@ class Engine(ABC):
     def variance_per_site(self, point: Point, time: float | None) -> float:
         return self.variance(time)(point.environment.refined()).item() / self.layout.stride
 
+    def energy_and_variance(self, point: Point) -> tuple[float, float]:
+        """For a search: the exact energy, and the variance to a few per cent at least."""
+        return point.energy, self.variance_per_site(point, None)
+
     def expanded(
         self, state: Environment, time: float | None, scale: float, bond: int
     ) -> StateRecord:

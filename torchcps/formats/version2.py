@@ -40,7 +40,7 @@ def _of_race(old: Record) -> Record:
 
 
 def _round(layout: Record, steps: int, status: str = "converged", **ending: float) -> Record:
-    unknown = dict.fromkeys(("energy", "variance", "gradient_norm"), math.nan)
+    unknown = dict.fromkeys(("energy", "variance", "gradient_norm"), math.inf)
     own = record("round", layout=layout, steps=steps, status=status, work=0.0)
     return own | unknown | ending | {"is_superposed": False, "is_settled": True}
 

@@ -276,7 +276,7 @@ class CPS(Measurements, nn.Module):
         with torch.no_grad():
             state = self.of(layout, canonical_in(self.correlator, self.layout, layout).clone())
         if is_followed(self.correlator):
-            self.followed_correlator()  # is_injective an origin that no longer holds
+            self.followed_correlator()  # forgets an origin that no longer holds
             origin = self._origin or Origin.of(self.correlator, self.layout)
             state._origin = origin.leading_to(layout)
         return state

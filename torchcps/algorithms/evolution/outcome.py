@@ -102,12 +102,12 @@ def _judged(path: Trajectory[CPS], plan: TrialPlan, accuracy: float) -> Trajecto
         errors=_gathered({name: history[error_column(name)] for name in names}, plan),
         accuracy=accuracy,
         accurate_until=until,
+        converged=not len(missed),
     )
     if not len(missed):
         return path
     return replace(
         path,
-        converged=False,
         doubtful_from=time_of_doubt(times[:reached], history[INTEGRAL][:reached]),
         warnings=[_shortfall(plan, accuracy, until, largest.max(initial=0.0)), *path.warnings],
     )

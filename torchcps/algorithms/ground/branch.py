@@ -24,7 +24,7 @@ class Round:
     """How the descent in one layout ended. `work` is that of this round alone.
 
     One that is not settled crept along a valley, and was given up with a large gradient. A given
-    shape needs no `variance` on its way, and leaves it NaN.
+    shape needs no `variance` on its way, and leaves it infinite.
     """
 
     layout: Layout

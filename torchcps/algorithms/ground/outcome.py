@@ -72,7 +72,7 @@ def _of_starts(search: GivenShape) -> Outcome:
     warnings = [] if best.converged else [unconverged_caution(best.status, best.gradient_norm)]
     if best.status != "max-steps":  # a stall is often the sign of a period that does not fit
         warnings += lower_state_cautions(search, best.energy)
-    if state.layout.is_cell:
+    if state.layout.is_cell:  # its sweeps may have had a compressed H, or single precision
         point = Point(state, state.correlator.new_empty(0), best.energy, search.progress.solver)
         energy = problem.objective(state.layout).engine.exact_energy(point, None)
         best = replace(best, energy=energy)

@@ -22,6 +22,7 @@ from torchcps.models.layout import Layout
 
 MOST_ITERATIONS = 300
 ROUGH = 1e-3  # an accuracy that only steers
+SINGLE = 1e-5  # an accuracy that single precision surely holds
 SLACK = 1e3  # channels that pass so many sites raise the floor of rounding by as much
 
 
@@ -36,6 +37,17 @@ class Half(NamedTuple):
     incoming: Array
     outgoing: Array
     accuracy: float
+
+    def rough(self, accuracy: float) -> "Half":
+        """For environments that only steer. Far couplings enter the energy, and stay exact."""
+        if self.mpo.reach is None:
+            return self
+        if accuracy < SINGLE:
+            return self._replace(accuracy=max(self.accuracy, accuracy))
+        *tensors, incoming, outgoing = (
+            arrays.in_precision(one, True) for one in (*self.tensors, self.incoming, self.outgoing)
+        )
+        return Half(tensors, self.mpo.like(incoming), incoming, outgoing, accuracy)
 
 
 def from_the_left(state: CellEnvironment, mpo: MPO) -> Half:
@@ -138,6 +150,9 @@ class Environments(NamedTuple):
     ended: Tensor
     iterations: int
 
+    def mirrored(self) -> "Environments":
+        return self._replace(by_site=self.by_site[::-1])
+
 
 def environments(
     half: Half, layout: Layout, guess: Tensor | None = None, sites: int | None = None
@@ -166,8 +181,11 @@ def _geometric_sum(
 ) -> tuple[Tensor, int]:
     """Σ source Eⁿ, for a source with no part along the fixed point."""
     layout = layout.with_cuts([len(tensor) for tensor in half.tensors])
-    inputs = [as_tensor(one).reshape(-1) for one in (source, half.incoming, half.outgoing)]
-    flat, (rhs, incoming, outgoing) = flattened(half.tensors), (one.detach() for one in inputs)
+    flat, *inputs = (
+        arrays.in_precision(as_tensor(one).reshape(-1), is_single=False)
+        for one in (flattened(half.tensors), source, half.incoming, half.outgoing)
+    )
+    rhs, incoming, outgoing = (one.detach() for one in inputs)
     transfer = CellTransfer(layout, flat.detach(), layout, flat.detach())
     solver = TransferSolver(transfer, incoming, outgoing, half.accuracy)
     summed = solver.solve(rhs, guess, left=True)
@@ -192,5 +210,4 @@ def right_environments(
     state: CellEnvironment, mpo: MPO, guess: Tensor | None = None
 ) -> Environments:
     """Here `by_site[x]` lies to the right of the site x."""
-    found = environments(from_the_right(state, mpo), state.layout, guess)
-    return found._replace(by_site=found.by_site[::-1])
+    return environments(from_the_right(state, mpo), state.layout, guess).mirrored()

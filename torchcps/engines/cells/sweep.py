@@ -57,6 +57,7 @@ class Sweep:
     bond_depth: int = 100
     gain: float = 0.1
     is_single: bool = False
+    accuracy: float = 0.0  # of the sums over the half chains, if rougher than that of the state
 
     def _rounded(self, array: Array) -> Array:
         return arrays.in_precision(array, self.is_single)
@@ -82,8 +83,8 @@ class Sweep:
     def __call__(self, state: CellEnvironment, mpo: MPO, rights: list[Array]) -> Swept:
         """There and back, for a state in its Schmidt basis with these right environments."""
         gauge = mixed_gauge(state, refined=state.accuracy <= ACCURACY)
-        left = environments(gauge.half(mpo, state.accuracy), state.layout, sites=1).by_site[0]
-        left = self._rounded(left)
+        half = gauge.half(mpo, state.accuracy).rough(self.accuracy)
+        left = self._rounded(environments(half, state.layout, sites=1).by_site[0])
         rights = [self._rounded(_without_energy(1 * right, mpo.start)) for right in rights]
         mpo = mpo.like(left)
 

@@ -56,7 +56,7 @@ class FarCouplings:
 
 
 def _sum_of_pairs(state: CellEnvironment, first: int, second: int, tail: FarCouplings) -> Array:
-    """Over one period. The connected part is summed until the state is_injective the first site."""
+    """Over one period. The connected part is summed until the state forgets the first site."""
     frame, stride, period = state.layout.frame, state.layout.stride, tail.period
     basis = site_basis(frame.system.levels)
     matrices = {(n, x): snap(frame.working(basis[n], x)) for n in (first, second) for x in (0, 1)}

@@ -9,6 +9,8 @@ import numpy as np
 from torchcps.engines.cells import contractions
 from torchcps.engines.cells.contractions import columns, rows
 from torchcps.engines.cells.environments import Half, from_the_left, passing, settled
+from torchcps.engines.cells.mixed_gauge import mixed_gauge
+from torchcps.engines.cells.sketch import sketched_variance
 from torchcps.engines.environment.cell import CellEnvironment
 from torchcps.engines.mpo import MPO
 from torchcps.linalg import arrays
@@ -16,6 +18,8 @@ from torchcps.linalg.arrays import Array, contiguous, dagger, library, like
 from torchcps.models.layout import Layout
 
 ROUGH_ACCURACY, FINE_ACCURACY = 1e-4, 1e-10  # of the sum over far couplings
+SKETCHED_CHANNELS, SKETCHED_BOND = 8, 32  # from which a sketch is several times faster
+SINGLE_ACCURACY = 1e-12  # of ρ. A search solves for it so roughly while its gradient is above 1e-4
 CANCELLED = 1e-2  # of the sum of its squares: a rough variance below this has lost its digits
 
 
@@ -87,6 +91,18 @@ def variance(
     if is_rough and total < CANCELLED * gross:
         return variance(state, mpo, rights)
     return total
+
+
+def rough_variance(state: CellEnvironment, mpo: MPO, rights: list[Array]) -> float:
+    """To a few per cent, by a sketch where two layers of a wide MPO would be dear."""
+    is_dear = mpo.width >= SKETCHED_CHANNELS and state.layout.bond >= SKETCHED_BOND
+    if mpo.reach is None or not is_dear:
+        return float(variance(state, mpo, rights, is_rough=True))
+    parts = [*mixed_gauge(state), state.tensors, rights]
+    if state.accuracy >= SINGLE_ACCURACY:
+        parts = [[arrays.in_precision(one, is_single=True) for one in some] for some in parts]
+    lefts, centres, tensors, rights = parts
+    return sketched_variance(lefts, centres, tensors, rights, mpo.like(tensors[0]))
 
 
 def memory(layout: Layout, mpo: MPO) -> float:

@@ -67,7 +67,8 @@ class Rounds:
             return attempt, None
 
         engine = self.objective(branch, point.layout).engine
-        variance = max(engine.variance_per_site(point, None), ROUNDING * problem.scale**2)
+        energy, variance = engine.energy_and_variance(point)
+        variance = max(variance, ROUNDING * problem.scale**2)
         excess = variance * branch.slope(problem.scale, problem.weakest)
         is_creeping = status is None and attempt.mark - descent.energy < self.creep * excess
         attempt = replace(attempt, variances=attempt.variances + 1, mark=descent.energy)
@@ -81,7 +82,7 @@ class Rounds:
         may_be_superposed = point.layout.bond > 1 and not engine.is_injective(point.correlator)
         return attempt, Round(
             point.layout,
-            engine.exact_energy(point, None) if point.layout.is_cell else descent.energy,
+            energy,
             variance,
             descent.gradient_norm,
             descent.steps,

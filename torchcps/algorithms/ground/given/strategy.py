@@ -129,7 +129,7 @@ class GivenShape(Strategy):
         if status is None:
             return attempt, None
         ending = Round(
-            layout, descent.energy, math.nan, descent.gradient_norm, descent.steps, status
+            layout, descent.energy, math.inf, descent.gradient_norm, descent.steps, status
         )
         return attempt, ending
 

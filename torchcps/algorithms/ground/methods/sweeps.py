@@ -8,13 +8,22 @@ from torch import Tensor
 
 from torchcps.algorithms.ground.methods.descent import Descent, Method, Objective
 from torchcps.algorithms.ground.methods.lbfgs import LBFGS
-from torchcps.engines.cells.environments import right_environments
+from torchcps.engines.cells.environments import (
+    ROUGH,
+    SINGLE,
+    Environments,
+    environments,
+    from_the_right,
+)
 from torchcps.engines.cells.sweep import Sweep
 from torchcps.engines.engine import Point, SolverState
 from torchcps.engines.environment.cell import CellEnvironment, cell
 from torchcps.engines.environment.solver import ACCURACY
+from torchcps.engines.mpo import MPO
 from torchcps.formats.records import TRANSIENT, stored
 from torchcps.linalg.arrays import Array, blas_threads
+
+SINGLE_ROUNDING = 1e-7
 
 
 @stored("sweeps")
@@ -22,12 +31,13 @@ from torchcps.linalg.arrays import Array, blas_threads
 class SweepMemory:
     """The energy that all sweeps have gained, and the last one. `retries` have raised it.
 
-    `rights` are the right environments of the point, which a resume finds again.
+    `rights` are the right environments of the point, which a resume finds again to `accuracy`.
     """
 
     gained: float = 0.0
     last_gain: float = math.inf
     retries: int = 0
+    accuracy: float = 0.0
     rights: list[Array] | None = field(default=None, metadata=TRANSIENT)
 
 
@@ -38,13 +48,15 @@ class Sweeps(Method):
 
     Single precision doubles the speed from `single_bond` on, and resolves a gradient down to
     `single_gradient` of the largest coupling. A sweep that adds less than the `last_share` to the
-    gain of the others leaves more to be had from a larger bond.
+    gain of the others leaves more to be had from a larger bond. The sums over the half
+    chains only steer, and may err by the `sum_share` of the gradient.
     """
 
     single_bond: int = 32
     single_gradient: float = 1e-4
     last_share: float = 0.15
     most_retries: int = 2
+    sum_share: float = 3e-3
 
     name = "vumps"
     memory_task = "sweeps"
@@ -54,8 +66,13 @@ class Sweeps(Method):
     ) -> tuple[Point, Any, float]:
         correlator = CellEnvironment.normalise(objective.layout, tensor)
         with blas_threads(objective.layout.bond):
-            point, rights = _arrive(objective, correlator, None, objective.scale, solver)
+            point, rights = _arrive(objective, correlator, None, objective.scale, solver, 0.0)
         return point, SweepMemory(rights=rights), objective.scale
+
+    def _accuracy(self, objective: Objective, gradient_norm: float) -> float:
+        """Of the environments. From `SINGLE` on they are in single precision, as is the energy."""
+        most = ROUGH if objective.layout.bond >= self.single_bond else SINGLE / 2
+        return min(most, self.sum_share * gradient_norm / objective.scale)
 
     def step(self, objective: Objective, descent: Descent) -> Descent:
         memory, state = descent.memory, cell(descent.point.environment)
@@ -67,21 +84,30 @@ class Sweeps(Method):
         is_rough = descent.gradient_norm > self.single_gradient * objective.scale
         is_single = is_rough and state.layout.bond >= self.single_bond and not memory.retries
         deeper = 2**memory.retries
-        sweep = Sweep(deeper * Sweep.site_depth, gain=Sweep.gain / deeper**2, is_single=is_single)
+        accuracy = 0.0 if memory.retries else memory.accuracy
+        sweep = Sweep(
+            site_depth=deeper * Sweep.site_depth,
+            gain=Sweep.gain / deeper**2,
+            is_single=is_single,
+            accuracy=accuracy,
+        )
         with blas_threads(state.layout.bond):
             mpo = objective.engine.schedule.mpo()
-            swept = sweep(state, mpo, memory.rights or right_environments(state, mpo).by_site)
-            point, rights = _arrive(objective, *swept, descent.point.solver)
+            rights = memory.rights or _rights(state, mpo, accuracy).by_site
+            swept = sweep(state, mpo, rights)
+            accuracy = 0.0 if memory.retries else self._accuracy(objective, swept.gradient_norm)
+            point, rights = _arrive(objective, *swept, descent.point.solver, accuracy)
 
         gain, steps = descent.energy - point.energy, descent.steps + 1
-        if not gain > -10 * state.accuracy * (objective.scale + abs(point.energy)):
+        rounding = SINGLE_ROUNDING if max(accuracy, memory.accuracy) >= SINGLE else state.accuracy
+        if not gain > -10 * rounding * (objective.scale + abs(point.energy)):
             return replace(
                 descent,
                 point=descent.point.with_solver(point.solver),
                 steps=steps,
-                memory=replace(memory, retries=memory.retries + 1),
+                memory=replace(memory, retries=memory.retries + 1, rights=None),
             )
-        memory = SweepMemory(memory.gained + gain, gain, memory.retries, rights)
+        memory = SweepMemory(memory.gained + gain, gain, memory.retries, accuracy, rights)
         moved = descent.at(point, objective, swept.gradient_norm)
         return replace(moved, steps=steps, memory=memory)
 
@@ -92,19 +118,25 @@ class Sweeps(Method):
         return descent.steps > 1 and memory.last_gain <= self.last_share * memory.gained
 
 
+def _rights(state: CellEnvironment, mpo: MPO, accuracy: float) -> Environments:
+    half = from_the_right(state, mpo).rough(accuracy)
+    return environments(half, state.layout).mirrored()
+
+
 def _arrive(
     objective: Objective,
     correlator: Tensor,
     density: Tensor | None,
     gradient_norm: float,
     solver: SolverState,
+    sum_accuracy: float,
 ) -> tuple[Point, list[Array]]:
     """The Schmidt weights that matter lie below the square of the gradient, so the solves must."""
     layout = objective.layout
     accuracy = min(1e-9, max(ACCURACY, 1e-4 * (gradient_norm / objective.scale) ** 2))
     solved = CellEnvironment.solved(layout, correlator, density, accuracy)
     state = solved.diagonalised(cuts=1)[0]
-    rights = right_environments(state, objective.engine.schedule.mpo())
+    rights = _rights(state, objective.engine.schedule.mpo(), sum_accuracy)
     iterations = solver.iterations + solved.solver.iterations + 2 * rights.iterations
     solver = replace(solver, evaluations=solver.evaluations + 1, iterations=iterations)
     energy = float(rights.energy) / layout.stride
