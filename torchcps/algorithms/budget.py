@@ -112,10 +112,19 @@ class Prices:
     variance: float
 
     @staticmethod
-    def of(layout: Layout, edges: int, real: bool = False, in_one_call: bool = False) -> "Prices":
-        """The stages of a time step run `in_one_call`, and share its Python."""
+    def of(
+        layout: Layout,
+        edges: int,
+        real: bool = False,
+        in_one_call: bool = False,
+        is_sketched: bool = False,
+    ) -> "Prices":
+        """The stages of a time step run `in_one_call`, and share its Python.
+
+        The variance of a search `is_sketched`.
+        """
         if layout.is_cell:
-            return Prices._of_a_cell(layout, edges, real)
+            return Prices._of_a_cell(layout, edges, real, is_sketched)
         edge = PRODUCT * layout.size * (layout.bond + SMALL_MATRICES) * (1 if real else COMPLEX)
         return Prices(
             evaluation=(CALL / 3 if in_one_call else CALL) + edges * edge,
@@ -124,14 +133,15 @@ class Prices:
         )
 
     @staticmethod
-    def _of_a_cell(layout: Layout, channels: int, real: bool) -> "Prices":
+    def _of_a_cell(layout: Layout, channels: int, real: bool, is_sketched: bool) -> "Prices":
         """An evaluation is a sweep, or a TDVP vector in double precision, which costs as much."""
         products = PRODUCT * layout.size * layout.bond * (1 if real else COMPLEX / 2)
         calls = CALL * (layout.stride + 2)
         return Prices(
             evaluation=2 * calls + 1.2 * (channels + 3) * products,
             iteration=calls / 15 + products / 4,
-            variance=calls + (channels + 3) ** 2 * products / 8,
+            variance=calls
+            + (channels + 3) * (0.6 if is_sketched else (channels + 3) / 8) * products,
         )
 
     def total(self, evaluations: float, iterations: float, variances: float = 0) -> float:

@@ -25,11 +25,25 @@ FILL = 1e-10  # the weight of arbitrary directions beside the wanted ones
 
 def expand_bond(environment: Environment, opsum: OpSum, scale: float, bond: int) -> StateRecord:
     """`scale` is the size of H, and `bond` is at most d times the present one."""
+    if bond == environment.layout.block * environment.layout.bond:  # it takes all that there are
+        correlator, layout = _completed(environment.correlator, environment.layout)
+        return StateRecord(layout, correlator)
     bonded = BondedEnvironment.like(environment.refined())
     graph = build_graph(opsum, bonded.layout, bonded.correlator.device)
     wanted = _wanted_rows(graph, bonded, scale) if graph.channels > 2 else None
     correlator, layout = add_states(bonded.correlator, bonded.layout, bond, wanted)
     return StateRecord(layout, correlator)
+
+
+def _completed(correlator: Tensor, layout: Layout) -> tuple[Tensor, Layout]:
+    old = matrices.rows(correlator.reshape(layout.matrix_dimensions))
+    new = torch.linalg.qr(old.detach().mT, mode="complete").Q.mT[:, layout.bond :]
+    return _with_rows(old, new, layout)
+
+
+def _with_rows(old: Tensor, new: Tensor, layout: Layout) -> tuple[Tensor, Layout]:
+    tensor, count = matrices.from_rows(torch.cat([old, new], 1), layout.block), new.shape[1]
+    return torch.nn.functional.pad(tensor, (0, count)), replace(layout, bond=layout.bond + count)
 
 
 def _halves(graph: Graph, environment: BondedEnvironment) -> tuple[Vectors, Vectors]:
@@ -94,5 +108,4 @@ def add_states(
         candidates = candidates - candidates @ old.mH @ old
         leading = torch.linalg.svd(candidates, full_matrices=False).Vh[:, :count]
         new = matrices.isometry(torch.cat([old, leading], 1).mT).mT[:, layout.bond :]
-    tensor = matrices.from_rows(torch.cat([old, new], 1), layout.block)
-    return torch.nn.functional.pad(tensor, (0, count)), replace(layout, bond=bond)
+    return _with_rows(old, new, layout)

@@ -51,7 +51,9 @@ class Block:
         count = int((self.values > max(tolerance, floor)).sum())
         count = min(count, MOST_CHANNELS) if self.is_lossy else count
         dropped = float(self.values[count]) if count < len(self.values) else 0.0
-        return self.vectors[:, :count], dropped if dropped > floor else 0.0
+        kept = self.vectors[:, :count]
+        largest = kept[np.abs(kept).argmax(0), np.arange(count)]  # so that passing on is copying
+        return kept * np.sign(largest), dropped if dropped > floor else 0.0
 
 
 class Hankel:

@@ -9,7 +9,36 @@ import numpy as np
 
 from torchcps.linalg.arrays import Array, contiguous, is_complex, like, zeros
 
+COPIED_ENTRIES = 20_000  # in a product with a layer, from which its calls no longer count
 DROPPED_NORM = 4  # a dropped singular value changes J(q) twice, and acts on both of its sites
+
+
+class LayerMatrix:
+    """A layer with the rows (s', v) and the columns (w, s).
+
+    Most channels only pass a site, and their rows are copies, which cost a tenth of a product.
+    """
+
+    def __init__(self, matrix: Array) -> None:
+        self.matrix = matrix
+
+    @cached_property
+    def _copies(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The column that each row copies, and the rows that do more, with their entries."""
+        is_copy = ((self.matrix != 0).sum(1) == 1) & (self.matrix.sum(1) == 1)
+        others = np.flatnonzero(~is_copy)
+        return np.abs(self.matrix).argmax(1), others, self.matrix[others]
+
+    def __matmul__(self, batch: Array) -> Array:
+        is_small = batch.shape[0] * batch.shape[2] * len(self.matrix) < COPIED_ENTRIES
+        if is_small or not isinstance(batch, np.ndarray):
+            return self.matrix @ batch
+        sources, others, entries = self._copies
+        if 2 * len(others) > len(sources) or batch.dtype != entries.dtype:
+            return self.matrix @ batch
+        product = batch.take(sources, 1)
+        product[:, others] = entries @ batch
+        return product
 
 
 @dataclass(frozen=True, eq=False)
@@ -60,12 +89,11 @@ class MPO:
         return MPO(layers, self.reach, self.error, start=self.end, end=self.start)
 
     @cached_property
-    def _matrices(self) -> list[Array]:
+    def _matrices(self) -> list[LayerMatrix]:
         moved = (layer.swapaxes(0, 1).swapaxes(1, 3).swapaxes(2, 3) for layer in self.layers)
-        return [contiguous(one).reshape(one.shape[0] * one.shape[1], -1) for one in moved]
+        return [LayerMatrix(contiguous(x).reshape(x.shape[0] * x.shape[1], -1)) for x in moved]
 
-    def matrix(self, site: int) -> Array:
-        """The layer with the rows (s', v) and the columns (w, s)."""
+    def matrix(self, site: int) -> LayerMatrix:
         return self._matrices[site % len(self.layers)]
 
 

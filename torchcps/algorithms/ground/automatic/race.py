@@ -15,6 +15,7 @@ from torchcps.algorithms.ground.branch import Branch
 from torchcps.algorithms.ground.progress import Check
 
 RIVALS_SHARE = 0.4  # of the leader's work, for all rivals together
+RIVALS_OF_A_CELL = 0.1  # the same. A rival needs a bond as large before it can tell anything new
 LONGER_STRIDE = 3  # a longer period must be this much better, or it only mimics the shorter one
 FIRST_ROUND = 1e-4  # its work for each entry
 SUPERPOSED = 30  # the handicap of a state with two phases, whose measurements are those of neither
@@ -243,7 +244,9 @@ class Race:
         if self.leader is None:
             return next((n for n in growing if self.origins[n].answers), None)
         rivals = [n for n in growing if n != self.leader and self._may_win(n)]
-        allowance = RIVALS_SHARE * self.branches[self.leader].work / max(1, len(rivals))
+        leader = self.branches[self.leader]
+        share = RIVALS_OF_A_CELL if leader.last.layout.is_cell else RIVALS_SHARE
+        allowance = share * leader.work / max(1, len(rivals))
         costs = {n: self.branches[n].work + self.expected_work(n) for n in rivals}
         return min(
             (n for n in rivals if costs[n] <= allowance), key=costs.__getitem__, default=None

@@ -51,7 +51,8 @@ class Rounds:
     def work(self, branch: Branch, attempt: Attempt) -> float:
         point, before = attempt.descent.point, attempt.before
         edges = self.objective(branch, point.layout).engine.edges(None)
-        prices = Prices.of(point.layout, edges, self.problem.is_real_in(point.layout))
+        is_real, is_sketched = self.problem.is_real_in(point.layout), not self.problem.reaches_far
+        prices = Prices.of(point.layout, edges, is_real, is_sketched=is_sketched)
         return self.engine_cost + prices.total(
             point.solver.evaluations - before.evaluations,
             point.solver.iterations - before.iterations,

@@ -12,12 +12,14 @@ import torch
 from torchcps.algorithms.budget import Account
 from torchcps.algorithms.ground.given.plans import minima_in_turn, rivals_of
 from torchcps.algorithms.ground.given.strategy import GivenShape, search_in_shape
+from torchcps.algorithms.ground.growth import in_type_of
 from torchcps.algorithms.ground.mean_field import ProductMinimum, close_rivals
 from torchcps.algorithms.ground.options import SearchOptions
 from torchcps.algorithms.ground.problem import SearchProblem
 from torchcps.algorithms.ground.stability import Probe, check_stability, may_be_unstable
 from torchcps.algorithms.ground.starts import holds_two_copies
 from torchcps.cautions import SUPERPOSITION
+from torchcps.engines.engine import SolverState
 from torchcps.errors import ConvergenceError
 from torchcps.formats.state import StateRecord
 from torchcps.models.frame import Frame
@@ -116,11 +118,13 @@ def _instability(problem: SearchProblem, best: StateRecord) -> list[str]:
     size = best.layout.entries * min(best.layout.bond, CHECKED_BOND) ** 2
     if size > CHECKED_SIZE or best.layout.is_cell or not may_be_unstable(problem):
         return []
-    state = CPS.from_record(best).to(problem.device)
     try:
-        variance = abs(state.variance(problem.frozen).item())
+        engine = problem.objective(best.layout).engine
+        point = engine.evaluate(in_type_of(engine.like, best.correlator), None, SolverState())
+        variance = abs(engine.variance_per_site(point, None))
         if variance > (NEAR_AN_EIGENSTATE * problem.scale) ** 2:
             return []
+        state = CPS.from_record(best).to(problem.device)
         smaller = CPS.from_record(truncated(state.environment(), CHECKED_BOND))
         if smaller.bond < state.bond:
             variance = abs(smaller.variance(problem.frozen).item())
