@@ -13,12 +13,13 @@ TORCHCPS = {
     ],
     "gapped": [{"width": 9, "tol": 3e-06}, {"width": 10, "tol": 3e-06}],
     "near-critical": [
-        {"width": 5, "bond": 4, "method": "lbfgs", "tol": 3e-07},
-        {"width": 1, "bond": 8, "method": "lbfgs", "tol": 3e-08},
+        {"width": 5, "bond": 3, "method": "lbfgs", "tol": 3e-07},
+        {"width": 3, "bond": 6, "method": "lbfgs", "tol": 5e-07},
+        {"width": 6, "bond": 3, "method": "lbfgs", "tol": 3e-07},
     ],
     "heisenberg": [
-        {"width": 4, "bond": 4, "method": "lbfgs", "tol": 0.03},
         {"width": 1, "bond": 12, "method": "lbfgs", "tol": 0.02},
+        {"width": 5, "bond": 4, "method": "lbfgs", "tol": 0.03},
     ],
     "heisenberg-fine": [
         {"width": 1, "bond": 24, "method": "lbfgs", "tol": 0.005},

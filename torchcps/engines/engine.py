@@ -19,7 +19,7 @@ from torchcps.engines.environment.solver import ACCURACY
 from torchcps.engines.schedule import Schedule
 from torchcps.engines.space import TangentSpace
 from torchcps.errors import ConvergenceError
-from torchcps.formats.records import stored
+from torchcps.formats.records import stored, with_fields
 from torchcps.formats.state import StateRecord
 from torchcps.linalg.arrays import as_tensor
 from torchcps.linalg.runge_kutta import Tableau, embedded_step
@@ -68,7 +68,7 @@ class Point:
         return self.environment.layout
 
     def with_solver(self, solver: SolverState) -> "Point":
-        return replace(self, solver=solver)
+        return with_fields(self, solver=solver)
 
     def aligned(self) -> tuple["Point", Tensor | None]:
         """With the states of its bond in the order of their weights, and the unitaries to those."""

@@ -4,7 +4,6 @@ It can be saved between any two steps. Its strategy is that of an accuracy or of
 """
 
 from contextlib import AbstractContextManager, nullcontext
-from dataclasses import replace
 from functools import partial
 from typing import Self
 
@@ -23,6 +22,7 @@ from torchcps.algorithms.loop import Report, run
 from torchcps.engines.environment import environment_of
 from torchcps.errors import ConvergenceError
 from torchcps.formats.checkpoint import Identity
+from torchcps.formats.records import with_fields
 from torchcps.formats.state import StateRecord
 from torchcps.linalg.devices import without_autograd
 from torchcps.models.layout import Layout
@@ -83,7 +83,7 @@ class Search:
             return
         row = self._row(attempt.descent, index, has_ended=ending is not None)
         if ending is None:
-            strategy.take(replace(self.progress, attempt=attempt))
+            strategy.take(with_fields(self.progress, attempt=attempt))
             self.history.append(row)
             return
         progress, steps = self._after(attempt, ending), attempt.descent.steps
@@ -108,7 +108,7 @@ class Search:
         objective = strategy.objective(branch, state.layout)
         tensor = in_type_of(objective.engine.like, state.correlator)
         descent = strategy.method(state.layout).begin(objective, tensor, self.problem.tol, work)
-        return Attempt(index, replace(descent, tol=strategy.first_tol(branch, descent)), work)
+        return Attempt(index, with_fields(descent, tol=strategy.first_tol(branch, descent)), work)
 
     def _advanced(self, attempt: Attempt) -> Attempt:
         strategy, branch = self.strategy, self.progress.branch(attempt.branch)
@@ -116,13 +116,13 @@ class Search:
         if descent.status(strategy.most_steps(branch, layout)) is not None:
             return attempt
         moved = strategy.method(layout).step(strategy.objective(branch, layout), descent)
-        return replace(attempt, descent=moved)
+        return with_fields(attempt, descent=moved)
 
     def _after(self, attempt: Attempt, ending: Round) -> Progress:
         point = attempt.descent.point
         branch = self.progress.branch(attempt.branch).with_round(ending, point.environment.bare())
         progress = self.progress.with_branch(attempt.branch, branch)
-        return replace(progress, solver=point.solver.cold(point.solver.accuracy))
+        return with_fields(progress, solver=point.solver.cold(point.solver.accuracy))
 
     def _row(self, descent: Descent, start: int, has_ended: bool) -> Row:
         layout, solver = descent.point.layout, descent.point.solver

@@ -104,7 +104,8 @@ class CompiledEngine(Engine):
         self, job: Job, tensor: Tensor, time: float | None, solver: SolverState, *out: int
     ) -> float:
         weights = self._weights_at(time) if self._weights is None else self._weights
-        job.hold(weights=weights)
+        if job.arrays.get("weights") is not weights:
+            job.hold(weights=weights)
         job.begin(solver.density, solver.h_right, solver.accuracy)
         tensor = job.readable(tensor)
         return job.run(job.kind.evaluate, tensor.data_ptr(), *out)

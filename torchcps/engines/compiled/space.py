@@ -25,7 +25,9 @@ class CompiledSpace(TangentSpace):
         if self._is_plain:
             return environment.density.contiguous()
         self._job.set(regularisation=REGULARISATION * environment.accuracy)
-        return environment.density.to(self._job.dtype).resolve_conj().contiguous()
+        density = environment.density
+        is_ready = density.dtype == self._job.dtype and not density.is_conj()
+        return (density if is_ready else density.to(self._job.dtype).resolve_conj()).contiguous()
 
     def dot(self, environment: Environment, x: Tensor, y: Tensor) -> float:
         job, density = self._job, self._metric(environment)

@@ -2,7 +2,7 @@
 
 import math
 from abc import ABC, abstractmethod
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, ClassVar, NamedTuple
 
@@ -14,7 +14,7 @@ from torchcps.engines.environment.solver import ACCURACY
 from torchcps.engines.graph import Graph, build_graph
 from torchcps.engines.space import as_doubles
 from torchcps.errors import ConvergenceError
-from torchcps.formats.records import stored
+from torchcps.formats.records import stored, with_fields
 from torchcps.linalg.buffers import room_for
 from torchcps.models.opsum import table
 
@@ -40,7 +40,7 @@ class Objective:
         if self.layout.bond == 1 or self._is_sound(point):
             return point
         point = self.engine.evaluate(tensor, None, point.solver.cold(ACCURACY))
-        return point if self._is_sound(point) else replace(point, energy=math.nan)
+        return point if self._is_sound(point) else with_fields(point, energy=math.nan)
 
     def _is_sound(self, point: Point) -> bool:
         """√ρ T is of the size of H, and the metric has no weight below the solves' accuracy."""
@@ -120,12 +120,12 @@ class Descent:
             )
         # The error of a solve enters T once and the energy squared, so it may be a small part of T.
         accuracy = min(ROUGHEST_ACCURACY, max(ACCURACY, 1e-4 * gradient_norm / scale))
-        point = point.with_solver(replace(point.solver, accuracy=accuracy))
-        moved = replace(self, point=point, energy=energy, gradient_norm=gradient_norm)
+        point = point.with_solver(with_fields(point.solver, accuracy=accuracy))
+        moved = with_fields(self, point=point, energy=energy, gradient_norm=gradient_norm)
         is_lower = energy < self.lowest_energy - moved.resolution(scale)
         if not (is_lower or gradient_norm < 0.99 * self.lowest_gradient):
-            return replace(moved, idle=self.idle + 1)
-        return replace(
+            return with_fields(moved, idle=self.idle + 1)
+        return with_fields(
             moved,
             idle=0,
             lowest_energy=min(energy, self.lowest_energy),
@@ -202,10 +202,10 @@ class LineSearch:
 
     def taken(self, step: LineStep, memory: Any) -> Descent:
         moved = self.descent.at(step.point, self.objective)
-        return replace(moved, steps=moved.steps + 1, step_size=step.length, memory=memory)
+        return with_fields(moved, steps=moved.steps + 1, step_size=step.length, memory=memory)
 
     def failed(self) -> Descent:
-        return replace(
+        return with_fields(
             self.descent, point=self.descent.point.with_solver(self.solver), stalled=True
         )
 
