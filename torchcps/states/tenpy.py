@@ -6,51 +6,37 @@ from typing import Any
 import numpy as np
 import torch
 
-from torchcps.engines.environment import environment_of
-from torchcps.engines.environment.cell import cell
+from torchcps.engines.cells.contractions import times_left, times_right
+from torchcps.engines.cells.mixed_gauge import mixed_gauge
 from torchcps.errors import InputError
-from torchcps.linalg.arrays import as_tensor
+from torchcps.linalg.arrays import as_tensor, dagger
 from torchcps.models.system import System
 from torchcps.states.cps import CPS, require_no_graph
-from torchcps.states.enlarge import truncated_cell
+from torchcps.states.enlarge import cell_environment
 from torchcps.states.uniform_mps import UniformMPS
 
 OLDEST_TENPY = (1, 1)  # the first whose MPS takes unit_cell_width
 SMALLEST_SCHMIDT_VALUE = 3e-8  # its square is at the rounding of the density matrix
 
 
-def _site_tensors(state: CPS) -> tuple[list[np.ndarray], list[np.ndarray]]:
-    """Right-canonical tensors for the sites of one block, with the Schmidt values left of each."""
-    environment, levels = state.environment(), state.layout.levels
-    weights, vectors = np.linalg.eigh(environment.density.view(state.bond, -1).cpu().numpy())
-    kept = np.flatnonzero(weights > SMALLEST_SCHMIDT_VALUE**2)[::-1]
-    schmidt, vectors = np.sqrt(weights[kept]), vectors[:, kept]
-    rest = (vectors.conj().T @ environment.correlator[0].cpu().numpy() @ vectors).transpose(1, 0, 2)
-
-    tensors: list[np.ndarray] = []
-    values: list[np.ndarray] = []
-    for _ in range(state.stride - 1):  # split off the last site
-        bond = rest.shape[-1]
-        weighted = (schmidt[:, None, None] * rest).reshape(-1, levels * bond)
-        _, singular, right = np.linalg.svd(weighted, full_matrices=False)
-        right = right[singular > SMALLEST_SCHMIDT_VALUE]
-        tensors.insert(0, right.reshape(-1, levels, bond))
-        values.insert(0, singular[: len(right)])
-        rest = rest.reshape(-1, levels * bond) @ right.conj().T
-        rest = rest.reshape(len(schmidt), -1, len(right))
-    return [rest, *tensors], [schmidt, *values]
-
-
 @torch.no_grad()
-def _cell_tensors(state: CPS) -> tuple[list[np.ndarray], list[np.ndarray]]:
-    """The same for a cell, which has them already."""
-    whole = cell(state.environment())
-    kept = truncated_cell(whole, whole.layout.bond, SMALLEST_SCHMIDT_VALUE**2)
-    ordered = cell(environment_of(kept.layout, kept.correlator)).diagonalised()[0]
-    tensors = [as_tensor(one).cpu().numpy() for one in ordered.tensors]
-    return tensors, [
-        as_tensor(rho).diagonal().abs().sqrt().cpu().numpy() for rho in ordered.densities
-    ]
+def _schmidt_form(state: CPS) -> tuple[list[np.ndarray], list[np.ndarray]]:
+    """The right isometries of one period in the Schmidt basis, with the values left of each.
+
+    The singular values of a centre keep the digits that the eigenvalues of ρ have lost.
+    """
+    whole = cell_environment(state.environment())
+    centres = mixed_gauge(whole, refined=True).centres
+    values, bases = [], []
+    for centre in centres:
+        _, singular, right = np.linalg.svd(as_tensor(centre).cpu().numpy())
+        values.append(singular[singular > SMALLEST_SCHMIDT_VALUE])
+        bases.append(right[: len(values[-1])])
+    sites = zip(bases, whole.tensors, bases[1:] + bases[:1], strict=True)
+    return [
+        times_left(left, times_right(as_tensor(tensor).cpu().numpy(), dagger(right)))
+        for left, tensor, right in sites
+    ], values
 
 
 def _require_tenpy() -> None:
@@ -111,16 +97,16 @@ def to_tenpy(state: CPS | UniformMPS) -> Any:
     mps = mps if mps.layout.is_cell else UniformMPS.from_cps(mps).as_cps()
     if mps.layout.frame.is_purified:
         raise InputError("to_tenpy takes a pure state, and this one is thermal.")
-    tensors, values = (_cell_tensors if mps.layout.is_cell else _site_tensors)(mps)
+    tensors, values = _schmidt_form(mps)
     site, our_levels = _their_site(mps.layout.system)
     sites, arrays = max(2, mps.period), []
     for x in range(sites):
         unitary = mps.layout.frame.unitary(x)[our_levels]
-        tensor = np.einsum("ij,ajb->aib", unitary, tensors[x % mps.stride])
+        tensor = np.einsum("ij,ajb->aib", unitary, tensors[x % mps.period])
         array = Array.from_ndarray_trivial(tensor, dtype=complex, labels=["vL", "p", "vR"])
         array.legs[1], array.legs[2] = site.leg, array.legs[2].conj()
         arrays.append(array)
-    schmidt = [values[x % mps.stride] for x in range(sites + 1)]
+    schmidt = [values[x % mps.period] for x in range(sites + 1)]
     return MPS(
         [site] * sites,
         arrays,

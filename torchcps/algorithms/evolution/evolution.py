@@ -231,7 +231,8 @@ class Evolution:
             )
             length, variance = row["correlation_length"], (self.problem.tol + missed) ** 2
             notes[LENGTH_BIAS] = bias_of_length(length, state.layout, variance)
-        notes[CUTOFF] = max(beyond_the_cutoff(state), self._most(CUTOFF))
+        if has_cutoff(self.system):
+            notes[CUTOFF] = max(beyond_the_cutoff(state), self._most(CUTOFF))
         return row
 
     def cautions(self) -> list[str]:
