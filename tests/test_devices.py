@@ -4,14 +4,18 @@ None of this shows that the code runs on one: `pytest --device cuda` does.
 """
 
 import inspect
+from dataclasses import replace
 
 import pytest
 import torch
 from torch.overrides import TorchFunctionMode
 
 import torchcps as tc
+from tests.cells.test_states import random_cell
 from tests.helpers import distance
 from torchcps.linalg.devices import resolve_device
+from torchcps.linalg.thresholds import THRESHOLDS, using
+from torchcps.states.cells import as_a_cell
 
 NAMES = (
     "zeros",
@@ -207,3 +211,26 @@ def test_the_adjoint_runs_on_a_second_device(lazy):
         return torch.autograd.grad(path.tensors["X"].sum(), h)[0]
 
     assert distance(slope("cpu"), slope(lazy)) < 1e-10
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:The search did not converge")
+def test_a_cell_runs_on_a_second_device(lazy):
+    def run(device):
+        first = random_cell((2, 2, 2)).to(device)
+        found = tc.ground_state("-ZZ + [1, 2, 3]*X", initial=first, max_steps=1)
+        path = tc.evolve(found.state, "ising(h=2)", [0.001], ["X"], tol=1e-2, trust_every=0)
+        assert path.state.layout.is_cell and path.state.device.type == device
+        return [found.energy, path["X"][0]]
+
+    assert distance(run("cpu"), run(lazy)) < 1e-8
+
+
+def test_every_new_tensor_of_a_cell_names_its_device():
+    model = "XX + YY + [2.3, -2.1, 2.4, -2.2, 2.1, -2.5]*Z"
+    with DemandDevice() as mode, using(replace(THRESHOLDS, numpy_on_cpu=False)):
+        found = tc.ground_state(model, accuracy=1e-2)
+        state = found.state.in_layout(as_a_cell(found.state.layout, 6))
+        tc.evolve(state, "ZZ", [0.01], ["rate", "X", "entropy"], tol=1e-3)
+        (state.energy(model) + state.variance(model)).backward()
+    assert mode.seen > 100 and not mode.careless

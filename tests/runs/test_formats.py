@@ -130,7 +130,7 @@ def test_settings_of_version_2_name_a_table(copy, result):
 
 def test_a_search_of_version_3_that_has_left_an_unstable_state(copy, result):
     path = copy("v3/ground-unstable")
-    assert torch.load(path / "last.ckpt")["torchcps"]["search"]["standing"]["checks"]
+    assert torch.load(path / "last.ckpt")["torchcps"]["search"]["progress"]["checks"]
     found = result("resume", path)
     assert 0 < found["energy"] + 2.2027517 < found["energy_error"] < 3e-4
 

@@ -40,9 +40,13 @@ class Adjoint(ABC):
         `weights` has a row for each stage.
         """
 
+
+class RegularAdjoint(Adjoint):
+    """Of a state with one tensor. A cell leaves the gradients of its observables to autograd."""
+
+    @abstractmethod
     def gradient_of_mean(self, environment: Environment, weights: np.ndarray) -> Tensor:
-        """That of ⟨H⟩ per stride, for changes that keep C canonical. Cells leave it to autograd."""
-        raise NotImplementedError
+        """That of ⟨H⟩ per stride, for changes that keep C canonical."""
 
 
 class StagedAdjoint(Adjoint):

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 from torch import Tensor
 
-from torchcps.engines.adjoint import Adjoint
+from torchcps.engines.adjoint import RegularAdjoint
 from torchcps.engines.cells.engine import CellEngine
 from torchcps.engines.compile_time import counted_as_compiling
 from torchcps.engines.einsum.adjoint import EinsumAdjoint
@@ -88,7 +88,7 @@ class Engines:
             engine = self._by_layout[layout] = self.backend.build(self.schedule, layout, self.like)
         return engine
 
-    def adjoint(self, parts: list[OpSum], layout: Layout) -> Adjoint:
+    def adjoint(self, parts: list[OpSum], layout: Layout) -> RegularAdjoint:
         """For any parts, on the engine that H has."""
         if self.backend.is_compiled(self.schedule, layout, self.like):
             from torchcps.engines.compiled.adjoint.adjoint import CompiledAdjoint

@@ -72,7 +72,7 @@ def _widen(correlator: Tensor, old: Layout, new: Layout) -> Tensor:
 def truncated(state: Environment, bond: int) -> StateRecord:
     """With no more than `bond` states, and none of them idle."""
     if isinstance(state, CellEnvironment):
-        return truncated_cell(state, bond, IDLE)
+        return _truncated_cell(state, bond)
     if not isinstance(state, BondedEnvironment):
         return StateRecord(state.layout, state.correlator)
     ordered, _ = state.diagonalised()
@@ -82,10 +82,9 @@ def truncated(state: Environment, bond: int) -> StateRecord:
     return StateRecord(layout, normalise(layout, tensor))
 
 
-def truncated_cell(state: CellEnvironment, bond: int, weight: float) -> StateRecord:
-    """Each cut keeps at most `bond` Schmidt states, and only those above this weight."""
+def _truncated_cell(state: CellEnvironment, bond: int) -> StateRecord:
     ordered, _ = state.diagonalised()
-    cuts = [min(bond, int((rho.diagonal().real > weight).sum())) for rho in ordered.densities]
+    cuts = [min(bond, int((rho.diagonal().real > IDLE).sum())) for rho in ordered.densities]
     tensors = cells.cut_down(ordered.tensors, cuts)
     return StateRecord(state.layout.with_cuts([len(one) for one in tensors]), flattened(tensors))
 

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Mapping, Sequence
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -10,7 +11,7 @@ import torch
 from torchcps.algorithms.budget import Account, Budget, Clock, remedy
 from torchcps.algorithms.ground.ground_state import ground_state
 from torchcps.algorithms.ground.result import GroundState
-from torchcps.algorithms.loop import ProgressBar, Report
+from torchcps.algorithms.loop import Report, run
 from torchcps.algorithms.spectrum.band import Band, survey_momenta, survey_size
 from torchcps.algorithms.spectrum.continuum import INTERPOLATED, Continuum, walls_of
 from torchcps.algorithms.spectrum.levels import ContinuumEdge, Levels, Solver
@@ -184,6 +185,37 @@ class SpectrumProblem:
         return cautions
 
 
+class _MomentumByMomentum:
+    """The survey, for which a `surveyor` with a smaller state may do, and then those `asked`."""
+
+    def __init__(
+        self, problem: SpectrumProblem, surveyor: SpectrumProblem, asked: list[float]
+    ) -> None:
+        self.problem, self.surveyor, self.asked = problem, surveyor, asked
+        self.survey: dict[float, Levels] = {}
+        self.solved: list[Levels] = []
+
+    @cached_property
+    def continuum(self) -> Continuum:
+        return self.problem.continuum(self.survey)
+
+    @property
+    def done(self) -> bool:
+        return len(self.solved) == len(self.asked)
+
+    def step(self) -> None:
+        if waiting := self.problem.survey[len(self.survey) :]:
+            self.survey[waiting[0]] = self.surveyor.surveyed(waiting[0])
+            return
+        momentum = self.asked[len(self.solved)]
+        edge = self.continuum.edge(momentum)
+        self.solved.append(self.problem.solved(momentum, edge, len(self.asked)))
+
+    def report(self) -> Report:
+        total = len(self.problem.survey) + len(self.asked)
+        return Report("momenta", len(self.survey) + len(self.solved), total, "")
+
+
 def excitations(
     ground: GroundState | Operator | str,
     momenta: Any = None,
@@ -235,23 +267,8 @@ def excitations(
     )
     surveyor.clock = problem.clock
 
-    survey: dict[float, Levels] = {}
-    solved: list[Levels] = []
-
-    def report() -> Report:
-        return Report("momenta", len(survey) + len(solved), len(problem.survey) + len(asked), "")
-
-    bar = ProgressBar(report(), disable=not progress)
-    try:
-        for momentum in problem.survey:
-            survey[momentum] = surveyor.surveyed(momentum)
-            bar.show(report)
-        continuum = problem.continuum(survey)
-        for momentum in asked:
-            solved.append(problem.solved(momentum, continuum.edge(momentum), len(asked)))
-            bar.show(report)
-    finally:
-        bar.close()
-    spectrum = problem.spectrum(asked, solved, continuum)
+    steps = _MomentumByMomentum(problem, surveyor, asked)
+    run(steps, progress)
+    spectrum = problem.spectrum(asked, steps.solved, steps.continuum)
     warn(*spectrum.warnings)
     return spectrum

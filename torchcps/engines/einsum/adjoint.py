@@ -11,7 +11,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchcps.engines.adjoint import DAMPING, StagedAdjoint
+from torchcps.engines.adjoint import DAMPING, RegularAdjoint, StagedAdjoint
 from torchcps.engines.einsum.engine import EinsumEngine
 from torchcps.engines.einsum.kernels import STACKED_ENTRIES
 from torchcps.engines.einsum.sweep import Vectors, accumulate
@@ -36,7 +36,7 @@ from torchcps.models.layout import Layout
 from torchcps.models.opsum import OpSum
 
 
-class EinsumAdjoint(StagedAdjoint):
+class EinsumAdjoint(StagedAdjoint, RegularAdjoint):
     def __init__(self, parts: list[OpSum], layout: Layout, like: Tensor) -> None:
         self.layout = layout
         self.schedule = TabulatedSchedule(parts, layout.frame, layout.stride)

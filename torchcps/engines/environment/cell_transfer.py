@@ -18,7 +18,7 @@ def site_tensors(layout: Layout, flat: Array) -> list[Array]:
     """Views with the axes (left bond, level, right bond)."""
     shapes = layout.site_shapes
     sizes = [math.prod(shape) for shape in shapes]
-    if isinstance(flat, Tensor):
+    if isinstance(flat, Tensor) and flat.requires_grad:  # slices would each take a whole gradient
         pieces: Sequence[Array] = flat.split(sizes)
     else:
         ends = itertools.pairwise([0, *itertools.accumulate(sizes)])

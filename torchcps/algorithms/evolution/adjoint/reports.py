@@ -9,7 +9,7 @@ from torch import Tensor
 
 from torchcps.algorithms.evolution.adjoint.tape import TapedEvolution
 from torchcps.algorithms.evolution.evolution import EvolvedStates
-from torchcps.engines.adjoint import Adjoint
+from torchcps.engines.adjoint import RegularAdjoint
 from torchcps.engines.environment import Environment
 from torchcps.errors import InputError
 from torchcps.formats.state import StateRecord
@@ -53,7 +53,7 @@ class Reports:
                 continue
             for phase, share in algebra.hermitian_shares(operator.terms):
                 self.shares.append((name, phase, Observed(share, operator.site)))
-        self._adjoints: dict[Layout, tuple[Adjoint, tuple[int, ...]]] = {}
+        self._adjoints: dict[Layout, tuple[RegularAdjoint, tuple[int, ...]]] = {}
 
     def matter(self, report: int) -> bool:
         return any(rows[report].any() for rows in self.gradients.values())

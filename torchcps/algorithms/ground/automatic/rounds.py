@@ -29,6 +29,7 @@ class Rounds:
     usual_fall: float = 0.2  # of the variance from one round to the next
     look_every: int = 40  # steps, beside which a variance costs little
     creep: float = 0.003  # of the error: a smaller gain between two looks ends a round
+    tested_bond: int = 32  # up to which the test for a superposition costs little
     growth_cost: float = 3  # of growing one tensor, in variances
     engine_cost: float = 4e-3  # the work of preparing an engine
 
@@ -59,6 +60,15 @@ class Rounds:
             attempt.variances + (0 if point.layout.is_cell else self.growth_cost),
         )
 
+    def _may_be_superposed(self, branch: Branch, bond: int, variance: float) -> bool:
+        """Two phases have half of the bond each, which is less than a single one had before.
+
+        So a variance that fell spares the test, which is dear where a large state is critical.
+        """
+        if bond <= self.tested_bond or not branch.rounds or branch.last.is_superposed:
+            return bond > 1
+        return variance > branch.last.variance
+
     def looked_at(self, branch: Branch, attempt: Attempt) -> tuple[Attempt, Round | None]:
         """The round as it ended, if it has. Its tolerance follows its variance down."""
         descent, problem = attempt.descent, self.problem
@@ -80,7 +90,8 @@ class Rounds:
         is_settled = descent.gradient_norm < max(self.unsettled * math.sqrt(variance), problem.tol)
         if is_spent:  # the gradient of a sweep is that of the state before it
             is_settled = descent.steps <= self.quick_sweeps or descent.memory.last_gain < excess
-        may_be_superposed = point.layout.bond > 1 and not engine.is_injective(point.correlator)
+        may_be_superposed = self._may_be_superposed(branch, point.layout.bond, variance)
+        may_be_superposed = may_be_superposed and not engine.is_injective(point.correlator)
         return attempt, Round(
             point.layout,
             energy,

@@ -49,7 +49,8 @@ class Sweeps(Method):
     Single precision doubles the speed from `single_bond` on, and resolves a gradient down to
     `single_gradient` of the largest coupling. A sweep that adds less than the `last_share` to the
     gain of the others leaves more to be had from a larger bond. The sums over the half
-    chains only steer, and may err by the `sum_share` of the gradient.
+    chains only steer, and may err by the `sum_share` of the gradient. The few sites of a short cell
+    hold the slow modes of the chain, and share `cell_depth` Lanczos steps.
     """
 
     single_bond: int = 32
@@ -57,6 +58,7 @@ class Sweeps(Method):
     last_share: float = 0.15
     most_retries: int = 2
     sum_share: float = 3e-3
+    cell_depth: int = 40
 
     name = "vumps"
     memory_task = "sweeps"
@@ -86,7 +88,7 @@ class Sweeps(Method):
         deeper = 2**memory.retries
         accuracy = 0.0 if memory.retries else memory.accuracy
         sweep = Sweep(
-            site_depth=deeper * Sweep.site_depth,
+            site_depth=deeper * max(Sweep.site_depth, self.cell_depth // state.layout.stride),
             gain=Sweep.gain / deeper**2,
             is_single=is_single,
             accuracy=accuracy,

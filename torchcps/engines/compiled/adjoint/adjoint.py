@@ -5,7 +5,7 @@ from functools import cached_property
 import numpy as np
 from torch import Tensor
 
-from torchcps.engines.adjoint import DAMPING, Adjoint, Pulled
+from torchcps.engines.adjoint import DAMPING, Pulled, RegularAdjoint
 from torchcps.engines.compiled.adjoint import bonds, numbers, spins, steps
 from torchcps.engines.compiled.engine import as_table, prepare
 from torchcps.engines.compiled.job import Job
@@ -29,7 +29,7 @@ PASSES = (
 ON_A_TILE = ("dual_right_tile", "dual_left_tile")
 
 
-class CompiledAdjoint(Adjoint):
+class CompiledAdjoint(RegularAdjoint):
     """Where a solve fails, torch takes over, since it also has a dense solver."""
 
     def __init__(self, parts: list[OpSum], layout: Layout, like: Tensor) -> None:
@@ -57,7 +57,7 @@ class CompiledAdjoint(Adjoint):
         }
 
     @cached_property
-    def _in_torch(self) -> Adjoint:
+    def _in_torch(self) -> RegularAdjoint:
         return EinsumAdjoint(self.parts, self.layout, self.like)
 
     def step_back(
