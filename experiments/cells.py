@@ -17,7 +17,7 @@ from tenpy.networks.mps import MPS
 
 import torchcps as tc
 from experiments import rival
-from experiments.timing import paired, report, seconds
+from experiments.timing import paired, report
 from torchcps.engines.cells import contractions
 from torchcps.engines.cells.environments import right_environments
 from torchcps.engines.cells.sweep import Sweep
@@ -109,7 +109,7 @@ def far_couplings():
 
 
 def one_sweep(sites, bond=32):
-    """Its seconds and its peak bytes."""
+    """A function that makes it, and its peak bytes."""
     terms = tc.Hamiltonian("XX + YY + h*Z", h=np.linspace(-1, 1, sites)).terms_at()
     layout, mpo = Layout(1, 1).with_cuts([bond] * sites), Compressor(terms, Frame()).mpo()
     noise = torch.randn(layout.size, dtype=torch.float64, generator=torch.manual_seed(0))
@@ -123,7 +123,12 @@ def one_sweep(sites, bond=32):
     sweep()
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
-    return seconds(sweep), peak
+    return sweep, peak
+
+
+def by_length():
+    sweeps, peaks = zip(*map(one_sweep, (24, 240)), strict=True)
+    return {"seconds": paired(*sweeps, rounds=21), "bytes": peaks}
 
 
 def share_of_the_product_rate(bond=256, channels=20):
@@ -140,7 +145,7 @@ def share_of_the_product_rate(bond=256, channels=20):
 
 WORK = {name: lambda name=name: race(name) for name in RACES} | {
     "range": far_couplings,
-    "length": lambda: {sites: one_sweep(sites) for sites in (24, 240)},
+    "length": by_length,
     "rate": lambda: {channels: share_of_the_product_rate(256, channels) for channels in (5, 20)},
 }
 

@@ -64,7 +64,7 @@ def draw_task(picture: Path, settings: Settings, task: Task) -> None:
     import torchcps.plots as plots
 
     stepper = task.stepper
-    shape = plots.shape_of(task.latest_state(), getattr(stepper, "accuracy", None))
+    shape = plots.shape_of(task.latest_state(), stepper.accuracy)
     if task.quench and settings.command == "thermal":
         if not len(task.quench.history):
             raise InputError("The run has reached no temperature yet, so there is nothing to draw.")

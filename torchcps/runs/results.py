@@ -136,7 +136,7 @@ def _quench_result(settings: Settings, task: Task) -> Result:
         "errors": errors or None,
         "accuracy": path.accuracy,
         "accuracy_applies_to": list(task.quench.goal.targets)
-        if task.quench.goal.accuracy
+        if task.quench.accuracy
         else None,
         "accurate_until": path.accurate_until,
         "converged": path.converged,
@@ -176,7 +176,7 @@ def _thermal_result(settings: Settings, task: Task) -> Result:
         "errors": {name: found.errors[observed.owner(name) or name] for name in (*main, *names)},
         "accuracy": found.accuracy,
         "accuracy_applies_to": list(task.quench.goal.targets)
-        if task.quench.goal.accuracy
+        if task.quench.accuracy
         else None,
         "accurate_until": found.accurate_until,
         "converged": found.converged,

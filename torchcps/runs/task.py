@@ -146,7 +146,7 @@ class Task:
         if self.search is None:
             assert self.quench is not None
             require_same_state(self.quench.initial, snapshot.initial)
-        elif self.quench and self.quench.goal.accuracy and not self._starts_as(snapshot.initial):
+        elif self.quench and self.quench.accuracy and not self._starts_as(snapshot.initial):
             return  # a tighter accuracy asks for a better initial state, and the quench begins anew
         elif not self.search.done:
             raise InputError(

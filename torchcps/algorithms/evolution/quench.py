@@ -158,6 +158,10 @@ class Quench:
             self._replay()
 
     @property
+    def accuracy(self) -> float | None:
+        return self.goal.accuracy
+
+    @property
     def best(self) -> Evolution:
         return self.plan.pair.best.evolution
 

@@ -51,6 +51,10 @@ class Search:
         return self.strategy.progress
 
     @property
+    def accuracy(self) -> float | None:
+        return getattr(self.strategy, "accuracy", None)
+
+    @property
     def done(self) -> bool:
         return self.strategy.status is not None
 
