@@ -135,9 +135,7 @@ def _quench_result(settings: Settings, task: Task) -> Result:
         **correlation,
         "errors": errors or None,
         "accuracy": path.accuracy,
-        "accuracy_applies_to": list(task.quench.goal.targets)
-        if task.quench.accuracy
-        else None,
+        "accuracy_applies_to": list(task.quench.goal.targets) if task.quench.accuracy else None,
         "accurate_until": path.accurate_until,
         "converged": path.converged,
         **{name: path.values.get(name) for name in PROJECTION_COLUMNS},
@@ -175,9 +173,7 @@ def _thermal_result(settings: Settings, task: Task) -> Result:
         **correlation,
         "errors": {name: found.errors[observed.owner(name) or name] for name in (*main, *names)},
         "accuracy": found.accuracy,
-        "accuracy_applies_to": list(task.quench.goal.targets)
-        if task.quench.accuracy
-        else None,
+        "accuracy_applies_to": list(task.quench.goal.targets) if task.quench.accuracy else None,
         "accurate_until": found.accurate_until,
         "converged": found.converged,
         "doubtful_from": found.doubtful_from,
