@@ -10,6 +10,7 @@ from functools import cache
 
 import numpy as np
 
+from torchcps.algorithms.ground.classical import ClassicalTerms, lowest_configuration
 from torchcps.models import terms as algebra
 from torchcps.models.frame import Frame
 from torchcps.models.lattices import HELIX
@@ -192,15 +193,47 @@ def _patterns(levels: int, period: int, cell: int) -> np.ndarray:
     return patterns[first]
 
 
+def _bases(table: _Table) -> list[np.ndarray]:
+    """The states along each axis of the couplings, as rows."""
+    axes = ["Sz"] + [name for n, name in ((1, "Sx"), (2, "Sy")) if n in table.coupled]
+    turn, spin = table.frame.unitary(0).conj().T, spin_matrices(table.frame.levels)
+    return [(turn @ np.linalg.eigh(-spin[name])[1]).T for name in axes]
+
+
+def _lowest_pattern(
+    table: _Table, basis: np.ndarray, penalties: np.ndarray
+) -> tuple[np.ndarray, float]:
+    """Its spinors and its energy per site, over as many sites as the `penalties` have rows."""
+    period = len(penalties)
+    coefficients = table.coefficients[np.arange(period) % len(table.coefficients)]
+    origins, terms = np.nonzero(coefficients)
+    reached = origins + table.offsets[:, terms]
+    means = np.einsum("li,mij,lj->ml", basis.conj(), table.matrices, basis).real
+    values = means[reached % table.frame.period * len(table.used) + table.operators[:, terms]]
+    classical = ClassicalTerms(coefficients[origins, terms], reached % period, values)
+    levels, energy = lowest_configuration(classical, penalties)
+    return basis[levels], energy / period
+
+
+def _lowest_patterns(table: _Table, period: int) -> list[tuple[np.ndarray, float]]:
+    unbiased = np.zeros((period, table.frame.levels))
+    return [_lowest_pattern(table, basis, unbiased) for basis in _bases(table)]
+
+
+def _gains_from_two_cells(table: _Table) -> bool:
+    """As with an odd number of antiferromagnetic bonds in one."""
+    once, twice = (_lowest_patterns(table, cells * table.cell) for cells in (1, 2))
+    return any(b < a - 1e-9 * table.scale for (_, a), (_, b) in zip(once, twice, strict=True))
+
+
 def _seeds(table: _Table, period: int, rng: np.random.Generator) -> np.ndarray:
     """The best classical patterns along the axes of the couplings, and some random states."""
-    levels = table.frame.levels
-    axes = ["Sz"] + [name for n, name in ((1, "Sx"), (2, "Sy")) if n in table.coupled]
-    turn = table.frame.unitary(0).conj().T
-    bases = [(turn @ np.linalg.eigh(-spin_matrices(levels)[name])[1]).T for name in axes]
+    levels, bases = table.frame.levels, _bases(table)
     patterns = _patterns(levels, period, table.cell)
     room = max(1, MAX_FACTORS // (table.offsets.size * period))
     classical = np.concatenate([basis[patterns] for basis in bases])[:room]
+    if levels**period > MAX_PATTERNS:
+        classical = np.concatenate([[one for one, _ in _lowest_patterns(table, period)], classical])
     batch = _Batch(table, [period] * len(classical))
     energies = batch.term_energies(classical.reshape(-1, levels)).sum(1)
     best = classical[np.argsort(np.round(energies / table.scale, 9), kind="stable")[:PATTERN_SEEDS]]
@@ -254,7 +287,8 @@ def product_minima(terms: Terms, frame: Frame, stride: int) -> list[ProductMinim
         return [ProductMinimum(np.eye(frame.levels, dtype=complex)[:1], 0.0, 0.0, 0.0, np.zeros(1))]
     table, rng = _Table(terms, frame), np.random.default_rng(0)
     longest = min(max(2 * table.offsets.max() + 2, frame.levels, 2 * table.cell), LONGEST_PERIOD)
-    if frame.lattice and frame.lattice.boundary != HELIX:
+    is_cylinder = frame.lattice and frame.lattice.boundary != HELIX
+    if is_cylinder or (longest < 2 * table.cell and _gains_from_two_cells(table)):
         longest = max(longest, 2 * table.cell)
     multiples = range(table.cell, max(longest, stride, table.cell) + 1, table.cell)
     periods = [period for period in multiples if period <= longest or stride % period == 0]
