@@ -101,6 +101,11 @@ def _endless(reader: TextReader, inner: Terms, alpha: Terms) -> Iterator[Terms]:
                 weight, inner, reader.levels
             ).items()
         }
+    if not abs(scalars.plain_number(alpha)) <= tails.EXACT_EXPONENT:
+        for distance in range(1, tails.CORRECTED + 1):
+            rest = partial(tails.power_law_rest, distance=distance)
+            weight = scalars.mapped("alpha", rest, [alpha], reader.levels)
+            yield _on_pairs(reader, algebra.multiply(weight, inner, reader.levels), [(distance,)])
 
 
 def _by_distance(reader: TextReader, reach: Terms) -> dict[float, list[Offsets]]:

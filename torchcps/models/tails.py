@@ -15,12 +15,14 @@ from torchcps.errors import InputError
 from torchcps.models import terms as algebra
 from torchcps.models.terms import DECAY, Key, String, Terms
 
-# r^−α = ∫ x^α exp(−x r) d(ln x) / Γ(α). The trapezoid rule with this spacing errs by 1e-11 up to
-# α = 6. The slowest node stands in for all that reach still further.
+# r^−α = ∫ x^α exp(−x r) d(ln x) / Γ(α). The trapezoid rule with this spacing errs by 1e-11 of that
+# at α = 6, and by 1e-6 at α = 20. So the nearest couplings are put right one by one. The slowest
+# node stands in for all that reach still further.
 SPACING = 0.25
 RATES = np.exp(SPACING * np.arange(-64, 19))
 RATIOS = np.exp(-RATES)
 LARGEST_EXPONENT = 20
+CORRECTED, EXACT_EXPONENT = 3, 3.0  # distances, and the α up to which none needs it
 NEAR = 32  # sites, beyond which two-site couplings are summed by distance and compressed
 KEPT = 12  # sites, to which `shortened` cuts them
 ENDLESS: Terms = {algebra.IDENTITY: np.array([math.inf + 0j])}  # the value of range=inf
@@ -42,6 +44,12 @@ def power_law_weight(alpha: Any, k: int) -> Any:
     # Two geometric series, since 1 / (eˣ − 1) = 1/x − 1/2 this far down.
     first, second = (1 - library.exp(-SPACING * power) for power in (alpha - 1, alpha))
     return measure * (1 / (rate * first) - 1 / (2 * second))
+
+
+def power_law_rest(alpha: Any, distance: int) -> Any:
+    """What the exponentials leave of r^−α at this distance."""
+    shares = (-np.expm1(-RATES) * RATIOS ** (distance - 1)).tolist()
+    return distance**-alpha - sum(power_law_weight(alpha, k) * one for k, one in enumerate(shares))
 
 
 def decaying(string: String, k: int) -> String:

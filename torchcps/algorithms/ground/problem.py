@@ -21,7 +21,7 @@ from torchcps.errors import InputError, one_of, positive_number, whole_number
 from torchcps.formats.state import StateRecord
 from torchcps.linalg.devices import resolve_device
 from torchcps.models.frame import Basis, Frame
-from torchcps.models.layout import Layout
+from torchcps.models.layout import Layout, wants_a_cell
 from torchcps.models.operator import Hamiltonian, Operator, as_hamiltonian
 from torchcps.models.opsum import OpSum
 from torchcps.models.tails import is_infinite, reaches_far, shortened
@@ -79,8 +79,9 @@ class SearchProblem:
     """
 
     def __init__(
-        self, hamiltonian: Operator | str, options: SearchOptions, default_method: str | None = None
+        self, hamiltonian: Operator | str, options: SearchOptions, is_automatic: bool = False
     ) -> None:
+        self._is_automatic, default_method = is_automatic, "lbfgs" if is_automatic else None
         initial = None if options.initial is None else require_state("initial", options.initial)
         if initial and initial.layout.frame.is_purified:
             raise InputError("A search begins in a pure state, and this one is thermal.")
@@ -128,7 +129,8 @@ class SearchProblem:
         sizes = options.overlap, options.width, options.stride, options.bond
         if initial is None:
             if (options.width, options.stride) == (1, None):
-                sizes = options.overlap, self.frozen.cell, self.frozen.cell, options.bond
+                stride = self._stride_of_an_mps()
+                sizes = options.overlap, stride, stride, options.bond
             layout = Layout.read(*sizes, Frame.of(self.system))
             if layout.blocks == 1 and is_infinite(self.frozen.terms):
                 layout = layout.as_cell()
@@ -148,10 +150,21 @@ class SearchProblem:
         require_larger(initial.layout, layout)
         return layout
 
+    def _stride_of_an_mps(self) -> int:
+        """An infinite range needs a cell, which holds with two sites what a twist does with one."""
+        terms, cell = self.frozen.terms, self.frozen.cell
+        alternates = (
+            is_infinite(terms) and choose_twist(shortened(terms), Frame.of(self.system), cell).twist
+        )
+        return 2 * cell if alternates else cell
+
     def frame_at(self, basis: Basis, stride: int) -> Frame:
         """A cell must hold whole periods of its frame, and so takes no twist."""
         frame = Frame.of(self.system, basis)
-        if self.layout.is_cell or (self.layout.blocks == 1 and self.reaches_far):
+        may_grow = self.layout.blocks == 1 and (self._is_automatic or self.reaches_far)
+        if self.layout.is_cell or (
+            may_grow and wants_a_cell(self.layout, stride, self.reaches_far)
+        ):
             return frame
         return choose_twist(shortened(self.frozen.terms), frame, stride)
 

@@ -21,6 +21,7 @@ from torchcps.models.terms import Terms
 CHECK_EVERY = 16  # sites
 FORGOTTEN = 1e-13  # what is left of a correlation, times the share of the couplings to come
 MOST_DISTANCE = 10**6
+FIRST_JUDGED = 1000  # sites, from which a correlation shows whether it will have gone by then
 
 
 class FarCouplings:
@@ -84,6 +85,7 @@ def _sum_of_pairs(state: CellEnvironment, first: int, second: int, tail: FarCoup
     bond, has_graph = len(tensors[0]), getattr(tensors[0], "requires_grad", False)
     probe = converted(generic_vector(bond**2, torch.device("cpu")).numpy()).reshape(bond, bond)
     lefts, values, ends = (probe / norm(probe))[None], [], []
+    judged_at, before = FIRST_JUDGED // 2, math.inf
     for y in range(MOST_DISTANCE):
         tensor = tensors[y % period]
         values.append(lefts[1:].reshape(-1, len(tensor) ** 2) @ closings[y % period])
@@ -94,13 +96,21 @@ def _sum_of_pairs(state: CellEnvironment, first: int, second: int, tail: FarCoup
             lefts = library(lefts).concatenate([lefts, opened[None]])
         elif (y + 1) % (period * math.ceil(CHECK_EVERY / period)) == 0:
             rest = lefts[0] - lefts[0].trace() * densities[0] if has_graph else lefts[1:]
-            left = norm(as_tensor(rest).detach()) * tail.beyond(y - 2 * period)
+            size = norm(as_tensor(rest).detach())
+            if y >= judged_at:
+                if size > before * FORGOTTEN ** (y / 2 / MOST_DISTANCE) and tail.beyond(
+                    MOST_DISTANCE
+                ):
+                    break
+                judged_at, before = 2 * y, size
+            left = size * tail.beyond(y - 2 * period)
             if left <= FORGOTTEN * tail.beyond(0):
                 return total + converted(tail.at(*np.array(ends).T)) @ library(lefts).concatenate(
                     values
                 )
     raise ConvergenceError(
-        "The sum over far couplings did not converge: correlations do not decay."
+        "The sum over far couplings did not converge: correlations do not decay. The state may "
+        "hold two ordered ones at once. Try a stride that fits their period."
     )
 
 

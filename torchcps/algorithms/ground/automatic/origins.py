@@ -113,7 +113,7 @@ def frame_problem(
 
 
 def _problem(hamiltonian: Operator | str, options: SearchOptions) -> SearchProblem:
-    return SearchProblem(hamiltonian, options, default_method="lbfgs")
+    return SearchProblem(hamiltonian, options, is_automatic=True)
 
 
 def _in_best_basis(
@@ -184,6 +184,8 @@ def _free_origins(problem: SearchProblem, starts: int | None) -> list[BranchOrig
         return BranchOrigin(narrow(minimum.period), minimum.spinors)
 
     best, first = in_frame.minima[0], in_frame.fitting_minima[0]
+    if problem.reaches_far:  # a cell has no twist, and would fall into both Néel states at once
+        first = best
     rivals = close_rivals(in_frame.minima, best.energy - (best.gain - best.margin) / SAME_GAIN)
     origins = [at(first), *(at(one) for one in rivals[: 1 + MAX_RIVALS] if one is not first)]
     if wide := _wide_layout(problem):
