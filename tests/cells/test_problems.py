@@ -6,6 +6,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 import torch
+from scipy.special import j0, zeta
 
 import torchcps as tc
 from tests.cells import free
@@ -146,3 +147,77 @@ def test_the_comparison_methods_search_a_cell(method):
     model = tc.Hamiltonian("-ZZ + h*X", h=3 + fields(7, size=0.5))
     found, swept = (tc.ground_state(model, accuracy=1e-3, method=one) for one in (method, None))
     assert found.converged and abs(found.energy - swept.energy) < 1e-3
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("sites", "seed"), [(9, 0), (12, 1), (16, 2), (24, 3), (24, 4)])
+def test_bonds_of_random_signs_pin_no_domain_wall(sites, seed):
+    rng = np.random.default_rng(seed)
+    bonds = rng.uniform(0.2, 1.5, sites) * rng.choice([-1, 1], sites)
+    found = tc.ground_state(tc.Hamiltonian("J*ZZ", J=bonds))
+    assert found.energy == pytest.approx(-np.abs(bonds).mean(), abs=1e-9)
+
+
+@pytest.mark.parametrize("shape", [{}, {"width": 1, "bond": 4}])
+def test_an_antiferromagnet_of_infinite_range_orders(shape):
+    found = tc.ground_state("power_law_ising(h=0, J=-1, alpha=2, range=inf)", **shape)
+    assert found.energy == pytest.approx(-(np.pi**2) / 12, abs=1e-8)
+
+
+@pytest.mark.parametrize("alpha", [3, 4, 6, 8, 12, 20])
+def test_a_steep_power_law_sums_to_the_zeta_function(alpha):
+    model = tc.Hamiltonian("power_law_ising(h=0, alpha=a, range=inf)", a=alpha)
+    energy = tc.CPS.product("up", width=1).energy(model).item()
+    assert energy == pytest.approx(-zeta(alpha), abs=1e-13)
+
+
+@pytest.mark.slow
+def test_a_given_mps_follows_an_infinite_range(result):
+    model = "power_law_ising(h=0, alpha=3, range=inf)"
+    exact = np.prod(np.cos(2 * 0.2 / np.arange(1.0, 3000) ** 3)) ** 2
+    path = tc.evolve("+x", model, [0.2], ["X"], width=1, bond=6, tol=1e-6)
+    assert path["X"][0] == pytest.approx(exact, abs=1e-4) and path.accuracy is None
+    words = [
+        "--width",
+        "1",
+        "--bond",
+        "6",
+        "--time",
+        "0.2",
+        "--every",
+        "0.2",
+        "--tol",
+        "1e-6",
+        "--observe",
+        "X",
+    ]
+    found = result("quench", "--state", "+x", "--model", model, *words)
+    assert found["observables"]["X"][-1] == pytest.approx(exact, abs=1e-4)
+
+
+def test_a_given_mps_takes_the_stride_of_a_long_cell(result):
+    model = f"XX + YY + {np.linspace(0, 1, 24).round(2).tolist()}*Z"
+    path = tc.evolve("neel", model, [0.02], ["Z@0"], width=1, bond=4, tol=1e-6)
+    assert path["Z@0"][0] == pytest.approx(j0(8 * 0.02), abs=1e-5) and path.state.stride == 24
+    words = [
+        "--width",
+        "1",
+        "--bond",
+        "4",
+        "--time",
+        "0.02",
+        "--every",
+        "0.02",
+        "--tol",
+        "1e-6",
+        "--observe",
+        "Z@0",
+    ]
+    found = result("quench", "--state", "neel", "--model", model, *words)
+    assert found["observables"]["Z@0"][-1] == pytest.approx(path["Z@0"][0], abs=1e-6)
+
+
+def test_an_odd_cell_needs_no_second_one_for_its_signs():
+    bonds = [1, -0.5, 2, 0.7, 1.3, 0.2, 0.9, 1, 0.3]
+    found = tc.ground_state(tc.Hamiltonian("J*ZZ", J=bonds), stride=9)
+    assert found.energy == pytest.approx(-np.abs(bonds).mean(), abs=1e-9)

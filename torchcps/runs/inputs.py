@@ -10,13 +10,14 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchcps.algorithms.evolution.automatic.start import product_start, sampled_terms
+from torchcps.algorithms.evolution.automatic.start import given_layout, product_start, sampled_terms
 from torchcps.engines.memory import require_memory
 from torchcps.errors import InputError
 from torchcps.models.frame import Frame
-from torchcps.models.layout import Layout
+from torchcps.models.layout import Layout, can_be_fused
 from torchcps.models.operator import Hamiltonian, as_operator, read, require_used
 from torchcps.models.system import System, names_in
+from torchcps.models.tails import is_infinite
 from torchcps.runs import folder
 from torchcps.runs.settings import edits
 from torchcps.runs.settings.options import Settings, Target
@@ -115,23 +116,43 @@ def initial_state(settings: Settings, saved: CPS | None, model: Hamiltonian) -> 
         if basis is not None and not saved.layout.frame.has_basis(basis):
             raise InputError(f"The saved state fixes the basis, {saved.basis}. Leave --basis out.")
         saved = saved.on(model.system)
-        return saved.widen(**sizes) if sizes else saved
+        return _in_given_layout(saved.widen(**sizes) if sizes else saved, settings, model)
     if not settings.state:
         return None
+    is_any_mps = (settings.width, settings.stride) == (1, None)
     if chooses_shape(settings, saved):
         samples = sampled_terms(model, model.system, 0, settings.time or 0)
-        stride = (
-            settings.overlap or settings.stride or (model.system.cell if settings.width else None)
-        )
+        has_width = settings.width and not is_any_mps
+        stride = settings.overlap or settings.stride or (model.system.cell if has_width else None)
         return CPS.from_record(product_start(settings.state, model.system, samples, basis, stride))
     if basis == "auto":
         raise InputError(
             "--basis auto searches with random starts, so it does not go with --state."
         )
-    frame = Frame.of(model.system, basis or "z")
-    layout = Layout.read(settings.overlap, settings.width, settings.stride, 1, frame)
+    spinors, frame = (
+        read_pattern(settings.state, model.system),
+        Frame.of(model.system, basis or "z"),
+    )
+    width, stride = settings.width, settings.stride
+    if is_any_mps:  # a twist holds a pattern of two sites
+        width = stride = math.lcm(model.cell, len(spinors) if len(spinors) > 2 else 1)
+    layout = Layout.read(settings.overlap, width, stride, 1, frame)
+    if layout.blocks == 1 and not can_be_fused(layout.stride, layout.levels, settings.bond or 1):
+        layout = layout.as_cell()
     require_memory(layout, "state", torch.device("cpu"))
-    return CPS.from_record(fit_pattern(read_pattern(settings.state, model.system), layout))
+    return _in_given_layout(CPS.from_record(fit_pattern(spinors, layout)), settings, model)
+
+
+def _in_given_layout(state: CPS, settings: Settings, model: Hamiltonian) -> CPS:
+    if settings.time is None or not is_infinite(model.terms):
+        return state
+    samples = sampled_terms(model, model.system, 0, settings.time)
+    layout = given_layout(state.layout, samples, is_any_mps=False)
+    return (
+        state
+        if layout == state.layout
+        else state.in_layout(layout).with_uncertainty(state.uncertainty)
+    )
 
 
 def observed(settings: Settings, names: list[str]) -> Observe:

@@ -8,7 +8,7 @@ import torch
 
 from torchcps.algorithms.budget import USUAL_EDGES, Budget, Prices
 from torchcps.algorithms.evolution.adjoint.tape import TapedEvolution
-from torchcps.algorithms.evolution.automatic.start import product_start, sampled_terms
+from torchcps.algorithms.evolution.automatic.start import given_layout, product_start, sampled_terms
 from torchcps.algorithms.evolution.evolution import Evolution
 from torchcps.algorithms.evolution.options import QuenchOptions, Request
 from torchcps.algorithms.evolution.quench import Quench
@@ -19,6 +19,7 @@ from torchcps.errors import InputError, finite_number
 from torchcps.linalg.devices import Device, resolve_device
 from torchcps.models.layout import SMALL_CELL, Layout
 from torchcps.models.operator import Operator, as_hamiltonian, size
+from torchcps.models.tails import is_infinite
 from torchcps.models.terms import norm
 from torchcps.states.cps import CPS, require_state
 from torchcps.states.enlarge import cell_environment, truncated
@@ -60,9 +61,10 @@ def read_initial(
     start = finite_number("start", options.start)
     end = read_times(times, start)[-1]
     sample = hamiltonian(start + 0.618 * (end - start)) if callable(hamiltonian) else hamiltonian
+    is_any_mps = (options.width, options.stride) == (1, None)
     if isinstance(state, str):
         system = as_hamiltonian(sample).system
-        stride = options.stride or (system.cell if options.width else None)
+        stride = options.stride or (system.cell if options.width and not is_any_mps else None)
         samples = sampled_terms(hamiltonian, system, start, end)
         record = product_start(state, system, samples, stride=stride)
         first, name = CPS.from_record(record).to(resolve_device(device)), state
@@ -85,11 +87,14 @@ def read_initial(
     uncertainty = first.uncertainty
     if isinstance(state, GroundState) and uncertainty is None and options.accuracy is not None:
         uncertainty = math.sqrt(state.variance) / size(state.hamiltonian().terms)
-    if options.width or options.stride:
+    if (options.width or options.stride) and not (is_any_mps and first.layout.blocks == 1):
         first = first.widen(
             width=options.width or first.width - first.stride + (options.stride or 1),
             stride=options.stride,
         )
+    if is_any_mps or (isinstance(sample, Operator) and is_infinite(sample.terms)):
+        samples = sampled_terms(hamiltonian, first.layout.system, start, end)
+        first = first.in_layout(given_layout(first.layout, samples, is_any_mps))
     if options.accuracy is not None or not options.width:
         first = first.with_uncertainty(uncertainty)
     if is_constant and first is not state:

@@ -46,7 +46,7 @@ class Catalogue:
     @cached_property
     def smallest(self) -> Layout:
         """That holds the initial state and can follow H."""
-        if self.request.options.width not in (None, self._regular.stride):
+        if self.request.options.width not in (None, 1, self._regular.stride):
             return self._regular
         return as_a_cell_if_cheaper(self.request.layout, self._regular, self._terms)
 
@@ -62,7 +62,8 @@ class Catalogue:
         families = []
         reach = 0 if reaches_far(self._terms) else diagonal_reach(self._opsum)
         wide = at_bond_of(given, self._regular.fused())
-        for layout, grows in first_layouts(self.smallest, wide, reach, options.width, options.bond):
+        width = self.smallest.width if options.width == 1 else options.width
+        for layout, grows in first_layouts(self.smallest, wide, reach, width, options.bond):
             Layout.read(None, layout.width, layout.stride, layout.bond)
             least = at_bond_of(given, layout).bond
             if layout.bond < least:

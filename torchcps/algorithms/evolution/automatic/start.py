@@ -16,7 +16,7 @@ from torchcps.models.layout import Layout, wants_a_cell
 from torchcps.models.operator import Operator, as_hamiltonian
 from torchcps.models.opsum import require_fit
 from torchcps.models.system import System
-from torchcps.models.tails import reaches_far, shortened
+from torchcps.models.tails import is_infinite, reaches_far, shortened
 from torchcps.models.terms import Terms
 from torchcps.states.cells import as_a_cell
 from torchcps.states.construction import in_frame
@@ -103,3 +103,13 @@ def as_a_cell_if_cheaper(given: Layout, fitting: Layout, terms: Terms) -> Layout
     if fitting.is_cell or wants_a_cell(fitting, cell, reaches_far(terms)):
         return as_a_cell(given, fitting.period)
     return fitting
+
+
+def given_layout(layout: Layout, samples: Sequence[Terms], is_any_mps: bool) -> Layout:
+    """For a quench in a given shape. With width=1 and no stride, H decides on the stride."""
+    if layout.blocks > 1:
+        return layout
+    fitting = fitting_layout(layout, samples) if is_any_mps else layout
+    is_long = fitting.stride > layout.stride and wants_a_cell(fitting, _cell(samples), False)
+    needs_a_cell = is_long or any(map(is_infinite, samples))
+    return as_a_cell(layout, fitting.period) if needs_a_cell else fitting
