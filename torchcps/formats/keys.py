@@ -67,6 +67,7 @@ IDENTITY_KEYS = {
     "method": "method",
     "gram": "gram",
     "basis": "basis",
+    "starts": "number of starts",
     "is_fresh": "kind of start",
     "start": "start",
     "is_timed": "dependence on time",

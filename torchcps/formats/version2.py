@@ -4,6 +4,7 @@ Version 2 kept a run in a given shape and one with an accuracy in different form
 """
 
 import math
+import re
 from typing import Any
 
 import torch
@@ -18,9 +19,17 @@ def migrate(old: Record) -> Record:
     search, quench = old["search"], old["quench"]
     return old | {
         "version": 3,
+        "identities": {stage: _identity(one) for stage, one in old["identities"].items()},
         "search": search and _search(search, old["state"]),
         "quench": quench and _quench(quench),
     }
+
+
+def _identity(old: Record) -> Record:
+    """The shape counted the branches, of which a later release may begin more or fewer."""
+    if "shape" not in old:
+        return old
+    return old | {"shape": re.sub(r", \d+ branches$", "", old["shape"])}
 
 
 def _search(old: Record, latest: Record) -> Record:

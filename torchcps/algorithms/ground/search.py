@@ -177,6 +177,7 @@ class Search:
             method=problem.method.name,
             gram=problem.backend.gram,
             basis="auto" if problem.searches_basis else polar + 10 * azimuth,
+            starts=self.strategy.starts,
             is_fresh=problem.initial is None,
         )
 
@@ -194,4 +195,4 @@ class Search:
         self.history.restore(snapshot.history)
         self.strategy.seed = snapshot.seed
         self.strategy.clock = Clock(snapshot.progress.work)
-        self.strategy.take(snapshot.progress)
+        self.strategy.take(self.strategy.resumed(snapshot.progress))

@@ -45,6 +45,11 @@ class Strategy(ABC):
     progress: Progress
     move: Move | None = None
     status: str | None = None
+    starts: int | None = None  # if they are fixed ahead
+
+    def resumed(self, progress: Progress) -> Progress:
+        """That of a checkpoint, made ready to `take`."""
+        return progress
 
     @abstractmethod
     def take(self, progress: Progress) -> None:

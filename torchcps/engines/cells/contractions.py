@@ -68,10 +68,10 @@ def half_applied(left: Array, layer: Array, ket: Array) -> Array:
     return (layer @ with_ket).reshape(len(left) * levels, -1)
 
 
-def closed(half: Array, bra: Array) -> Array:
-    """The next environment, from what is `half_applied`."""
+def closed(half: Array, bra: Array, ket_bond: int | None = None) -> Array:
+    """The next environment, from what is `half_applied`. By default the ket has the bra's bond."""
     bond = bra.shape[2]
-    return (dagger(columns(bra)) @ half).reshape(bond, -1, bond)
+    return (dagger(columns(bra)) @ half).reshape(bond, -1, ket_bond or bond)
 
 
 def moved(left: Array, layer: Array, tensor: Array) -> Array:

@@ -15,9 +15,10 @@ from torch import Tensor
 
 from torchcps.engines.cells import contractions
 from torchcps.engines.cells.contractions import carry_left, columns, mirrored, rows
+from torchcps.engines.cells.expansion import DISTANT_WEIGHT
 from torchcps.engines.cells.halves import CellBackground, LeftCell, with_zero_rows
 from torchcps.engines.cells.mixed_gauge import off_the_columns
-from torchcps.engines.einsum.plane_waves import DISTANT_WEIGHT, GeometricSum, Residual
+from torchcps.engines.einsum.plane_waves import GeometricSum, Residual
 from torchcps.engines.environment.cell_transfer import CellTransfer, flattened
 from torchcps.engines.mpo import MPO
 from torchcps.errors import ConvergenceError
@@ -28,10 +29,6 @@ from torchcps.models.layout import Layout
 from torchcps.models.opsum import OpSum
 
 MOST_ITERATIONS = 2000
-
-
-def _closed(half: Array, bra: Array, ket_bond: int) -> Array:
-    return (dagger(columns(bra)) @ half).reshape(bra.shape[2], -1, ket_bond)
 
 
 class Behind:
@@ -67,7 +64,7 @@ class Behind:
         for site, (bra, ket) in enumerate(zip(self.bras, self.kets, strict=True)):
             half = contractions.half_applied(found[-1], self.mpo.matrix(site), ket)
             halves.append(half if own is None else half + own[site])
-            found.append(_closed(halves[-1], bra, ket.shape[2]))
+            found.append(contractions.closed(halves[-1], bra, ket.shape[2]))
         return found, halves
 
     def _with_open_terms(self, first: Array, own: Sequence[Array]) -> Array:

@@ -76,13 +76,27 @@ class GivenAccuracy(Strategy):
         self.seed = read_seed(options.seed)
         starts = None if options.starts is None else whole_number("starts", options.starts)
         self.origins = self._first_origins = choose_origins(problem, self.fixed, starts)
-        self.shape = f"automatic, {self.fixed}, {len(self.origins)} branches"
+        self.shape, self.starts = f"automatic, {self.fixed}", len(self.origins)
         self._needs_checks = may_be_unstable(problem)
         self.layout = self.origins[0].layout
         least = replace(self.layout, bond=self.fixed.bond or self.layout.bond)
         problem.require_memory(least, mpo_tolerance=self.rounds.mpo_tolerance(Branch()))
         self.progress = Progress()
         self.take(Progress((Branch(),) * len(self.origins)))
+
+    def resumed(self, progress: Progress) -> Progress:
+        """An earlier release may have begun other branches. They go on, and the rest join."""
+        first = progress.branches[
+            : len(progress.branches) - sum(len(one.seeds) for one in progress.checks)
+        ]
+        for branch in first[len(self._first_origins) :]:
+            layout = branch.last.layout if branch.rounds else self.layout
+            self._first_origins = [
+                *self._first_origins,
+                BranchOrigin(layout, answers=self.fixed == FREE),
+            ]
+        lacking = len(self._first_origins) - len(first)
+        return replace(progress, branches=progress.branches + (Branch(),) * lacking)
 
     def take(self, progress: Progress) -> None:
         has_changed = progress.branches is not self.progress.branches
