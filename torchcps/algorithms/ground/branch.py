@@ -9,6 +9,7 @@ from torchcps.formats.state import StateRecord
 from torchcps.models.layout import Layout
 
 SLOPE_MARGIN = 3.0  # the slope rises as a state nears its limit
+LONE_MARGIN = 2.0  # on top of that for the first slope, which cannot show how fast it rises
 FIRST_ROUNDS = 3  # before which a branch has no slope to judge it by
 SMALLEST_SLOPE = 0.02  # over the largest coupling
 JUMP = 1e5  # a slope, over the weakest coupling, that no single phase has
@@ -85,6 +86,8 @@ class Branch:
             / max(before.variance - after.variance, SMALLEST_FALL * before.variance)
             for before, after in itertools.combinations(recent, 2)
         ]
+        if len(slopes) == 1:
+            slopes[0] *= LONE_MARGIN
         if len(recent) < FIRST_ROUNDS or recent[-1].variance > recent[0].variance / 3:
             slopes.append(1 / weakest)
         return max([*slopes, SMALLEST_SLOPE / scale])
