@@ -21,6 +21,7 @@ if TYPE_CHECKING:
     from torchcps.algorithms.uniform_mps import mps_evolve, mps_ground_state
     from torchcps.errors import ConvergenceError, InputError, StorageError
     from torchcps.models.operator import Hamiltonian, Operator
+    from torchcps.models.positions import Positions
     from torchcps.models.pulse import Pulse
     from torchcps.runs.lightning.checkpoint_io import AtomicCheckpointIO
     from torchcps.runs.lightning.modules import GroundStateModule, QuenchModule
@@ -40,6 +41,7 @@ _HOMES = {
     "InputError": "errors",
     "NaturalGradient": "algorithms.natural_gradient",
     "Operator": "models.operator",
+    "Positions": "models.positions",
     "Pulse": "models.pulse",
     "QuenchModule": "runs.lightning.modules",
     "Scaling": "algorithms.scaling",
@@ -72,6 +74,7 @@ __all__ = [
     "InputError",
     "NaturalGradient",
     "Operator",
+    "Positions",
     "Pulse",
     "QuenchModule",
     "Scaling",

@@ -2,8 +2,8 @@
 
 Version 1 holds a plain correlator, whose size gives its width. Version 2 adds `width` and `bond`,
 and `site`, `lattice` and `purified` where they apply. Either may hold an `uncertainty`. Version 3
-adds the `cuts` of a cell, whose correlator is flat. A state is written in the oldest version that
-holds it, so that earlier releases can read it.
+adds the `cuts` of a cell, whose correlator is flat, and the `extent` of a finite system. A state
+is written in the oldest version that holds it, so that earlier releases can read it.
 """
 
 import math
@@ -14,6 +14,7 @@ import torch
 from torch import Tensor
 
 from torchcps.formats.versions import CHECKPOINT_FORMAT, STATE_FORMAT, stamp
+from torchcps.models.extent import Extent
 from torchcps.models.frame import Frame
 from torchcps.models.layout import Layout, read_bond
 from torchcps.models.sites import CUSTOM
@@ -57,7 +58,8 @@ def write_state(state: StateRecord) -> dict[str, Any]:
     is_old = state.layout.is_plain and not record.keys() & {"site", "lattice", "purified"}
     if is_old:
         del record["width"], record["bond"]
-    return stamp(STATE_FORMAT, 1 if is_old else 3 if state.layout.is_cell else 2) | record
+    is_new = state.layout.is_cell or state.layout.is_finite
+    return stamp(STATE_FORMAT, 1 if is_old else 3 if is_new else 2) | record
 
 
 def read_state(record: dict[str, Any]) -> StateRecord:
@@ -77,9 +79,25 @@ def write_frame(frame: Frame) -> dict[str, Any]:
         record["lattice"] = str(frame.lattice)
     if frame.is_purified:
         record["purified"] = True
+    if extent := frame.extent:
+        points = [list(point) for point in extent.points]
+        record["extent"] = {
+            "order": list(extent.order),
+            "periodic": extent.periodic,
+            "points": points,
+        }
     return record
 
 
 def read_frame(record: dict[str, Any], levels: int) -> Frame:
     site, lattice = read_site(record.get("site"), {}), read_lattice(record.get("lattice"), {})
-    return Frame(levels, record["basis"], record["twist"], site, lattice, "purified" in record)
+    extent = _read_extent(record["extent"]) if "extent" in record else None
+    is_purified = "purified" in record
+    return Frame(levels, record["basis"], record["twist"], site, lattice, is_purified, extent)
+
+
+def _read_extent(record: dict[str, Any]) -> Extent:
+    order, points = tuple(record["order"]), tuple(map(tuple, record["points"]))
+    if sorted(order) != list(range(len(order))) or len(points) not in (0, len(order)):
+        raise KeyError("a whole order of its sites")
+    return Extent(order, bool(record["periodic"]), points)

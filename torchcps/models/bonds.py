@@ -12,8 +12,9 @@ import numpy as np
 
 from torchcps.errors import InputError
 from torchcps.models import terms as algebra
-from torchcps.models.lattices import MAX_OFFSET, Lattice, Offsets, Step
-from torchcps.models.terms import EMPTY_STRING, Coupling, Key, Term, Terms
+from torchcps.models.lattices import MAX_OFFSET, Offsets, Step
+from torchcps.models.system import System
+from torchcps.models.terms import EMPTY_STRING, MAX_RANGE, Coupling, Key, Term, Terms
 
 NEIGHBOUR = MAX_OFFSET + 100
 
@@ -41,9 +42,10 @@ def require_one_kind(terms: Terms) -> None:
 
 def _by_offset(offsets: Offsets) -> Iterable[tuple[int, np.ndarray]]:
     """Each offset with the pattern of the sites that have it."""
+    most = min(max(MAX_OFFSET, len(offsets)), MAX_RANGE)  # a ring closes over its whole length
     for offset in dict.fromkeys(one for one in offsets if one is not None):
-        if abs(offset) > MAX_OFFSET:
-            raise InputError(f"A displacement spans more than the limit of {MAX_OFFSET} sites.")
+        if abs(offset) > most:
+            raise InputError(f"A displacement spans more than the limit of {most} sites.")
         yield offset, np.array([one == offset for one in offsets], dtype=complex)
 
 
@@ -82,8 +84,8 @@ def spread(terms: Terms, bonds: Sequence[Offsets]) -> Terms:
     return algebra.collect(items)
 
 
-def over(terms: Terms, lattice: Lattice | None, steps: Sequence[Step] | None = None) -> Terms:
+def over(terms: Terms, system: System, steps: Sequence[Step] | None = None) -> Terms:
     """`spread` over these steps, and by default over the nearest bonds."""
-    if lattice is None or not has_bonds(terms):
+    if not has_bonds(terms):
         return terms
-    return spread(terms, [lattice.offsets(step) for step in steps or lattice.geometry.bonds])
+    return spread(terms, [system.offsets(step) for step in steps] if steps else system.bonds())

@@ -2,16 +2,19 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Iterator, Mapping
 from functools import partial
 from typing import Any, Protocol
 
 from torchcps.errors import InputError, suggestion
-from torchcps.models import bonds, scalars, tails
+from torchcps.models import bonds, pairs, scalars, tails
 from torchcps.models import terms as algebra
 from torchcps.models.knots import plain_numbers
 from torchcps.models.lattices import Lattice, Offsets, Step
 from torchcps.models.named import MODELS
+from torchcps.models.pairs import PLAIN_EXPONENT
+from torchcps.models.positions import Positions
 from torchcps.models.pulse import Pulse
 from torchcps.models.spins import spin_name
 from torchcps.models.system import System
@@ -19,7 +22,6 @@ from torchcps.models.tails import ENDLESS
 from torchcps.models.terms import MAX_RANGE, Key, Terms
 from torchcps.models.tokens import Cursor
 
-PLAIN_EXPONENT = 50  # up to which no power of a distance can overflow
 OF_OPERATORS = ("dag", "legs", "rungs", "along")
 
 
@@ -30,6 +32,7 @@ class TextReader(Protocol):
     system: System
     levels: int
     lattice: Lattice | None
+    positions: Positions | None
     parameters: Mapping[str, Terms]
 
     @property
@@ -59,29 +62,39 @@ def read_model(reader: TextReader, name: str) -> Terms:
             f"{name} is a model of spin {spin}. "
             f"Give spin={spin} in Python, --spin {spin} in a command."
         )
-    arguments, lattice = _all_arguments(reader, name), reader.lattice
+    arguments = _all_arguments(reader, name)
     parts = [reader.for_formula(model.local, arguments).terms]
     if model.second:
-        steps = [lattice.offsets(step) for step in lattice.second_bonds] if lattice else [(2,)]
+        steps = reader.system.bonds(are_second=True)
         parts.append(_on_pairs(reader, reader.for_formula(model.second, arguments).terms, steps))
     if model.tail:
         parts += _power_law(reader, model.tail, arguments)
-    return algebra.add(*parts)
+    summed = algebra.add(*parts)
+    # On a finite chain only a model's own words wait for their bonds.
+    return bonds.over(summed, reader.system) if reader.system.is_a_chain else summed
 
 
 def _power_law(reader: TextReader, formula: str, arguments: dict[str, Terms]) -> Iterator[Terms]:
     inner, alpha = reader.for_formula(formula, arguments).terms, arguments["alpha"]
+    if reader.system.extent:
+        reach = scalars.plain_number(arguments["range"])
+        if arguments["range"] is not ENDLESS and not (reach.real > 0 and reach.imag == 0):
+            raise InputError("range must be a distance above 0, or inf.")
+        longest = math.inf if arguments["range"] is ENDLESS else reach.real
+        found = pairs.power_law(inner, alpha, longest, reader.system, reader.positions)
+        yield from map(reader.counted, found)
+        return
     if arguments["range"] is ENDLESS:
         yield from _endless(reader, inner, alpha)
         return
     plain, levels = scalars.plain_number(alpha), reader.levels
-    for distance, pairs in _by_distance(reader, arguments["range"]).items():
+    for distance, steps in _by_distance(reader, arguments["range"]).items():
         if abs(plain) <= PLAIN_EXPONENT and not plain.imag:
             weighted = {key: pattern * distance**-plain.real for key, pattern in inner.items()}
         else:
             weight = scalars.power(algebra.constant(distance), algebra.scale(alpha, -1), levels)
             weighted = algebra.multiply(weight, inner, levels)
-        yield _on_pairs(reader, weighted, pairs)
+        yield _on_pairs(reader, weighted, steps)
 
 
 def _endless(reader: TextReader, inner: Terms, alpha: Terms) -> Iterator[Terms]:
@@ -114,16 +127,16 @@ def _by_distance(reader: TextReader, reach: Terms) -> dict[float, list[Offsets]]
     longest = scalars.plain_number(reach)
     if not (longest.real >= 1 and longest.imag == 0):
         raise InputError("range must be a distance of at least 1, that of nearest neighbours.")
-    pairs: dict[float, list[Offsets]] = {}
+    steps: dict[float, list[Offsets]] = {}
     for distance, offsets in reader.lattice.pairs_within(longest.real):
-        pairs.setdefault(round(distance, 13), []).append(offsets)
-    return pairs
+        steps.setdefault(round(distance, 13), []).append(offsets)
+    return steps
 
 
-def _on_pairs(reader: TextReader, terms: Terms, pairs: list[Any]) -> Terms:
-    if reader.lattice:
-        return reader.counted(bonds.spread(terms, pairs))
-    ((distance,),) = pairs
+def _on_pairs(reader: TextReader, terms: Terms, steps: list[Any]) -> Terms:
+    if reader.lattice or reader.system.extent:
+        return reader.counted(bonds.spread(terms, steps))
+    ((distance,),) = steps
     stretched: Terms = {
         Key(couplings, tuple((site * distance, index) for site, index in string)): pattern
         for (couplings, string), pattern in terms.items()
@@ -149,10 +162,10 @@ def read_of_operator(reader: TextReader, name: str) -> Terms:
         cursor.require(",")
         if not any(step := reader.read_step(")")):
             raise InputError("along(...) needs a displacement that is not zero.")
-        return bonds.over(terms, lattice, [step])
+        return bonds.over(terms, reader.system, [step])
     cursor.require(")")
     steps = [step for step in lattice.geometry.bonds if (step[0] == 0) == (name == "rungs")]
-    return bonds.over(terms, lattice, steps)
+    return bonds.over(terms, reader.system, steps)
 
 
 def _all_arguments(reader: TextReader, name: str) -> dict[str, Terms]:

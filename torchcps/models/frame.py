@@ -8,6 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from torchcps.errors import InputError, finite_number
+from torchcps.models.extent import Extent
 from torchcps.models.lattices import Lattice
 from torchcps.models.sites import Site
 from torchcps.models.spins import rotation, snap
@@ -48,10 +49,11 @@ class Frame:
     site: Site | None = None
     lattice: Lattice | None = None
     is_purified: bool = False
+    extent: Extent | None = None
 
     @staticmethod
     def of(system: System, basis: Basis = "z") -> "Frame":
-        return Frame(system.levels, basis, None, system.site, system.lattice)
+        return Frame(system.levels, basis, None, system.site, system.lattice, False, system.extent)
 
     def __post_init__(self) -> None:
         if getattr(self.basis, "requires_grad", False):
@@ -70,7 +72,7 @@ class Frame:
     @property
     def system(self) -> System:
         levels = math.isqrt(self.levels) if self.is_purified else self.levels
-        return System(levels, self.site, self.lattice)
+        return System(levels, self.site, self.lattice, self.extent)
 
     def purified(self) -> "Frame":
         return replace(self, levels=self.levels**2, is_purified=True)
@@ -80,9 +82,19 @@ class Frame:
         return np.kron(matrix, np.eye(len(matrix))) if self.is_purified else matrix
 
     def on(self, system: System) -> "Frame":
-        """With the site and the lattice of an operator, if it names none itself."""
-        joined = self.system.joined(system)
-        return replace(self, site=joined.site, lattice=joined.lattice)
+        """With the site and the lattice of an operator, if it names none itself.
+
+        A finite state keeps the order of its sites, and takes the operator's ends and positions.
+        """
+        if system.extent and not self.extent:
+            raise InputError(
+                f"The operator is for {system.extent}, and the state is infinite. Name the state, "
+                "as in 'up', or make it with the same length=."
+            )
+        joined, extent = self.system.joined(system), self.extent
+        if extent and system.extent:
+            extent = replace(system.extent, order=extent.order)
+        return replace(self, site=joined.site, lattice=joined.lattice, extent=extent)
 
     @property
     def direction(self) -> Direction:
@@ -102,11 +114,12 @@ class Frame:
 
     def is_like(self, other: "Frame") -> bool:
         """Whether both have the same working levels, however their axes were named."""
-        same_site = (self.levels, self.system) == (
-            other.levels,
-            other.system,
-        ) and self.twist == other.twist
-        return same_site and self.direction == other.direction
+        mine, theirs = (
+            (one.levels, one.site, one.lattice, one.is_purified, one.twist, one.direction)
+            + (one.extent.order if one.extent else ())
+            for one in (self, other)
+        )
+        return mine == theirs
 
     def half_turn(self, site: int) -> np.ndarray:
         """The twist of one site, a permutation of its levels with phases."""

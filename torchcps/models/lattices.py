@@ -104,6 +104,13 @@ class Lattice:
         y = y % self.circumference if self.boundary == CYLINDER else y
         return self.sublattices * (x * self.circumference + y) + s
 
+    def site_at(self, coordinates: Step) -> int:
+        """The index of a site that a user names."""
+        index = self.index(*coordinates)
+        if index is None:
+            raise InputError(f"{self} has no site {coordinates[: self.axes]}.")
+        return index
+
     def offset(self, origin: int, step: Step) -> int | None:
         x, y, s = self.coordinates(origin)
         target = self.index(x + step[0], y + step[1], s + step[2])

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
+from functools import cache
 
 from torchcps.errors import InputError, whole_number
 from torchcps.models.frame import Frame
@@ -27,6 +28,8 @@ class Layout:
     A *cell* is the MPS with width = stride, but with a tensor for each site in place of their
     product. Its `cuts` are the bonds to the left of each site, and `bond` is the largest. With
     another bond all cuts take that one, and with a wider plaquette it is a cell no more.
+
+    A finite system is one cell, whose cuts narrow to 1 at its ends. Fused, it is a state vector.
     """
 
     width: int
@@ -39,7 +42,28 @@ class Layout:
         if cuts := self.cuts:
             cuts = cuts if max(cuts) == self.bond else (self.bond,) * len(cuts)
             repeated = (cuts * math.ceil(self.stride / len(cuts)))[: self.stride]
+            if self.is_finite:
+                repeated = tuple(map(min, repeated, self.fullest_cuts))
+                object.__setattr__(self, "bond", max(repeated))
             object.__setattr__(self, "cuts", repeated if self.width == self.stride else ())
+
+    @property
+    def is_finite(self) -> bool:
+        return self.frame.extent is not None
+
+    @property
+    def is_vector(self) -> bool:
+        return self.is_finite and not self.cuts
+
+    @property
+    def fullest_cuts(self) -> tuple[int, ...]:
+        """Those with which a finite system holds every state."""
+        return _fullest_cuts(self.levels, self.stride)
+
+    @property
+    def is_complete(self) -> bool:
+        """Whether it holds every state of a finite system."""
+        return self.is_finite and self.cuts in ((), self.fullest_cuts)
 
     def with_cuts(self, cuts: Sequence[int]) -> "Layout":
         return Layout(len(cuts), len(cuts), max(cuts), self.frame, tuple(cuts))
@@ -63,6 +87,10 @@ class Layout:
 
     @property
     def least_bond(self) -> int:
+        """Of the cuts that could be larger."""
+        if self.is_finite:
+            pairs = zip(self.cuts, self.fullest_cuts, strict=False)
+            return min((cut for cut, most in pairs if cut < most), default=MAX_BOND)
         return min(self.cuts, default=self.bond)
 
     @property
@@ -81,6 +109,8 @@ class Layout:
         """Check a user's choice. Overlap n is width 2n at stride n. A width alone has the
         stride of the lattice's cell.
         """
+        if frame.extent:
+            return Layout._read_finite(overlap, width, stride, bond, frame)
         if overlap is not None:
             if width is not None or stride is not None:
                 raise InputError("Give either an overlap, or a width with a stride, not both.")
@@ -119,10 +149,26 @@ class Layout:
             )
         return Layout(width, stride, bond, frame)
 
+    @staticmethod
+    def _read_finite(
+        overlap: int | None, width: int | None, stride: int | None, bond: int | None, frame: Frame
+    ) -> "Layout":
+        """The MPS that holds every state of these plaquettes, whose shared sites join its bond."""
+        sites, shared = frame.system.cell, 0
+        if overlap is not None or width not in (None, 1, stride):
+            endless = Layout.read(overlap, width, stride, bond, Frame(frame.levels))
+            shared = endless.width - endless.stride
+        states = min(read_bond(1 if bond is None else bond) * frame.levels**shared, MAX_BOND)
+        return Layout(sites, sites, states, frame).as_cell()
+
     def changed(
         self, overlap: int | None, width: int | None, stride: int | None, bond: int | None
     ) -> "Layout":
         """With the sizes that a user gave. What is left out stays as it is."""
+        if self.is_finite:
+            own = max(self.fullest_cuts) if self.is_vector else self.bond
+            given = Layout.read(overlap, width, stride, bond, self.frame)
+            return self if bond is None and given.bond <= own else given
         if self.cuts and overlap is None and width in (None, 1, stride or self.stride):
             stride = whole_number("stride", stride or self.stride, most=MAX_STRIDE)
             return replace(self, width=stride, stride=stride, bond=read_bond(bond or self.bond))
@@ -203,6 +249,8 @@ class Layout:
         return math.lcm(self.stride, self.frame.period, self.system.cell)
 
     def __str__(self) -> str:
+        if self.is_finite:
+            return f"{self.stride} sites, " + (f"bond {self.bond}" if self.cuts else "state vector")
         if self.cuts:
             return f"a cell of {self.stride} sites, bond {self.bond}"
         plaquette = f"width {self.width}, stride {self.stride}"
@@ -211,8 +259,15 @@ class Layout:
         return plaquette if self.is_plain else f"{plaquette}, bond {self.bond}"
 
 
+@cache
+def _fullest_cuts(levels: int, sites: int) -> tuple[int, ...]:
+    return tuple(min(levels ** min(x, sites - x), MAX_BOND) for x in range(sites))
+
+
 def wants_a_cell(layout: Layout, cell: int, reaches_far: bool) -> bool:
     """Whether an MPS is cheaper with a tensor for each site, under an H with this `cell`."""
+    if layout.is_finite:
+        return True
     largest = SMALL_CELL if layout.levels**cell > SMALL_CELL else SMALL_BLOCK
     return reaches_far or (layout.blocks == 1 and layout.block > largest and layout.stride > 1)
 

@@ -1,25 +1,43 @@
 """Operators and Hamiltonians as users hold them."""
 
 import math
-import unicodedata
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
+from torch import Tensor
 
-from torchcps.errors import InputError, finite_number, suggestion, warn, whole_number
-from torchcps.models import bonds, scalars
+from torchcps.errors import InputError, finite_number, warn, whole_number
+from torchcps.models import bonds, finite, scalars
 from torchcps.models import terms as algebra
-from torchcps.models.lattices import Lattice
-from torchcps.models.pulse import Pulse
-from torchcps.models.sites import Site
+from torchcps.models.frame import Frame
+from torchcps.models.parameters import (
+    as_in_text,
+    brief,
+    require_used,
+    scalar_on,
+    sorted_out,
+    unless_named,
+)
+from torchcps.models.positions import Positions, read_positions
 from torchcps.models.spins import levels_of, spin_name
 from torchcps.models.system import System, names_in
 from torchcps.models.tails import ENDLESS
 from torchcps.models.terms import MAX_RANGE, NO_COUPLINGS, Key, String, Terms
 from torchcps.models.text import Reader, Summand, is_reserved
 from torchcps.models.tokens import is_pulse_text
+
+
+class Recipe(NamedTuple):
+    """How an operator was made, so that it can be made again on a finite system.
+
+    Its terms cannot tell: that of N*N[1] which acts on one site alone is absent on the last.
+    `method` is one of the first operand, "text" for a text with its parameters, or "sum".
+    """
+
+    method: str
+    operands: tuple[Any, ...]
 
 
 class Operator:
@@ -36,9 +54,14 @@ class Operator:
             names to your own matrices.
         lattice: "ladder(legs)", or "square(L)", "triangular(L)" or "honeycomb(L)" on a helix of
             circumference L. "square(L, cylinder)" has no twist. A two-site word then runs over
-            all nearest bonds, and `op[1, 0]` is a displacement.
+            all nearest bonds, and `op[1, 0]` is a displacement. Or the `Positions` of an array.
+        length: makes the system finite, with so many sites, or columns of a lattice. `Z@3` is then
+            Z on one site, and `uniform(low, high, seed)` or `normal(mean, deviation, seed)` a
+            random number on each.
+        periodic: closes a finite system to a ring.
         **parameters: the values of the names in the text: numbers, tensors (read anew at each use,
-            with their gradients), functions of time, other operators, or lists over a unit cell.
+            with their gradients), functions of time, other operators, or lists. A list repeats, or
+            covers every site of a finite system, or every bond of an open chain.
 
     Returns:
         An operator that a state can measure, or that a `Hamiltonian` can sum over the chain.
@@ -62,8 +85,12 @@ class Operator:
     terms: Terms
     """The operator as a sum of strings of basis matrices. For the package's own use."""
 
+    is_placed: bool = False
+    """Whether it stands on given sites, as Z@0 does. For the package's own use."""
+
     _sources: list[Summand]
     _parameters: dict[str, Any]
+    _recipe: Recipe | None = None
 
     def __init__(
         self,
@@ -73,29 +100,63 @@ class Operator:
         *,
         site: Any = None,
         lattice: Any = None,
+        length: Any = None,
+        periodic: Any = None,
         **parameters: Any,
     ) -> None:
-        # A parameter may bear either name, and is then no text.
-        site, lattice = _sorted_out(parameters, site=site, lattice=lattice)
-        system = System.read(spin, site, lattice, parameters)
+        # A parameter may bear any of these names.
+        site, lattice = sorted_out(parameters, site=site, lattice=lattice)
+        named = names_in(site, lattice)
+        length, periodic = unless_named(parameters, text, named, length=length, periodic=periodic)
+        positions = read_positions(lattice)
+        system = System.read(spin, site, positions or lattice, parameters, length, periodic)
         if isinstance(text, Operator):
             is_named = spin is not None or site is not None
-            self._copy(text, system if is_named else replace(system, levels=text.levels))
+            system = system if is_named else replace(system, levels=text.levels)
+            own = _fitted(text, system)
+            vars(self).update(vars(own), system=_joined(system, own))
             used = set()
         elif isinstance(text, str):
-            reader = read(text, system, parameters)
-            self.system, self.terms, self._sources = system, reader.terms, reader.summands
-            self._parameters, used = parameters, reader.used
+            is_live = positions is not None and isinstance(positions.points, Tensor)
+            used = self._read(text, system, parameters, positions if is_live else None)
         else:
             raise InputError(
                 "An operator is text such as '-ZZ + 0.5*X' or an Operator, "
                 f"not {type(text).__name__}."
             )
-        require_used(parameters, used | names_in(site, lattice), isinstance(text, str))
+        require_used(parameters, used | named, isinstance(text, str))
 
-    def _copy(self, other: "Operator", system: System) -> None:
-        self.system, self.terms = _joined(system, other), other.terms
-        self._sources, self._parameters = other._sources, other._parameters
+    def _read(
+        self, text: str, system: System, parameters: dict[str, Any], positions: Positions | None
+    ) -> set[str]:
+        reader = read(text, system, parameters, positions)
+        self.system, self.terms, self._sources = system, reader.terms, reader.summands
+        self._parameters, self.is_placed = parameters, reader.is_placed
+        self._recipe = Recipe("text", (text, parameters))
+        return reader.used
+
+    def on(self, system: System) -> "Operator":
+        """On a finite system, in the order of its chain. For the package's own use."""
+        own, extent = self.system.extent, system.extent
+        assert extent is not None
+        if own is not None:
+            terms = finite.reordered(self.terms, own, extent, keeps_origin=self.is_placed)
+            moved = Operator.from_terms(
+                terms, replace(self.system, extent=replace(own, order=extent.order))
+            )
+            moved._sources, moved._parameters = self._sources, self._parameters
+            moved.is_placed = self.is_placed
+            return moved
+        system = system.joined(self.system)
+        if self._recipe is None:  # a matrix on one site
+            return Operator.from_terms(self.terms, system)
+        method, operands = self._recipe
+        if method == "text":
+            remade = Operator.from_terms({}, system)
+            remade._read(operands[0], system, operands[1], None)
+            return remade
+        first, *others = (one.on(system) if isinstance(one, Operator) else one for one in operands)
+        return sum(others, first) if method == "sum" else getattr(first, method)(*others)
 
     @property
     def levels(self) -> int:
@@ -204,7 +265,7 @@ class Operator:
             >>> tc.Hamiltonian(hop + hop.adjoint()).cell
             1
         """
-        return self._with(algebra.adjoint(self.terms))
+        return self._with(algebra.adjoint(self.terms), "adjoint")
 
     def at(self, time: float) -> "Operator":
         """The operator at one time.
@@ -221,22 +282,37 @@ class Operator:
             >>> round(tc.CPS.product("+z", overlap=1).expect(ramp.at(0.25)).item(), 6)
             0.5
         """
-        return self._with(scalars.at_time(self.terms, finite_number("time", time)))
+        time = finite_number("time", time)
+        return self._with(scalars.at_time(self.terms, time), "at", time)
 
-    def _with(self, terms: Terms, operand: Any = None) -> "Operator":
-        """Another operator on the same kind of site and lattice, or on those of an operand."""
-        system = self.system
-        if isinstance(operand, Operator):
+    def _with(self, terms: Terms, method: str, *operands: Any) -> "Operator":
+        """What a method has made of it, on the same system or on that of an operand."""
+        system, is_placed, recipe = self.system, self.is_placed, Recipe(method, (self, *operands))
+        for operand in (one for one in operands if isinstance(one, Operator)):
             system = _joined(_joined(system, operand), self)
-        return Operator.from_terms(terms, system)
+            is_placed &= operand.is_placed
+        if method == "sum" and self._recipe and self._recipe.method == "sum":  # no deep nesting
+            recipe = Recipe(method, (*self._recipe.operands, *operands))
+        scalars.require_none_missing(terms)
+        made = Operator.from_terms(terms, system)
+        made.is_placed, made._recipe = is_placed, None if system.extent else recipe
+        return made
 
-    def _terms_of(self, operand: Any) -> Terms:
-        if isinstance(operand, Operator | str):
-            return as_operator(operand, self.system).terms
-        return scalars.scalar("A coefficient", operand, self.levels)
+    def _beside(self, operand: Any) -> tuple["Operator", Any, Terms]:
+        """Itself and an operand on one system, and the terms of the operand."""
+        if not isinstance(operand, Operator | str):
+            return self, operand, scalar_on("A coefficient", operand, self.system)
+        own = self
+        if isinstance(operand, Operator) and operand.system.extent and not self.system.extent:
+            own = _fitted(self, operand.system)
+        other = _fitted(operand, own.system)
+        return own, other, other.terms
 
     def __add__(self, other: Any) -> "Operator":
-        return self._with(algebra.add(self.terms, self._terms_of(other)), other)
+        own, other, terms = self._beside(other)
+        if own.is_placed and finite.is_a_number(terms):  # it counts once, as the operator does
+            terms = own._resolved(algebra.multiply(finite.ONCE, terms, own.levels))
+        return own._with(algebra.add(own.terms, terms), "sum", other)
 
     __radd__ = __add__
 
@@ -244,32 +320,61 @@ class Operator:
         return self * -1
 
     def __sub__(self, other: Any) -> "Operator":
-        return -(-self + other)  # `other` may be text, which cannot be negated
+        own, other, _ = self._beside(other)
+        # A number may be a list or a function, which cannot be negated.
+        return own + -other if isinstance(other, Operator) else -(-own + other)
 
     def __rsub__(self, other: Any) -> "Operator":
         return -self + other
 
+    def _product(self, other: Any, method: str) -> "Operator":
+        own, other, terms = self._beside(other)
+        factors = [own._as_factor(), other._as_factor() if isinstance(other, Operator) else terms]
+        first, second = factors if method == "__mul__" else factors[::-1]
+        finite.require_placed_alike(first, second)
+        return own._with(own._resolved(algebra.multiply(first, second, own.levels)), method, other)
+
+    def _as_factor(self) -> Terms:
+        """A placed operator with its mark, as in text."""
+        if not self.is_placed:
+            return self.terms
+        return algebra.multiply(finite.ONCE, finite.at_origin(self.terms, 0), self.levels)
+
+    def _resolved(self, terms: Terms) -> Terms:
+        return finite.resolved(terms, self.system.extent) if self.system.extent else terms
+
     def __mul__(self, other: Any) -> "Operator":
-        return self._with(algebra.multiply(self.terms, self._terms_of(other), self.levels), other)
+        return self._product(other, "__mul__")
 
     def __rmul__(self, other: Any) -> "Operator":
-        return self._with(algebra.multiply(self._terms_of(other), self.terms, self.levels))
+        return self._product(other, "__rmul__")
 
     def __truediv__(self, other: Any) -> "Operator":
-        return self * self._with(scalars.reciprocal(self._terms_of(other), self.levels))
+        own, other, terms = self._beside(other)
+        inverse = scalars.reciprocal(terms, self.levels)
+        finite.require_placed_alike(own._as_factor(), inverse)
+        return own._with(algebra.multiply(own.terms, inverse, self.levels), "__truediv__", other)
 
     def __pow__(self, exponent: int) -> "Operator":
-        return self._with(scalars.power(self.terms, self._terms_of(exponent), self.levels))
+        own, exponent, terms = self._beside(exponent)
+        power = own._resolved(scalars.power(own._as_factor(), terms, self.levels))
+        return own._with(power, "__pow__", exponent)
 
     def __getitem__(self, sites: int | tuple[int, ...]) -> "Operator":
-        if lattice := self.system.lattice:
+        system = self.system
+        if self.is_placed:
+            raise InputError("An operator with its site, such as Z@0, takes no displacement.")
+        if system.lattice:
             entries = sites if isinstance(sites, tuple) else (sites,)
             whole = [whole_number("A displacement", one, -MAX_RANGE, MAX_RANGE) for one in entries]
+            step = system.lattice.read_step(whole)
+        else:
+            step = whole_number("A distance", sites, -MAX_RANGE, MAX_RANGE), 0, 0
+        if system.lattice or system.extent:
             return self._with(
-                bonds.displaced(self.terms, lattice.offsets(lattice.read_step(whole)))
+                bonds.displaced(self.terms, system.offsets(step)), "__getitem__", sites
             )
-        sites = whole_number("A distance", sites, -MAX_RANGE, MAX_RANGE)
-        return self._with(algebra.translate(self.terms, sites))
+        return self._with(algebra.translate(self.terms, step[0]), "__getitem__", sites)
 
     def describe(self) -> str:
         """The formula with the values of its parameters. For the package's own use."""
@@ -285,15 +390,6 @@ class Operator:
         return f"{type(self).__name__}({self._formula()!r}{spin}{self.system.keywords()})"
 
 
-def brief(value: Any) -> str:
-    if hasattr(value, "tolist"):
-        value = value.tolist()
-    if isinstance(value, int | float):
-        return f"{value:g}"
-    text = "f(t)" if callable(value) and not isinstance(value, Pulse) else str(value)
-    return text if len(text) <= 40 else text[:37] + "..."
-
-
 class Hamiltonian(Operator):
     """A Hermitian operator summed over all sites.
 
@@ -303,10 +399,10 @@ class Hamiltonian(Operator):
         text: the formula of one site's terms, a named model such as "ising(h=1.5)", or an
             `Operator`.
         spin: the spin of each site, as 1, 1.5 or "3/2". By default it is 1/2 for text.
-        site, lattice, **parameters: as for `Operator`.
+        site, lattice, length, periodic, **parameters: as for `Operator`.
 
     Returns:
-        The Hamiltonian of the infinite chain.
+        The Hamiltonian, which is that of an infinite system unless it has a length or positions.
 
     Raises:
         InputError: if the text cannot be read, or the sum is not Hermitian. One that depends on
@@ -326,10 +422,14 @@ class Hamiltonian(Operator):
         *,
         site: Any = None,
         lattice: Any = None,
+        length: Any = None,
+        periodic: Any = None,
         **parameters: Any,
     ) -> None:
-        super().__init__(text, spin, site=site, lattice=lattice, **parameters)
-        self.terms = algebra.anchor(self.terms)
+        super().__init__(
+            text, spin, site=site, lattice=lattice, length=length, periodic=periodic, **parameters
+        )
+        self.terms, self.is_placed = algebra.anchor(self.terms), False
         if not self.time_dependent:
             self.terms_at()  # to refuse at once what is not Hermitian
 
@@ -392,29 +492,17 @@ def size(terms: Terms) -> float:
     return max((float(np.abs(pattern).max()) for pattern in patterns), default=1.0)
 
 
-def read(text: str, system: System, parameters: dict[str, Any]) -> Reader:
+def read(
+    text: str, system: System, parameters: dict[str, Any], positions: Positions | None = None
+) -> Reader:
     """Read text with these parameters, and warn of its doubtful forms. Some may go unused."""
     values = {
-        _as_in_text(name): _parameter_terms(name, value, system)
+        as_in_text(name): _parameter_terms(name, value, system)
         for name, value in parameters.items()
     }
-    reader = Reader(text, system, values)
+    reader = Reader(text, system, values, positions=positions)
     warn(*reader.doubts)
     return reader
-
-
-def _as_in_text(name: str) -> str:
-    """Text is normalised before it is read, so the name of a parameter must be too."""
-    return unicodedata.normalize("NFKC", name)
-
-
-def _sorted_out(parameters: dict[str, Any], **keywords: Any) -> list[Any]:
-    """The keywords' values. One that only a parameter could have goes among the parameters."""
-    for name, value in keywords.items():
-        is_text = isinstance(value, str) and not is_pulse_text(value)
-        if not (value is None or is_text or isinstance(value, Mapping | Site | Lattice)):
-            parameters[name], keywords[name] = value, None
-    return list(keywords.values())
 
 
 def _parameter_terms(name: str, value: Any, system: System) -> Terms:
@@ -426,18 +514,10 @@ def _parameter_terms(name: str, value: Any, system: System) -> Terms:
     if name == "range" and isinstance(value, float) and value == math.inf:
         return ENDLESS
     if isinstance(value, Operator):
-        return as_operator(value, system).terms
+        return _fitted(value, system)._as_factor()
     if isinstance(value, str) and is_pulse_text(value):
         return Reader(value, system, {}).terms
-    return scalars.scalar(f"The parameter '{name}'", value, system.levels)
-
-
-def require_used(parameters: dict[str, Any], used: set[str], has_text: bool = True) -> None:
-    """A parameter that the text does not name is most likely misspelt."""
-    for name in parameters:
-        if _as_in_text(name) not in used:
-            cause = "the text does not name it" if has_text else "only text has parameters"
-            raise InputError(f"The parameter '{name}' is unused: {cause}.{suggestion(name, used)}")
+    return scalar_on(f"The parameter '{name}'", value, system)
 
 
 def _joined(system: System, operator: Operator) -> System:
@@ -449,13 +529,24 @@ def _joined(system: System, operator: Operator) -> System:
     return system.joined(operator.system)
 
 
+def _fitted(operator: str | Operator, system: System) -> Operator:
+    if isinstance(operator, str):
+        made = Operator.from_terms({}, system)
+        made._read(operator, system, {}, None)
+        return made
+    if not isinstance(operator, Operator):
+        return Operator(operator)  # which names the fault
+    _joined(system, operator)
+    own, extent = operator.system.extent, system.extent
+    is_fit = extent is None or (own is not None and own.order == extent.order)
+    return operator if is_fit else operator.on(system)
+
+
 def as_operator(operator: str | Operator, system: System) -> Operator:
-    """Text or an operator, checked against a kind of site and a lattice."""
-    if isinstance(operator, Operator):
-        _joined(system, operator)
-        return operator
-    spin = None if system.site else (system.levels - 1) / 2
-    return Operator(operator, spin, site=system.site, lattice=system.lattice)
+    """Text or an operator, checked against the system of a state, and in the order of its chain."""
+    fitted = _fitted(operator, system)
+    Frame.of(system).on(fitted.system)  # an infinite state takes no finite operator
+    return fitted
 
 
 def as_hamiltonian(hamiltonian: str | Operator, system: System | None = None) -> Hamiltonian:

@@ -43,7 +43,7 @@ def _checked(name: str, value: Any) -> Any:
     return value
 
 
-def _coupling(name: str, value: Callable[[Any], Any], timed: bool) -> Terms:
+def coupling(name: str, value: Callable[[Any], Any], timed: bool) -> Terms:
     """The identity times value(time), which is read and checked anew at each use."""
 
     def read(time: float | None) -> Any:
@@ -53,11 +53,33 @@ def _coupling(name: str, value: Callable[[Any], Any], timed: bool) -> Terms:
 
     if not timed:
         read(None)  # to report a bad value where it is given
-    coupling = Coupling(read, timed, has_knots=isinstance(value, Pulse))
-    return {Key((coupling,), EMPTY_STRING): np.ones(1, dtype=complex)}
+    factor = Coupling(read, timed, has_knots=isinstance(value, Pulse))
+    return {Key((factor,), EMPTY_STRING): np.ones(1, dtype=complex)}
 
 
-TIME = _coupling("t", lambda time: time, timed=True)
+class _Missing(Coupling):
+    """The entry that a list by bond lacks on the last site."""
+
+
+def missing(error: InputError) -> Terms:
+    """A number that raises this error, if any term turns out to need it."""
+
+    def read(time: float | None) -> Any:
+        raise error
+
+    return {Key((_Missing(read, is_real=True),), EMPTY_STRING): np.ones(1, dtype=complex)}
+
+
+def _missing_in(terms: Terms) -> Terms:
+    return {key: one for key, one in terms.items() if _Missing in map(type, key[0])}
+
+
+def require_none_missing(terms: Terms) -> None:
+    for couplings, _ in _missing_in(terms):
+        algebra.weight(tuple(one for one in couplings if isinstance(one, _Missing)), None)
+
+
+TIME = coupling("t", lambda time: time, timed=True)
 
 
 def over_cell(entries: list[Terms], levels: int) -> Terms:
@@ -73,23 +95,34 @@ def over_cell(entries: list[Terms], levels: int) -> Terms:
     return algebra.collect(patterns.items())
 
 
+def entries_of(
+    name: str, value: Any, levels: int, grid: tuple[int, ...] | None = None
+) -> list[Terms] | None:
+    """Those of a list, or of an array in the shape of this `grid`. None for anything else."""
+    if isinstance(value, Tensor) and (value.ndim == 1 or value.shape == grid):
+        return [_entry(name, value, n) for n in range(value.numel())]
+    if grid and not isinstance(value, Tensor) and np.array(value, dtype=object).shape == grid:
+        value = np.array(value, dtype=object).ravel().tolist()
+    if isinstance(value, list | tuple) or (isinstance(value, np.ndarray) and value.ndim):
+        return [scalar(name, entry, levels) for entry in value]
+    return None
+
+
 def scalar(name: str, value: Any, levels: int) -> Terms:
     """A number, a tensor, a function of time, or a list of these over a unit cell."""
     if isinstance(value, np.ndarray):
         value = value.tolist()
-    if isinstance(value, Tensor) and value.ndim == 1:
-        return over_cell([_entry(name, value, n) for n in range(len(value))], levels)
-    if isinstance(value, list | tuple):
-        return over_cell([scalar(name, entry, levels) for entry in value], levels)
+    if (entries := entries_of(name, value, levels)) is not None:
+        return over_cell(entries, levels)
     if isinstance(value, Tensor):
-        return _coupling(name, lambda _: value, timed=False)
+        return coupling(name, lambda _: value, timed=False)
     if callable(value):
-        return _coupling(name, value, timed=True)
+        return coupling(name, value, timed=True)
     return algebra.constant(_checked(name, value))
 
 
 def _entry(name: str, vector: Tensor, n: int) -> Terms:
-    return _coupling(name, lambda _: vector[n], timed=False)
+    return coupling(name, lambda _: vector.reshape(-1)[n], timed=False)
 
 
 def _evaluate(terms: Terms, site: int, time: float | None) -> Any:
@@ -113,6 +146,12 @@ def _map_on_site(
     name: str, function: Callable[..., Any], arguments: list[Terms], site: int
 ) -> Terms:
     """The function's value on one site: a number if the arguments are known, or else a coupling."""
+    arguments = [
+        {key: pattern for key, pattern in terms.items() if pattern[site % len(pattern)]}
+        for terms in arguments
+    ]
+    if lacking := next(filter(None, map(_missing_in, arguments)), None):
+        return lacking
 
     def value(time: float | None) -> Any:
         try:
@@ -125,7 +164,7 @@ def _map_on_site(
     if not any(map(algebra.has_couplings, arguments)):
         return algebra.constant(_checked(name, value(None)))
     timed = any(map(algebra.is_timed, arguments))
-    return _coupling(name, value, timed)
+    return coupling(name, value, timed)
 
 
 def apply_function(name: str, argument: Terms, levels: int) -> Terms:

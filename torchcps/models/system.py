@@ -1,20 +1,28 @@
-"""What an operator or a state lives on: a kind of site, and a lattice."""
+"""What an operator or a state lives on: a kind of site, a lattice, and its extent."""
 
+import itertools
 import re
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
-from torchcps.errors import InputError, one_of, suggestion
+import numpy as np
+
+from torchcps.errors import InputError, one_of, suggestion, whole_number
 from torchcps.models import sites
-from torchcps.models.lattices import CYLINDER, GEOMETRIES, HELIX, OPEN, Lattice
+from torchcps.models.extent import Extent
+from torchcps.models.lattices import CYLINDER, GEOMETRIES, HELIX, OPEN, Lattice, Offsets, Step
+from torchcps.models.ordering import best_order
+from torchcps.models.positions import NEAREST, Positions, distances, read_positions
 from torchcps.models.sites import Site
 from torchcps.models.spins import levels_of, spin_name
+from torchcps.models.terms import MAX_CELL
 from torchcps.models.tokens import tidy
 
 SiteLike = str | Mapping[str, Any] | Site | None
 MAX_HELIX = 60
 MAX_COLUMN = 32  # sites
+SHORTEST_RING = 3  # in a shorter one, two bonds of a site would be the same one
 
 _CALL = re.compile(
     r"\s*(\w+)\s*(?:\(\s*(?:(?:legs|circumference|L|n|q)\s*=\s*)?([^,()]*?)\s*"
@@ -24,29 +32,142 @@ _CALL = re.compile(
 
 @dataclass(frozen=True)
 class System:
-    """Without a `site` it is a spin of this many `levels`, and without a `lattice` a chain."""
+    """Without a `site` it is a spin of this many `levels`, and without a `lattice` a chain.
+
+    Without an `extent` it is infinite.
+    """
 
     levels: int = 2
     site: Site | None = None
     lattice: Lattice | None = None
+    extent: Extent | None = None
 
     @staticmethod
     def read(
         spin: Any = None,
         site: SiteLike = None,
-        lattice: str | Lattice | None = None,
+        lattice: str | Lattice | Positions | None = None,
         parameters: Mapping[str, Any] | None = None,
+        length: Any = None,
+        periodic: Any = None,
     ) -> "System":
-        """A size in the text of either may be one of the `parameters`."""
+        """A size in the text of a site or a lattice may be one of the `parameters`."""
         chosen = read_site(site, parameters or {})
         if chosen and spin is not None:
             raise InputError("Give either a spin or a site, not both.")
         levels = chosen.levels if chosen else 2 if spin is None else levels_of(spin)
-        return System(levels, chosen, read_lattice(lattice, parameters or {}))
+        if not isinstance(periodic, bool | np.bool_ | None):
+            raise InputError(f"periodic must be True or False, not {periodic!r}.")
+        if (positions := read_positions(lattice)) is not None:
+            if periodic or length not in (None, len(positions)):
+                raise InputError(
+                    f"The {len(positions)} positions are the whole system. "
+                    "Leave length and periodic out."
+                )
+            return System(levels, chosen, None, positions.extent())
+        assert not isinstance(lattice, Positions)
+        infinite = System(levels, chosen, read_lattice(lattice, parameters or {}))
+        if length is None and periodic:
+            raise InputError("A ring needs its length: give length= (--length) with periodic.")
+        return infinite if length is None else infinite._cut_to(length, bool(periodic))
+
+    def _cut_to(self, length: Any, periodic: bool) -> "System":
+        length = whole_number("length", length, most=MAX_CELL // self.column)
+        if periodic and length < SHORTEST_RING:
+            raise InputError(
+                f"A ring of length {length} is too short: its bonds would count twice. "
+                f"The least is {SHORTEST_RING}."
+            )
+        indices = np.arange(length * self.column)
+        system = replace(self, extent=Extent(tuple(indices.tolist()), periodic))
+        if self.lattice is None:
+            return system
+        weights = np.zeros((len(indices),) * 2)
+        for offsets in system.bonds():
+            for site, offset in enumerate(offsets):
+                weights[site, site + (offset or 0)] += bool(offset)
+        order = best_order(self.lattice.positions(indices), weights + weights.T)
+        return replace(self, extent=Extent(order, periodic))
 
     @property
     def cell(self) -> int:
-        return self.lattice.cell if self.lattice else 1
+        """A finite system is one cell."""
+        return self.extent.sites if self.extent else self.lattice.cell if self.lattice else 1
+
+    @property
+    def column(self) -> int:
+        return self.lattice.column if self.lattice else 1
+
+    @property
+    def length(self) -> int | None:
+        """In columns."""
+        return self.extent.sites // self.column if self.extent else None
+
+    @property
+    def is_a_chain(self) -> bool:
+        return self.lattice is None and not (self.extent and self.extent.points)
+
+    @property
+    def geometry_name(self) -> str:
+        return str(self.lattice or self.extent)
+
+    def points(self) -> np.ndarray:
+        """The position of each site of a finite system."""
+        assert self.extent is not None
+        indices = np.arange(self.extent.sites)
+        if self.lattice:
+            return self.lattice.positions(indices)
+        return np.array(self.extent.points) if self.extent.points else indices[:, None] * 1.0
+
+    def offsets(self, step: Step, may_be_empty: bool = False) -> Offsets:
+        """Along the chain, from each place of the cell. On a chain, a step is (sites, 0, 0)."""
+        extent, lattice = self.extent, self.lattice
+        if extent is None:
+            return lattice.offsets(step) if lattice else (step[0],)
+        if extent.points:
+            raise InputError(
+                "Sites at given positions have no displacements. Name the sites, as in Z@0*Z@5."
+            )
+        self.require_room(abs(step[0]))
+        targets = [
+            extent.reached(site, lattice.offset(site, step) if lattice else step[0])
+            for site in extent.order
+        ]
+        if not may_be_empty and all(target is None for target in targets):
+            apart = list(step[: lattice.axes]) if lattice else step[0]
+            raise InputError(f"No two sites of {extent} lie {apart} apart.")
+        return self._offsets_to(targets)
+
+    def _offsets_to(self, targets: list[int | None]) -> Offsets:
+        assert self.extent is not None
+        places = self.extent.places.tolist()
+        return tuple(None if one is None else places[one] - x for x, one in enumerate(targets))
+
+    def require_room(self, span: int) -> None:
+        """For a term whose ends lie so many columns apart."""
+        if self.extent and self.extent.periodic and span >= (self.length or 0):
+            raise InputError(
+                f"A ring of length {self.length} is too short for a term that reaches {span} "
+                "further, which would wrap around onto itself."
+            )
+
+    def bonds(self, are_second: bool = False) -> list[Offsets]:
+        """Each pair of nearest neighbours once, or of next-nearest ones."""
+        if self.extent and self.extent.points:
+            return self._nearest_points(self.extent, are_second)
+        steps: tuple[Step, ...] = ((1 + are_second, 0, 0),)
+        if self.lattice:
+            steps = self.lattice.second_bonds if are_second else self.lattice.geometry.bonds
+        return [self.offsets(step, may_be_empty=True) for step in steps]
+
+    def _nearest_points(self, extent: Extent, are_second: bool) -> list[Offsets]:
+        apart = distances(self.points())
+        apart[np.tril_indices(extent.sites)] = np.inf
+        if are_second:
+            apart[apart <= NEAREST * apart.min()] = np.inf
+        partners = [np.flatnonzero(row < NEAREST * apart.min()).tolist() for row in apart]
+        in_turn = itertools.zip_longest(*(partners[site] for site in extent.order))
+        return [self._offsets_to(list(targets)) for targets in in_turn]
 
     @property
     def site_name(self) -> str:
@@ -62,12 +183,22 @@ class System:
             raise InputError(
                 f"The operator is for {other.lattice}, but {self.lattice} is needed here."
             )
-        return System(self.levels, self.site or other.site, self.lattice or other.lattice)
+        if self.extent and other.extent and self.cell != other.cell:
+            raise InputError(
+                f"The operator is for {other.extent}, but {self.extent} is needed here."
+            )
+        extent = self.extent or other.extent
+        return System(self.levels, self.site or other.site, self.lattice or other.lattice, extent)
 
     def keywords(self) -> str:
         """For a repr, beside the spin."""
         named = {"site": self.site and self.site.name, "lattice": self.lattice}
-        return "".join(f", {key}='{value}'" for key, value in named.items() if value)
+        words = "".join(f", {key}='{value}'" for key, value in named.items() if value)
+        if self.extent is None:
+            return words
+        if self.extent.points:
+            return f"{words}, {self.cell} positions"
+        return f"{words}, length={self.length}" + ", periodic=True" * self.extent.periodic
 
 
 def names_in(*texts: Any) -> set[str]:

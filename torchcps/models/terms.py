@@ -10,6 +10,7 @@ import itertools
 import math
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, replace
+from functools import cache
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -78,12 +79,15 @@ def _aligned(first: np.ndarray, second: np.ndarray) -> tuple[np.ndarray, np.ndar
     return np.resize(first, cell), np.resize(second, cell)
 
 
+@cache
+def _divisors(length: int) -> list[int]:
+    return [cell for cell in range(1, length) if length % cell == 0]
+
+
 def _shortest(pattern: np.ndarray) -> np.ndarray:
     """One period of a pattern."""
-    for cell in range(1, len(pattern)):
-        if len(pattern) % cell:
-            continue
-        if np.allclose(pattern[cell:], pattern[:-cell], rtol=ROUNDING, atol=0):
+    for cell in _divisors(len(pattern)):
+        if (np.abs(pattern[cell:] - pattern[:-cell]) <= ROUNDING * np.abs(pattern[:-cell])).all():
             return pattern[:cell]
     return pattern
 

@@ -24,7 +24,7 @@ _TOKEN = re.compile(
                   (?: [eE] [-+]? [0-9]+ )?
                   (?: j (?!\w) )? )  # imaginary, unless the j begins a name
     | (?P<name>   [^\W\d] \w* )
-    | (?P<sign>   \*\* | [-+*/^()\[\],=] )
+    | (?P<sign>   \*\* | [-+*/^()\[\],=@] )
     | (?P<other>  \S )
     """,
     re.VERBOSE,
@@ -77,7 +77,7 @@ def _tokens_between(text: str, first: int, last: int) -> list[Token]:
     for match in _TOKEN.finditer(text, first, last):
         kind, written, start = str(match.lastgroup), match[0], match.start()
         if kind == "other":
-            hint = " It names a site in observe only. Elsewhere give site=." * (written == "@")
+            hint = ""
             if written == ";":
                 hint = " Write decimals with a point, and commas between the entries of a list."
             raise InputError(

@@ -9,7 +9,7 @@ from torchcps.algorithms.thermal.result import Thermal
 from torchcps.errors import InputError
 from torchcps.formats.results import Result, read_result
 from torchcps.models.knots import PLAIN_KNOTS
-from torchcps.models.operator import brief
+from torchcps.models.parameters import brief
 from torchcps.runs import folder
 from torchcps.runs.levels import spectrum_from
 from torchcps.runs.restore import read_folder, restore_task

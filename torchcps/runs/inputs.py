@@ -15,7 +15,8 @@ from torchcps.engines.memory import require_memory
 from torchcps.errors import InputError
 from torchcps.models.frame import Frame
 from torchcps.models.layout import Layout, can_be_fused
-from torchcps.models.operator import Hamiltonian, as_operator, read, require_used
+from torchcps.models.operator import Hamiltonian, as_operator, read
+from torchcps.models.parameters import require_used
 from torchcps.models.system import System, names_in
 from torchcps.models.tails import is_infinite
 from torchcps.runs import folder
