@@ -12,6 +12,7 @@ from torchcps.engines.einsum.engine import EinsumEngine
 from torchcps.engines.engine import Engine
 from torchcps.engines.paper.engine import PaperEngine
 from torchcps.engines.schedule import SMALLEST_SCALE, Schedule
+from torchcps.engines.vector import VectorEngine
 from torchcps.errors import InputError, one_of
 from torchcps.linalg.thresholds import THRESHOLDS
 from torchcps.models.layout import Layout
@@ -66,6 +67,8 @@ class Backend:
         self.require_fit(layout)
         if layout.is_cell:
             return CellEngine(schedule, layout, like)
+        if layout.is_vector:
+            return VectorEngine(schedule, layout, like)
         if self.is_papers:
             return PaperEngine(schedule, layout, like, self.precondition)
         if self.is_compiled(schedule, layout, like):

@@ -28,6 +28,7 @@ COPIES = {
     "evolve-dop853": 22.0,
 }
 
+KRYLOV_VECTORS = 64
 BOND_COPIES = 4.0  # products of matrices cannot work in place
 GROWTH_COPIES = 6.0  # for each plaquette of a flip, while a search chooses new bond states
 
@@ -53,6 +54,11 @@ def _of_a_cell(layout: Layout, task: str, channels: int) -> float:
     if task == "state":
         return COPIES[task] * layout.size
     environments = 3 * channels * sum(cut**2 for cut in layout.cuts)
+    if layout.is_finite:  # its variance is sketched, and it takes no Runge-Kutta stages
+        centre = layout.levels * layout.bond**2
+        return (
+            COPIES["sweeps"] * layout.size + environments + (KRYLOV_VECTORS + 8 * channels) * centre
+        )
     variance = (3 * layout.levels + 1) * (channels * layout.bond) ** 2
     return (COPIES[task] + BOND_COPIES) * layout.size + environments + variance
 
@@ -67,6 +73,9 @@ def estimate(
     """
     if layout.is_cell:
         return _of_a_cell(layout, task, channels) * (8 if real else 16)
+    if layout.is_vector:  # H takes a value and an index for each flip, and twice while it is made
+        vectors = 0 if task == "state" else KRYLOV_VECTORS + 3 * max(channels, layout.stride)
+        return (COPIES["state"] + vectors) * layout.size * 16
     copies = COPIES[task] + (history_length(layout, real) if task == "lbfgs" else 0)
     copies += krylov_depth(layout, real) if task == "vumps" else 0
     vectors = 0 if task == "state" else layout.width + (135 if measuring else 28)

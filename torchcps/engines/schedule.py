@@ -2,13 +2,14 @@
 
 import copy
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
 from torchcps.engines.mpo import MPO, Compressor
-from torchcps.engines.mpo.operator import weighted_sum
+from torchcps.engines.mpo.driven import DrivenMPO
 from torchcps.models import terms as algebra
 from torchcps.models.frame import Frame
 from torchcps.models.operator import Hamiltonian, Operator, as_hamiltonian, size
@@ -32,7 +33,7 @@ class Schedule:
         self.hamiltonian, self.frame, self.stride = hamiltonian, frame, stride
         self.is_timed = not isinstance(hamiltonian, Hamiltonian) or hamiltonian.time_dependent
         self.tolerance = 0.0
-        self._compressors: list[Compressor] = []
+        self._shared: dict[str, Any] = {}  # what its compressed copies prepare too
         self._constant_terms: Terms = {}
         self._split: dict[tuple[algebra.Coupling, ...], Terms] = {}
         if isinstance(hamiltonian, Hamiltonian):
@@ -75,28 +76,75 @@ class Schedule:
         return algebra.without_constant(self.whole_terms(time))
 
     def constant(self, time: float | None = None) -> float:
-        return algebra.constant_of(self.whole_terms(time)).real
+        if not (self.is_timed and self.has_parts):
+            return algebra.constant_of(self.whole_terms(time)).real
+        constants = {key: one for key, one in self.live_terms(time).items() if not key[1]}
+        if (constant := algebra.constant_of(algebra.freeze(constants, time))).imag:
+            self.whole_terms(time)  # it raises if H has ceased to be Hermitian
+        return constant.real
 
     def opsum(self, time: float | None = None) -> OpSum:
         if not self.is_timed and self.parts:
             return self.parts[0]
         return per_stride(self.terms(time), self.frame, self.stride)
 
+    @property
+    def has_parts(self) -> bool:
+        return isinstance(self.hamiltonian, Hamiltonian)
+
+    def _driven(self) -> dict[tuple[algebra.Couplings, complex], Terms]:
+        """Hermitian parts, by the drives and the phase in their weight. Tensors are read now."""
+        if "driven" not in self._shared:
+            by_drives: dict[algebra.Couplings, list[Terms]] = {}
+            for couplings, part in self._split.items():
+                fixed = algebra.weight(tuple(one for one in couplings if not one.timed), None)
+                drives = tuple(one for one in couplings if one.timed)
+                by_drives.setdefault(drives, []).append(
+                    algebra.scale(part, algebra.as_number(fixed))
+                )
+            self._shared["driven"] = {
+                (drives, phase): share
+                for drives, parts in by_drives.items()
+                for phase, share in algebra.hermitian_shares(algebra.add(*parts))
+            }
+        return self._shared["driven"]
+
+    @property
+    def driven_parts(self) -> list[Terms]:
+        return list(self._driven().values())
+
+    def blended_weights(self, shares: Mapping[float | None, float]) -> np.ndarray:
+        """Those of the `driven_parts` in Σ share × H(time)."""
+        total = np.zeros(len(self._driven()))
+        for time, share in shares.items():
+            weights = np.array(
+                [
+                    algebra.as_number(algebra.weight(key, time)) * phase
+                    for key, phase in self._driven()
+                ]
+            )
+            if weights.imag.any():
+                self.whole_terms(time)  # it raises if H has ceased to be Hermitian
+            total += share * weights.real
+        return total
+
+    def blended_terms(self, shares: Mapping[float | None, float]) -> Terms:
+        return algebra.add(*(algebra.scale(self.terms(time), one) for time, one in shares.items()))
+
     def mpo(self, time: float | None = None) -> MPO:
-        if not self._split or (self.is_timed and not self._has_hermitian_parts):
-            return Compressor(self.terms(time), self.frame).mpo(self.tolerance)
-        if not self._compressors:
-            period = math.lcm(self.frame.period, *map(algebra.cell_of, self._split.values()))
-            self._compressors += [
-                Compressor(part, self.frame, period) for part in self._split.values()
-            ]
+        return self.blended_mpo({time: 1.0})
+
+    def blended_mpo(self, shares: Mapping[float | None, float]) -> MPO:
+        """Of Σ share × H(time). The shares of a constant H add up to 1."""
         if not self.is_timed:
-            return self._compressors[0].mpo(self.tolerance)
-        weights = [weight.real for weight in self.weights(time)]
-        # A power of two for the weight lets a part keep its MPO from one time to the next.
-        sizes = [2.0 ** math.frexp(weight)[1] for weight in weights]
-        pairs = zip(self._compressors, sizes, strict=True)
-        return weighted_sum(weights, [part.mpo(self.tolerance / size) for part, size in pairs])
+            if "compressor" not in self._shared:
+                self._shared["compressor"] = Compressor(self.terms(), self.frame)
+            return self._shared["compressor"].mpo(self.tolerance)
+        if not (self.has_parts and self._driven()):
+            return Compressor(self.blended_terms(shares), self.frame).mpo(self.tolerance)
+        if "mpo" not in self._shared:
+            self._shared["mpo"] = DrivenMPO(self.driven_parts, self.frame)
+        return self._shared["mpo"].mpo(self.blended_weights(shares), self.tolerance)
 
     @cached_property
     def scale(self) -> float:
@@ -106,7 +154,7 @@ class Schedule:
     @cached_property
     def short_opsum(self) -> OpSum:
         """Of a constant H whose range is cut short, for the guesses that are made from it."""
-        if not reaches_far(self.terms()):
+        if self.frame.extent or not reaches_far(self.terms()):
             return self.opsum()
         return per_stride(shortened(self.terms()), self.frame, self.stride)
 

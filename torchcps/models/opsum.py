@@ -97,6 +97,8 @@ def place(terms: Terms, frame: Frame, sites: Iterable[int]) -> OpSum:
     items: list[WeightedWord] = []
     for origin in sites:
         for (_, string), pattern in terms.items():
+            if not (coefficient := complex(pattern[origin % len(pattern)])):
+                continue
             support = [origin + site for site, _ in string]
             expansions = [
                 _expand_basis(frame, (origin + site) % frame.period, index)
@@ -108,7 +110,6 @@ def place(terms: Terms, frame: Frame, sites: Iterable[int]) -> OpSum:
                     f"In the basis {frame.basis} the operator expands into more than the limit of "
                     f"{MAX_PRODUCTS} terms. Use a basis along the x, y or z axis, or shorter words."
                 )
-            coefficient = complex(pattern[origin % len(pattern)])
             words = expand_product(support, expansions)
             items += [(word, coefficient * value) for word, value in words]
     return merge(items)

@@ -163,6 +163,8 @@ def environments(
         by_site.append(moved(by_site[-1], mpo.matrix(site), tensor))
     terms = by_site.pop()[:, mpo.end]
     energy = (terms * half.outgoing).sum()
+    if layout.is_finite:  # no term lies before it
+        return Environments(by_site[:sites], energy.real, as_tensor(0 * terms).reshape(-1), 0)
     ended, iterations = _geometric_sum(half, layout, terms - energy * half.incoming, guess)
     carried = like(ended, terms).reshape(terms.shape)
     for site, tensor in enumerate(half.tensors[:sites]):

@@ -15,6 +15,7 @@ from torchcps.engines.mpo import MPO
 from torchcps.formats.state import StateRecord
 from torchcps.linalg import arrays
 from torchcps.linalg.arrays import Array, dagger, library
+from torchcps.models.layout import MAX_BOND
 
 # A term that skips a site has no part on two neighbouring ones. It counts with this weight.
 DISTANT_WEIGHT = 1e-3
@@ -25,13 +26,16 @@ FILL = 1e-13  # the weight of arbitrary directions beside the wanted ones
 def needed_cuts(state: CellEnvironment, bond: int) -> list[int]:
     """The cut that leaves out the most weight gets this bond, and the others their share of it."""
     weights = [arrays.falling_eigenpairs(rho)[0] for rho in state.densities]
-    least = max(EMPTY, *(float(one[-1]) for one in weights))
+    layout = state.layout
+    fullest = layout.fullest_cuts if layout.is_finite else [MAX_BOND] * len(weights)
+    growing = (one for one, most in zip(weights, fullest, strict=True) if len(one) < most)
+    least = max([EMPTY, *(float(one[-1]) for one in growing)])
     counts = [max(1, int((one >= least).sum())) for one in weights]
     cuts = [math.ceil(bond * count / max(counts)) for count in counts]
     for site in [*range(-len(cuts), len(cuts)), *range(len(cuts) - 1, -len(cuts) - 1, -1)]:
         neighbours = max(cuts[site % len(cuts) - 1], cuts[(site + 1) % len(cuts)])
         cuts[site] = max(cuts[site], math.ceil(neighbours / state.layout.levels))
-    return cuts
+    return list(map(min, cuts, fullest))
 
 
 def expanded(state: CellEnvironment, mpo: MPO, cuts: Sequence[int]) -> StateRecord:
@@ -40,6 +44,7 @@ def expanded(state: CellEnvironment, mpo: MPO, cuts: Sequence[int]) -> StateReco
     The cuts grow from right to left, so that a new state can go on into one of the next cut.
     """
     gauge, mpo = mixed_gauge(state), mpo.like(state.tensors[0])
+    cuts = state.layout.with_cuts(cuts).cuts  # within what the ends of a finite system allow
     lefts = [open_terms(gauge.half(mpo, ROUGH))]
     for site, isometry in enumerate(gauge.lefts[:-1]):
         lefts.append(contractions.moved(lefts[-1], mpo.matrix(site), isometry))

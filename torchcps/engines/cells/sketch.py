@@ -21,7 +21,8 @@ FEWEST_ROWS = 96  # the relative error goes with the inverse root of the rows
 class Sketch:
     """The terms that have not ended, with the rows (left Schmidt state, and then the rest)."""
 
-    def __init__(self, mpo: MPO, site: int, centre: Array) -> None:
+    def __init__(self, mpo: MPO, site: int, centre: Array, fewest_rows: int = FEWEST_ROWS) -> None:
+        self.fewest_rows = fewest_rows
         self.mpo, self.site, self.rng = mpo, site, np.random.default_rng(0)
         self.left = arrays.zeros((len(centre), len(mpo[site]), centre.shape[1]), centre)
         self.left[:, mpo.start] = centre
@@ -41,7 +42,7 @@ class Sketch:
         basis, bond = columns(isometry), tensor.shape[2]
         along = arrays.dagger(basis) @ half[: len(basis)]
         rest = library(half).concatenate([half[: len(basis)] - basis @ along, half[len(basis) :]])
-        rest = self._folded(rest, max(FEWEST_ROWS, bond))
+        rest = self._folded(rest, max(self.fewest_rows, bond))
         self.left = (
             library(half).concatenate([along, rest]).reshape(len(along) + len(rest), -1, bond)
         )

@@ -1,4 +1,4 @@
-"""A DMRG sweep over a cell, between the exact environments of the infinite chain.
+"""A DMRG sweep over a cell, between the exact environments of the infinite chain, or its own ends.
 
 Each site in turn takes the lowest eigenvector of its effective Hamiltonian. As in VUMPS, that of
 the bond between two cells then tells how the two ends of the cell fit together.
@@ -13,6 +13,7 @@ from torch import Tensor
 from torchcps.engines.cells import contractions
 from torchcps.engines.cells.contractions import mirrored, times_left, times_right
 from torchcps.engines.cells.environments import environments
+from torchcps.engines.cells.finite import edge, without_energy
 from torchcps.engines.cells.mixed_gauge import mixed_gauge
 from torchcps.engines.environment.cell import CellEnvironment
 from torchcps.engines.environment.cell_transfer import flattened
@@ -36,13 +37,6 @@ class _Pass(NamedTuple):
     environments: list[Array]
     centre: Array
     squared_gradient: float
-
-
-def _without_energy(environment: Array, channel: int) -> Array:
-    """The energy so far is a constant, beside which single precision would lose what matters."""
-    ended = environment[:, channel]
-    ended -= ended[0, 0].real * arrays.identity(len(ended), ended)
-    return environment
 
 
 @dataclass(frozen=True)
@@ -70,7 +64,7 @@ class Sweep:
         for site, (tensor, right) in enumerate(zip(tensors, rights, strict=True)):
             if site:
                 left = contractions.moved(left, mpo.matrix(site - 1), isometries[-1])
-                left = _without_energy(left, mpo.end)
+                left = without_energy(left, mpo.end)
             effective = partial(contractions.applied, left, mpo.matrix(site), right)
             start = times_left(centre, tensor)
             lowest = lowest_eigenvector(effective, start, 0.0, self.site_depth, self.gain)
@@ -82,15 +76,20 @@ class Sweep:
 
     def __call__(self, state: CellEnvironment, mpo: MPO, rights: list[Array]) -> Swept:
         """There and back, for a state in its Schmidt basis with these right environments."""
-        gauge = mixed_gauge(state, refined=state.accuracy <= ACCURACY)
-        half = gauge.half(mpo, state.accuracy).rough(self.accuracy)
-        left = self._rounded(environments(half, state.layout, sites=1).by_site[0])
-        rights = [self._rounded(_without_energy(1 * right, mpo.start)) for right in rights]
+        if state.layout.is_finite:
+            start = arrays.identity(1, state.tensors[0])
+            left = self._rounded(edge(mpo, start))
+        else:
+            gauge = mixed_gauge(state, refined=state.accuracy <= ACCURACY)
+            half, start = gauge.half(mpo, state.accuracy).rough(self.accuracy), gauge.centres[0]
+            left = self._rounded(environments(half, state.layout, sites=1).by_site[0])
+        rights = [self._rounded(without_energy(1 * right, mpo.start)) for right in rights]
         mpo = mpo.like(left)
 
         on_bond = partial(contractions.applied_to_bond, left, rights[-1])
-        start = self._rounded(gauge.centres[0])
-        bond = lowest_eigenvector(on_bond, start, 0.0, self.bond_depth, self.gain).vector
+        bond = lowest_eigenvector(
+            on_bond, self._rounded(start), 0.0, self.bond_depth, self.gain
+        ).vector
         there = self._pass(left, bond, [self._rounded(one) for one in state.tensors], rights, mpo)
         tensors, lefts = mirrored(there.isometries), there.environments[::-1]
         back = self._pass(rights[-1], there.centre.T, tensors, lefts, mpo.mirrored)

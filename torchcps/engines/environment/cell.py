@@ -14,6 +14,7 @@ from torchcps.engines.environment import cell_gauge
 from torchcps.engines.environment.base import ROW_CAP, Environment
 from torchcps.engines.environment.cell_transfer import CellTransfer, flattened, site_tensors
 from torchcps.engines.environment.matrix_vectors import REGULARISATION, MatrixVectors
+from torchcps.engines.environment.solver import ACCURACY
 from torchcps.engines.environment.transfer import Transfer
 from torchcps.formats.records import stored
 from torchcps.linalg import arrays
@@ -24,6 +25,18 @@ from torchcps.models.layout import Layout
 @stored("cell environment")
 class CellEnvironment(MatrixVectors):
     """Its vectors, and its `density`, live on the cut between two cells."""
+
+    @classmethod
+    def solved(
+        cls,
+        layout: Layout,
+        correlator: Tensor,
+        guess: Tensor | None = None,
+        accuracy: float = ACCURACY,
+    ) -> Self:
+        if layout.is_finite:
+            return cls(layout, correlator, correlator.new_ones(1), ACCURACY)
+        return super().solved(layout, correlator, guess, accuracy)
 
     @classmethod
     def fix_gauge(cls, layout: Layout, tensor: Tensor, guess: Tensor | None) -> Self:

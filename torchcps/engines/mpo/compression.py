@@ -13,6 +13,9 @@ from torchcps.models.spins import site_basis, snap
 from torchcps.models.tails import reaches_far
 from torchcps.models.terms import Terms
 
+EXACT_DISTANCES = 8  # a finite system with couplings over more of them gains from losing some
+KEPT = 3  # MPOs: the exact one for the energy, and those of a run and of its rival
+
 
 class Compressor:
     """For Hermitian terms that begin at site 0, and have no constant and no couplings.
@@ -25,23 +28,29 @@ class Compressor:
         self.frame = frame
         self.period = period or math.lcm(algebra.cell_of(terms), frame.period)
         self.is_lossy = reaches_far(terms)
+        if frame.extent:
+            self.period = frame.extent.sites
+            self.is_lossy = (
+                len({algebra.last_site(string) for _, string in terms}) > EXACT_DISTANCES
+            )
         decaying = {key: pattern for key, pattern in terms.items() if algebra.decays(key[1])}
         finite = {key: pattern for key, pattern in terms.items() if key not in decaying}
         self._hankel, self._exponentials = (
-            Hankel(finite, self.period, self.is_lossy),
+            Hankel(finite, self.period, self.is_lossy and not frame.extent),
             exponentials_of(decaying),
         )
         self._letters: dict[tuple[int, int], np.ndarray] = {}
-        self._latest: tuple[float, MPO] | None = None
+        self._latest: dict[float, MPO] = {}
 
     def mpo(self, tolerance: float = 0.0) -> MPO:
         """Without the singular values of the couplings below the tolerance."""
         tolerance = tolerance if self.is_lossy else 0.0
-        if self._latest is None or self._latest[0] != tolerance:
+        if tolerance not in self._latest:
             parts = [self._finite(tolerance)]
             parts += [self._infinite(one, tolerance) for one in self._exponentials]
-            self._latest = tolerance, real_if_possible(weighted_sum([1] * len(parts), parts))
-        return self._latest[1]
+            self._latest[tolerance] = real_if_possible(weighted_sum([1] * len(parts), parts))
+            self._latest = dict(list(self._latest.items())[-KEPT:])
+        return self._latest[tolerance]
 
     def _letter(self, letter: int, site: int) -> np.ndarray:
         frame, key = self.frame, (letter, site % self.frame.period)
@@ -74,7 +83,8 @@ class Compressor:
             by_letter = hankel.coefficients(site, before.vectors, after.vectors)
             layers.append(self._layer(site, by_letter, phases[before.heads], phases[after.heads]))
         dropped = max(cut.dropped for cut in cuts)
-        return MPO(tuple(layers), None if dropped else hankel.reach, dropped)
+        reach = 0 if self.frame.extent else None if dropped else hankel.reach
+        return MPO(tuple(layers), reach, dropped)
 
     def _infinite(self, terms: Exponentials, tolerance: float) -> MPO:
         reduced = terms.reduced(tolerance)

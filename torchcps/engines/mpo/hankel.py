@@ -4,6 +4,7 @@ A cut parts a term into a head and a tail. Strings are orthonormal, so the leadi
 of the matrix of coefficients between heads and tails are the channels that lose the least.
 """
 
+import hashlib
 from typing import NamedTuple
 
 import numpy as np
@@ -76,7 +77,8 @@ class Hankel:
         self._tails, self._columns = self._ranges([(tail, gap) for _, tail, gap, _ in gaps])
         self._gaps = gaps
         self._entries = self._all_entries()
-        self._blocks = [self._blocks_at(cut) for cut in range(period)]
+        alike: dict[bytes, list[Block]] = {}  # the cuts in the bulk of a finite system
+        self._blocks = [self._blocks_at(cut, alike) for cut in range(period)]
 
     @staticmethod
     def _ranges(parts: list[tuple[String, int]]) -> tuple[dict[String, range], int]:
@@ -99,16 +101,18 @@ class Hankel:
         self._values = np.array([by_site for *_, by_site in self._gaps]).reshape(-1, self.period)
         return rows[gap] + passed, (columns + lengths - 1)[gap] - passed, gap, passed + 1
 
-    def _blocks_at(self, cut: int) -> list[Block]:
+    def _blocks_at(self, cut: int, known: dict[bytes, list[Block]]) -> list[Block]:
         """The cut lies to the left of the site with its number."""
         rows, columns, gap, distance = self._entries
         values = self._values[gap, (cut - distance) % self.period]
-        used = values != 0
+        used, key = values != 0, hashlib.blake2b(values).digest()
+        if key in known:
+            return known[key]
         rows, columns, values = rows[used], columns[used], values[used]
         nodes = self.size + self._columns
         graph = coo_array((values, (rows, self.size + columns)), shape=(nodes, nodes)).tocsr()
         labels = connected_components(graph, directed=False)[1] if nodes else rows
-        blocks = []
+        known[key] = blocks = []
         for label in np.unique(labels[rows]):
             members = np.flatnonzero(labels == label)
             heads, tails = members[members < self.size], members[members >= self.size]

@@ -46,8 +46,9 @@ class MPO:
     """`layers[x][w, s', s, v]` leads from the channel w, over the site x, to the channel v.
 
     No term has begun in the channel `start`, and all have ended in the channel `end`. The others
-    are the inner ones. A term stays in those for at most `reach` sites, or for ever if that is
-    None. `error` is the largest singular value of the couplings that the compression has dropped.
+    are the inner ones. A term that enters a cell has been in those for at most `reach` sites, or
+    for ever if that is None. None enters a finite system. `error` is the largest singular value of
+    the couplings that the compression has dropped.
     """
 
     layers: tuple[Array, ...]

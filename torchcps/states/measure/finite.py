@@ -1,0 +1,202 @@
+"""What only a finite system has: values on all sites and pairs, every cut, and overlaps."""
+
+import itertools
+from collections.abc import Sequence
+from functools import cached_property
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchcps.engines.cells.contractions import carry_left
+from torchcps.engines.cells.word_table import WordTable
+from torchcps.engines.environment import Environment
+from torchcps.engines.environment.cell import cell
+from torchcps.engines.environment.cell_transfer import site_tensors
+from torchcps.engines.memory import require_bytes
+from torchcps.errors import InputError
+from torchcps.linalg import arrays
+from torchcps.linalg.arrays import as_tensor, fastest, like
+from torchcps.linalg.implicit import first_order_only
+from torchcps.models import terms as algebra
+from torchcps.models.extent import Extent
+from torchcps.models.finite import at_origin
+from torchcps.models.layout import Layout
+from torchcps.models.opsum import OpSum, Word, place
+from torchcps.models.terms import Terms
+from torchcps.states import cells
+from torchcps.states.enlarge import cell_environment
+
+MAX_AMPLITUDES = 2**24
+
+
+def extent_of(layout: Layout) -> Extent:
+    assert layout.frame.extent is not None
+    return layout.frame.extent
+
+
+class Sums:
+    """Several sums of words, which are measured together, in as many states as one likes."""
+
+    def __init__(self, opsums: Sequence[OpSum]) -> None:
+        self.count, index = len(opsums), dict[Word, int]()
+        words = [index.setdefault(word, len(index)) for opsum in opsums for word in opsum]
+        self.words, self.members = list(index), np.array(words, dtype=int)
+        self.owners = np.repeat(np.arange(len(opsums)), [len(opsum) for opsum in opsums])
+        self.coefficients = np.array([v for opsum in opsums for v in opsum.values()], dtype=complex)
+
+    @cached_property
+    def _table(self) -> WordTable:
+        return WordTable(self.words)
+
+    def __call__(self, environment: Environment) -> Tensor:
+        state = environment.traced
+        if state.layout.is_vector:
+            values = _in_a_vector(state, self.words)
+        else:
+            values = as_tensor(self._table.values(cell(state)))
+        owners, members, coefficients = (
+            as_tensor(one).to(values.device)
+            for one in (self.owners, self.members, self.coefficients)
+        )
+        return coefficients.new_zeros(self.count).index_add(
+            0, owners, coefficients * values[members]
+        )
+
+
+def _in_a_vector(state: Environment, words: Sequence[Word]) -> Tensor:
+    levels, vector = state.layout.levels, fastest(state.correlator).reshape(-1) + 0j
+    values = [arrays.inner(vector, vector)]  # so that no words give a result with a gradient too
+    for word in words:
+        image = vector
+        for site, factor in word:
+            image = image.reshape(levels**site, levels, -1)
+            if factor.shift:
+                image = image[:, [(level + factor.shift) % levels for level in range(levels)]]
+            image = image if factor.uniform else image * like(factor.values[:, None], vector)
+        values.append(arrays.inner(vector, image))
+    return as_tensor(arrays.library(vector).stack(values)[1:])
+
+
+def on_each_site(terms: Terms, layout: Layout) -> Sums:
+    """Of an operator without couplings, in the user's order."""
+    return Sums([place(terms, layout.frame, [x]) for x in extent_of(layout).places.tolist()])
+
+
+def pair_values(
+    environment: Environment, first: Terms, second: Terms, pairs: Sequence[tuple[int, int]]
+) -> tuple[Tensor, bool]:
+    """⟨A_x B_y⟩ for these sites, and whether each of the products is Hermitian."""
+    if algebra.has_couplings(first | second):
+        raise InputError(
+            "The operators of a two-point function take plain numbers as coefficients."
+        )
+    layout = environment.layout
+    frame, places = layout.frame, extent_of(layout).places.tolist()
+    require_bytes(
+        1000 * len(pairs) * len(first) * len(second), "These correlations", torch.device("cpu")
+    )
+    firsts, seconds = ([at_origin(terms, x) for x in places] for terms in (first, second))
+    words = [[place(one, frame, [0]) for one in some] for some in (firsts, seconds)]
+    supports = [[algebra.support(one) for one in some] for some in (firsts, seconds)]
+    is_hermitian = not any(pattern.imag.any() for pattern in (*first.values(), *second.values()))
+    products = []
+    for x, y in pairs:
+        if supports[0][x] & supports[1][y]:
+            product = algebra.multiply(firsts[x], seconds[y], layout.system.levels)
+            is_hermitian &= all(abs(one[0].imag) <= 1e-12 * abs(one[0]) for one in product.values())
+            products.append(place(product, frame, [0]))
+            continue
+        both = itertools.product(words[0][x].items(), words[1][y].items())
+        products.append(
+            {tuple(sorted(a + b, key=lambda f: f[0])): u * v for (a, u), (b, v) in both}
+        )
+    return Sums(products)(environment), is_hermitian
+
+
+def correlations(
+    environment: Environment,
+    first: Terms,
+    second: Terms,
+    pairs: Sequence[tuple[int, int]],
+    connected: bool,
+) -> Tensor:
+    values, is_real = pair_values(environment, first, second, pairs)
+    if connected:
+        means = [on_each_site(terms, environment.layout)(environment) for terms in (first, second)]
+        values = values - means[0][[x for x, _ in pairs]] * means[1][[y for _, y in pairs]]
+    return values.real if is_real else values
+
+
+def correlation_matrix(
+    environment: Environment, first: Terms, second: Terms, connected: bool
+) -> Tensor:
+    sites = environment.layout.stride
+    pairs = list(itertools.product(range(sites), repeat=2))
+    return correlations(environment, first, second, pairs, connected).view(sites, sites)
+
+
+def structure_factor(environment: Environment, terms: Terms, momenta: np.ndarray) -> Tensor:
+    """Σ e^(iq·(r_y − r_x)) ⟨A†_x A_y⟩ / N, connected. `momenta` has a row for each q."""
+    terms = algebra.without_constant(terms)
+    matrix = correlation_matrix(environment, algebra.adjoint(terms), terms, connected=True) + 0j
+    phases = like(np.exp(1j * momenta @ environment.layout.system.points().T), matrix)
+    return ((phases.conj() @ matrix) * phases).sum(1).real / len(matrix)
+
+
+def schmidt_weights(environment: Environment, cuts: Sequence[int]) -> list[Tensor]:
+    """Falling, after so many places of the chain. Fixed vectors give exact first derivatives."""
+    densities, found = cell_environment(environment).densities, []
+    for density in (as_tensor(densities[cut % len(densities)]) for cut in cuts):
+        vectors = torch.linalg.eigh(density.detach())[1].flip(1)
+        weights = (vectors.conj() * (density @ vectors)).sum(0).real.clamp_min(1e-300)
+        found.append(first_order_only(weights, "The entanglement spectrum"))
+    return found
+
+
+def entropies(environment: Environment, cuts: Sequence[int]) -> Tensor:
+    found = [(-one * one.log()).sum().abs() for one in schmidt_weights(environment, [0, *cuts])]
+    return torch.stack(found)[1:]
+
+
+def state_vector(environment: Environment) -> Tensor:
+    """In the user's z basis and order."""
+    state, layout = environment.traced, environment.layout
+    if layout.entries > MAX_AMPLITUDES:
+        raise InputError(
+            f"{layout.stride} sites have more than the limit of {MAX_AMPLITUDES} amplitudes."
+        )
+    vector = (cells.fused(state.correlator, layout) if layout.is_cell else state.correlator) + 0j
+    unitary, sizes = like(layout.frame.unitary(0), vector), (layout.levels,) * layout.stride
+    for site in range(layout.stride):
+        vector = unitary @ vector.reshape(layout.levels**site, layout.levels, -1)
+    return vector.reshape(sizes).permute(extent_of(layout).places.tolist()).reshape(-1)
+
+
+def log_overlap(bra: Environment, ket: Environment) -> Tensor:
+    """ln ⟨bra|ket⟩, whose real part may be −∞."""
+    layouts = bra.layout, ket.layout
+    mine, theirs = ((one.system.levels, one.levels, one.stride, one.is_finite) for one in layouts)
+    if mine != theirs or bra.correlator.device != ket.correlator.device:
+        raise InputError("An overlap needs two states on one device, with the same sites.")
+    is_in_one_order = extent_of(bra.layout).order == extent_of(ket.layout).order
+    if not is_in_one_order and ket.layout.entries > MAX_AMPLITUDES:
+        raise InputError(
+            "The chains of these two states take their sites in different orders. Make one from "
+            "the other, or both with the same lattice."
+        )
+    if not is_in_one_order or any(one.is_vector for one in layouts):
+        return torch.vdot(state_vector(bra), state_vector(ket)).log()
+    bras, kets = (site_tensors(one.layout, one.traced.correlator + 0j) for one in (bra, ket))
+    turn = like(bra.layout.frame.unitary(0).conj().T @ ket.layout.frame.unitary(0), kets[0])
+    overlap, logarithm = kets[0].new_ones(1, 1), kets[0].new_zeros(())
+    for first, second in zip(bras, kets, strict=True):
+        overlap = carry_left(overlap, first, turn @ second)
+        length = overlap.detach().abs().max().clamp_min(1e-300)  # a thousand sites would underflow
+        overlap, logarithm = overlap / length, logarithm + length.log()
+    return logarithm + overlap[0, 0].log()
+
+
+def return_rate(bra: Environment, ket: Environment) -> Tensor:
+    rate = -2 * log_overlap(bra, ket).real / ket.layout.stride
+    return rate - rate.detach().clamp_max(0)  # rounding must not make it negative
