@@ -19,6 +19,7 @@ from torchcps.models.layout import Layout
 
 CALL = 3e-4  # the Python around one evaluation
 PRODUCT = 1e-9  # one edge of one real entry, for each state of the bond
+GATHERED = 2.5e-9  # one entry of a sparse matrix
 SMALL_MATRICES = 3  # they cost as if the bond were larger by this
 USUAL_EDGES = 8  # of a chain with two or three kinds of bond, where its graph is not yet built
 USUAL_ITERATIONS = 15  # of the solves in one evaluation
@@ -125,6 +126,9 @@ class Prices:
         """
         if layout.is_cell:
             return Prices._of_a_cell(layout, edges, real, is_sketched)
+        if layout.is_vector:  # an evaluation makes H, and an iteration applies it
+            product = GATHERED * layout.size * (edges + 4)
+            return Prices(CALL + 2 * product, CALL / 10 + product, 0.0)
         edge = PRODUCT * layout.size * (layout.bond + SMALL_MATRICES) * (1 if real else COMPLEX)
         return Prices(
             evaluation=(CALL / 3 if in_one_call else CALL) + edges * edge,

@@ -7,6 +7,8 @@ import numpy as np
 
 from torchcps.models.frame import Basis
 from torchcps.models.opsum import OpSum
+from torchcps.models.system import System
+from torchcps.models.tails import shortened
 from torchcps.models.terms import Terms
 
 DOMINANT = 4  # the ratio of squared couplings from which the diagonal ones set the shape
@@ -37,6 +39,11 @@ def strongest_axis(terms: Terms) -> Basis:
             return name
     x, z = vectors[:, -1]
     return math.atan2(x, z) % math.pi
+
+
+def best_basis(terms: Terms, system: System) -> Basis:
+    """Only shared spins gain from an axis. A finite system has none, and is sampled along z."""
+    return "z" if system.site or system.extent else strongest_axis(shortened(terms))
 
 
 def reach_of(spans: Iterable[tuple[int, float]]) -> int:

@@ -18,7 +18,7 @@ NEARBY = 3  # other circumferences that the warning names
 def lattice_cautions(terms: Terms, layout: Layout, is_given: bool) -> list[str]:
     """`is_given` says that the user chose the shape."""
     lattice = layout.frame.lattice
-    if lattice is None:
+    if lattice is None or layout.is_finite:
         return []
     found = [_frustration(terms, lattice)]
     needed = _covering_width(terms, layout.stride)

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from torch import Tensor
 
 from torchcps.engines.adjoint import RegularAdjoint
+from torchcps.engines.cells.chain import ChainEngine
 from torchcps.engines.cells.engine import CellEngine
 from torchcps.engines.compile_time import counted_as_compiling
 from torchcps.engines.einsum.adjoint import EinsumAdjoint
@@ -45,6 +46,9 @@ class Backend:
         return self.gram == "bicgstab"
 
     def require_fit(self, layout: Layout) -> None:
+        if layout.is_finite and (self.is_papers or self.engine == "compiled"):
+            asked = "gram='bicgstab'" if self.is_papers else "engine='compiled'"
+            raise InputError(f"{asked} is for infinite systems. Leave it out.")
         if self.is_papers and not layout.is_papers_shape:
             raise InputError(
                 "gram='bicgstab' needs the paper's shape, width = 2 × stride (an overlap) with no "
@@ -66,7 +70,7 @@ class Backend:
     def build(self, schedule: Schedule, layout: Layout, like: Tensor) -> Engine:
         self.require_fit(layout)
         if layout.is_cell:
-            return CellEngine(schedule, layout, like)
+            return (ChainEngine if layout.is_finite else CellEngine)(schedule, layout, like)
         if layout.is_vector:
             return VectorEngine(schedule, layout, like)
         if self.is_papers:

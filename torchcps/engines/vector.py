@@ -1,18 +1,20 @@
 """A few sites as one state vector, on which H is a sparse matrix."""
 
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from functools import cached_property
 
 import numpy as np
 from scipy.sparse import csr_array
 from torch import Tensor
 
-from torchcps.engines.engine import Engine, Point, SolverState
+from torchcps.engines.engine import Point, SolverState
 from torchcps.engines.environment import Environment
 from torchcps.engines.environment.bonded import BondedEnvironment
+from torchcps.engines.finite import Advanced, FiniteEngine, Shares, magnus_shares
 from torchcps.formats.records import with_fields
 from torchcps.linalg import arrays
 from torchcps.linalg.arrays import Array, as_tensor, fastest, like
+from torchcps.linalg.lanczos import exponential
 from torchcps.models.layout import Layout
 from torchcps.models.opsum import OpSum, WeightedWord, Word, per_stride, table
 
@@ -70,7 +72,7 @@ def vector_environment(layout: Layout, vector: Array) -> BondedEnvironment:
     return BondedEnvironment(layout, correlator, correlator.new_ones(1))
 
 
-class VectorEngine(Engine):
+class VectorEngine(FiniteEngine):
     """Its tangent space is the whole space, so T = (H − E) ψ, and nothing is missed."""
 
     _constant: Callable[[Array], Array] | None = None
@@ -81,7 +83,7 @@ class VectorEngine(Engine):
         parts = [per_stride(part, frame, stride) for part in self.schedule.driven_parts]
         return SparseParts(parts, self.layout)
 
-    def operator(self, shares: Mapping[float | None, float]) -> Callable[[Array], Array]:
+    def operator(self, shares: Shares) -> Callable[[Array], Array]:
         """Σ share × H(time). The shares of a constant H add up to 1."""
         schedule, vector = self.schedule, fastest(self.like)
         if not schedule.is_timed:
@@ -101,10 +103,9 @@ class VectorEngine(Engine):
         return Point(environment.bare(), tangent, energy / self.layout.stride, solver)
 
     def edges(self, time: float | None) -> int:
-        opsum = self.schedule.opsum(time)
-        return (
-            len(self._parts.tables) if self.schedule.has_parts else len({(), *map(flips_of, opsum)})
-        )
+        if self.schedule.has_parts:
+            return len(self._parts.tables)
+        return len({(), *map(flips_of, self.schedule.opsum(time))})
 
     def variance_per_site(self, point: Point, time: float | None) -> float:
         return arrays.norm(point.tangent) ** 2 / self.layout.stride
@@ -112,5 +113,32 @@ class VectorEngine(Engine):
     def projection_error(self, point: Point, time: float | None) -> float:
         return 0.0
 
-    def is_injective(self, correlator: Tensor) -> bool:
-        return True
+    def advanced(
+        self, start: Advanced, time: float, length: float, factor: complex, tol: float
+    ) -> Advanced:
+        vector, log_norm, solver = (
+            fastest(start.environment.correlator).reshape(-1),
+            start.log_norm,
+            start.solver,
+        )
+        stages: Sequence[Shares] = (
+            magnus_shares(time, length) if self.schedule.is_timed else [{None: 1.0}]
+        )
+        for shares in stages:
+            vector, gained, products = exponential(
+                self.operator(shares), vector, factor * length / len(stages), tol
+            )
+            log_norm += gained
+            solver = with_fields(
+                solver, evaluations=solver.evaluations + 1, iterations=solver.iterations + products
+            )
+        return Advanced(
+            vector_environment(self.layout, vector / arrays.norm(vector)), log_norm, solver
+        )
+
+    def distance(self, first: Environment, second: Environment) -> float:
+        own, other = (fastest(one.correlator) for one in (first, second))
+        return arrays.norm(other - arrays.inner(own, other) * own)
+
+    def arrived(self, state: Advanced, time: float, tol: float) -> tuple[Point, float]:
+        return self.at(state.environment, time, state.solver), 0.0

@@ -55,6 +55,7 @@ KEYS: dict[str, tuple[str, ...]] = {
         "crawling",
         "projection_error",
         "energy_integral",
+        "unchecked",
     ),
 }
 

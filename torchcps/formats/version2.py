@@ -105,7 +105,9 @@ def _of_starts(old: Record, latest: Record) -> Record:
 
 def _evolution(old: Record) -> Record:
     """It kept no notes for its error bars."""
-    return old | record("evolution", notes={"time": old["history"]["time"]})
+    flow, *halves = (one | {"unchecked": 0} for one in (old["flow"], *old["halves"]))
+    notes = {"time": old["history"]["time"]}
+    return old | record("evolution", flow=flow, halves=halves, notes=notes)
 
 
 def _quench(old: Record) -> Record:

@@ -14,6 +14,7 @@ MAX_BOND = 10**9
 MAX_STRIDE = 10**5
 MOST_FUSED_BITS = 24  # an MPS of a given shape with more numbers than this is a cell
 SMALL_BLOCK = 81  # configurations of a stride, up to which the automatic path keeps one tensor
+FEW_AMPLITUDES = 2**12  # up to which a finite system is a state vector from the start
 SMALL_CELL = 16  # the same where H itself has a long cell
 
 

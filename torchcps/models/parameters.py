@@ -60,7 +60,7 @@ def scalar_on(name: str, value: Any, system: System) -> Terms:
     """On a finite lattice, a list may have the shape of its grid."""
     if system.extent is None:
         return scalars.scalar(name, value, system.levels)
-    grid = (system.length or 0, *system.lattice.grid) if system.lattice else None
+    grid = system.grid if system.lattice else None
     entries = scalars.entries_of(name, value, system.levels, grid)
     if entries is None:
         return scalars.scalar(name, value, system.levels)

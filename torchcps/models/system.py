@@ -104,6 +104,11 @@ class System:
         return self.extent.sites // self.column if self.extent else None
 
     @property
+    def grid(self) -> tuple[int, ...]:
+        """The axes of the sites of a finite system."""
+        return self.cell // self.column, *(self.lattice.grid if self.lattice else ())
+
+    @property
     def is_a_chain(self) -> bool:
         return self.lattice is None and not (self.extent and self.extent.points)
 

@@ -316,6 +316,13 @@ def norm(terms: Terms) -> float:
     return sum(float(np.abs(pattern).max()) for (_, string), pattern in terms.items() if string)
 
 
+def norm_on_a_site(terms: Terms) -> float:
+    """The same for the origin where it is largest, since the terms of a finite system differ."""
+    cell = cell_of(terms)
+    sizes = (np.abs(np.resize(pattern, cell)) for (_, string), pattern in terms.items() if string)
+    return float(sum(sizes, np.zeros(cell)).max())
+
+
 def adjoint(terms: Terms) -> Terms:
     """The strings are Hermitian, so only coefficients and couplings change."""
     conjugates: dict[Coupling, Coupling] = {}

@@ -15,6 +15,7 @@ from torchcps.formats.state import StateRecord
 from torchcps.models.frame import Frame
 from torchcps.models.lattices import Lattice, Step
 from torchcps.models.layout import Layout, read_bond
+from torchcps.models.system import System
 
 MAX_DISTANCE = 1_000_000
 MAX_ENTRIES = 1_000_001  # of a list of times or distances, which has both of its ends
@@ -35,6 +36,8 @@ def read_correlator(values: Any, frame: Frame, stride: int | None, bond: int | N
 def _layout_of(axes: Sequence[int], frame: Frame, stride: int | None, bond: int | None) -> Layout:
     """With a bond, the last two axes are those of the matrices."""
     levels, plaquette = frame.levels, tuple(axes)
+    if frame.extent:
+        raise InputError("CPS(tensor) makes an infinite state. Use CPS.product or CPS.random.")
     if len(axes) == 1 and stride and bond and axes[0] == stride * levels * bond**2:
         return Layout(stride, stride, read_bond(bond), frame).as_cell()
     fits = len(axes) >= 2
@@ -100,10 +103,21 @@ def read_site(site: Any, lattice: Lattice | None = None) -> int:
     """The index on the chain. On a lattice, (x, y) will do too."""
     if lattice is None or isinstance(site, numbers.Integral):
         return whole_number("site", site, -MAX_DISTANCE, MAX_DISTANCE)
-    index = lattice.index(*_read_step("A site", site, lattice))
-    if index is None:
-        raise InputError(f"{lattice} has no site {site}.")
-    return index
+    return lattice.site_at(_read_step("A site", site, lattice))
+
+
+def read_place(site: Any, system: System) -> int:
+    """Where a site stands on the chain."""
+    index = read_site(site, system.lattice)
+    return system.extent.place(index) if system.extent else index
+
+
+def read_cut(cut: Any, system: System) -> int | None:
+    if cut is None:
+        return None
+    if system.extent is None:
+        raise InputError("Only a finite system has cuts to choose from. Leave cut out.")
+    return whole_number("cut", cut, 0, system.extent.sites)
 
 
 def read_sites(sites: Any, lattice: Lattice | None = None) -> list[int]:
@@ -134,11 +148,22 @@ def read_steps(steps: Any, lattice: Lattice) -> tuple[list[Step], tuple[int, ...
     return chosen, (len(chosen),)
 
 
-def read_plane_momenta(momenta: Any) -> np.ndarray:
+def read_plane_momenta(momenta: Any, axes: int = 2) -> np.ndarray:
     try:
         array = np.array(momenta.tolist() if isinstance(momenta, Tensor) else momenta, dtype=float)
     except (TypeError, ValueError):
         array = np.array(math.nan)
-    if array.shape[-1:] != (2,) or not array.size or not np.isfinite(array).all():
-        raise InputError("On a lattice, a momentum is a pair of finite numbers (qx, qy).")
+    if array.shape[-1:] != (axes,) or not array.size or not np.isfinite(array).all():
+        one = "a pair of finite numbers (qx, qy)" if axes == 2 else "(qx, qy, qz)"
+        raise InputError(f"On a lattice, a momentum is {one}.")
     return array
+
+
+def read_finite_momenta(momenta: Any, system: System) -> tuple[np.ndarray, tuple[int, ...]]:
+    """A row for each, and the shape of their values."""
+    axes = system.points().shape[1]
+    if axes == 1:
+        chosen = np.array(read_numbers("momenta", momenta))
+        return chosen[:, None], chosen.shape
+    array = read_plane_momenta(momenta, axes)
+    return array.reshape(-1, axes), array.shape[:-1]

@@ -31,6 +31,7 @@ if TYPE_CHECKING:
 class CPS(Measurements, nn.Module):
     """An infinite chain whose amplitudes are products of one `correlator` over all plaquettes.
 
+    The state of a finite system has a tensor for each site, or is a state vector.
     It is a module with that one complex128 parameter. Measurements are in the user's frame. They
     are tensors that carry gradients, and that NumPy and Matplotlib take as they are.
 
@@ -120,7 +121,9 @@ class CPS(Measurements, nn.Module):
         basis: Basis = "z",
         seed: int | None = None,
         site: SiteLike = None,
-        lattice: str | None = None,
+        lattice: Any = None,
+        length: int | None = None,
+        periodic: bool = False,
         device: Device = None,
     ) -> Self:
         """A canonical state whose rows are random complex unit vectors.
@@ -129,6 +132,7 @@ class CPS(Measurements, nn.Module):
             overlap: n for the width 2n and the stride n. Or give `width`, with a `stride`.
             bond: the size of each entry, 1 by default.
             spin, site, lattice, basis, device: as for `CPS`.
+            length, periodic: as for `Operator`. A finite state needs no width.
             seed: by default torch's own generator is used.
 
         Returns:
@@ -138,7 +142,8 @@ class CPS(Measurements, nn.Module):
             >>> tc.CPS.random(width=3, bond=2, seed=0).correlator.shape
             torch.Size([4, 2, 2, 2])
         """
-        layout = Layout.read(overlap, width, stride, bond, _frame(spin, site, lattice, basis))
+        system = System.read(spin, site, lattice, None, length, periodic)
+        layout = Layout.read(overlap, width, stride, bond, Frame.of(system, basis))
         require_memory(layout, "state", target := resolve_device(device))
         rows = construction.noise(layout, construction.make_generator(seed))
         return cls.of(layout, normalise(layout, rows).to(target))
@@ -155,7 +160,9 @@ class CPS(Measurements, nn.Module):
         spin: float | str | None = None,
         basis: Basis = "z",
         site: SiteLike = None,
-        lattice: str | None = None,
+        lattice: Any = None,
+        length: int | None = None,
+        periodic: bool = False,
         device: Device = None,
     ) -> Self:
         """A product state.
@@ -164,7 +171,8 @@ class CPS(Measurements, nn.Module):
             pattern: "up", "down", "+x", "-y", …, "neel", a pattern such as "up,up,down", or a list
                 with the amplitudes of each site. On a lattice also "checkerboard" or "stripes".
                 Other sites than spins have their levels as names: "1", "checkerboard(2,0)".
-            overlap, width, stride, bond, spin, site, lattice, basis, device: as for `CPS.random`.
+            overlap, width, stride, bond: as for `CPS.random`.
+            spin, site, lattice, length, periodic, basis, device: the same.
 
         Returns:
             A new CPS.
@@ -173,7 +181,8 @@ class CPS(Measurements, nn.Module):
             >>> tc.CPS.product("neel", overlap=2).profile("Z").tolist()
             [1.0, -1.0]
         """
-        layout = Layout.read(overlap, width, stride, bond, _frame(spin, site, lattice, basis))
+        system = System.read(spin, site, lattice, None, length, periodic)
+        layout = Layout.read(overlap, width, stride, bond, Frame.of(system, basis))
         require_memory(layout, "state", target := resolve_device(device))
         state = construction.fit_pattern(read_pattern(pattern, layout.system), layout)
         return cls.of(state.layout, state.correlator.to(target))
@@ -207,6 +216,14 @@ class CPS(Measurements, nn.Module):
     def lattice(self) -> str | None:
         """Such as "square(6)", or None for a chain."""
         return str(self.layout.frame.lattice) if self.layout.frame.lattice else None
+
+    @property
+    def order(self) -> tuple[int, ...] | None:
+        """The sites of a finite system as its chain takes them, or None for an infinite one.
+
+        It is their own order, unless another is clearly cheaper. Only the cuts follow it.
+        """
+        return self.layout.frame.extent.order if self.layout.frame.extent else None
 
     @property
     def basis(self) -> Basis:
@@ -381,6 +398,8 @@ class CPS(Measurements, nn.Module):
     def extra_repr(self) -> str:
         bond = "" if self.layout.is_plain else f", bond={self.bond}"
         sizes = f"width={self.width}, stride={self.stride}{bond}" + ", cell" * self.layout.is_cell
+        if self.layout.is_finite:
+            sizes = f"bond={self.bond}" if self.layout.is_cell else "state vector"
         spin = "" if self.site else f", spin={self.spin:g}, basis={self.basis!r}"
         return (
             f"{sizes}{spin}{self.layout.system.keywords()}"

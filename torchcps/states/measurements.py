@@ -13,6 +13,7 @@ from torchcps.engines.memory import require_memory
 from torchcps.errors import InputError, whole_number
 from torchcps.formats.state import StateRecord
 from torchcps.linalg.implicit import refuse_gradient
+from torchcps.models.extent import Extent
 from torchcps.models.lattices import Lattice
 from torchcps.models.layout import Layout
 from torchcps.models.operator import Operator, as_hamiltonian, as_operator
@@ -22,11 +23,13 @@ from torchcps.models.terms import Terms
 from torchcps.states import arguments
 from torchcps.states.cells import as_a_cell
 from torchcps.states.construction import make_generator
+from torchcps.states.enlarge import cell_environment
 from torchcps.states.measure import (
     configurations,
     correlations,
     entanglement,
     expectation,
+    finite,
     planar,
     spectrum,
     strings,
@@ -36,6 +39,19 @@ from torchcps.states.origin import canonical_in
 
 Observable = str | Operator
 Place = int | tuple[int, ...]
+
+
+def where_it_stands(operator: Operator, place: int | None) -> tuple[Terms, int | None]:
+    """Its terms, and their origin on the chain. With None they are averaged over all."""
+    if operator.is_placed:
+        if place is not None:
+            raise InputError("The operator names its sites already. Give no further one.")
+        return operator.terms, 0
+    if operator.system.extent and place is not None and not finite.fits(operator.terms, place):
+        is_a_word = any(len(string) > 1 or string[0][0] for _, string in operator.terms if string)
+        if is_a_word:
+            raise InputError("From this site, the operator reaches outside the system.")
+    return operator.terms, place
 
 
 class Measurements(ABC):
@@ -58,6 +74,11 @@ class Measurements(ABC):
     def _on_the_grid(self, values: Tensor) -> Tensor:
         """The sites of the last axis by column, row and sublattice."""
         return values.unflatten(-1, (-1, *self._lattice.grid)) if self._lattice else values
+
+    def _require_finite(self, what: str) -> Extent:
+        if (extent := self.layout.frame.extent) is None:
+            raise InputError(f"{what} needs a finite system, which has a length= or positions.")
+        return extent
 
     def _terms(self, operator: Observable) -> Terms:
         return as_operator(operator, self.layout.system).terms
@@ -86,7 +107,8 @@ class Measurements(ABC):
 
         Args:
             operator: text such as "ZZ", or an `Operator`.
-            site: where it begins, on a lattice as (x, y). By default it is averaged over all sites.
+            site: where it begins, on a lattice as (x, y). By default its sum is divided by the
+                number of sites, unless it names its own sites, as "Z@0*Z@5" does.
 
         Returns:
             A number, which is complex unless the operator is Hermitian.
@@ -95,28 +117,32 @@ class Measurements(ABC):
             >>> tc.CPS.product("neel", overlap=2).expect("Z", site=1).item()
             -1.0
         """
-        terms = self._terms(operator)
-        if site is None:
+        place = None if site is None else arguments.read_place(site, self.layout.system)
+        terms, place = where_it_stands(as_operator(operator, self.layout.system), place)
+        if place is None:
             return expectation.average(self.environment(), terms)
-        return expectation.at_site(
-            self.environment(), terms, arguments.read_site(site, self._lattice)
-        )
+        return expectation.at_site(self.environment(), terms, place)
 
     @measurement
     def profile(self, operator: Observable) -> Tensor:
-        """The expectation value at each site of one period.
+        """The expectation value at each site of one period, or of a finite system.
 
         Args:
             operator: a local operator.
 
         Returns:
-            One number for each site. On a lattice they form a grid, with x first.
+            One number for each site. On a lattice they form a grid, with x first. It is 0 where
+            the operator would leave a finite system, as ZZ does on its last site.
 
         Example:
             >>> tc.CPS.product("up,up,down", overlap=3).profile("Z").tolist()
             [1.0, 1.0, -1.0]
         """
         environment, operator = self.environment(), as_operator(operator, self.layout.system)
+        if operator.is_placed:
+            raise InputError("A profile takes an operator without its site, such as Z.")
+        if self.layout.is_finite:
+            return self._on_the_grid(expectation.on_each_site(environment, operator.terms))
         period = math.lcm(self.layout.period, operator.cell)
         values = [expectation.at_site(environment, operator.terms, x) for x in range(period)]
         repeats = math.lcm(period, self._lattice.column if self._lattice else 1) // period
@@ -143,8 +169,11 @@ class Measurements(ABC):
         return expectation.variance_with_couplings(self.environment(), terms, parts)
 
     @measurement
-    def schmidt_values(self) -> Tensor:
+    def schmidt_values(self, cut: int | None = None) -> Tensor:
         """The Schmidt values at a cut between strides.
+
+        Args:
+            cut: as for `entropy`.
 
         Returns:
             They fall. If there are over 64, a tail of total weight below 1e-13 may be left out.
@@ -153,11 +182,17 @@ class Measurements(ABC):
             >>> tc.CPS([[1, 1], [1, -1]]).schmidt_values().numpy().round(4)
             array([0.7071, 0.7071])
         """
-        return entanglement.schmidt_values(self.environment())
+        return entanglement.schmidt_values(
+            self.environment(), arguments.read_cut(cut, self.layout.system)
+        )
 
     @measurement
-    def entropy(self) -> Tensor:
+    def entropy(self, cut: int | None = None) -> Tensor:
         """The von Neumann entropy of half the chain, cut between strides.
+
+        Args:
+            cut: in a finite system, the sites of its `order` that lie before the cut. By default
+                half of them.
 
         Returns:
             A real number, in natural logarithms.
@@ -166,7 +201,44 @@ class Measurements(ABC):
             >>> f"{tc.CPS([[1, 1], [1, -1]]).entropy():.4f}"
             '0.6931'
         """
-        return entanglement.entropy(self.environment())
+        return entanglement.entropy(self.environment(), arguments.read_cut(cut, self.layout.system))
+
+    @measurement
+    def entropies(self) -> Tensor:
+        """The entropy at each cut of a finite system.
+
+        Returns:
+            One number for each `cut` from 1 to the last.
+
+        Example:
+            >>> pair = tc.ground_state(tc.Hamiltonian("heisenberg()", length=2)).state
+            >>> pair.entropies().numpy().round(4)
+            array([0.6931])
+        """
+        sites = self._require_finite("The entropy at each cut").sites
+        return finite.entropies(self.environment(), range(1, sites))
+
+    @measurement
+    def overlap(self, other: "Measurements") -> Tensor:
+        """⟨other|self⟩, for two states of a finite system.
+
+        Args:
+            other: a CPS on the same sites, with any bond and basis.
+
+        Returns:
+            A complex number. A search or a quench leaves the phase of its state arbitrary.
+
+        Example:
+            >>> up, right = (tc.CPS.product(name, length=4) for name in ("up", "+x"))
+            >>> f"{up.overlap(right).abs():.4f}"
+            '0.2500'
+        """
+        self._require_finite("An overlap")
+        if not isinstance(other, Measurements):
+            raise InputError(
+                f"An overlap is one of two CPS, not of a CPS and {type(other).__name__}."
+            )
+        return finite.overlap(other.environment(), self.environment())
 
     @measurement
     def correlation_length(self) -> Tensor:
@@ -198,6 +270,8 @@ class Measurements(ABC):
         """
         if not isinstance(other, Measurements):
             raise InputError(f"The rate compares two CPS, not a CPS and {type(other).__name__}.")
+        if self.layout.is_finite or other.layout.is_finite:
+            return finite.return_rate(other.environment(), self.environment())
         layouts = other.layout, self.layout
         tensors = other.followed_correlator(), self.followed_correlator()
         if not layouts[0].frame.is_like(layouts[1].frame) or tensors[0].device != tensors[1].device:
@@ -222,7 +296,7 @@ class Measurements(ABC):
         self,
         first: Observable,
         second: Observable,
-        distances: Any,
+        distances: Any = None,
         *,
         connected: bool = False,
         site: Place | None = None,
@@ -232,7 +306,8 @@ class Measurements(ABC):
         Args:
             first, second: local operators.
             distances: a list of r, or a number n for 0 … n. On a lattice, a list of displacements
-                (x, y), or a number n for the grid of those with x = 0 … n.
+                (x, y), or a number n for the grid of those with x = 0 … n. Without
+                them, a finite system gives the matrix of ⟨first_x second_y⟩.
             connected: subtract the product of the two means.
             site: x. By default the result is averaged over x.
 
@@ -245,12 +320,38 @@ class Measurements(ABC):
         """
         origin = None if site is None else arguments.read_site(site, self._lattice)
         operators = self._terms(first), self._terms(second)
+        if distances is None or self.layout.is_finite:
+            return self._finite_correlation(*operators, distances, connected, origin)
         if self._lattice:
             steps, shape = arguments.read_steps(distances, self._lattice)
             values = planar.correlation(self.environment(), *operators, steps, connected, origin)
             return values.reshape(shape)
         chosen = arguments.read_distances(distances, 0)
         return correlations.correlation(self.environment(), *operators, chosen, connected, origin)
+
+    def _finite_correlation(
+        self, first: Terms, second: Terms, distances: Any, connected: bool, site: int | None
+    ) -> Tensor:
+        extent = self._require_finite("A correlation without distances")
+        environment = self.environment()
+        if site is not None:
+            extent.place(site)
+        if distances is None and site is None:
+            return finite.correlation_matrix(environment, first, second, connected)
+        if distances is None:
+            pairs = [(site or 0, y) for y in range(extent.sites)]
+            return self._on_the_grid(
+                finite.correlations(environment, first, second, pairs, connected)
+            )
+        if extent.points:
+            raise InputError("Sites at given positions have no distances to count. Leave them out.")
+        if self._lattice:
+            steps, shape = arguments.read_steps(distances, self._lattice)
+        else:
+            steps, shape = [(r, 0, 0) for r in arguments.read_distances(distances, 0)], (-1,)
+        return finite.correlation_by_step(
+            environment, first, second, steps, connected, site
+        ).reshape(shape)
 
     @measurement
     def structure_factor(self, operator: Observable, momenta: Any) -> Tensor:
@@ -259,7 +360,7 @@ class Measurements(ABC):
         Args:
             operator: A.
             momenta: q, per site. On a lattice, pairs (qx, qy) on the last axis of any array, with
-                the nearest distance as the unit of length.
+                the nearest distance as the unit of length. Positions keep their own units.
 
         Returns:
             One real number for each momentum.
@@ -269,7 +370,10 @@ class Measurements(ABC):
             array([4.  , 0.25])
         """
         environment, terms = self.environment(), self._terms(operator)
-        if self._lattice:
+        if self.layout.is_finite:
+            rows, shape = arguments.read_finite_momenta(momenta, self.layout.system)
+            values = finite.structure_factor(environment, terms, rows).reshape(shape)
+        elif self._lattice:
             pairs = arguments.read_plane_momenta(momenta)
             values = planar.structure_factor(environment, terms, pairs.reshape(-1, 2))
             values = values.reshape(pairs.shape[:-1])
@@ -297,7 +401,7 @@ class Measurements(ABC):
             >>> tc.CPS([[1, 1], [1, -1]]).string_order("Z", "X", [2]).numpy().round(4)
             array([1.])
         """
-        if self._lattice:
+        if not self.layout.system.is_a_chain:
             raise InputError("A string runs along a chain. On a lattice, write it as a product.")
         name, levels = "Each operator of a string", self.layout.system.levels
         _, end_matrix = site_matrix(self._terms(ends), levels, name)
@@ -320,17 +424,20 @@ class Measurements(ABC):
             >>> tc.CPS.product("+x", overlap=1).density_matrix(1).real.numpy().round(4).tolist()
             [[0.5, 0.5], [0.5, 0.5]]
         """
-        return strings.density_matrix(
-            self.environment(), arguments.read_sites(sites, self._lattice)
-        )
+        chosen = arguments.read_sites(sites, self._lattice)
+        if extent := self.layout.frame.extent:
+            state = cell_environment(self.environment())
+            return strings.density_of_sites(state, list(map(extent.place, chosen)))
+        return strings.density_matrix(self.environment(), chosen)
 
     @measurement
-    def sample(self, count: int, sites: int, *, seed: int | None = None) -> Tensor:
+    def sample(self, count: int, sites: int | None = None, *, seed: int | None = None) -> Tensor:
         """Exact and independent configurations, with no burn-in.
 
         Args:
             count: how many.
-            sites: the length of each. On a lattice it counts columns.
+            sites: the length of each. On a lattice it counts columns. A finite system gives all
+                its sites by default.
             seed: by default torch's own generator is used.
 
         Returns:
@@ -341,11 +448,14 @@ class Measurements(ABC):
             >>> tc.CPS.product("neel", overlap=2).sample(1, 4).tolist()
             [[0, 1, 0, 1]]
         """
-        count, sites = whole_number("count", count), whole_number("sites", sites)
-        generator = make_generator(seed)
+        system, generator = self.layout.system, make_generator(seed)
+        if sites is None:
+            sites = self._require_finite("A sample without its length").sites // system.column
+        count = whole_number("count", count)
+        sites = system.column * whole_number("sites", sites, most=system.length or 2**62)
         with torch.no_grad():
-            sites *= self._lattice.column if self._lattice else 1
-            levels = configurations.sample(self.environment(), count, sites, generator)
+            drawn = system.cell if system.extent else sites
+            levels = configurations.sample(self.environment(), count, drawn, generator)[:, :sites]
         return self._on_the_grid(levels)
 
     @measurement
@@ -378,5 +488,21 @@ class Measurements(ABC):
             >>> tc.CPS.product("neel", overlap=2).ring(2).abs().tolist()
             [0.0, 1.0, 0.0, 0.0]
         """
+        if self.layout.is_finite and sites == self.layout.stride:
+            return self.vector()
         correlator = self.environment().traced.correlator
         return configurations.ring_vector(correlator, self.layout, whole_number("sites", sites))
+
+    @measurement
+    def vector(self) -> Tensor:
+        """The state vector of a finite system, with up to 2²⁴ amplitudes.
+
+        Returns:
+            A unit vector in the z basis, in which site 0 is the most significant digit.
+
+        Example:
+            >>> tc.CPS.product("neel", length=2).vector().abs().tolist()
+            [0.0, 1.0, 0.0, 0.0]
+        """
+        self._require_finite("A state vector")
+        return finite.state_vector(self.environment())

@@ -8,13 +8,15 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchcps.engines.cells.contractions import rows, times_left
 from torchcps.engines.environment import Environment
 from torchcps.engines.environment.cell_transfer import flattened, site_tensors
 from torchcps.formats.state import StateRecord
+from torchcps.linalg.arrays import as_tensor, dagger
 from torchcps.models.frame import Frame
 from torchcps.models.operator import Hamiltonian
 from torchcps.models.symmetries import Symmetry, rotations_of, symmetries_of, translations
-from torchcps.states.enlarge import enlarge
+from torchcps.states.enlarge import cell_environment, enlarge
 from torchcps.states.measure.strings import density_matrix
 
 ORDER = 0.05  # a stride or a finite bond marks a symmetric phase by less than this
@@ -30,9 +32,23 @@ def local_states(state: Environment, pairs: bool = True) -> np.ndarray:
     whole = replace(
         state, correlator=state.correlator.to(torch.complex128), density=state.density.to(kind)
     )
+    if layout.is_finite:
+        return _one_site_states(whole)
     length = 2 if pairs and layout.system.levels <= PAIRS_UP_TO else 1
     matrices = [density_matrix(whole, range(x, x + length)) for x in range(layout.period)]
     return torch.stack(matrices).cpu().numpy()
+
+
+def _one_site_states(state: Environment) -> np.ndarray:
+    """Of a finite system, by place on the chain."""
+    own, levels = cell_environment(state), state.layout.system.levels
+    matrices = []
+    for density, tensor in zip(own.densities, own.tensors, strict=True):
+        ket, bra = (rows(one.swapaxes(0, 1)) for one in (times_left(density, tensor), tensor))
+        matrices.append(as_tensor(ket @ dagger(bra)).cpu().resolve_conj().numpy())
+    unitary = state.layout.frame.unitary(0)
+    local = unitary @ np.array(matrices) @ unitary.conj().T
+    return one_site(local, levels)
 
 
 def one_site(local: np.ndarray, levels: int) -> np.ndarray:

@@ -6,6 +6,8 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
+from scipy.sparse import coo_array
+from scipy.sparse.csgraph import shortest_path
 
 from torchcps.errors import InputError, suggestion
 from torchcps.models.spins import coherent_states, snap
@@ -91,9 +93,30 @@ def _names(text: str, system: System) -> list[str]:
     if not (match := _ALTERNATING.fullmatch(written)):
         return re.split(_SEPARATOR, written.replace("neel", "up,down"))
     both = match.groups()[1:] if match[2] else ("1", "0") if system.site else ("up", "down")
+    if system.extent and not system.is_a_chain:
+        return [both[colour] for colour in _finite_colours(match[1], system)]
     colours = system.lattice.colours(match[1]) if system.lattice else [0, 1]
     period = next(n for n in range(1, len(colours) + 1) if colours[n:] + colours[:n] == colours)
     return [both[colour] for colour in colours[:period]]
+
+
+def _finite_colours(pattern: str, system: System) -> list[int]:
+    """On an array, a checkerboard gives nearest neighbours different colours."""
+    assert system.extent is not None
+    if system.lattice:
+        return np.resize(system.lattice.colours(pattern), system.cell).tolist()
+    if pattern == "stripes":
+        raise InputError("Stripes need a lattice. For an array, name the state of each site.")
+    order, bonds = system.extent.order, system.bonds()
+    pairs = [(order[x], order[x + step]) for one in bonds for x, step in enumerate(one) if step]
+    joined = coo_array(
+        (np.ones(len(pairs)), tuple(np.reshape(pairs, (-1, 2)).T)), (system.cell,) * 2
+    )
+    steps = shortest_path(joined.tocsr(), directed=False, unweighted=True)
+    colours = [int(row[np.isfinite(row)][0]) % 2 for row in steps]
+    if any(colours[first] == colours[second] for first, second in pairs):
+        raise InputError("No checkerboard fits these positions. Name the state of each site.")
+    return colours
 
 
 def read_pattern(pattern: Pattern, system: System) -> list[np.ndarray]:
@@ -101,4 +124,12 @@ def read_pattern(pattern: Pattern, system: System) -> list[np.ndarray]:
     entries = _names(pattern, system) if isinstance(pattern, str) else pattern
     if len(entries) == 0:
         raise InputError("A product state needs at least one site.")
-    return [_spinor(entry, system) for entry in entries]
+    spinors = [_spinor(entry, system) for entry in entries]
+    if (extent := system.extent) is None:
+        return spinors
+    if extent.sites % len(spinors) and len(spinors) > max(2, extent.sites // 2):
+        raise InputError(
+            f"The state has {len(spinors)} entries, which is the wrong length for {extent}. Give "
+            "one for each site, or a short pattern that repeats."
+        )
+    return [spinors[site % len(spinors)] for site in extent.order]

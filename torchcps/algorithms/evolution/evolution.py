@@ -221,7 +221,7 @@ class Evolution:
         observables = self.observables
         row = observables.measure(state, self.evolved.time, meter, self.tail)
         notes[TAIL] = observables.last_entropy.error
-        if observables.functions:
+        if observables.functions and not state.layout.is_finite:
             with contextlib.suppress(ConvergenceError):  # a crowd of slow modes
                 notes[LENGTH] = FARTHEST
                 notes[LENGTH] = correlation_length(state, rtol=ROUGH_LENGTH).item()

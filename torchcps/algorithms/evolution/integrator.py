@@ -35,7 +35,8 @@ class Evolved:
 
     `crawling` counts the latest steps that were too short to get anywhere. `projection_error` is
     that of the point, if growth has needed it. `energy_integral` is ∫ E dβ. `turn` holds the
-    unitaries that aligned the bond after the last step.
+    unitaries that aligned the bond after the last step. A finite system may take so many
+    `unchecked` steps before it looks at their error again.
     """
 
     point: Point
@@ -46,6 +47,7 @@ class Evolved:
     projection_error: float | None = None
     energy_integral: float = 0.0
     turn: Tensor | None = field(default=None, metadata=TRANSIENT)
+    unchecked: int = 0
 
 
 @dataclass(frozen=True)
@@ -53,11 +55,13 @@ class Interval:
     """Where steps are bound. The last of them lands on `target` exactly.
 
     H is not read after the time `latest`, where it may jump. No step is longer than `max_step`.
+    A target that `is_a_cut` of a drive ends one smooth piece of it.
     """
 
     target: float
     latest: float
     max_step: float
+    is_a_cut: bool = False
 
 
 @dataclass(frozen=True)

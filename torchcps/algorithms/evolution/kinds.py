@@ -87,7 +87,9 @@ def read_initial(
     uncertainty = first.uncertainty
     if isinstance(state, GroundState) and uncertainty is None and options.accuracy is not None:
         uncertainty = math.sqrt(state.variance) / size(state.hamiltonian().terms)
-    if (options.width or options.stride) and not (is_any_mps and first.layout.blocks == 1):
+    if first.layout.is_finite:
+        first = first.in_layout(first.layout) if options.width else first
+    elif (options.width or options.stride) and not (is_any_mps and first.layout.blocks == 1):
         first = first.widen(
             width=options.width or first.width - first.stride + (options.stride or 1),
             stride=options.stride,
@@ -115,7 +117,12 @@ def _affordable(state: CPS, duration: float, options: QuenchOptions) -> CPS:
         prices = Prices.of(shape, USUAL_EDGES, in_one_call=True)
         return evaluations * prices.total(1, ITERATIONS * shape.bond / shape.stride)
 
-    if state.uncertainty is None or layout.size <= SMALL or cost(layout) <= work / 2:
+    if (
+        state.uncertainty is None
+        or layout.is_finite
+        or layout.size <= SMALL
+        or cost(layout) <= work / 2
+    ):
         return state
     environment = state.environment()
     if layout.blocks == 1 and layout.block > SMALL_CELL and layout.stride > 1:

@@ -165,10 +165,10 @@ class TrialPlan:
                 self.pair = self._paired(trial)
                 return self.pair.row(report)
 
-    def _rank(self, trial: Trial) -> tuple[int, float]:
+    def _rank(self, trial: Trial) -> tuple[int, float, float]:
         """A trial was dropped at the report at which another was better."""
         report = self.reached[trial]
-        return -report, trial.integral(report) if report >= 0 else math.inf
+        return -report, trial.integral(report) if report >= 0 else math.inf, trial.shape.tol
 
     def _for_the_rest(self, trials: list[Trial], report: int) -> Trial:
         def cost(trial: Trial) -> float:

@@ -14,6 +14,7 @@ from torchcps.algorithms.evolution.adjoint.resolution import (
 )
 from torchcps.algorithms.evolution.automatic.start import sampled_terms
 from torchcps.algorithms.evolution.drive import Sampler, Survey
+from torchcps.algorithms.evolution.finite import LONGEST_STEP, FiniteTDVP
 from torchcps.algorithms.evolution.growth import GrowingTDVP
 from torchcps.algorithms.evolution.integrator import (
     COOLING,
@@ -34,6 +35,7 @@ from torchcps.models.operator import as_hamiltonian
 
 DEFAULT_TOLERANCE = 1e-8  # below the error of all but the largest shapes
 COMPRESSION = 0.005  # of √tol: far couplings then lose a fifth of what makes a bond grow
+FINITE_COMPRESSION = 2.0  # of tol over the whole run, since no rival run would show what is lost
 
 
 class QuenchProblem:
@@ -47,9 +49,11 @@ class QuenchProblem:
         self.max_step = options.max_step
         if self.max_step is not None:
             self.max_step = positive_number("max_step", self.max_step)
-        self.largest = (
-            layout if options.bond is None else replace(layout, bond=read_bond(options.bond))
-        )
+        self.largest = layout
+        if options.bond is not None and not layout.is_vector:
+            self.largest = replace(layout, bond=read_bond(options.bond))
+        if layout.is_finite and options.integrator is not None:
+            raise InputError("A finite system takes exponential steps. Leave integrator out.")
         if self.largest.bond < layout.bond:
             raise InputError(
                 f"The state already has the bond {layout.bond}, and a bond cannot shrink to "
@@ -71,7 +75,12 @@ class QuenchProblem:
         name = choose_integrator(
             options.integrator, self.tol, [self.start, *self.times], self.scale
         )
-        self.schedule = self.schedule.compressed(COMPRESSION * math.sqrt(self.tol) * self.scale)
+        lost = COMPRESSION * math.sqrt(self.tol)
+        if layout.is_finite:
+            lost = (
+                FINITE_COMPRESSION * self.tol / max(1.0, self.scale * (self.times[-1] - self.start))
+            )
+        self.schedule = self.schedule.compressed(lost * self.scale)
         self.channels = self.schedule.mpo(self.start).width if layout.is_cell else 0
         task = "evolve-dop853" if name == "dop853" else "evolve"
         require_memory(self.largest, task, device, measuring=measuring, channels=self.channels)
@@ -79,7 +88,9 @@ class QuenchProblem:
         method = Integrator(
             TABLEAUX[name], self.tol, self.scale, COOLING if options.is_imaginary else FORWARDS
         )
-        self.tdvp = GrowingTDVP(method, Engines(backend, self.schedule, like), self.largest.bond)
+        parts = method, Engines(backend, self.schedule, like), self.largest.bond
+        duration = self.times[-1] - self.start
+        self.tdvp = FiniteTDVP(*parts, duration) if layout.is_finite else GrowingTDVP(*parts)
 
     def _survey(self) -> Survey:
         coarsest = math.inf if self.max_step is None else self.max_step / 2
@@ -109,6 +120,8 @@ class QuenchProblem:
 
         Its gradient is not at rest, and needs shorter ones still.
         """
+        if self.layout.is_finite:
+            return min(self.max_step or math.inf, LONGEST_STEP / scale if scale else math.inf)
         resolved = self._resolved_step / scale if self.is_taped and scale else math.inf
         if self.max_step is not None:
             return min(self.max_step, resolved)
@@ -122,6 +135,5 @@ class QuenchProblem:
         if self.survey is None:
             return Interval(report, report, self.longest_step(self.scale))
         piece = self.survey.piece_after(time)
-        return Interval(
-            min(report, piece.end), min(report, piece.last), self.longest_step(piece.scale)
-        )
+        ends = min(report, piece.end), min(report, piece.last)
+        return Interval(*ends, self.longest_step(piece.scale), is_a_cut=piece.end <= report)

@@ -17,6 +17,8 @@ PROJECTION_COLUMNS = (ERROR, INTEGRAL)
 
 def default_spacing(engine: Engine, time: float, stages: int) -> int:
     """The steps between samples with which they take about a tenth of the run."""
+    if engine.layout.is_finite:  # each of its long steps finds one anyway
+        return 1
     evaluations_per_sample = max(3, engine.edges(time) / 3)
     return math.ceil(10 * evaluations_per_sample / stages)
 
@@ -37,7 +39,7 @@ class ProjectionErrors:
             return True
         last = self.samples.columns["steps"][-1]
         if not reported:
-            return evolved.steps - last >= 2 * self.every
+            return evolved.steps - last >= (1 if evolved.point.layout.is_finite else 2) * self.every
         # The error often starts from zero and rises fast, so the first samples come sooner.
         return evolved.steps - last >= self.every or evolved.steps >= 2 * last
 

@@ -4,6 +4,7 @@ TDVP controls each row of C by its weight, but ⟨ψ(0)|ψ(t)⟩ can rest on row
 rare. For a constant H it equals ⟨ψ(−t/2)|ψ(t/2)⟩, whose states have had half the time to stray.
 """
 
+import math
 from dataclasses import dataclass, replace
 
 import torch
@@ -12,6 +13,7 @@ from torchcps.algorithms.evolution.growth import GrowingTDVP
 from torchcps.algorithms.evolution.integrator import BACKWARDS, Evolved, Interval
 from torchcps.engines.environment import Environment, environment_of
 from torchcps.formats.state import StateRecord
+from torchcps.states.measure import finite
 from torchcps.states.measure.spectrum import rate_and_sensitivity
 
 SENSITIVE = 30  # from this sensitivity on, the direct rate is worth a second route
@@ -75,6 +77,9 @@ class ReturnRate:
         value, sensitivity = found or rate_and_sensitivity(
             StateRecord(bra.layout, bra.correlator), ket
         )
+        if ket.layout.is_finite:  # all its sites share the error of one overlap
+            value = finite.return_rate(bra, ket).item()
+            return Rate(value, max(1.0, sensitivity / math.sqrt(ket.layout.stride)), 1.0, reached)
         # A branch that the ket has all but lost cannot show in the eigenvectors.
         rarity = 1 / torch.dot(bra.weights.sqrt(), ket.weights.sqrt()).item()
         return Rate(value, max(sensitivity, rarity), rarity, reached)

@@ -117,7 +117,7 @@ class Trial:
     def has_spare_bond(self, report: int) -> bool:
         """Whether it has missed little more than its threshold of growth allows."""
         problem, row = self.evolution.problem, self.row(report)
-        if row["bond"] < self.shape.layout.bond:
+        if row["bond"] < self.shape.layout.bond or self.shape.layout.is_complete:
             return True
         allowed = problem.tdvp.relative_threshold * problem.scale * (row["time"] - problem.start)
         return row["bond"] > problem.layout.bond and self.integral(report) < 2 * allowed

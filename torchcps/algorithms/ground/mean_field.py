@@ -26,6 +26,7 @@ MAX_FACTORS = 2**21  # in one batch of product states
 MAX_ITERATIONS = 200  # a state that still slides after these is no minimum
 SETTLED = 2e-3  # the gradient, over the competing coupling, at which a state counts as a minimum
 MARGIN = 0.15  # of the competing coupling: what correlations may gain beyond perturbation theory
+UNLIKE = 0.3  # of the competing coupling, for each site that keeps its level in a second pattern
 ALIKE = 0.02  # the difference in the means of two sites that are taken for the same
 
 
@@ -226,6 +227,16 @@ def _gains_from_two_cells(table: _Table) -> bool:
     return any(b < a - 1e-9 * table.scale for (_, a), (_, b) in zip(once, twice, strict=True))
 
 
+def _other_crystals(table: _Table, rng: np.random.Generator) -> list[np.ndarray]:
+    """Along each axis, the best pattern that is unlike the very best, such as its mirror image."""
+    found = []
+    for basis, (best, _) in zip(_bases(table), _lowest_patterns(table, table.cell), strict=True):
+        penalties = UNLIKE * table.competing * np.abs(best.conj() @ basis.T) ** 2
+        other, _ = _lowest_pattern(table, basis, penalties)
+        found.append(_normalised(other + 0.02 * random_spinors(rng, *other.shape)))
+    return found
+
+
 def _seeds(table: _Table, period: int, rng: np.random.Generator) -> np.ndarray:
     """The best classical patterns along the axes of the couplings, and some random states."""
     levels, bases = table.frame.levels, _bases(table)
@@ -288,11 +299,15 @@ def product_minima(terms: Terms, frame: Frame, stride: int) -> list[ProductMinim
     table, rng = _Table(terms, frame), np.random.default_rng(0)
     longest = min(max(2 * table.offsets.max() + 2, frame.levels, 2 * table.cell), LONGEST_PERIOD)
     is_cylinder = frame.lattice and frame.lattice.boundary != HELIX
-    if is_cylinder or (longest < 2 * table.cell and _gains_from_two_cells(table)):
+    if frame.extent:
+        longest = table.cell
+    elif is_cylinder or (longest < 2 * table.cell and _gains_from_two_cells(table)):
         longest = max(longest, 2 * table.cell)
     multiples = range(table.cell, max(longest, stride, table.cell) + 1, table.cell)
     periods = [period for period in multiples if period <= longest or stride % period == 0]
     seeds = [seed for period in periods for seed in _seeds(table, period, rng)]
+    if frame.extent:
+        seeds += _other_crystals(table, rng)
     batch = _Batch(table, [len(seed) for seed in seeds])
     spinors, settled = _relax(batch, np.concatenate(seeds))
 

@@ -9,11 +9,13 @@ from torchcps.algorithms.ground.given.lower_states import lower_state_cautions
 from torchcps.algorithms.ground.given.strategy import GivenShape
 from torchcps.algorithms.ground.options import SearchOptions
 from torchcps.algorithms.ground.search import Search
+from torchcps.algorithms.ground.stability import may_be_unstable
 from torchcps.algorithms.ground.starts import Start
 from torchcps.algorithms.ground.strategy import Strategy
 from torchcps.algorithms.lattice_cautions import lattice_cautions
 from torchcps.cautions import MISSED, SUPERPOSITION, unconverged_caution
 from torchcps.engines.engine import Point
+from torchcps.engines.environment import Environment
 from torchcps.errors import InputError
 from torchcps.formats.state import StateRecord
 from torchcps.models.operator import Operator
@@ -43,6 +45,8 @@ class Outcome:
     is_flawed: bool = False  # it is known not to approach the ground state
     work: float = 0.0  # of an automatic search
     spare_work: float | None = None  # for a gradient, if its shape may grow
+    rivals: tuple[Environment, ...] = ()  # of a finite system, where its levels may begin
+    is_unique: bool = False  # so the ground state of a finite system keeps every symmetry
 
 
 def new_search(
@@ -70,7 +74,9 @@ def _of_starts(search: GivenShape) -> Outcome:
     starts, problem = search.finished.starts, search.problem
     best, state = starts[search.leader], search.progress.branches[search.leader].states[-1]
     warnings = [] if best.converged else [unconverged_caution(best.status, best.gradient_norm)]
-    if best.status != "max-steps":  # a stall is often the sign of a period that does not fit
+    if (
+        best.status != "max-steps" and not state.layout.is_finite
+    ):  # a stall is often the sign of a period that does not fit
         warnings += lower_state_cautions(search, best.energy)
     if state.layout.is_cell:  # its sweeps may have had a compressed H, or single precision
         point = Point(state, state.correlator.new_empty(0), best.energy, search.progress.solver)
@@ -124,4 +130,6 @@ def _of_race(search: Strategy) -> Outcome:
         is_flawed=search.race.flaws[leader] > 0,
         work=search.work,
         spare_work=None if search.fixed.bond else SPARE_SHARE * search.budget.work,
+        rivals=tuple(search.rivals()) if search.layout.is_finite else (),
+        is_unique=search.layout.is_finite and not may_be_unstable(search.problem),
     )

@@ -9,6 +9,7 @@ from torchcps.algorithms.ground.mean_field import MARGIN, ProductMinimum, produc
 from torchcps.algorithms.ground.methods.descent import Method, Objective
 from torchcps.algorithms.ground.methods.fallback import GuardedVUMPS
 from torchcps.algorithms.ground.methods.imaginary_time import ImaginaryTime
+from torchcps.algorithms.ground.methods.lanczos import Lanczos
 from torchcps.algorithms.ground.methods.lbfgs import LBFGS
 from torchcps.algorithms.ground.methods.sweeps import Sweeps
 from torchcps.algorithms.ground.options import SearchOptions
@@ -53,7 +54,7 @@ class InFrame:
     def __init__(self, hamiltonian: Hamiltonian, layout: Layout) -> None:
         self.layout = layout
         self.schedule = Schedule(hamiltonian, layout.frame, layout.stride)
-        self.terms = shortened(self.schedule.terms())
+        self.terms = self.schedule.terms() if layout.is_finite else shortened(self.schedule.terms())
 
     @property
     def opsum(self) -> OpSum:
@@ -89,9 +90,9 @@ class SearchProblem:
         initial = initial and initial.on(self.hamiltonian.system)
         self.system = initial.layout.system if initial else self.hamiltonian.system
         self.frozen = self.hamiltonian.frozen(self.system)
-        self.reaches_far = reaches_far(self.frozen.terms)
+        self.reaches_far = reaches_far(self.frozen.terms) and not self.system.extent
         self.backend = by_name(Backend, vars(options))
-        self.searches_basis = options.basis == "auto"
+        self.searches_basis = options.basis == "auto" and not self.system.extent
         self.max_steps = whole_number("max_steps", options.max_steps, 0)
         follows_initial = initial is not None and options.device is None
         self.device = (
@@ -134,7 +135,8 @@ class SearchProblem:
             layout = Layout.read(*sizes, Frame.of(self.system))
             if layout.blocks == 1 and is_infinite(self.frozen.terms):
                 layout = layout.as_cell()
-            basis = "z" if options.basis is None or self.searches_basis else options.basis
+            basis = "z" if options.basis in (None, "auto") else options.basis
+            assert basis is not None
             self.layout = layout
             return replace(layout, frame=self.frame_at(basis, layout.stride))
         if options.basis is not None and not initial.layout.frame.has_basis(options.basis):
@@ -144,7 +146,7 @@ class SearchProblem:
         layout = initial.layout.changed(*sizes)
         if layout.blocks == 1 and is_infinite(self.frozen.terms):
             layout = layout.as_cell()
-        if layout.is_cell:
+        if layout.is_cell and not layout.is_finite:
             least = as_a_cell(initial.layout, layout.period)
             layout = replace(least, bond=options.bond or least.bond)
         require_larger(initial.layout, layout)
@@ -169,11 +171,13 @@ class SearchProblem:
         return choose_twist(shortened(self.frozen.terms), frame, stride)
 
     def method_for(self, layout: Layout) -> Method:
+        if layout.is_vector and self._sweeps_cells:
+            return Lanczos()
         return Sweeps() if layout.is_cell and self._sweeps_cells else self.method
 
     def is_real_in(self, layout: Layout) -> bool:
         """A cell is real whenever H is, since it is too dear to search for phases in complex."""
-        if layout.is_cell and self._may_be_real:
+        if (layout.is_cell or layout.is_finite) and self._may_be_real:
             return self.in_frame(layout.frame).schedule.is_real
         return self.is_real
 

@@ -4,7 +4,7 @@ import math
 import sys
 from collections.abc import Callable
 from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -25,6 +25,7 @@ from torchcps.algorithms.ground.search import Search
 from torchcps.algorithms.ground.starts import Start
 from torchcps.algorithms.nudges import direction_of, warning_on_backward, with_slope_of
 from torchcps.digits import with_error
+from torchcps.engines.environment import Environment
 from torchcps.errors import ConvergenceError, InputError
 from torchcps.formats.state import StateRecord
 from torchcps.models import terms as algebra
@@ -33,6 +34,7 @@ from torchcps.models.operator import Hamiltonian, Operator, as_operator, size
 from torchcps.states.cps import CPS
 from torchcps.states.measure.expectation import Parts, live_parts
 from torchcps.states.measure.measured import keeping_gradients
+from torchcps.states.measure.observables import profile_in
 from torchcps.states.measure.spectrum import bias_of_length
 from torchcps.states.partners import image, local_states
 
@@ -50,7 +52,7 @@ class GroundState:
 
     Attributes:
         state: the `CPS`, whose `width`, `stride`, `bond` and `basis` tell what was chosen.
-        energy: per site.
+        energy: per site. A finite system also has its `total_energy`.
         accuracy: the one that was aimed at, or None if the shape was given.
         converged: whether `energy_error` met the accuracy, or for a given shape whether
             `gradient_norm` met the tolerance.
@@ -89,6 +91,18 @@ class GroundState:
         self._hamiltonian, self._frozen = problem.hamiltonian, problem.frozen
         self._outcome, self._scale = outcome, problem.scale
 
+    @property
+    def total_energy(self) -> float:
+        """That of a finite system. Its error is `energy_error` times the number of sites.
+
+        Example:
+            >>> round(tc.ground_state(tc.Hamiltonian("heisenberg()", length=2)).total_energy, 9)
+            -3.0
+        """
+        if not self.state.layout.is_finite:
+            raise InputError("An infinite system has an energy per site only. Give H a length=.")
+        return self.energy * self.state.stride
+
     @cached_property
     def energy_error(self) -> float:
         """How far `energy` may lie above the true one.
@@ -121,6 +135,8 @@ class GroundState:
         """
         if self._outcome.error is None:
             raise InputError("This search was given its shape. For error bars, give an accuracy.")
+        if isinstance(quantity, str) and (profiled := profile_in(quantity)):
+            quantity = partial(CPS.profile, operator=profiled)
         if isinstance(quantity, str) and quantity in ("entropy", "correlation_length"):
             quantity = getattr(CPS, quantity)
 
@@ -158,7 +174,8 @@ class GroundState:
                 state.environment() for state in (*self.smaller_states()[-1:], self.state)
             ]
         locals_ = [local_states(environment) for environment in environments]
-        orders = false_orders(self._frozen, locals_, self._outcome.variances, self._outcome.error)
+        excess = math.inf if self._outcome.is_unique else self._outcome.error
+        orders = false_orders(self._frozen, locals_, self._outcome.variances, excess)
         own = StateRecord(self.state.layout, environments[-1].correlator.detach())
         twins = (
             image(own, one)
@@ -178,6 +195,10 @@ class GroundState:
     def work(self) -> float:
         """For the package's own use: what an automatic search took from its budget."""
         return self._outcome.work
+
+    def rivals(self) -> tuple[Environment, ...]:
+        """For the package's own use: other low states that the search of a finite system met."""
+        return self._outcome.rivals
 
     def smaller_states(self) -> list[CPS]:
         """For the package's own use: those from which an automatic search grew its result."""

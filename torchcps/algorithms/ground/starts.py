@@ -45,15 +45,19 @@ def seed_of(seed: int, branch: int, rounds: int = 0) -> int:
     return int(np.random.SeedSequence([seed, 1000 * branch + rounds]).generate_state(1)[0])
 
 
+def with_real_phases(spinors: np.ndarray) -> np.ndarray:
+    """For a state that may be taken for real, the largest entry of each site is made so."""
+    largest = np.take_along_axis(spinors, np.abs(spinors).argmax(1)[:, None], 1)
+    return spinors * np.abs(largest) / largest
+
+
 def noisy_state(
     layout: Layout, spinors: np.ndarray, signs: Signs | None, seed: int, is_random: bool
 ) -> StateRecord:
     """A product state with noise, which is real and has the `signs` if they are known."""
     generator = make_generator(seed)
     if signs is None:
-        if layout.is_cell:  # it may be taken for real, so each site begins with a real phase
-            largest = np.take_along_axis(spinors, np.abs(spinors).argmax(1)[:, None], 1)
-            spinors = spinors * np.abs(largest) / largest
+        spinors = with_real_phases(spinors) if layout.is_cell else spinors
         product = product_correlator(list(spinors), layout)
         return StateRecord(layout, kick(product, layout, generator, 1.0 if is_random else 0.3))
 

@@ -6,6 +6,7 @@ from functools import cached_property
 from typing import TYPE_CHECKING
 
 import numpy as np
+from torch import Tensor
 
 from torchcps.algorithms.evolution.error_bars import FALSE_ORDER, LENGTH, MIXED
 from torchcps.algorithms.evolution.evolution import Evolution
@@ -19,7 +20,9 @@ from torchcps.formats.state import StateRecord
 from torchcps.models import terms as algebra
 from torchcps.models.layout import Layout
 from torchcps.models.operator import Hamiltonian
+from torchcps.models.terms import Terms
 from torchcps.states.construction import product_correlator
+from torchcps.states.measure import finite
 from torchcps.states.measure.correlations import structure_factor
 from torchcps.states.measure.observables import Observables
 from torchcps.states.measure.spectrum import correlation_length
@@ -36,6 +39,14 @@ def infinite_temperature(layout: Layout) -> StateRecord:
     levels = layout.system.levels
     spinor = np.eye(levels, dtype=complex).reshape(-1) / math.sqrt(levels)
     return StateRecord(layout, product_correlator([spinor], layout))
+
+
+def _fluctuation(state: Environment, terms: Terms) -> Tensor:
+    """Of the sum of an operator, per site."""
+    if not state.layout.is_finite:
+        return structure_factor(state, terms, [0.0])
+    origin = np.zeros((1, state.layout.system.points().shape[1]))
+    return finite.structure_factor(state, terms, origin)
 
 
 class Cooling(Evolution):
@@ -59,7 +70,7 @@ class Cooling(Evolution):
 
         Unlike a quench, it keeps no trace of a hot state that was beyond the cutoff.
         """
-        if self.time * self.norms["energy"] < COLD:
+        if self.system.extent or self.time * self.norms["energy"] < COLD:
             return {}
         with contextlib.suppress(ConvergenceError):  # a crowd of slow modes, and no two orders
             state = self.evolved.point.environment
@@ -68,6 +79,8 @@ class Cooling(Evolution):
 
     def _observe(self, state: Environment, meter: "Meter | None", notes: Row) -> Row:
         """A faint order is averaged away, and an ordered state is replaced by its mixture."""
+        if self.system.extent:  # its few domains cannot make much of an error
+            return super()._observe(state, meter, notes)
         orders = self._balance.orders(state)
         notes[FALSE_ORDER], broken = self._balance.doubt(orders), self._balance.broken(orders)
         row = super()._observe(state, meter, notes)
@@ -92,6 +105,8 @@ class Cooling(Evolution):
         return super()._needs_state or bool(self.responding)
 
     def _last_mixture(self) -> StateRecord | None:
+        if self.system.extent:
+            return None
         state = self.evolved.point.environment.refined()
         broken = self._balance.broken(self._balance.orders(state))
         return (
@@ -126,8 +141,7 @@ class Cooling(Evolution):
             "specific_heat": beta**2 * max(variance, 0.0),
         }
         for name, terms in self.responding.items():
-            fluctuation = structure_factor(point.environment.refined(), terms, [0.0])
-            supplied[name] = beta * fluctuation.item()
+            supplied[name] = beta * _fluctuation(point.environment.refined(), terms).item()
         return supplied
 
     def norms_at(self, row: Row) -> dict[str, float]:

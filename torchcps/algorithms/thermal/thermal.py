@@ -6,7 +6,7 @@ from typing import Any
 
 import torch
 
-from torchcps.algorithms.couplings import strongest_axis
+from torchcps.algorithms.couplings import best_basis
 from torchcps.algorithms.evolution.options import QuenchOptions, Request
 from torchcps.algorithms.evolution.quench import Quench
 from torchcps.algorithms.loop import run
@@ -21,7 +21,7 @@ from torchcps.linalg.devices import Device, resolve_device
 from torchcps.models.frame import Basis, Frame
 from torchcps.models.layout import Layout, wants_a_cell
 from torchcps.models.operator import Hamiltonian, Operator, as_hamiltonian, size
-from torchcps.models.tails import is_infinite, reaches_far, shortened
+from torchcps.models.tails import is_infinite, reaches_far
 from torchcps.states.arguments import read_numbers
 from torchcps.states.cps import CPS
 from torchcps.states.measure.observables import Observe
@@ -75,7 +75,7 @@ def plan_cooling(
     automatic = options.accuracy is not None or not has_shape
     basis = options.basis
     if basis in (None, "auto"):
-        basis = "z" if system.site else strongest_axis(shortened(terms))
+        basis = best_basis(terms, system)
     assert basis is not None
     frame = Frame.of(system, basis).purified()
 
@@ -85,6 +85,8 @@ def plan_cooling(
     width = options.width if has_shape else stride
     bond = 1 if automatic and options.bond is None else options.bond
     given = Layout.read(options.overlap, stride if width == 1 else width, stride, bond, frame)
+    if given.is_finite and has_shape:
+        options = replace(options, bond=given.bond if options.bond or not automatic else None)
     first = replace(given, bond=1, width=given.stride if automatic else given.width)
     if (
         first.blocks == 1

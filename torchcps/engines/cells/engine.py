@@ -7,7 +7,6 @@ from torch import Tensor
 from torchcps.engines.cells import contractions
 from torchcps.engines.cells.environments import from_the_left, open_terms, right_environments
 from torchcps.engines.cells.expansion import expanded
-from torchcps.engines.cells.finite import environments_beyond, total_energy
 from torchcps.engines.cells.tails import average
 from torchcps.engines.cells.variance import rough_variance, variance
 from torchcps.engines.engine import Engine, Point, SolverState
@@ -54,12 +53,6 @@ class CellEngine(Engine):
         return tangent_point(cell(environment), self.schedule.mpo(time), solver)
 
     def exact_energy(self, point: Point, time: float | None) -> float:
-        if self.layout.is_finite:
-            tensors = cell(point.environment).tensors
-            mpo = self.schedule.compressed(0.0).mpo(time)
-            tensors = tensors if mpo.is_real else [tensor + 0j for tensor in tensors]
-            mpo = mpo.like(tensors[0])
-            return total_energy(tensors, mpo, environments_beyond(tensors, mpo)) / len(tensors)
         if len(point.tangent) and not self.schedule.mpo(time).error:  # no sweep has given it
             return point.energy
         return average(cell(point.environment).refined(), self.schedule.terms(time)).real.item()
@@ -69,8 +62,6 @@ class CellEngine(Engine):
 
     def is_injective(self, correlator: Tensor) -> bool:
         """A vector with no trace dies out, unless a second mode of modulus 1 holds it."""
-        if self.layout.is_finite:
-            return True
         transfer = CellEnvironment.transfer_of(self.layout, correlator)
         identity = CellEnvironment.identity_of(self.layout, correlator)
         vector = generic_vector(len(identity), identity.device).imag.to(identity.dtype)

@@ -31,7 +31,7 @@ def without_energy(environment: Array, channel: int) -> Array:
 def environments_beyond(
     tensors: Sequence[Array], mpo: MPO, is_shifted: bool = False
 ) -> list[Array]:
-    """For right isometries, the one to the right of each site. One that `is_shifted` has no mean."""
+    """For right isometries, the one to the right of each site, `without_energy` if shifted."""
     backwards = mpo.mirrored
     found = [edge(backwards, tensors[0])]
     for site, tensor in enumerate(mirrored(tensors[1:])):

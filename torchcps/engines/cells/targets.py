@@ -69,7 +69,7 @@ def _pass(
 def _basis(
     centres: list[Array], left: Array, mpo: MPO, site: int, lowest: Array, bond: int, scale: float
 ) -> Array:
-    """With the states to which the terms that cross the cut lead (Hubig et al., arXiv:1501.05504)."""
+    """With the states to which the terms across the cut lead (Hubig et al., arXiv:1501.05504)."""
     opened = contractions.half_applied(left, mpo.matrix(site), lowest)
     inner = opened.reshape(len(opened), -1, lowest.shape[2])[:, 1:-1].reshape(len(opened), -1)
     wanted = library(inner).concatenate(

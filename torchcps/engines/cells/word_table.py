@@ -58,7 +58,7 @@ class WordTable:
 
         stride, xp = state.layout.stride, library(state.tensors[0])
         one = typed(state.densities[0]).trace()[None]
-        values, waiting = [one] * self.identities, []
+        values, waiting = [one] * self.identities, list[Array]()
         for site, (closed, kept, opened) in self.steps.items():
             tensor = typed(state.tensors[site % stride])
             stack = xp.concatenate([typed(state.densities[site % stride])[None], *waiting])

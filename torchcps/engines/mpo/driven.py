@@ -21,9 +21,9 @@ class DrivenMPO:
         self.frame, self.period = frame, math.lcm(frame.period, *map(algebra.cell_of, parts))
         is_field = np.array([all(len(string) == 1 for _, string in part) for part in parts])
         self.of_fields, self.of_couplings = np.flatnonzero(is_field), np.flatnonzero(~is_field)
-        coupled = [parts[n] for n in self.of_couplings] or [{}]
+        coupled = [parts[n] for n in self.of_couplings.tolist()] or [{}]
         self.compressors = [Compressor(part, frame, self.period) for part in coupled]
-        self.fields = np.array([self._matrices(parts[n]) for n in self.of_fields])
+        self.fields = np.array([self._matrices(parts[n]) for n in self.of_fields.tolist()])
 
     def _matrices(self, part: Terms) -> np.ndarray:
         """Of each site, in the working frame."""

@@ -14,6 +14,7 @@ from torchcps.engines.environment.sparse import squared_modulus
 from torchcps.engines.memory import require_bytes
 from torchcps.errors import InputError
 from torchcps.models.layout import Layout
+from torchcps.states.enlarge import cell_environment
 
 MAX_RING_STATES = 2**24
 
@@ -21,6 +22,8 @@ Uniform = Callable[[], Tensor]  # one random number for each sample
 
 
 def _require_ring(sites: int, layout: Layout) -> None:
+    if layout.is_finite and sites != layout.stride:
+        raise InputError(f"This state has {layout.stride} sites, not {sites}.")
     if sites < 1 or sites % layout.period:
         even = " and even" if layout.frame.twist else ""
         raise InputError(
@@ -56,6 +59,8 @@ def amplitude(correlator: Tensor, layout: Layout, configuration: Any) -> Tensor:
 
     # The twist permutes the levels of odd sites, with phases.
     levels = levels.long().clone()
+    if extent := layout.frame.extent:
+        levels = levels[..., list(extent.order)]
     turn = torch.tensor(layout.frame.half_turn(1), device=correlator.device)
     phases = turn.sum(1)[levels[..., 1::2]].prod(-1)
     levels[..., 1::2] = turn.abs().argmax(1)[levels[..., 1::2]]
@@ -101,6 +106,8 @@ def sample(
     environment: Environment, count: int, sites: int, generator: torch.Generator | None
 ) -> Tensor:
     """Independent samples of the sites 0 … sites − 1: draw from ρ, then walk the chain."""
+    if environment.layout.is_vector:
+        environment = cell_environment(environment)
     layout, device = _plaquettes(environment.layout), environment.correlator.device
     per_sample = sites + layout.stride + 4
     if not layout.is_plain:
@@ -118,6 +125,8 @@ def sample(
         leaving = entry // layout.nodes
         blocks.append(leaving[:, None] // powers % layout.levels)
     levels = torch.cat(blocks, 1)[:, :sites]
+    if extent := layout.frame.extent:
+        levels = levels[:, extent.places.tolist()]
     turn = torch.tensor(layout.frame.half_turn(1), device=device)
     levels[:, 1::2] = turn.abs().argmax(0)[levels[:, 1::2]]
     return levels // layout.system.levels if layout.frame.is_purified else levels

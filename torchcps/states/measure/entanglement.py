@@ -12,6 +12,7 @@ from torchcps.engines.environment import Environment
 from torchcps.errors import warn
 from torchcps.linalg.implicit import first_order_only
 from torchcps.linalg.thresholds import THRESHOLDS
+from torchcps.states.measure import finite
 from torchcps.states.measure.expectation import in_real_arithmetic
 
 FULL_RANK = 64  # up to this Dχ, all Schmidt values are found
@@ -95,7 +96,11 @@ def schmidt_weights(environment: Environment, tail: Tail = WHOLE) -> Tensor:
     return first_order_only(_in_pieces(weigh, vectors), "The entanglement spectrum")
 
 
-def schmidt_values(environment: Environment) -> Tensor:
+def schmidt_values(environment: Environment, cut: int | None = None) -> Tensor:
+    """A finite system is by default cut in the middle of its chain."""
+    if environment.layout.is_finite:
+        middle = environment.layout.stride // 2
+        return finite.schmidt_weights(environment, [middle if cut is None else cut])[0].sqrt()
     return schmidt_weights(environment).clamp_min(1e-300).sqrt().sort(descending=True).values
 
 
@@ -126,8 +131,10 @@ def entropy_without(environment: Environment, tail: Tail) -> Entropy:
     return Entropy(value, abs(most - least) + missed, len(weights))
 
 
-def entropy(environment: Environment) -> Tensor:
+def entropy(environment: Environment, cut: int | None = None) -> Tensor:
     layout = environment.layout
+    if layout.is_finite:
+        return finite.entropies(environment, [layout.stride // 2 if cut is None else cut])[0]
     is_small = layout.nodes * layout.bond <= THRESHOLDS.dense_entropy and not layout.is_cell
     if is_small and environment.correlator.is_cpu and not environment.is_differentiable:
         return torch.tensor(_small_entropy(environment), dtype=torch.float64, device="cpu")

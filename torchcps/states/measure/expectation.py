@@ -29,6 +29,7 @@ from torchcps.models.operator import size
 from torchcps.models.opsum import OpSum, is_real, per_stride, place
 from torchcps.models.terms import Terms
 from torchcps.states.enlarge import cell_environment
+from torchcps.states.measure import finite
 from torchcps.states.origin import is_followed
 
 Parts = list[tuple[Tensor, Terms]]
@@ -63,6 +64,8 @@ def right_vector(environment: Environment, opsum: OpSum, run: range) -> Tensor:
 
 def total(environment: Environment, opsum: OpSum) -> Tensor:
     """The expectation value of a sum of words."""
+    if environment.layout.is_finite:
+        return finite.Sums([opsum])(environment)[0]
     if environment.layout.is_cell:
         return words.total(cell(environment.traced), opsum)
     return environment.trace(left_vector(environment, opsum))
@@ -101,13 +104,20 @@ def at_site(environment: Environment, terms: Terms, site: int) -> Tensor:
     return _by_couplings(terms, lambda part: total(environment, place(part, frame, [site])))
 
 
+def on_each_site(environment: Environment, terms: Terms) -> Tensor:
+    """Of a finite system, in the user's order."""
+    layout = environment.layout
+    return _by_couplings(terms, lambda part: finite.on_each_site(part, layout)(environment))
+
+
 def average(environment: Environment, terms: Terms) -> Tensor:
     """The expectation value per site. It is real if the operator's sum over sites is Hermitian."""
     layout = environment.layout
 
     def value(part: Terms) -> Tensor:
         varying = algebra.without_constant(part)
-        if tails.is_infinite(varying) or (layout.is_cell and tails.reaches_far(varying)):
+        is_endless_cell = layout.is_cell and not layout.is_finite
+        if tails.is_infinite(varying) or (is_endless_cell and tails.reaches_far(varying)):
             return far_average(cell_environment(environment), varying) + algebra.constant_of(part)
         opsum = per_stride(varying, layout.frame, layout.stride)
         if environment.is_differentiable and not opsum:
@@ -156,6 +166,7 @@ def variance(environment: Environment, terms: Terms) -> Tensor:
     layout, traced, terms = environment.layout, environment.traced, algebra.without_constant(terms)
     if (
         layout.is_cell
+        or layout.is_finite
         or tails.is_infinite(terms)
         or (layout.blocks == 1 and tails.reaches_far(terms))
     ):

@@ -1,6 +1,7 @@
 """What only a finite system has: values on all sites and pairs, every cut, and overlaps."""
 
 import itertools
+import math
 from collections.abc import Sequence
 from functools import cached_property
 
@@ -21,6 +22,7 @@ from torchcps.linalg.implicit import first_order_only
 from torchcps.models import terms as algebra
 from torchcps.models.extent import Extent
 from torchcps.models.finite import at_origin
+from torchcps.models.lattices import Step
 from torchcps.models.layout import Layout
 from torchcps.models.opsum import OpSum, Word, place
 from torchcps.models.terms import Terms
@@ -128,11 +130,44 @@ def correlations(
     return values.real if is_real else values
 
 
+def correlation_by_step(
+    environment: Environment,
+    first: Terms,
+    second: Terms,
+    steps: Sequence[Step],
+    connected: bool,
+    site: int | None,
+) -> Tensor:
+    """For each step, the mean over the sites from which it stays in the system."""
+    system, extent = environment.layout.system, extent_of(environment.layout)
+    lattice, groups = system.lattice, []
+    for step in steps:
+        origins = range(extent.sites) if site is None else [site]
+        targets = (
+            (x, extent.reached(x, lattice.offset(x, step) if lattice else step[0])) for x in origins
+        )
+        inside = [(x, y) for x, y in targets if y is not None]
+        places = extent.places
+        groups.append(
+            [(x, y) for x, y in inside if fits(first, places[x]) and fits(second, places[y])]
+        )
+        if not groups[-1]:
+            shown = list(step[: lattice.axes]) if lattice else step[0]
+            raise InputError(f"The distance {shown} leads to a site outside {extent}.")
+    values = correlations(environment, first, second, list(itertools.chain(*groups)), connected)
+    return torch.stack([some.mean() for some in values.split(list(map(len, groups)))])
+
+
+def fits(terms: Terms, place: int) -> bool:
+    """Whether an operator that begins at this place stays in the system."""
+    return not terms or any(pattern[place % len(pattern)] for pattern in terms.values())
+
+
 def correlation_matrix(
     environment: Environment, first: Terms, second: Terms, connected: bool
 ) -> Tensor:
     sites = environment.layout.stride
-    pairs = list(itertools.product(range(sites), repeat=2))
+    pairs = list(itertools.product(range(sites), range(sites)))
     return correlations(environment, first, second, pairs, connected).view(sites, sites)
 
 
@@ -173,8 +208,8 @@ def state_vector(environment: Environment) -> Tensor:
     return vector.reshape(sizes).permute(extent_of(layout).places.tolist()).reshape(-1)
 
 
-def log_overlap(bra: Environment, ket: Environment) -> Tensor:
-    """ln ⟨bra|ket⟩, whose real part may be −∞."""
+def _scaled_overlap(bra: Environment, ket: Environment) -> tuple[Tensor, Tensor | float]:
+    """⟨bra|ket⟩ = first × exp(second), since that of a thousand sites would underflow."""
     layouts = bra.layout, ket.layout
     mine, theirs = ((one.system.levels, one.levels, one.stride, one.is_finite) for one in layouts)
     if mine != theirs or bra.correlator.device != ket.correlator.device:
@@ -186,15 +221,26 @@ def log_overlap(bra: Environment, ket: Environment) -> Tensor:
             "the other, or both with the same lattice."
         )
     if not is_in_one_order or any(one.is_vector for one in layouts):
-        return torch.vdot(state_vector(bra), state_vector(ket)).log()
+        return torch.vdot(state_vector(bra), state_vector(ket)), 0.0
     bras, kets = (site_tensors(one.layout, one.traced.correlator + 0j) for one in (bra, ket))
     turn = like(bra.layout.frame.unitary(0).conj().T @ ket.layout.frame.unitary(0), kets[0])
-    overlap, logarithm = kets[0].new_ones(1, 1), kets[0].new_zeros(())
+    overlap, logarithm = kets[0].new_ones(1, 1), kets[0].real.new_zeros(())
     for first, second in zip(bras, kets, strict=True):
         overlap = carry_left(overlap, first, turn @ second)
-        length = overlap.detach().abs().max().clamp_min(1e-300)  # a thousand sites would underflow
+        length = overlap.detach().abs().max().clamp_min(1e-300)
         overlap, logarithm = overlap / length, logarithm + length.log()
-    return logarithm + overlap[0, 0].log()
+    return overlap[0, 0], logarithm
+
+
+def overlap(bra: Environment, ket: Environment) -> Tensor:
+    scaled, logarithm = _scaled_overlap(bra, ket)
+    return scaled * math.e**logarithm
+
+
+def log_overlap(bra: Environment, ket: Environment) -> Tensor:
+    """Its real part may be −∞."""
+    scaled, logarithm = _scaled_overlap(bra, ket)
+    return scaled.log() + logarithm
 
 
 def return_rate(bra: Environment, ket: Environment) -> Tensor:

@@ -3,6 +3,7 @@
 import math
 import re
 from collections.abc import Callable, Mapping, Sequence
+from functools import partial
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
@@ -18,9 +19,10 @@ from torchcps.models.opsum import OpSum, per_stride, place
 from torchcps.models.scalars import at_time
 from torchcps.models.system import System
 from torchcps.models.tails import is_infinite
-from torchcps.states.arguments import read_site
+from torchcps.states.arguments import read_place, read_site
 from torchcps.states.cps import CPS
 from torchcps.states.measure import entanglement, expectation, spectrum
+from torchcps.states.measurements import where_it_stands
 
 if TYPE_CHECKING:  # numba is slow to import
     from torchcps.engines.compiled.meter import Meter
@@ -36,6 +38,12 @@ _COLUMN = re.compile(r"(Im )?(.*?)(?:\[([0-9,]+)\])?", re.DOTALL)
 # The named quantities that one state has, and those that need a whole quench.
 OF_A_STATE = {"entropy": entanglement.entropy, "correlation_length": spectrum.length_on_the_lattice}
 QUANTITIES = ("rate", "energy", *OF_A_STATE, "projection_error", "projection_error_integral")
+
+
+def profile_in(text: str) -> str | None:
+    """The Z of profile(Z)."""
+    match = re.fullmatch(r"\s*profile\s*\((.*)\)\s*", text, re.DOTALL)
+    return match[1] if match else None
 
 
 def error_column(name: str) -> str:
@@ -89,10 +97,12 @@ class Observables:
         evolving: bool = True,
         supplied: Sequence[str] = (),
     ) -> None:
+        self.system = system
         self.supplied = list(supplied)  # these the run finds itself
         self.quantities: list[str] = []
         self.operators: dict[str, Observed] = {}
         self.functions: dict[str, Function] = {}
+        self.profiled: dict[str, Operator] = {}  # the operator of each function that is a profile
         for name, operator in by_name(observe).items():
             if name in QUANTITIES and operator == name:
                 if not evolving and name not in OF_A_STATE:
@@ -100,11 +110,19 @@ class Observables:
                         f"'{name}' can be observed along a quench only. The energy is always "
                         "reported."
                     )
+                if name == "correlation_length" and system.extent:
+                    raise InputError(spectrum.NO_LENGTH)
                 self.quantities.append(name)
             elif name in (*QUANTITIES, *reserved) or not isinstance(name, str):
                 raise InputError(f"{name!r} cannot be the name of an observable.")
             elif callable(operator):
                 self.functions[name] = operator
+            elif isinstance(operator, str) and (profiled := profile_in(operator)):
+                self.profiled[name] = as_operator(profiled, system)
+                self.functions[name] = partial(CPS.profile, operator=self.profiled[name])
+                algebra.freeze(self.profiled[name].terms)  # refuses one that depends on time
+            elif operator == "entropies":
+                self.functions[name] = CPS.entropies
             else:
                 self.operators[name] = _read(operator, system)
                 if not evolving:
@@ -164,8 +182,15 @@ class Observables:
         for column in self.columns:
             terms = self.operators[self.owner(column) or column].terms
             sampled = times if algebra.is_timed(terms) else [None]
-            norms[column] = max(algebra.norm(algebra.freeze(terms, time)) for time in sampled)
+            norms[column] = max(self._norm(algebra.freeze(terms, time)) for time in sampled)
+        for name, operator in self.profiled.items():
+            if operator.system.extent:
+                norm = self._norm(algebra.freeze(operator.terms))
+                norms |= dict.fromkeys(_cells(name, np.zeros(operator.system.grid) + 0j), norm)
         return norms
+
+    def _norm(self, terms: algebra.Terms) -> float:
+        return algebra.norm_on_a_site(terms) if self.system.extent else algebra.norm(terms)
 
     @property
     def columns(self) -> list[str]:
@@ -232,7 +257,11 @@ class Observables:
             if name in self.complex_names:
                 row[f"Im {name}"] = value.imag
         for name, function in self.functions.items():
-            row |= _cells(name, _call(function, environment))
+            if name in self.profiled and environment.layout.is_finite:  # it needs no copy
+                values = expectation.on_each_site(environment, self.profiled[name].terms)
+                row |= _cells(name, values.view(environment.layout.system.grid))
+            else:
+                row |= _cells(name, _call(function, environment))
         return row
 
 
@@ -280,15 +309,16 @@ def by_name(observe: Observe) -> Mapping[str, Operator | str | Function]:
 def _read(operator: Operator | str, system: System) -> Observed:
     """Z is the average over all sites, Z@0 is on site 0, and Z@(0,1) on that site of a lattice."""
     site = None
-    if isinstance(operator, str):
+    if isinstance(operator, str) and operator.count("@") < 2:
         if match := re.fullmatch(r"(.*)@\s*(-?[0-9]{1,6})\s*", operator):
             operator, site = match[1], int(match[2])
         elif match := re.fullmatch(
             r"(.*)@\s*[(\[]((?:\s*-?[0-9]{1,6}\s*,?){2,3})[)\]]\s*", operator
         ):
-            place = tuple(map(int, re.findall("-?[0-9]+", match[2])))
-            operator, site = match[1], read_site(place, system.lattice)
+            coordinates = tuple(map(int, re.findall("-?[0-9]+", match[2])))
+            operator, site = match[1], read_site(coordinates, system.lattice)
         is_word = re.fullmatch("[A-Za-z_ -]{4,}", operator)
         if is_word and not system.site and (hint := suggestion(operator, QUANTITIES)):
             raise InputError(f"Unknown observable '{operator}'.{hint}")
-    return Observed(as_operator(operator, system).terms, site)
+    place = None if site is None else read_place(site, system)
+    return Observed(*where_it_stands(as_operator(operator, system), place))

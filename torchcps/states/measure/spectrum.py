@@ -10,11 +10,13 @@ from torch import Tensor
 from torchcps.engines.environment import Environment, transfer_between
 from torchcps.engines.environment.cell_transfer import CellTransfer
 from torchcps.engines.environment.transfer import MatrixBra, ScalarBra
+from torchcps.errors import InputError
 from torchcps.formats.state import StateRecord
 from torchcps.linalg.arnoldi import generic_vector, leading_eigenpair
 from torchcps.linalg.implicit import first_order_only
 from torchcps.models.layout import Layout
 
+NO_LENGTH = "A finite system has no correlation length of its own. Fit one to its correlations."
 UNCORRELATED = 1e-7
 UNRESOLVED = 1e-13
 ROUGH = 1e-3  # the residual of an eigenvector that only an estimate needs
@@ -71,6 +73,8 @@ def correlation_length(environment: Environment, rtol: float = 1e-12) -> Tensor:
 
 def length_on_the_lattice(environment: Environment) -> Tensor:
     """The correlation length as users get it: on a lattice it counts columns."""
+    if environment.layout.is_finite:
+        raise InputError(NO_LENGTH)
     lattice = environment.layout.frame.lattice
     return correlation_length(environment) / (lattice.column if lattice else 1)
 

@@ -83,7 +83,13 @@ def string_order(
     distances: Sequence[int],
     site: int | None,
 ) -> Tensor:
-    origins = range(environment.layout.period) if site is None else [site]
+    layout = environment.layout
+
+    def origins(distance: int) -> Sequence[int]:
+        every = range(layout.period - distance * layout.is_finite)
+        if layout.is_finite and (site or 0) not in every:
+            raise InputError(f"A string over the distance {distance} reaches outside the system.")
+        return every if site is None else [site]
 
     def value(first: int, last: int) -> Tensor:
         matrices = {x: middle if first < x < last else ends for x in range(first, last + 1)}
@@ -92,7 +98,7 @@ def string_order(
     def is_hermitian(matrix: np.ndarray) -> bool:
         return np.abs(matrix - matrix.conj().T).max() <= 1e-13 * np.abs(matrix).max()
 
-    by_distance = [torch.stack([value(x, x + r) for x in origins]).mean() for r in distances]
+    by_distance = [torch.stack([value(x, x + r) for x in origins(r)]).mean() for r in distances]
     values = torch.stack(by_distance)
     return values.real if is_hermitian(ends) and is_hermitian(middle) else values
 
@@ -151,3 +157,11 @@ def _shifted_diagonal(environment: Environment, shifts: dict[int, int]) -> Tenso
         transfer = mixed_transfer(layout, correlator, layout, ket)
         vectors = transfer.act_by_leaving_block(vectors, classes)
     return environment.trace(vectors)
+
+
+def density_of_sites(environment: Environment, places: Sequence[int]) -> Tensor:
+    """`density_matrix` for places in any order."""
+    levels, ranks = environment.layout.system.levels, np.argsort(np.argsort(places)).tolist()
+    density = density_matrix(environment, sorted(places))
+    axes = [*ranks, *(len(ranks) + rank for rank in ranks)]
+    return density.reshape((levels,) * len(axes)).permute(axes).reshape(density.shape)

@@ -14,6 +14,7 @@ from torchcps.algorithms.evolution.automatic.start import (
 from torchcps.algorithms.evolution.goal import Goal
 from torchcps.algorithms.evolution.options import Request
 from torchcps.engines.graph import build_graph
+from torchcps.engines.vector import flips_of
 from torchcps.errors import InputError
 from torchcps.models.layout import Layout
 from torchcps.models.opsum import OpSum, per_stride
@@ -46,13 +47,16 @@ class Catalogue:
     @cached_property
     def smallest(self) -> Layout:
         """That holds the initial state and can follow H."""
+        if self.request.layout.is_finite:
+            return self.request.layout
         if self.request.options.width not in (None, 1, self._regular.stride):
             return self._regular
         return as_a_cell_if_cheaper(self.request.layout, self._regular, self._terms)
 
     @cached_property
     def _opsum(self) -> OpSum:
-        terms = shortened(self._terms) if self.smallest.is_cell else self._terms
+        is_short = self.smallest.is_cell and not self.smallest.is_finite
+        terms = shortened(self._terms) if is_short else self._terms
         return per_stride(terms, self.request.layout.frame, self.smallest.stride)
 
     def families(self, goal: Goal) -> list[Family]:
@@ -60,8 +64,8 @@ class Catalogue:
         if goal.accuracy is None:
             return [Family(Shape(goal.probe.problem.largest, goal.probe.problem.tol), None)]
         families = []
-        reach = 0 if reaches_far(self._terms) else diagonal_reach(self._opsum)
-        wide = at_bond_of(given, self._regular.fused())
+        reach = 0 if given.is_finite or reaches_far(self._terms) else diagonal_reach(self._opsum)
+        wide = given if given.is_finite else at_bond_of(given, self._regular.fused())
         width = self.smallest.width if options.width == 1 else options.width
         for layout, grows in first_layouts(self.smallest, wide, reach, width, options.bond):
             Layout.read(None, layout.width, layout.stride, layout.bond)
@@ -98,6 +102,8 @@ class Catalogue:
     def _prices(self, layout: Layout, goal: Goal) -> Prices:
         if layout.is_cell:
             return Prices.of(layout, goal.probe.problem.channels)
+        if layout.is_vector:
+            return Prices.of(layout, len({(), *map(flips_of, self._opsum)}))
         if layout.width not in self._edges:
             graph = build_graph(self._opsum, layout, self.request.device)
             self._edges[layout.width] = len(graph.edges)

@@ -6,13 +6,15 @@ from dataclasses import dataclass, replace
 
 from torchcps.algorithms.couplings import covering_width
 from torchcps.formats.records import stored
-from torchcps.models.layout import Layout
+from torchcps.models.layout import FEW_AMPLITUDES, Layout
 
 BOND_FACTOR = 1.5  # about three times the work, so that the trials before it cost less than it
 FIRST_SIZE = 256  # numbers in C. A smaller state saves nothing, since Python takes its time
 MOST_FIRST_ENTRIES = 2**13  # up to which the first plaquette may cover both sides of a site
 MOST_WIDE_ENTRIES = 2**24  # beyond which overlapping plaquettes are no rival to a cell
 FIRST_CELL_BOND = 8  # a smaller one saves nothing either
+FIRST_FINITE_BOND = 12  # its exponentials make more calls still
+MOST_AMPLITUDES = 2**22  # of a state vector, whose H then takes a few GiB
 FAR = 3  # sites, from which shared spins are likelier to win than a bond
 TIGHTER = 0.1  # times tol, with which a bond grows three times earlier
 SMALLEST_TOLERANCE = 1e-13  # the solves are no better
@@ -49,13 +51,18 @@ class Family:
             return replace(shape, layout=replace(layout, width=layout.width + sites))
         if self.grows == "bond":
             bond = math.ceil(BOND_FACTOR * layout.bond)
-            return replace(shape, layout=replace(layout, bond=bond))
+            larger = replace(layout, bond=bond)
+            return replace(shape, layout=larger) if has_spare_bond or larger != layout else None
         return None
 
 
 def tolerance(accuracy: float, layout: Layout) -> float:
     """With a bond, tol also sets the threshold of growth, which goes with its square root."""
-    tol = accuracy / 30 if layout.is_plain else min(accuracy / 30, 4 * accuracy**2)
+    tol = (
+        accuracy / 30
+        if layout.is_plain or layout.is_finite
+        else min(accuracy / 30, 4 * accuracy**2)
+    )
     return min(max(tol, SMALLEST_TOLERANCE), 1e-3)
 
 
@@ -76,6 +83,20 @@ def _first_width(layout: Layout, reach: int) -> Layout:
     return layout
 
 
+def _finite_layouts(
+    start: Layout, width: int | None, bond: int | None
+) -> Iterator[tuple[Layout, str | None]]:
+    """An MPS, and a state vector where that may be as cheap."""
+    if bond and start.is_cell:
+        yield replace(start, bond=bond), None
+        return
+    may_fuse = width is None or start.is_vector
+    if start.is_cell and not (may_fuse and start.entries <= FEW_AMPLITUDES):
+        yield replace(start, bond=max(start.bond, FIRST_FINITE_BOND)), "bond"
+    if may_fuse and (start.entries <= MOST_AMPLITUDES or start.is_vector):
+        yield start.fused(), None
+
+
 def first_layouts(
     start: Layout, regular: Layout, reach: int, width: int | None, bond: int | None
 ) -> Iterator[tuple[Layout, str | None]]:
@@ -83,6 +104,9 @@ def first_layouts(
     diagonal couplings, and `width` and `bond` are what the user fixed. If `start` is a cell, wider
     plaquettes begin in the `regular` layout of the same state.
     """
+    if start.is_finite:
+        yield from _finite_layouts(start, width, bond)
+        return
     if width is not None:
         layout = start if width == start.width else replace(regular, width=width)
         yield (replace(layout, bond=bond), None) if bond else (_first_bond(layout), "bond")

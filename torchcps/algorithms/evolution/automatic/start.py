@@ -6,7 +6,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from torchcps.algorithms.couplings import strongest_axis
+from torchcps.algorithms.couplings import best_basis
 from torchcps.engines.schedule import Drive
 from torchcps.errors import InputError
 from torchcps.formats.state import StateRecord
@@ -16,7 +16,7 @@ from torchcps.models.layout import Layout, wants_a_cell
 from torchcps.models.operator import Operator, as_hamiltonian
 from torchcps.models.opsum import require_fit
 from torchcps.models.system import System
-from torchcps.models.tails import is_infinite, reaches_far, shortened
+from torchcps.models.tails import is_infinite, reaches_far
 from torchcps.models.terms import Terms
 from torchcps.states.cells import as_a_cell
 from torchcps.states.construction import in_frame
@@ -70,11 +70,11 @@ def product_start(
     """A product state as an MPS of bond 1, in the basis along the strongest couplings."""
     spinors = read_pattern(pattern, system)
     if basis in (None, "auto"):
-        basis = "z" if system.site else strongest_axis(shortened(strongest_terms(samples)))
+        basis = best_basis(strongest_terms(samples), system)
     assert basis is not None
     cell, frame = math.lcm(_cell(samples), system.cell), Frame.of(system, basis)
     longest = math.lcm(cell, len(spinors))
-    for length in [stride] if stride else range(cell, longest + 1, cell):
+    for length in [stride] if stride and not system.extent else range(cell, longest + 1, cell):
         straight = Layout(length, length, 1, frame)
         is_cell = wants_a_cell(straight, cell, reaches_far=False)
         for twist in (None, *TWISTS) if length % 2 and not is_cell else (None,):
@@ -107,7 +107,7 @@ def as_a_cell_if_cheaper(given: Layout, fitting: Layout, terms: Terms) -> Layout
 
 def given_layout(layout: Layout, samples: Sequence[Terms], is_any_mps: bool) -> Layout:
     """For a quench in a given shape. With width=1 and no stride, H decides on the stride."""
-    if layout.blocks > 1:
+    if layout.blocks > 1 or layout.is_finite:
         return layout
     fitting = fitting_layout(layout, samples) if is_any_mps else layout
     is_long = fitting.stride > layout.stride and wants_a_cell(fitting, _cell(samples), False)

@@ -67,6 +67,8 @@ def false_orders(
     symmetries = symmetries_of(terms, system) + translations(
         system.levels, hamiltonian.cell, period
     )
+    if system.extent:
+        symmetries = [one for one in symmetries if one.legs == 1]
     doubtful, error = {}, math.sqrt(excess / size(terms))
     for symmetry in symmetries:
         *earlier, order = (order_parameter(local, symmetry) for local in locals_[-2:])

@@ -42,6 +42,9 @@ def _gains(branch: Branch) -> dict[str, float]:
 def next_layouts(branch: Branch, fixed: Fixed) -> list[Layout]:
     """The better first. There is none if the user has fixed both sizes."""
     layout = branch.last.layout
+    if layout.is_finite:
+        is_last = layout.is_complete or layout.bond == fixed.bond
+        return [] if is_last else [_with_larger_bond(layout, fixed.bond)]
     wider = replace(layout, width=layout.width + layout.stride)
     deeper = _with_larger_bond(layout, fixed.bond)
     is_long = layout.is_cell and layout.block > SMALL_BLOCK

@@ -10,17 +10,21 @@ from torchcps.algorithms.ground.mean_field import ProductMinimum, close_rivals, 
 from torchcps.algorithms.ground.options import SearchOptions
 from torchcps.algorithms.ground.problem import SearchProblem
 from torchcps.algorithms.ground.progress import Seed
-from torchcps.algorithms.ground.starts import noisy_state
+from torchcps.algorithms.ground.signs import connects_all
+from torchcps.algorithms.ground.starts import noisy_state, with_real_phases
+from torchcps.engines.environment import normalise
 from torchcps.errors import InputError
 from torchcps.formats.state import StateRecord
-from torchcps.models.layout import SMALL_BLOCK, Layout, wants_a_cell
+from torchcps.models.frame import Frame
+from torchcps.models.layout import FEW_AMPLITUDES, SMALL_BLOCK, Layout, wants_a_cell
 from torchcps.models.operator import Hamiltonian, Operator, as_hamiltonian
 from torchcps.models.tails import shortened
 from torchcps.states.cells import as_a_cell
-from torchcps.states.construction import kick, make_generator
+from torchcps.states.construction import kick, make_generator, noise, product_correlator
 from torchcps.states.enlarge import enlarge
 
 MAX_RIVALS = 4  # each costs three rounds or more
+FINITE_RIVALS = 1  # crystals beside the best one
 LONGEST_RIVAL = 12  # sites, or two cells of H
 MAX_FIRST_ENTRIES = 2**18  # beyond which one round of a wide branch takes seconds
 CHEAP_ENTRIES = 2**12  # up to which it takes no longer than a round of a cell
@@ -37,9 +41,13 @@ class Fixed:
     bond: int | None
 
     @staticmethod
-    def read(options: SearchOptions, cell: int, whole_cell: int) -> "Fixed":
-        """A width alone has the lattice's `cell` for a stride, and an MPS that of H."""
-        sizes = options.overlap, options.width, options.stride
+    def read(options: SearchOptions, hamiltonian: Hamiltonian) -> "Fixed":
+        """A width alone has the lattice's cell for a stride, and an MPS that of H."""
+        sizes, system = (options.overlap, options.width, options.stride), hamiltonian.system
+        cell, whole_cell = system.cell, hamiltonian.cell
+        if system.extent:  # only a bond can limit it
+            given = Layout.read(*sizes, options.bond, Frame.of(system))
+            return Fixed(None, None, options.bond and given.bond)
         if options.overlap is None and options.width is None:
             checked = Layout.read(None, options.stride or 1, options.stride, options.bond or 1)
             return Fixed(None, options.stride and checked.stride, options.bond and checked.bond)
@@ -67,7 +75,8 @@ class BranchOrigin:
 
     Only one that `answers` can be the result. The others ignore what the user fixed, and witness
     how low the energy can go. A `reserve` waits until the leader turns into a superposition. One
-    that `is_costly` waits until the leader has spent as much as it would.
+    that `is_costly` waits until the leader has spent as much as it would. One that `is_symmetric`
+    takes no noise, and so keeps the symmetries of its spinors.
     """
 
     layout: Layout
@@ -76,6 +85,7 @@ class BranchOrigin:
     is_initial: bool = False
     reserve: bool = False
     is_costly: bool = False
+    is_symmetric: bool = False
     seed: Seed | None = None
 
     def first_state(self, problem: SearchProblem, seed: int) -> StateRecord:
@@ -87,6 +97,14 @@ class BranchOrigin:
             tensor = enlarge(given.correlator, given.layout, layout)
             return StateRecord(layout, kick(tensor, layout, make_generator(seed)))
         spinors, signs = self.spinors, problem.in_frame(problem.layout.frame).signs
+        if spinors is not None and self.is_symmetric:
+            return StateRecord(
+                self.layout, product_correlator(list(with_real_phases(spinors)), self.layout)
+            )
+        if self.layout.is_vector:
+            return StateRecord(
+                self.layout, normalise(self.layout, noise(self.layout, make_generator(seed)))
+            )
         if spinors is None:
             rng = np.random.default_rng(seed)
             spinors = random_spinors(rng, self.layout.stride, self.layout.levels)
@@ -107,7 +125,7 @@ def frame_problem(
     options = replace(options, width=stride, stride=stride, bond=1)
     if options.basis not in (None, "auto"):
         return _problem(hamiltonian, options)
-    if hamiltonian.system.site:
+    if hamiltonian.system.site or hamiltonian.system.extent:
         return _problem(hamiltonian, replace(options, basis="z"))
     return _in_best_basis(hamiltonian, options, wants_width=fixed != FREE)
 
@@ -141,6 +159,8 @@ def _wide_layout(problem: SearchProblem) -> Layout | None:
 
 def choose_origins(problem: SearchProblem, fixed: Fixed, starts: int | None) -> list[BranchOrigin]:
     """The likeliest comes first."""
+    if problem.layout.is_finite:
+        return _finite_origins(problem, fixed, starts)
     free = _free_origins(problem, starts)
     if problem.initial is not None:
         given = problem.initial.layout
@@ -160,6 +180,46 @@ def choose_origins(problem: SearchProblem, fixed: Fixed, starts: int | None) -> 
         if fixed.width is None and fixed.bond is None:
             return own + [replace(one, answers=False) for one in free if not _is_in(one, fitting)]
     return own + [replace(one, answers=False) for one in free]
+
+
+def _finite_origins(problem: SearchProblem, fixed: Fixed, starts: int | None) -> list[BranchOrigin]:
+    """A product state is the result if it is as low as any. Only a random one is sure to meet all
+    sectors of a symmetry.
+    """
+    in_frame, given = problem.in_frame(problem.layout.frame), problem.initial
+    product = replace(problem.layout.as_cell(), bond=1)
+    if given and fixed.bond and fixed.bond < as_a_cell(given.layout, product.stride).bond:
+        raise InputError(f"The initial state is one of {given.layout}, whose bond cannot shrink.")
+    free = product.fused() if product.entries <= FEW_AMPLITUDES else product
+    best, *others = in_frame.minima
+    origins = [BranchOrigin(free, best.spinors, is_symmetric=free.is_vector)]
+    if free.is_cell and (signs := in_frame.signs) and connects_all(in_frame.opsum, product):
+        # The ground state is unique and positive. An ordered start would freeze weak tunnelling.
+        level = np.arange(free.levels)
+        even = np.array([signs[x % 2] ** level for x in range(free.stride)]) / math.sqrt(
+            free.levels
+        )
+        origins.insert(0, BranchOrigin(free, even + 0j, is_symmetric=True))
+    taken = [best.spinors]
+    for rival in others if free.is_cell else ():
+        is_new = all(_are_unlike(rival.spinors, one) for one in taken)
+        if is_new and rival.energy < best.energy + best.margin and len(taken) <= FINITE_RIVALS:
+            taken.append(rival.spinors)
+            origins.append(BranchOrigin(free, rival.spinors))
+    origins += [BranchOrigin(free)] * (1 if starts is None else max(starts - 1, free.is_vector))
+    if given:
+        layout = as_a_cell(given.layout, product.stride) if fixed.bond else given.layout
+        own = [BranchOrigin(layout, is_initial=True)]
+    elif fixed.bond and free.is_vector:
+        own = [BranchOrigin(product, best.spinors), BranchOrigin(product)]
+    else:
+        return origins + [replace(origins[0], answers=False)] * bool(fixed.bond)
+    return own + [replace(one, answers=False) for one in origins]
+
+
+def _are_unlike(first: np.ndarray, second: np.ndarray) -> bool:
+    """Whether two product states differ on a good part of their sites."""
+    return bool(np.mean(np.abs((first.conj() * second).sum(1)) ** 2 < 0.5) > 0.25)
 
 
 def _is_in(origin: BranchOrigin, origins: list[BranchOrigin]) -> bool:

@@ -75,6 +75,9 @@ class Race:
         leader = self.leader
         if leader is None or not self.branches[leader].is_judged(self.scale):
             return None
+        if self.origins[leader].layout.is_finite:  # only an accurate state shows a mixture
+            is_known = leader in self.checks or self.origins[leader].layout.is_vector
+            return leader if is_ending and not is_known else None
         if self.origins[leader].seed:  # it is gapless, and its flaws are known
             return None
         if (trap := self._outrun_trap(leader)) is not None:
@@ -153,7 +156,8 @@ class Race:
     def _score(self, n: int) -> float:
         last = self.branches[n].last
         shortest = min(origin.layout.stride for origin in self.origins if origin.answers)
-        handicap = LONGER_STRIDE if last.layout.stride > shortest else 1
+        is_a_rival = n > 0 if last.layout.is_finite else last.layout.stride > shortest
+        handicap = LONGER_STRIDE if is_a_rival else 1
         return handicap * (SUPERPOSED if last.is_superposed else 1)
 
     @cached_property

@@ -73,7 +73,8 @@ class Rounds:
         """The round as it ended, if it has. Its tolerance follows its variance down."""
         descent, problem = attempt.descent, self.problem
         point, status = descent.point, descent.status(problem.max_steps)
-        is_spent = not self.polishes and problem.method_for(point.layout).wants_growth(descent)
+        may_grow = not (self.polishes or point.layout.is_complete)
+        is_spent = may_grow and problem.method_for(point.layout).wants_growth(descent)
         if status is None and not is_spent and (self.polishes or descent.steps % self.look_every):
             return attempt, None
 

@@ -21,7 +21,7 @@ from torchcps.algorithms.ground.automatic.state_error import StateError
 from torchcps.algorithms.ground.branch import Branch, Round
 from torchcps.algorithms.ground.methods.descent import Descent, Objective
 from torchcps.algorithms.ground.options import SearchOptions
-from torchcps.algorithms.ground.progress import Attempt, Check, Progress
+from torchcps.algorithms.ground.progress import Attempt, Check, Progress, Seed
 from torchcps.algorithms.ground.stability import (
     Probe,
     check_stability,
@@ -30,7 +30,9 @@ from torchcps.algorithms.ground.stability import (
 )
 from torchcps.algorithms.ground.starts import seed_of
 from torchcps.algorithms.ground.strategy import Move, Strategy, read_seed
+from torchcps.algorithms.ground.tunnelling import Tunnelling, seeds_of
 from torchcps.algorithms.history import Row
+from torchcps.engines.environment import Environment
 from torchcps.errors import ConvergenceError, positive_number, whole_number
 from torchcps.formats.state import StateRecord
 from torchcps.models.layout import SMALL_BLOCK, Layout, can_be_fused
@@ -60,7 +62,7 @@ class GivenAccuracy(Strategy):
     def _prepare(self, hamiltonian: Operator | str, options: SearchOptions) -> None:
         initial = None if options.initial is None else require_state("initial", options.initial)
         hamiltonian = as_hamiltonian(hamiltonian, initial.layout.system if initial else None)
-        self.fixed = Fixed.read(options, hamiltonian.system.cell, hamiltonian.cell)
+        self.fixed = Fixed.read(options, hamiltonian)
         self.problem = problem = frame_problem(hamiltonian, options, self.fixed)
         self.columns = ["stride", "bond", ERROR_COLUMN]
         self.accuracy = DEFAULT_ACCURACY * problem.weakest
@@ -77,7 +79,7 @@ class GivenAccuracy(Strategy):
         starts = None if options.starts is None else whole_number("starts", options.starts)
         self.origins = self._first_origins = choose_origins(problem, self.fixed, starts)
         self.shape, self.starts = f"automatic, {self.fixed}", len(self.origins)
-        self._needs_checks = may_be_unstable(problem)
+        self._needs_checks = problem.layout.is_finite or may_be_unstable(problem)
         self.layout = self.origins[0].layout
         least = replace(self.layout, bond=self.fixed.bond or self.layout.bond)
         problem.require_memory(least, mpo_tolerance=self.rounds.mpo_tolerance(Branch()))
@@ -108,6 +110,9 @@ class GivenAccuracy(Strategy):
                 BranchOrigin(seed.state.layout, answers=is_free, is_costly=n > 0, seed=seed)
                 for n, seed in enumerate(seed for check in progress.checks for seed in check.seeds)
             ]
+            if self.layout.is_finite and is_free and self.origins[-1].seed:
+                # Its seed is the purer state, even if the energy cannot tell.
+                self.origins[:-1] = [replace(one, answers=False) for one in self.origins[:-1]]
             sizes = self.fixed, self.problem.scale, self.problem.weakest
             self.race = Race(self.origins, progress.branches, progress.checks, *sizes)
             self._state_error: StateError | None = None
@@ -130,7 +135,7 @@ class GivenAccuracy(Strategy):
         elif (index := race.best_move() if index is None else index) is None:
             if not has_result:
                 raise ConvergenceError("The solves failed in every shape. Try another seed.")
-            is_free = all(origin.answers for origin in self.origins)
+            is_free = all(origin.answers for origin in self._first_origins)
             self.status = "stalled" if is_free or self.problem.initial else "fixed-shape"
         elif has_result and not self._can_afford(race.expected_work(index)):
             self.status = "budget"
@@ -234,7 +239,9 @@ class GivenAccuracy(Strategy):
         last = branch.last
         check = Check(index, len(branch.rounds), last.energy, 0.0, False, (), 0.0)
         channels = self.problem.channels(last.layout, self.rounds.mpo_tolerance(branch))
-        if is_worth_a_check(last.layout, channels, last.variance / self.problem.scale**2):
+        if last.layout.is_finite:
+            check = self._of_tunnelling(check)
+        elif is_worth_a_check(last.layout, channels, last.variance / self.problem.scale**2):
             seeded = [one.energy - one.deficit / 2 for one in progress.checks if one.seeds]
             is_new = len(seeded) < MOST_SEEDINGS and last.energy < min(seeded, default=math.inf)
             account = Account(CHECK_WORK + branch.work, self._is_late)
@@ -245,6 +252,33 @@ class GivenAccuracy(Strategy):
             check = replace(check, work=account.spent)
         branches = progress.branches + (Branch(),) * len(check.seeds)
         return replace(progress, branches=branches, checks=(*progress.checks, check))
+
+    def _of_tunnelling(self, check: Check) -> Check:
+        problem, branch = self.problem, self.progress.branches[check.branch]
+        state, sites = branch.states[-1], self.layout.stride
+        mpo = self.objective(branch, state.layout).engine.schedule.mpo()
+        account = Account(CHECK_WORK + branch.work, self._is_late)
+        seeds = seeds_of(state, self.rivals(), problem.frozen, mpo)
+        # A compressed H has levels of its own.
+        error = sites * (self.error + math.sqrt(mpo.lost_variance))
+        test = Tunnelling(state, sites * check.energy, error, mpo, problem.scale)
+        deficit, better = test.verdict(seeds, account)
+        check = replace(check, is_conclusive=not account.was_short, work=account.spent)
+        is_free = self.fixed == FREE and problem.initial is None
+        if (
+            better
+            and is_free
+            and sum(len(one.seeds) for one in self.progress.checks) < MOST_SEEDINGS
+        ):
+            return replace(check, seeds=(Seed(better, 0.0, math.inf),))
+        return replace(check, deficit=deficit)
+
+    def rivals(self) -> list[Environment]:
+        """The states of the other branches that may still be as low as the leader."""
+        race = self.race
+        others = (n for n in race.begun if n != race.leader)
+        hopeful = (n for n in others if race.energies[n] - race.errors[n] <= self.best.last.energy)
+        return [race.branches[n].states[-1] for n in hopeful]
 
     def remark(self, row: Row) -> str:
         return f"error {self.error:.0e}, bond {row['bond']:.0f}"
@@ -263,7 +297,8 @@ class GivenAccuracy(Strategy):
 
     def as_given_out(self, state: StateRecord) -> StateRecord:
         """A short cell is a way to search, and users get its product, as they do a given width."""
-        layout = state.layout
+        if (layout := state.layout).is_finite:
+            return state
         is_given = self.fixed.width and can_be_fused(layout.stride, layout.levels, layout.bond)
         return (
             fused_state(state)

@@ -1,0 +1,163 @@
+"""Real or imaginary time on a finite system, by exponential steps with a bond that grows."""
+
+import math
+from dataclasses import dataclass, replace
+
+from torchcps.algorithms.evolution.growth import GROWTH_FACTOR, OVERSHOOT, GrowingTDVP
+from torchcps.algorithms.evolution.integrator import COOLING, MAX_REJECTIONS, Evolved, Interval
+from torchcps.engines.cells.expansion import expanded, needed_cuts
+from torchcps.engines.engine import Point, SolverState
+from torchcps.engines.environment import Environment, environment_type
+from torchcps.engines.environment.cell import CellEnvironment, cell
+from torchcps.engines.finite import Advanced, FiniteEngine
+from torchcps.errors import ConvergenceError
+from torchcps.formats.state import StateRecord
+from torchcps.linalg.arrays import blas_threads
+from torchcps.models.layout import Layout
+
+LONGEST_STEP = 2.0  # over the size of H. A longer one could pass a feature between two checks
+
+
+@dataclass(frozen=True)
+class FiniteTDVP(GrowingTDVP):
+    """Every few steps, two of them are held against one of twice the length.
+
+    Two steps differ from the long one by `doubling` times the error of each, at the lowest order.
+    Where the bond misses something anyway, a step may add the `missed_share` of that. Each
+    exponential is right to the `krylov_share` of tol. The threshold of growth lets the projection
+    error add up to `missed_in_all` times tol over the `duration`, and to `missed_at_once` times tol
+    in one unit of time. Up to `first_bond`, a step costs little but its calls.
+    """
+
+    duration: float = 1.0
+    doubling: float = 6.0
+    missed_share: float = 0.1
+    krylov_share: float = 0.1
+    missed_in_all: float = 100.0
+    missed_at_once: float = 6.0
+    first_bond: int = 8
+    first_step: float = 0.03  # over the size of H
+    unchecked_steps: int = 6
+    most_growth: float = 3.0  # of the step, from one check to the next
+
+    @property
+    def relative_threshold(self) -> float:
+        turns = self.method.scale * self.duration
+        return self.method.tol * min(self.missed_at_once, self.missed_in_all / max(turns, 1.0))
+
+    def threshold(self, evolved: Evolved) -> float:
+        lost = self.engine(evolved.point.layout).lost_error(evolved.time)
+        return math.hypot(self.relative_threshold * self.method.scale, lost)
+
+    def engine(self, layout: Layout) -> FiniteEngine:
+        engine = self.engines.of(layout)
+        assert isinstance(engine, FiniteEngine)
+        return engine
+
+    def begin(self, initial: StateRecord, time: float) -> Evolved:
+        layout = initial.layout
+        state = environment_type(layout).solved(layout, initial.correlator)
+        while state.layout.is_cell and state.layout.least_bond < min(self.bond, self.first_bond):
+            cuts = [min(self.bond, self.first_bond)] * layout.stride
+            state = self._expanded(cell(state), time, cuts)
+        point, error = self._arrived(Advanced(state, 0.0, SolverState()), time)
+        return Evolved(point, time, self.first_step / self.method.scale, projection_error=error)
+
+    def _arrived(self, state: Advanced, time: float) -> tuple[Point, float]:
+        tol = self.krylov_share * self.method.tol
+        return self.engine(state.environment.layout).arrived(state, time, tol)
+
+    def advanced(self, start: Advanced, time: float, length: float) -> Advanced:
+        engine, tol = self.engine(start.environment.layout), self.krylov_share * self.method.tol
+        return engine.advanced(start, time, length, self.method.factor, tol)
+
+    def step(self, evolved: Evolved, interval: Interval) -> Evolved:
+        """A step that has outrun its bond is taken again with a larger one."""
+        if self.projection_error(evolved) > self.threshold(evolved) and evolved.steps:
+            evolved = self._larger(evolved) or evolved
+        while True:
+            moved = self._controlled_step(evolved, interval)
+            if self.projection_error(moved) <= OVERSHOOT * self.threshold(evolved):
+                return moved
+            counted = replace(evolved, point=evolved.point.with_solver(moved.point.solver))
+            if (larger := self._larger(counted, moved.point.environment)) is None:
+                return moved
+            evolved = larger
+
+    def _larger(self, evolved: Evolved, guide: Environment | None = None) -> Evolved | None:
+        """The Schmidt values of the `guide` tell which cuts need more. None if none can grow."""
+        state, layout = evolved.point.environment, evolved.point.layout
+        if layout.is_complete or layout.least_bond >= self.bond:
+            return None
+        bond = min(self.bond, math.ceil(GROWTH_FACTOR * layout.bond))
+        cuts = list(map(max, needed_cuts(cell(guide or state), bond), layout.cuts))
+        if cuts == list(layout.cuts):
+            return None
+        larger = self._expanded(cell(state), evolved.time, cuts)
+        if larger.layout == layout:
+            return None
+        return replace(evolved, point=replace(evolved.point, environment=larger))
+
+    def _expanded(self, state: CellEnvironment, time: float, cuts: list[int]) -> CellEnvironment:
+        """A drive often begins at zero, so H is read a little later."""
+        later = time + min(self.first_step / self.method.scale, self.duration) * (not time)
+        with blas_threads(max(cuts)):
+            larger = expanded(state, self.engines.schedule.mpo(later), cuts)
+        return CellEnvironment.solved(larger.layout, larger.correlator)
+
+    def _controlled_step(self, evolved: Evolved, interval: Interval) -> Evolved:
+        layout, remaining = evolved.point.layout, interval.target - evolved.time
+        start = Advanced(evolved.point.environment, 0.0, evolved.point.solver)
+        is_exact = layout.is_complete and not self.engines.schedule.is_timed
+        step_size = min(math.inf if is_exact else evolved.step_size, interval.max_step)
+        for _ in range(MAX_REJECTIONS):
+            pieces = max(1, math.ceil(remaining / step_size - 1e-9))  # equal, with no sliver
+            if is_exact or evolved.unchecked > 0:
+                reached = self.advanced(start, evolved.time, remaining / pieces)
+                kept = replace(evolved, steps=evolved.steps + 1, unchecked=evolved.unchecked - 1)
+                return self._after(kept, reached, interval, 1 / pieces)
+            share = min(2 / pieces, 1.0)
+            reached, ratio = self._doubled(evolved, start, share * remaining)
+            factor = min(self.most_growth, max(0.2, 0.9 * max(ratio, 1e-9) ** -0.25))
+            is_free = factor == self.most_growth
+            # A step that was cut short by a target says little about how long the next may be.
+            step_size = max(factor * share * remaining / 2, step_size if is_free else 0.0)
+            if ratio <= 1:
+                kept = replace(
+                    evolved,
+                    step_size=min(step_size, interval.max_step),
+                    steps=evolved.steps + 2,
+                    unchecked=0
+                    if is_free and pieces > 2 and step_size < interval.max_step
+                    else self.unchecked_steps,
+                )
+                return self._after(kept, reached, interval, share)
+            start = start._replace(solver=reached.solver)
+        raise ConvergenceError(
+            f"The step shrank to {step_size:.1e} at t = {evolved.time:.6g}. Give a larger tol."
+        )
+
+    def _doubled(self, evolved: Evolved, start: Advanced, length: float) -> tuple[Advanced, float]:
+        """Two half steps, and the error of each over what is allowed."""
+        whole = self.advanced(start, evolved.time, length)
+        half = self.advanced(start._replace(solver=whole.solver), evolved.time, length / 2)
+        both = self.advanced(half, evolved.time + length / 2, length / 2)
+        distance = self.engine(evolved.point.layout).distance(both.environment, whole.environment)
+        missed = abs(self.method.factor) * self.projection_error(evolved) * length / 2
+        return both, distance / self.doubling / max(self.method.tol, self.missed_share * missed)
+
+    def _after(
+        self, evolved: Evolved, reached: Advanced, interval: Interval, share: float
+    ) -> Evolved:
+        """It has come this `share` of the way to the target."""
+        time = (
+            interval.target
+            if share == 1
+            else evolved.time + share * (interval.target - evolved.time)
+        )
+        point, error = self._arrived(reached, time)
+        evolved = replace(evolved, point=point, time=time, projection_error=error)
+        if self.method.factor == COOLING:  # the squared norm falls with the energy
+            gained = -2 * reached.log_norm / point.layout.stride
+            evolved = replace(evolved, energy_integral=evolved.energy_integral + gained)
+        return replace(evolved, unchecked=0) if share == 1 and interval.is_a_cut else evolved
