@@ -14,6 +14,7 @@ Shares = Mapping[float | None, float]  # Σ share × H(time)
 
 # Two exponentials of H at the Gauss points make a step of fourth order (Blanes and Moan, 2006).
 GAUSS = math.sqrt(3) / 6
+KRYLOV_SHARE = 0.03  # of tol, for each exponential. Those of neighbouring sites err alike
 NEAR, FAR = 0.5 + 2 * GAUSS, 0.5 - 2 * GAUSS
 
 
@@ -38,7 +39,7 @@ class FiniteEngine(Engine):
     def advanced(
         self, start: Advanced, time: float, length: float, factor: complex, tol: float
     ) -> Advanced:
-        """One step of dψ/dt = factor × H ψ. Its exponentials are right to `tol` on each site."""
+        """One step of dψ/dt = factor × H ψ. Its exponentials add less than `tol` on each site."""
 
     @abstractmethod
     def distance(self, first: Environment, second: Environment) -> float:

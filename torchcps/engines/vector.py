@@ -10,7 +10,7 @@ from torch import Tensor
 from torchcps.engines.engine import Point, SolverState
 from torchcps.engines.environment import Environment
 from torchcps.engines.environment.bonded import BondedEnvironment
-from torchcps.engines.finite import Advanced, FiniteEngine, Shares, magnus_shares
+from torchcps.engines.finite import KRYLOV_SHARE, Advanced, FiniteEngine, Shares, magnus_shares
 from torchcps.formats.records import with_fields
 from torchcps.linalg import arrays
 from torchcps.linalg.arrays import Array, as_tensor, fastest, like
@@ -126,7 +126,7 @@ class VectorEngine(FiniteEngine):
         )
         for shares in stages:
             vector, gained, products = exponential(
-                self.operator(shares), vector, factor * length / len(stages), tol
+                self.operator(shares), vector, factor * length / len(stages), KRYLOV_SHARE * tol
             )
             log_norm += gained
             solver = with_fields(

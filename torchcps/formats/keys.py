@@ -56,6 +56,7 @@ KEYS: dict[str, tuple[str, ...]] = {
         "projection_error",
         "energy_integral",
         "unchecked",
+        "is_stale",
     ),
 }
 

@@ -105,7 +105,9 @@ def _of_starts(old: Record, latest: Record) -> Record:
 
 def _evolution(old: Record) -> Record:
     """It kept no notes for its error bars."""
-    flow, *halves = (one | {"unchecked": 0} for one in (old["flow"], *old["halves"]))
+    flow, *halves = (
+        one | {"unchecked": 0, "is_stale": False} for one in (old["flow"], *old["halves"])
+    )
     notes = {"time": old["history"]["time"]}
     return old | record("evolution", flow=flow, halves=halves, notes=notes)
 

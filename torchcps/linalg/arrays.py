@@ -6,18 +6,19 @@ every other device, and autograd.
 
 import contextlib
 from collections.abc import Iterator
-from functools import cache
+from functools import cache, lru_cache
 from typing import Any
 
 import numpy as np
 import torch
-from scipy.linalg import qr
+from scipy.linalg import get_lapack_funcs
 from threadpoolctl import ThreadpoolController
 from torch import Tensor
 
 from torchcps.linalg.thresholds import THRESHOLDS
 
 Array = Any  # an ndarray or a Tensor
+QR_BLOCK = 64  # columns of work space, as many as LAPACK may ask for
 
 
 def library(array: Array) -> Any:
@@ -78,7 +79,30 @@ def inner(first: Array, second: Array) -> Array:
 
 
 def norm(array: Array) -> float:
+    if isinstance(array, np.ndarray):
+        return float(np.vdot(array, array).real) ** 0.5
     return float(inner(array, array).real) ** 0.5
+
+
+@cache
+def _qr_routines(dtype: np.dtype) -> Any:
+    return get_lapack_funcs(("geqrf", "orgqr"), dtype=dtype)
+
+
+def _householder(matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The checks around SciPy's own QR cost several times as much as a small one."""
+    (factorise, multiply), rank = _qr_routines(matrix.dtype), min(matrix.shape)
+    if not rank:
+        return matrix[:, :0], matrix[:0]
+    room = QR_BLOCK * matrix.shape[1]
+    packed, factors, _, _ = factorise(matrix, room)
+    triangle = packed[:rank] * _upper(rank, matrix.shape[1])
+    return multiply(packed[:, :rank], factors, room, True)[0], triangle
+
+
+@lru_cache(maxsize=64)
+def _upper(rows: int, columns: int) -> np.ndarray:
+    return ~np.tri(rows, columns, -1, dtype=bool)
 
 
 def positive_qr(matrix: Array) -> tuple[Array, Array]:
@@ -86,7 +110,7 @@ def positive_qr(matrix: Array) -> tuple[Array, Array]:
     if isinstance(matrix, Tensor):
         isometry, triangle = torch.linalg.qr(matrix)
     else:
-        isometry, triangle = qr(matrix, mode="economic", check_finite=False)
+        isometry, triangle = _householder(matrix)
     signs = 1 - 2 * like(triangle.diagonal().real < 0, triangle)  # LAPACK's diagonal is real
     return contiguous(isometry * signs), contiguous(signs[:, None] * triangle)
 

@@ -111,7 +111,9 @@ def exponential(
     exponent = exponent if exponent.imag else exponent.real
     found, left = Exponential(start, 0.0, 0), 1.0
     while left > 0:
-        basis[0] = found.vector.reshape(-1)
+        basis[0] = found.vector.reshape(-1) * (
+            1 / norm(found.vector)
+        )  # or its rounding would add up
         diagonal, lengths = _krylov(apply, basis, start.shape, left * exponent, left * tol)
         share = left
         while (
@@ -143,15 +145,15 @@ def _krylov(
     """Fill the basis from its first row on, and give the tridiagonal matrix of H in it."""
     diagonal: list[float] = []
     lengths: list[float] = []
-    next_term = 1.0  # of the Taylor series. It bounds the error, and costs no eigenvalues
+    vdot, next_term = library(basis).vdot, 1.0  # of the Taylor series, which bounds the error
     for n in range(len(basis)):
         image = apply(basis[n].reshape(shape)).reshape(-1)
-        recent = basis[max(n - 1, 0) : n + 1] if n < FIRST_CHECK else basis[: n + 1]
-        overlaps = (recent @ image.conj()).conj()
-        image = image - overlaps @ recent
+        diagonal.append(float(vdot(basis[n], image).real))
+        image -= diagonal[n] * basis[n]
+        if n:
+            image -= lengths[n - 1] * basis[n - 1]
         if n >= FIRST_CHECK:  # a far eigenvalue that has converged would come back as a copy
-            image = image - (recent @ image.conj()).conj() @ recent
-        diagonal.append(float(overlaps[-1].real))
+            image -= (basis[: n + 1] @ image.conj()).conj() @ basis[: n + 1]
         lengths.append(length := norm(image))
         if not math.isfinite(length):
             raise ConvergenceError(NOT_FINITE)

@@ -23,6 +23,7 @@ from torchcps.algorithms.evolution.error_bars import (
 )
 from torchcps.algorithms.evolution.integrator import Evolved
 from torchcps.algorithms.evolution.options import Request
+from torchcps.algorithms.evolution.probes import Probes
 from torchcps.algorithms.evolution.problem import QuenchProblem
 from torchcps.algorithms.evolution.projection_error import (
     PROJECTION_COLUMNS,
@@ -105,6 +106,7 @@ class Evolution:
         )
         self.halves: Halves = ()
         self.tail = WHOLE
+        self.probes: Probes | None = None
         self.notes = History(("time", *NOTES))  # for the error bars, with a row for each report
 
     def _read_observables(self, request: Request, reserved: list[str]) -> Observables:
@@ -206,6 +208,9 @@ class Evolution:
             rough = point.environment
             refined = meter.solved(rough.correlator, rough.density) if meter else rough.refined()
             row |= self._observe(refined, meter, notes)
+        if self.probes:
+            notes |= self.probes(point.environment)
+            self.notes.add_columns(notes)
         self.notes.append(notes)
         row |= self._supply()
         if any(map(math.isnan, row.values())):

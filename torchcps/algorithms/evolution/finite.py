@@ -23,22 +23,23 @@ class FiniteTDVP(GrowingTDVP):
     """Every few steps, two of them are held against one of twice the length.
 
     Two steps differ from the long one by `doubling` times the error of each, at the lowest order.
-    Where the bond misses something anyway, a step may add the `missed_share` of that. Each
-    exponential is right to the `krylov_share` of tol. The threshold of growth lets the projection
-    error add up to `missed_in_all` times tol over the `duration`, and to `missed_at_once` times tol
-    in one unit of time. Up to `first_bond`, a step costs little but its calls.
+    Where the bond misses something anyway, a step may add the `missed_share` of that.
+
+    The threshold of growth lets the projection error add up to `missed_in_all` times tol over the
+    `duration`, and to `missed_at_once` times tol in one unit of time. Up to `first_bond` a step
+    costs little but its calls. A bond that cannot grow looks at its error every `blind_steps`.
     """
 
     duration: float = 1.0
     doubling: float = 6.0
     missed_share: float = 0.1
-    krylov_share: float = 0.1
     missed_in_all: float = 100.0
     missed_at_once: float = 6.0
-    first_bond: int = 8
-    first_step: float = 0.03  # over the size of H
+    first_bond: int = 20
+    first_step: float = 0.1  # over the size of H
     unchecked_steps: int = 6
-    most_growth: float = 3.0  # of the step, from one check to the next
+    blind_steps: int = 3
+    most_growth: float = 4.0  # of the step, from one check to the next
 
     @property
     def relative_threshold(self) -> float:
@@ -64,20 +65,28 @@ class FiniteTDVP(GrowingTDVP):
         return Evolved(point, time, self.first_step / self.method.scale, projection_error=error)
 
     def _arrived(self, state: Advanced, time: float) -> tuple[Point, float]:
-        tol = self.krylov_share * self.method.tol
-        return self.engine(state.environment.layout).arrived(state, time, tol)
+        return self.engine(state.environment.layout).arrived(state, time, self.method.tol)
 
-    def advanced(self, start: Advanced, time: float, length: float) -> Advanced:
-        engine, tol = self.engine(start.environment.layout), self.krylov_share * self.method.tol
+    def _tol(self, evolved: Evolved, length: float) -> float:
+        missed = abs(self.method.factor) * self.projection_error(evolved) * length
+        return max(self.method.tol, self.missed_share * missed)
+
+    def advanced(self, start: Advanced, time: float, length: float, tol: float) -> Advanced:
+        engine = self.engine(start.environment.layout)
         return engine.advanced(start, time, length, self.method.factor, tol)
 
     def step(self, evolved: Evolved, interval: Interval) -> Evolved:
         """A step that has outrun its bond is taken again with a larger one."""
-        if self.projection_error(evolved) > self.threshold(evolved) and evolved.steps:
+        if (
+            self.projection_error(evolved) > self.threshold(evolved)
+            and evolved.steps
+            and not evolved.is_stale
+        ):
             evolved = self._larger(evolved) or evolved
         while True:
             moved = self._controlled_step(evolved, interval)
-            if self.projection_error(moved) <= OVERSHOOT * self.threshold(evolved):
+            is_full = moved.point.layout.bond >= self.bond  # its smaller cuts catch up next time
+            if is_full or self.projection_error(moved) <= OVERSHOOT * self.threshold(evolved):
                 return moved
             counted = replace(evolved, point=evolved.point.with_solver(moved.point.solver))
             if (larger := self._larger(counted, moved.point.environment)) is None:
@@ -113,12 +122,13 @@ class FiniteTDVP(GrowingTDVP):
         for _ in range(MAX_REJECTIONS):
             pieces = max(1, math.ceil(remaining / step_size - 1e-9))  # equal, with no sliver
             if is_exact or evolved.unchecked > 0:
-                reached = self.advanced(start, evolved.time, remaining / pieces)
+                length = remaining / pieces
+                reached = self.advanced(start, evolved.time, length, self._tol(evolved, length))
                 kept = replace(evolved, steps=evolved.steps + 1, unchecked=evolved.unchecked - 1)
                 return self._after(kept, reached, interval, 1 / pieces)
             share = min(2 / pieces, 1.0)
             reached, ratio = self._doubled(evolved, start, share * remaining)
-            factor = min(self.most_growth, max(0.2, 0.9 * max(ratio, 1e-9) ** -0.25))
+            factor = min(self.most_growth, max(0.2, 0.9 * max(ratio, 1e-9) ** (-1 / 3)))
             is_free = factor == self.most_growth
             # A step that was cut short by a target says little about how long the next may be.
             step_size = max(factor * share * remaining / 2, step_size if is_free else 0.0)
@@ -139,12 +149,12 @@ class FiniteTDVP(GrowingTDVP):
 
     def _doubled(self, evolved: Evolved, start: Advanced, length: float) -> tuple[Advanced, float]:
         """Two half steps, and the error of each over what is allowed."""
-        whole = self.advanced(start, evolved.time, length)
-        half = self.advanced(start._replace(solver=whole.solver), evolved.time, length / 2)
-        both = self.advanced(half, evolved.time + length / 2, length / 2)
+        time, tol = evolved.time, self._tol(evolved, length / 2)
+        whole = self.advanced(start, time, length, tol)
+        half = self.advanced(start._replace(solver=whole.solver), time, length / 2, tol)
+        both = self.advanced(half, time + length / 2, length / 2, tol)
         distance = self.engine(evolved.point.layout).distance(both.environment, whole.environment)
-        missed = abs(self.method.factor) * self.projection_error(evolved) * length / 2
-        return both, distance / self.doubling / max(self.method.tol, self.missed_share * missed)
+        return both, distance / self.doubling / tol
 
     def _after(
         self, evolved: Evolved, reached: Advanced, interval: Interval, share: float
@@ -155,8 +165,17 @@ class FiniteTDVP(GrowingTDVP):
             if share == 1
             else evolved.time + share * (interval.target - evolved.time)
         )
-        point, error = self._arrived(reached, time)
-        evolved = replace(evolved, point=point, time=time, projection_error=error)
+        is_full = reached.environment.layout.bond >= self.bond and self.projection_error(
+            evolved
+        ) > OVERSHOOT * self.threshold(evolved)
+        if is_full and share < 1 and evolved.unchecked % self.blind_steps:
+            point = replace(evolved.point, environment=reached.environment, solver=reached.solver)
+            evolved = replace(evolved, point=point, time=time, is_stale=True)
+        else:
+            point, error = self._arrived(reached, time)
+            evolved = replace(
+                evolved, point=point, time=time, projection_error=error, is_stale=False
+            )
         if self.method.factor == COOLING:  # the squared norm falls with the energy
             gained = -2 * reached.log_norm / point.layout.stride
             evolved = replace(evolved, energy_integral=evolved.energy_integral + gained)

@@ -36,7 +36,8 @@ class Evolved:
     `crawling` counts the latest steps that were too short to get anywhere. `projection_error` is
     that of the point, if growth has needed it. `energy_integral` is ∫ E dβ. `turn` holds the
     unitaries that aligned the bond after the last step. A finite system may take so many
-    `unchecked` steps before it looks at their error again.
+    `unchecked` steps before it looks at their error again. If it `is_stale`, its energy and its
+    projection error are those of an earlier step.
     """
 
     point: Point
@@ -48,6 +49,7 @@ class Evolved:
     energy_integral: float = 0.0
     turn: Tensor | None = field(default=None, metadata=TRANSIENT)
     unchecked: int = 0
+    is_stale: bool = False
 
 
 @dataclass(frozen=True)

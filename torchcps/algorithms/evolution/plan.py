@@ -15,10 +15,11 @@ from torchcps.algorithms.evolution.automatic.catalogue import Catalogue
 from torchcps.algorithms.evolution.automatic.shapes import Family, Shape
 from torchcps.algorithms.evolution.error_bars import (
     CLEARLY_POORER,
-    LOST,
     error_bar,
+    lost_from,
 )
 from torchcps.algorithms.evolution.goal import Goal
+from torchcps.algorithms.evolution.probes import largest_difference
 from torchcps.algorithms.evolution.projection_error import INTEGRAL
 from torchcps.algorithms.evolution.trial import Trial
 from torchcps.algorithms.history import History, Row
@@ -26,6 +27,7 @@ from torchcps.errors import ConvergenceError
 from torchcps.states.measure.observables import error_column
 
 FAVOUR = 4  # how much dearer the next shape of the best family may be than that of another
+CATCHING_UP = 0.7  # of the work that the prices give, since a bond is not full from the start
 FINISH = 0.3  # of the budget: what the times may cost that are left when it has run out
 LAST_SECONDS = 0.2  # of the budget: how much later still the clock may then run
 SHORTEST = 2.0  # a smaller budget has as long as this one to reach the last time
@@ -42,6 +44,7 @@ class Pair:
     def __init__(self, best: Trial, poorer: Trial | None, goal: Goal, initial: float) -> None:
         self.best, self.poorer, self.goal, self.initial = best, poorer, goal, initial
         self.differences: dict[str, float] = {}
+        self.probed = 0.0
 
     def row(self, report: int) -> Row:
         if (goal := self.goal).accuracy is None:  # its few samples give error bars only at the end
@@ -50,17 +53,15 @@ class Pair:
         drift = self.best.drift(report, row, self.initial)
         other = self.poorer.row(report) if self.poorer else {}
         poorer = self.poorer.integral(report) if self.poorer else 0.0
+        if self.poorer and drift.is_finite:
+            notes = self.poorer.evolution.notes.row(report)
+            self.probed = max(self.probed, largest_difference(drift.notes, notes))
+        norms = goal.probe.norms_at(row)
         for name in list(filter(goal.is_measured, row)):
             if math.isfinite(difference := abs(row[name] - other.get(name, math.nan))):
                 self.differences[name] = max(difference, self.differences.get(name, 0.0))
-            row[error_column(name)] = error_bar(
-                name,
-                row,
-                drift,
-                goal.probe.norms_at(row),
-                self.differences.get(name, 0.0),
-                poorer,
-            )
+            seen = self.differences.get(name, 0.0), poorer, self.probed
+            row[error_column(name)] = error_bar(name, row, drift, norms, *seen)
         return row | {INTEGRAL: drift.integral}
 
 
@@ -84,6 +85,10 @@ class TrialPlan:
         self.is_finishing = False
         self.skipped = 0  # the last times, which not even the smallest shape could afford
         self.pair = self._paired(self._enter(self.families[0], self.families[0].first))
+
+    @property
+    def _lost(self) -> float:
+        return lost_from(self.catalogue.request.layout.is_finite)
 
     def _paired(self, best: Trial, poorer: Trial | None = None) -> Pair:
         return Pair(best, poorer, self.goal, self.initial_error)
@@ -142,9 +147,9 @@ class TrialPlan:
         pair, was_finishing = self.pair, self.is_finishing
         has_arrived = yield from self._reach(pair.best, report)
         if has_arrived and pair.poorer:
-            is_useful = pair.poorer.integral(report - 1) < LOST
+            is_useful = pair.poorer.integral(report - 1) < self._lost
             if not (is_useful and (yield from self._reach(pair.poorer, report))):
-                pair.poorer, pair.differences = None, {}
+                pair.poorer, pair.differences, pair.probed = None, {}, 0.0
         if has_arrived and self.is_finishing == was_finishing:
             return pair.row(report)
         return (yield from self._replace_best(report))
@@ -162,7 +167,9 @@ class TrialPlan:
             else:
                 raise ConvergenceError(next(iter(self.reached)).failure)
             if (yield from self._reach(trial, report)):
-                self.pair = self._paired(trial)
+                has_both = self.pair.poorer and self.reached[self.pair.poorer] == report
+                if not (trial is self.pair.best and has_both):
+                    self.pair = self._paired(trial)
                 return self.pair.row(report)
 
     def _rank(self, trial: Trial) -> tuple[int, float, float]:
@@ -209,7 +216,11 @@ class TrialPlan:
         done = self.reached[best]
         evaluations = best.row(done)["evaluations"] if done >= 0 else 0
         left = self.goal.budget.work - self.spent
-        affordable = [one for one in fitting if evaluations * self.price(one[1]) / 2 <= left]
+        # A run that could not even catch up with the best one would be wasted.
+        scaled = evaluations / 2
+        if best.shape.layout.is_finite:
+            scaled = CATCHING_UP * best.work_until(done) / self.price(best.shape)
+        affordable = [one for one in fitting if scaled * self.price(one[1]) <= left]
         if not affordable:
             is_fixed = all(family.grows is None for family in self.families)
             stuck = "fixed-shape" if is_fixed else "stalled"
@@ -234,7 +245,7 @@ class TrialPlan:
 
         here = sorted((one for one in self.reached if self.reached[one] == report), key=self._rank)
         best, least = here[0], CLEARLY_POORER * here[0].integral(report)
-        telling = (one for one in here[1:] if least < one.integral(report) < LOST)
+        telling = (one for one in here[1:] if least < one.integral(report) < self._lost)
         poorer = next(telling, here[1] if len(here) > 1 else None)
         if (best, poorer) == (self.pair.best, self.pair.poorer):
             return None

@@ -35,7 +35,7 @@ from torchcps.models.operator import as_hamiltonian
 
 DEFAULT_TOLERANCE = 1e-8  # below the error of all but the largest shapes
 COMPRESSION = 0.005  # of √tol: far couplings then lose a fifth of what makes a bond grow
-FINITE_COMPRESSION = 2.0  # of tol over the whole run, since no rival run would show what is lost
+FINITE_COMPRESSION = 4.0  # of tol over the whole run, since no rival run would show what is lost
 
 
 class QuenchProblem:
@@ -75,13 +75,14 @@ class QuenchProblem:
         name = choose_integrator(
             options.integrator, self.tol, [self.start, *self.times], self.scale
         )
-        lost = COMPRESSION * math.sqrt(self.tol)
+        duration, lost = self.times[-1] - self.start, COMPRESSION * math.sqrt(self.tol)
         if layout.is_finite:
-            lost = (
-                FINITE_COMPRESSION * self.tol / max(1.0, self.scale * (self.times[-1] - self.start))
-            )
+            lost = FINITE_COMPRESSION * self.tol / max(1.0, self.scale * duration)
         self.schedule = self.schedule.compressed(lost * self.scale)
         self.channels = self.schedule.mpo(self.start).width if layout.is_cell else 0
+        self.compression_error = 0.0
+        if layout.is_finite and layout.is_cell:
+            self.compression_error = self.schedule.mpo(self.start + duration / 2).error * duration
         task = "evolve-dop853" if name == "dop853" else "evolve"
         require_memory(self.largest, task, device, measuring=measuring, channels=self.channels)
         like = torch.empty(0, dtype=torch.complex128, device=device)
@@ -89,7 +90,6 @@ class QuenchProblem:
             TABLEAUX[name], self.tol, self.scale, COOLING if options.is_imaginary else FORWARDS
         )
         parts = method, Engines(backend, self.schedule, like), self.largest.bond
-        duration = self.times[-1] - self.start
         self.tdvp = FiniteTDVP(*parts, duration) if layout.is_finite else GrowingTDVP(*parts)
 
     def _survey(self) -> Survey:

@@ -35,11 +35,11 @@ class ProjectionErrors:
         self.samples = History(("time", "steps", ERROR, INTEGRAL))
 
     def is_due(self, evolved: Evolved, reported: bool) -> bool:
-        if not len(self.samples):
-            return True
+        if not len(self.samples) or evolved.point.layout.is_finite:
+            return not evolved.is_stale
         last = self.samples.columns["steps"][-1]
         if not reported:
-            return evolved.steps - last >= (1 if evolved.point.layout.is_finite else 2) * self.every
+            return evolved.steps - last >= 2 * self.every
         # The error often starts from zero and rises fast, so the first samples come sooner.
         return evolved.steps - last >= self.every or evolved.steps >= 2 * last
 

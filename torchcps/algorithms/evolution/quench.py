@@ -19,6 +19,7 @@ from torchcps.algorithms.evolution.goal import Goal
 from torchcps.algorithms.evolution.options import Request
 from torchcps.algorithms.evolution.outcome import trajectory_of
 from torchcps.algorithms.evolution.plan import TrialPlan
+from torchcps.algorithms.evolution.probes import Probes
 from torchcps.algorithms.evolution.trajectory import Trajectory
 from torchcps.algorithms.evolution.trial import Trial, TrialSnapshot
 from torchcps.algorithms.history import History
@@ -110,9 +111,16 @@ class Quench:
         evolution = self.kind(self._request_in(shape), self.problem.survey)
         size = shape.layout.nodes * shape.layout.edge_bond
         evolution.tail = Tail(TAIL_SHARE * accuracy, math.sqrt(ENTROPY_WORK / SKETCH / size))
+        evolution.probes = self._probes
         if self.request.options.trust_every is None:
             evolution.projection.every = math.ceil(evolution.projection.every / FINER_SAMPLES)
         return Trial(shape, evolution)
+
+    @cached_property
+    def _probes(self) -> Probes | None:
+        layout = self.request.layout
+        has_rivals = layout.is_finite and not self.families[0].first.layout.is_vector
+        return Probes(layout.frame, layout.stride) if has_rivals else None
 
     def _trial_of(self, shape: Shape) -> Trial:
         if shape not in self.trials:

@@ -107,6 +107,11 @@ class Trial:
 
     def drift(self, report: int, row: Row, initial: float) -> Drift:
         integral, problem = self.integral(report), self.evolution.problem
+        if problem.layout.is_finite:  # its bond grows ahead of need, and its H has lost a little
+            stepping = stepping_error(self.shape.tol, row["steps"]) + problem.compression_error
+            return Drift(
+                integral, 0.0, stepping, initial, self.evolution.notes.row(report), is_finite=True
+            )
         has_grown = row["bond"] > problem.layout.bond
         threshold = problem.tdvp.relative_threshold if has_grown else 0.0
         stepping = stepping_error(self.shape.tol, row["steps"]) + LATE * threshold

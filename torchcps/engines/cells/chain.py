@@ -13,13 +13,14 @@ from torchcps.engines.cells.splitting import missed_by_site, propagated
 from torchcps.engines.engine import Point
 from torchcps.engines.environment import Environment
 from torchcps.engines.environment.cell import cell
-from torchcps.engines.finite import Advanced, FiniteEngine, magnus_shares
+from torchcps.engines.finite import KRYLOV_SHARE, Advanced, FiniteEngine, magnus_shares
 from torchcps.engines.mpo import MPO
 from torchcps.formats.records import with_fields
 from torchcps.linalg import arrays
 from torchcps.linalg.arrays import Array, blas_threads, contiguous
 
-SINGLE_TOLERANCE = 1e-6  # of an exponential, from which single precision holds it
+ROUGHEST = 1e-5  # of an exponential. Forwards and backwards would no longer cancel with more
+SINGLE_TOLERANCE = 1e-5  # of a step, from which single precision holds it
 SINGLE_BOND = 12  # from which that is faster
 
 
@@ -46,7 +47,9 @@ class ChainEngine(FiniteEngine, CellEngine):
         tensors = self._tensors(start.environment, stays_real, rounding)
         first, second = (mpo.like(tensors[0]) for mpo in mpos)
         with blas_threads(self.layout.bond):
-            found = propagated(tensors, first, second, factor * length, tol)
+            found = propagated(
+                tensors, first, second, factor * length, min(KRYLOV_SHARE * tol, ROUGHEST)
+            )
         solver = with_fields(
             start.solver,
             evaluations=start.solver.evaluations + 2,

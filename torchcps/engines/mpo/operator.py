@@ -30,8 +30,11 @@ class LayerMatrix:
         return np.abs(self.matrix).argmax(1), others, self.matrix[others]
 
     def __matmul__(self, batch: Array) -> Array:
-        is_small = batch.shape[0] * batch.shape[2] * len(self.matrix) < COPIED_ENTRIES
-        if is_small or not isinstance(batch, np.ndarray):
+        if not isinstance(batch, np.ndarray):
+            return self.matrix @ batch
+        if batch.dtype.kind == "c" and self._real is not None:
+            return (self._real @ batch.view(batch.real.dtype)).view(batch.dtype)
+        if batch.shape[0] * batch.shape[2] * len(self.matrix) < COPIED_ENTRIES:
             return self.matrix @ batch
         sources, others, entries = self._copies
         if 2 * len(others) > len(sources) or batch.dtype != entries.dtype:
@@ -39,6 +42,13 @@ class LayerMatrix:
         product = batch.take(sources, 1)
         product[:, others] = entries @ batch
         return product
+
+    @cached_property
+    def _real(self) -> "LayerMatrix | None":
+        """A real layer acts on the two parts of complex numbers alike, at half the cost."""
+        if not is_complex(self.matrix) or self.matrix.imag.any():
+            return None
+        return LayerMatrix(contiguous(self.matrix.real))
 
 
 @dataclass(frozen=True, eq=False)
