@@ -100,6 +100,8 @@ def _as_chain(hamiltonian: Operator | str) -> _Chain | None:
     hamiltonian = as_hamiltonian(hamiltonian)
     if hamiltonian.levels != 2 or hamiltonian.cell != 1 or hamiltonian.time_dependent:
         return None
+    if hamiltonian.system.extent:
+        return None
     # A string is a tuple of (site, matrix), where the matrices 1, 2 and 3 are X, Y and Z.
     terms = {string: pattern[0].real for (_, string), pattern in hamiltonian.terms_at().items()}
     constant = terms.pop((), 0.0)

@@ -10,6 +10,7 @@ from torchcps.algorithms.ground.ground_state import ground_state
 from torchcps.errors import InputError, whole_number
 from torchcps.linalg.devices import Device
 from torchcps.models.operator import Operator, as_hamiltonian
+from torchcps.models.system import require_infinite
 from torchcps.states.uniform_mps import UniformMPS
 
 
@@ -46,6 +47,7 @@ def mps_ground_state(
         >>> f"{tc.mps_ground_state('ising(h=2)', 4).energy:.6f}"
         '-2.127089'
     """
+    require_infinite(as_hamiltonian(hamiltonian).system, "mps_ground_state")
     cell, bond = as_hamiltonian(hamiltonian).cell, whole_number("bond_dimension", bond_dimension)
     found = ground_state(
         hamiltonian,

@@ -11,11 +11,13 @@ from torchcps.engines.engine import Point, SolverState
 from torchcps.engines.environment import Environment
 from torchcps.engines.environment.bonded import BondedEnvironment
 from torchcps.engines.finite import KRYLOV_SHARE, Advanced, FiniteEngine, Shares, magnus_shares
+from torchcps.engines.schedule import Schedule
 from torchcps.formats.records import with_fields
 from torchcps.linalg import arrays
 from torchcps.linalg.arrays import Array, as_tensor, fastest, like
 from torchcps.linalg.lanczos import exponential
 from torchcps.models.layout import Layout
+from torchcps.models.operator import Hamiltonian
 from torchcps.models.opsum import OpSum, WeightedWord, Word, per_stride, table
 
 Flips = tuple[tuple[int, int], ...]  # each site whose level changes, and by how much
@@ -142,3 +144,11 @@ class VectorEngine(FiniteEngine):
 
     def arrived(self, state: Advanced, time: float, tol: float) -> tuple[Point, float]:
         return self.at(state.environment, time, state.solver), 0.0
+
+
+def vector_operator(hamiltonian: Hamiltonian, state: Environment) -> Callable[[Tensor], Tensor]:
+    """A constant H without its constant, on flat vectors like that of this state."""
+    layout, tensor = state.layout, state.correlator.detach()
+    engine = VectorEngine(Schedule(hamiltonian, layout.frame, layout.stride), layout, tensor)
+    apply = engine.operator({None: 1.0})
+    return lambda vector: as_tensor(apply(fastest(vector)))

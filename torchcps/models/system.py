@@ -206,6 +206,11 @@ class System:
         return f"{words}, length={self.length}" + ", periodic=True" * self.extent.periodic
 
 
+def require_infinite(system: System, user: str) -> None:
+    if system.extent:
+        raise InputError(f"{user} needs an infinite system, and this is {system.extent}.")
+
+
 def names_in(*texts: Any) -> set[str]:
     """The parameters that the text of a site or a lattice may name."""
     calls = (_CALL.fullmatch(tidy(text)) for text in texts if isinstance(text, str))

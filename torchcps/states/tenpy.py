@@ -1,4 +1,4 @@
-"""Conversion to TeNPy's infinite MPS."""
+"""Conversion to TeNPy's MPS."""
 
 import re
 from typing import Any
@@ -82,7 +82,7 @@ def to_tenpy(state: CPS | UniformMPS) -> Any:
     Returns:
         An infinite `tenpy.MPS` in the user's frame, without charges. Its unit cell is the state's
         period, doubled if that is a single site. On a lattice, the sites run by sublattice,
-        then y, then x.
+        then y, then x. A finite system gives a finite MPS, whose sites follow `state.order`.
 
     Example:
         >>> psi = tc.to_tenpy(tc.CPS.product("neel", overlap=2))
@@ -94,12 +94,13 @@ def to_tenpy(state: CPS | UniformMPS) -> Any:
     from tenpy.networks.mps import MPS
 
     mps = state.as_cps() if isinstance(state, UniformMPS) else require_no_graph(state, "to_tenpy")
-    mps = mps if mps.layout.is_cell else UniformMPS.from_cps(mps).as_cps()
+    is_finite = mps.layout.is_finite
+    mps = mps if mps.layout.is_cell or is_finite else UniformMPS.from_cps(mps).as_cps()
     if mps.layout.frame.is_purified:
         raise InputError("to_tenpy takes a pure state, and this one is thermal.")
     tensors, values = _schmidt_form(mps)
     site, our_levels = _their_site(mps.layout.system)
-    sites, arrays = max(2, mps.period), []
+    sites, arrays = max(1 if is_finite else 2, mps.period), []
     for x in range(sites):
         unitary = mps.layout.frame.unitary(x)[our_levels]
         tensor = np.einsum("ij,ajb->aib", unitary, tensors[x % mps.period])
@@ -111,7 +112,7 @@ def to_tenpy(state: CPS | UniformMPS) -> Any:
         [site] * sites,
         arrays,
         schmidt,
-        bc="infinite",
+        bc="finite" if is_finite else "infinite",
         form="B",
-        unit_cell_width=sites // mps.layout.system.cell,
+        unit_cell_width=mps.layout.system.length or sites // mps.layout.system.cell,
     )

@@ -8,6 +8,7 @@ from torchcps.errors import InputError
 from torchcps.models.frame import Frame
 from torchcps.models.layout import Layout
 from torchcps.models.operator import Operator
+from torchcps.models.system import require_infinite
 from torchcps.states.cells import block_tensor
 from torchcps.states.cps import CPS, require_no_graph
 from torchcps.states.enlarge import enlarge
@@ -42,6 +43,7 @@ class UniformMPS:
             8
         """
         layout = require_no_graph(state, "A UniformMPS").layout.fused()
+        require_infinite(layout.system, "A UniformMPS")
         size = layout.nodes * layout.bond
         what = f"As an MPS, a state at {state.layout}"
         require_bytes(5 * 16 * layout.block * size**2, what, state.device)

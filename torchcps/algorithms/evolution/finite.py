@@ -56,15 +56,17 @@ class FiniteTDVP(GrowingTDVP):
         return engine
 
     def begin(self, initial: StateRecord, time: float) -> Evolved:
-        layout = initial.layout
-        state = environment_type(layout).solved(layout, initial.correlator)
-        while state.layout.is_cell and state.layout.least_bond < min(self.bond, self.first_bond):
-            cuts = [min(self.bond, self.first_bond)] * layout.stride
-            state = self._expanded(cell(state), time, cuts)
-        point, error = self._arrived(Advanced(state, 0.0, SolverState()), time)
+        state = environment_type(initial.layout).solved(initial.layout, initial.correlator)
+        state = self.filled(state, time, min(self.bond, self.first_bond))
+        point, error = self.arrived(Advanced(state, 0.0, SolverState()), time)
         return Evolved(point, time, self.first_step / self.method.scale, projection_error=error)
 
-    def _arrived(self, state: Advanced, time: float) -> tuple[Point, float]:
+    def filled(self, state: Environment, time: float, bond: int) -> Environment:
+        while state.layout.is_cell and state.layout.least_bond < bond:
+            state = self._expanded(cell(state), time, [bond] * state.layout.stride)
+        return state
+
+    def arrived(self, state: Advanced, time: float) -> tuple[Point, float]:
         return self.engine(state.environment.layout).arrived(state, time, self.method.tol)
 
     def _tol(self, evolved: Evolved, length: float) -> float:
@@ -172,7 +174,7 @@ class FiniteTDVP(GrowingTDVP):
             point = replace(evolved.point, environment=reached.environment, solver=reached.solver)
             evolved = replace(evolved, point=point, time=time, is_stale=True)
         else:
-            point, error = self._arrived(reached, time)
+            point, error = self.arrived(reached, time)
             evolved = replace(
                 evolved, point=point, time=time, projection_error=error, is_stale=False
             )

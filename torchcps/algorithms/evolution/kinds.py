@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import torch
 
 from torchcps.algorithms.budget import USUAL_EDGES, Budget, Prices
-from torchcps.algorithms.evolution.adjoint.tape import TapedEvolution
+from torchcps.algorithms.evolution.adjoint.tape import TapedEvolution, WatchedEvolution
 from torchcps.algorithms.evolution.automatic.start import given_layout, product_start, sampled_terms
 from torchcps.algorithms.evolution.evolution import Evolution
 from torchcps.algorithms.evolution.options import QuenchOptions, Request
@@ -144,4 +144,6 @@ def is_automatic(state: CPS, options: QuenchOptions) -> bool:
 
 
 def new_quench(request: Request) -> Quench:
-    return Quench(request, TapedEvolution if request.options.differentiable else Evolution)
+    if not request.options.differentiable:
+        return Quench(request, Evolution)
+    return Quench(request, WatchedEvolution if request.layout.is_finite else TapedEvolution)

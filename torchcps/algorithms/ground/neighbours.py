@@ -30,6 +30,7 @@ STRAIGHT = 0.05  # the second difference of the three states, over their first
 MOST_STEPS = 600  # it starts next to its minimum, so more would mean a transition
 BLIND = 0.1  # the part of the derivative that a given shape may miss without a warning
 NEARLY_EXACT, SMALL = 1e-3, 2**12  # its √variance and its size, up to which that is looked at
+ROOMY_BOND = 8  # of a finite system, from which its tangent space holds any local response
 UNHELD = (
     "A gradient through the ground state may be wrong: its shape holds the state, but not how the "
     "state follows the couplings. Leave the shape out, or raise the budget."
@@ -45,7 +46,8 @@ class Minimum(NamedTuple):
 
 
 def _minimised(hamiltonian: Hamiltonian, state: CPS, bond: int, account: Account) -> Minimum:
-    options = SearchOptions(initial=state, bond=bond, method="lbfgs", max_steps=MOST_STEPS)
+    method = None if state.layout.is_finite else "lbfgs"
+    options = SearchOptions(initial=state, bond=bond, method=method, max_steps=MOST_STEPS)
     search = search_in_shape(hamiltonian, options)
     prices, spent = Prices.of(search.layout, USUAL_EDGES), account.spent
 
@@ -89,11 +91,20 @@ def _in_its_shape(
     return near, math.sqrt(max(added, 0.0)) / distance
 
 
+def _has_room(own: Minimum) -> bool:
+    layout = own.state.layout
+    return layout.is_finite and (layout.is_complete or layout.bond >= ROOMY_BOND)
+
+
 @torch.no_grad()
 def is_blind(own: Minimum, direction: Terms) -> bool:
     """Whether a given shape is all but exact, and yet misses the derivative."""
     scale, account = size(own.hamiltonian.terms), Account(math.inf, lambda: False)
-    if own.state.layout.size > SMALL or own.variance > (NEARLY_EXACT * scale) ** 2:
+    if (
+        _has_room(own)
+        or own.state.layout.size > SMALL
+        or own.variance > (NEARLY_EXACT * scale) ** 2
+    ):
         return False
     return _in_its_shape(own, direction, DISTANCES[0] * scale, account)[1] > BLIND
 
@@ -101,6 +112,8 @@ def is_blind(own: Minimum, direction: Terms) -> bool:
 @torch.no_grad()
 def neighbours_of(own: Minimum, direction: Terms, work: float) -> list[Minimum] | None:
     """One on each side, or none if the shape holds the derivative. None if they were not found."""
+    if _has_room(own):
+        return []
     scale, clock = size(own.hamiltonian.terms), Clock()
     account = Account(work, lambda: clock.outlasts(work))
     for distance in (scale * one for one in DISTANCES):

@@ -122,7 +122,7 @@ def _of_race(search: Strategy) -> Outcome:
         tuple(starts.values()),
         search.progress.solver.evaluations,
         warnings,
-        is_minimum=best.gradient_norm <= search.problem.tol,
+        is_minimum=best.gradient_norm <= search.problem.tol or search.layout.is_finite,
         error=search.error,
         accuracy=search.accuracy,
         variances=tuple(search.state_error.variances),

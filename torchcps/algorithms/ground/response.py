@@ -10,6 +10,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torchcps.algorithms.ground.finite_response import finite_slopes
 from torchcps.algorithms.ground.neighbours import Minimum
 from torchcps.algorithms.nudges import WEAK, weak_caution
 from torchcps.engines.backend import Backend
@@ -35,6 +36,12 @@ SMALLEST_SHIFT = 1e-11
 UNSETTLED = 1e-4  # the change of a response under ten times the shift, from which it is doubtful
 TREND_MARGIN = 3.0  # the error of a slope falls only roughly as √variance
 TOLERATED, TOLERATED_IN_UNITS = 0.01, 1e-3  # of a gradient, and of its natural size
+
+ROUGH_STATE = 0.03  # its √variance over the largest coupling. Linear response takes it to be exact
+TOO_ROUGH = (
+    "A gradient through the ground state may be wrong: it is the response of an eigenstate, and "
+    "this state is far from one. Give a tighter accuracy, or a larger bond."
+)
 
 
 class Doubt:
@@ -127,7 +134,7 @@ class _Minimum(torch.autograd.Function):
     ) -> Tensor:
         state, frozen = minimum.state, minimum.hamiltonian.terms
         ctx.state, ctx.frozen, ctx.operators, ctx.doubt = state, frozen, operators, doubt
-        ctx.is_rough = is_rough
+        ctx.is_rough, ctx.minimum = is_rough, minimum
         ctx.weak = [
             operator
             for weight, operator in zip(weights, operators, strict=True)
@@ -140,46 +147,61 @@ class _Minimum(torch.autograd.Function):
     @staticmethod
     def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor | None, ...]:
         refuse_higher_order("A converged ground state")
-        tensor = ctx.state.correlator
-        with torch.enable_grad():
-            environment = ctx.state.environment()
-            energy = average(environment, ctx.frozen)
-            (slope,) = torch.autograd.grad(energy, tensor, create_graph=True)
-            forces = [
-                torch.autograd.grad(average(environment, operator), tensor, retain_graph=True)[0]
-                for operator in ctx.operators
-            ]
-
-        def slopes(shift: float, residual: float = RESIDUAL) -> Tensor:
-            def hessian(vector: Tensor) -> Tensor:
-                return torch.autograd.grad(slope, tensor, vector, retain_graph=True)[0].add(
-                    vector, alpha=shift * size(ctx.frozen)
-                )
-
-            # The inverse Gram matrix is the preconditioner, and keeps out the gauge directions.
-            natural = replace(environment, accuracy=shift / 10).natural
-            move = _solve(hessian, gradient, natural, ROUGH_RESIDUAL if ctx.is_rough else residual)
-            return -torch.stack([torch.vdot(f.reshape(-1), move.reshape(-1)).real for f in forces])
-
-        if environment.layout.is_plain:
-            found = slopes(0.0)
+        if ctx.state.layout.is_finite:
+            found, cautions = _by_linear_response(ctx, gradient)
         else:
-            shift = max(SHIFT * slope.norm().item() / size(ctx.frozen), SMALLEST_SHIFT)
-            found = slopes(shift)
-            other = found if ctx.is_rough else slopes(10 * shift, UNSETTLED / 100)
-            change = (other - found).abs().max().item()
-            if change > UNSETTLED * found.abs().max().item() + NEGLIGIBLE / size(ctx.frozen):
-                warn(
-                    f"A gradient through the ground state may be off by {change:.0e}: it rests on "
-                    "bond states that the search has not converged. Lower tol."
-                )
-        cautions = [weak_caution(ctx.weak, Backend(engine="torch"), [environment])]
+            found, cautions = _by_the_hessian(ctx, gradient)
         if ctx.doubt:
-            length = abs(real_dot(gradient, environment.natural(gradient))) ** 0.5
+            natural = ctx.state.environment().natural(gradient)
+            length = abs(real_dot(gradient, natural)) ** 0.5
             norms = torch.tensor([algebra.norm(operator) for operator in ctx.operators]).to(found)
             cautions.append(ctx.doubt.caution(found, length * norms / size(ctx.frozen)))
         warn(*filter(None, cautions))
         return None, None, None, None, *(x.to(d) for x, d in zip(found, ctx.devices, strict=True))
+
+
+def _by_linear_response(ctx: Any, gradient: Tensor) -> tuple[Tensor, list[str | None]]:
+    hamiltonian, state, variance = ctx.minimum
+    found = finite_slopes(state.environment(), hamiltonian, ctx.operators, gradient)
+    is_rough = variance > (ROUGH_STATE * size(ctx.frozen)) ** 2
+    return found, [TOO_ROUGH if is_rough else None]
+
+
+def _by_the_hessian(ctx: Any, gradient: Tensor) -> tuple[Tensor, list[str | None]]:
+    tensor = ctx.state.correlator
+    with torch.enable_grad():
+        environment = ctx.state.environment()
+        energy = average(environment, ctx.frozen)
+        (slope,) = torch.autograd.grad(energy, tensor, create_graph=True)
+        forces = [
+            torch.autograd.grad(average(environment, operator), tensor, retain_graph=True)[0]
+            for operator in ctx.operators
+        ]
+
+    def slopes(shift: float, residual: float = RESIDUAL) -> Tensor:
+        def hessian(vector: Tensor) -> Tensor:
+            return torch.autograd.grad(slope, tensor, vector, retain_graph=True)[0].add(
+                vector, alpha=shift * size(ctx.frozen)
+            )
+
+        # The inverse Gram matrix is the preconditioner, and keeps out the gauge directions.
+        natural = replace(environment, accuracy=shift / 10).natural
+        move = _solve(hessian, gradient, natural, ROUGH_RESIDUAL if ctx.is_rough else residual)
+        return -torch.stack([torch.vdot(f.reshape(-1), move.reshape(-1)).real for f in forces])
+
+    if environment.layout.is_plain:
+        found = slopes(0.0)
+    else:
+        shift = max(SHIFT * slope.norm().item() / size(ctx.frozen), SMALLEST_SHIFT)
+        found = slopes(shift)
+        other = found if ctx.is_rough else slopes(10 * shift, UNSETTLED / 100)
+        change = (other - found).abs().max().item()
+        if change > UNSETTLED * found.abs().max().item() + NEGLIGIBLE / size(ctx.frozen):
+            warn(
+                f"A gradient through the ground state may be off by {change:.0e}: it rests on "
+                "bond states that the search has not converged. Lower tol."
+            )
+    return found, [weak_caution(ctx.weak, Backend(engine="torch"), [environment])]
 
 
 def _solve(hessian: LinearMap, gradient: Tensor, natural: LinearMap, rtol: float) -> Tensor:

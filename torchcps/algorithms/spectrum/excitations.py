@@ -14,6 +14,7 @@ from torchcps.algorithms.ground.result import GroundState
 from torchcps.algorithms.loop import Report, run
 from torchcps.algorithms.spectrum.band import Band, survey_momenta, survey_size
 from torchcps.algorithms.spectrum.continuum import INTERPOLATED, Continuum, walls_of
+from torchcps.algorithms.spectrum.finite import finite_spectrum, require_momenta
 from torchcps.algorithms.spectrum.levels import ContinuumEdge, Levels, Solver
 from torchcps.algorithms.spectrum.result import Spectrum
 from torchcps.algorithms.spectrum.true_period import in_true_period
@@ -222,6 +223,7 @@ def excitations(
     count: int = 1,
     *,
     operator: Operator | str | None = None,
+    accuracy: float | None = None,
     budget: float | None = None,
     progress: bool = False,
 ) -> Spectrum:
@@ -230,9 +232,11 @@ def excitations(
     Args:
         ground: the result of `ground_state`, or a Hamiltonian whose ground state is to be found.
         momenta: per site. On a ladder or a cylinder they are per column, and on a helix per unit
-            cell along it. By default 13 from 0 to π.
-        count: the levels at each momentum.
+            cell along it. By default 13 from 0 to π. A finite system has none, but a ring of up
+            to 20 spins takes multiples of 2π / length.
+        count: the levels at each momentum, or the lowest ones of a finite system.
         operator: a local O, for the weights of Σ e^(iqx) O_x and its dynamical structure factor.
+        accuracy: of each level of a finite system. By default 1e-4 of the largest coupling.
         budget: the most work, in about seconds of one core. By default 120. A search for the ground
             state may take half of it.
         progress: show a progress bar.
@@ -249,6 +253,8 @@ def excitations(
     whole_number("count", count)
     work = Budget.read(budget, None).work
     if isinstance(ground, Operator | str):
+        if momenta is not None and isinstance(ground, Operator) and ground.system.extent:
+            require_momenta(ground.system)
         ground = ground_state(ground, budget=SEARCH_SHARE * work, progress=progress)
         work -= min(ground.work(), SEARCH_SHARE * work)
     if not isinstance(ground, GroundState):
@@ -256,6 +262,13 @@ def excitations(
             "excitations takes the result of ground_state, which knows its Hamiltonian, or a "
             f"Hamiltonian, not {type(ground).__name__}."
         )
+    if ground.state.layout.is_finite:
+        given = [] if momenta is None else asked
+        levels = finite_spectrum(ground, given, count, operator, accuracy, work, progress)
+        warn(*levels.warnings)
+        return levels
+    if accuracy is not None:
+        raise InputError("The levels of an infinite system are as accurate as its ground state.")
     model = ground.hamiltonian()
     problem = SpectrumProblem(in_true_period(ground.state, model), model, count, operator, work)
     problem.require_affordable(len(asked))

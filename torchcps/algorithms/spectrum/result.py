@@ -28,6 +28,8 @@ class Spectrum:
         period: of the ground state in sites. If it is longer than a cell, the zone is folded.
         converged: False if the budget ran out, which widens the error bars.
         warnings: a sentence for each reason to doubt the result.
+        states: a finite system also has the `CPS` of each level. Without momenta, its arrays have
+            the shape (count,).
 
     Example:
         >>> found = tc.excitations("ising(h=1.5)", [0, np.pi])

@@ -20,6 +20,7 @@ from torchcps.models.layout import MAX_BOND
 # A term that skips a site has no part on two neighbouring ones. It counts with this weight.
 DISTANT_WEIGHT = 1e-3
 EMPTY = 1e-14  # a Schmidt weight that is rounding
+UNRESOLVED = 1e-16  # of the weight of all wanted directions
 FILL = 1e-13  # the weight of arbitrary directions beside the wanted ones
 
 
@@ -81,8 +82,10 @@ def _with_new_rows(kept: Array, wanted: list[Array], count: int) -> Array:
         return kept
     length = kept.shape[1]
     outside = arrays.identity(length, kept) - dagger(kept) @ kept
-    weights = outside @ sum(dagger(one) @ one for one in wanted) @ outside
-    size = float(weights.diagonal().real.sum()) or 1.0
+    weights: Array = sum(dagger(one) @ one for one in (one @ outside for one in wanted))
+    # Where the kept rows hold all that is wanted, rounding must not pass for a direction.
+    rounding = UNRESOLVED * sum(arrays.norm(one) ** 2 for one in wanted)
+    size = max(float(weights.diagonal().real.sum()), rounding) or 1.0
     # A slope makes the choice among arbitrary directions the same on every machine.
     slope = arrays.like(np.linspace(2.0, 1.0, length), kept)
     weights = weights / size + FILL * (outside * slope) @ outside + outside

@@ -11,6 +11,7 @@ from torch import Tensor
 from torchcps.algorithms.evolution.adjoint.check import CostateDrift, pairing
 from torchcps.algorithms.evolution.adjoint.parts import Parts, Weights
 from torchcps.algorithms.evolution.adjoint.reports import Reports
+from torchcps.algorithms.evolution.adjoint.slopes import Slopes
 from torchcps.algorithms.evolution.adjoint.tape import Stretch, TapedEvolution
 from torchcps.algorithms.evolution.evolution import EvolvedStates
 from torchcps.algorithms.evolution.integrator import BACKWARDS, FORWARDS, Evolved
@@ -19,12 +20,13 @@ from torchcps.algorithms.nudges import WEAK, cancelled_caution, weak_caution
 from torchcps.engines.adjoint import Adjoint, before_normalising
 from torchcps.engines.cells.adjoint import CellAdjoint
 from torchcps.engines.engine import Point
+from torchcps.engines.environment import Environment
 from torchcps.engines.environment.cell import cell
 from torchcps.engines.environment.cell_transfer import flattened, site_tensors
 from torchcps.engines.environment.matrices import change_basis
-from torchcps.errors import InputError
+from torchcps.formats.state import StateRecord
 from torchcps.linalg.arrays import like
-from torchcps.linalg.captured import StandIns, has_other_leaves
+from torchcps.linalg.captured import StandIns
 from torchcps.linalg.devices import without_autograd
 from torchcps.models.layout import Layout
 
@@ -42,7 +44,7 @@ class Backward:
         self.drift = CostateDrift(self.tableau)
         self._reported = 0.0  # the lengths of all costates that reports have added
         self.costates: dict[int, Tensor] = {}
-        self.slopes: list[Tensor | None] = [None] * len(stand_ins.leaves)
+        self.slopes = Slopes(stand_ins)
         self._adjoints: dict[tuple[Layout, tuple[Hashable, ...]], Adjoint] = {}
         self._report_at = {
             reported.steps: report
@@ -89,22 +91,6 @@ class Backward:
         self._add(index, costate)
         self._reported += 0.0 if costate is None else costate.norm().item()
 
-    def _differentiate(self, value: Tensor, leaves: list[Tensor]) -> tuple[Tensor | None, ...]:
-        """Add to the slopes, and give the gradients in further leaves."""
-        every = [*leaves, *self.stand_ins.leaves]
-        if has_other_leaves(value, every):
-            raise InputError(
-                "A drive or an observable reads a tensor that evolve could not see, so its "
-                "gradient would be lost. Use plain torch functions on it: no TorchScript, and no "
-                "autograd.Function of your own."
-            )
-        found = torch.autograd.grad(value, every, allow_unused=True)
-        for n, slope in enumerate(found[len(leaves) :]):
-            if slope is not None:
-                earlier = self.slopes[n]
-                self.slopes[n] = slope if earlier is None else earlier + slope
-        return found[: len(leaves)]
-
     def _take_report(self, steps: int, evolved_states: EvolvedStates) -> None:
         if (report := self._report_at.get(steps)) is None:
             return
@@ -112,16 +98,20 @@ class Backward:
             0, self.reports.of_operators(report, evolved_states[0].point.environment)
         )
         if names := self.reports.names_in_autograd(report):
-            correlators = [evolved.point.correlator for evolved in evolved_states] + [
-                self.quench.initial.correlator
+            states: list[Environment | StateRecord] = [
+                *(one.point.environment for one in evolved_states),
+                self.quench.initial,
             ]
-            leaves = [correlator.clone().requires_grad_() for correlator in correlators]
+            records = [
+                StateRecord(one.layout, one.correlator.clone().requires_grad_()) for one in states
+            ]
+            leaves = [record.correlator for record in records]
+            is_two_sided = self.quench.reports[report].is_two_sided
+            chosen = records[:3] if is_two_sided else [records[0], records[-1]]
             with torch.enable_grad(), self.stand_ins.substituted():
-                paired = [
-                    self.reports.paired(name, report, evolved_states, leaves) for name in names
-                ]
+                paired = [self.reports.paired(name, report, chosen) for name in names]
                 total = torch.stack(paired).sum()
-            found = self._differentiate(total, leaves)
+            found = self.slopes.add(total, leaves)
             for index, costate in zip([*range(len(evolved_states)), INITIAL], found, strict=True):
                 self._add_reported(index, costate)
 
@@ -139,7 +129,7 @@ class Backward:
                     np.add.at(slopes, rows, found)
         if weights.live:
             with torch.enable_grad():
-                self._differentiate(weights.paired(slopes), [])
+                self.slopes.add(weights.paired(slopes), [])
 
     def _weights(self, stretch: Stretch) -> Weights:
         times = [self.problem.start]

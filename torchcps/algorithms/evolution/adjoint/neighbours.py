@@ -129,7 +129,8 @@ def with_sound_slopes(
     path: Trajectory[CPS], quench: Quench, first: CPS, starts: list[CPS], follow: Run
 ) -> Trajectory[CPS]:
     """`starts` are the neighbours of the `first` state, if that needs them itself."""
-    path, nudge = _with_doubt(path, quench), _nudge_for(quench)
+    path = _with_doubt(path, quench)
+    nudge = None if first.layout.is_finite else _nudge_for(quench)  # an echo grows by itself
     if nudge and _is_held(quench, nudge):
         nudge = None
     if not (nudge or starts):

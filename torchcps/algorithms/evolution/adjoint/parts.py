@@ -48,12 +48,13 @@ class Parts:
         require_fit(terms, self.schedule.frame, self.schedule.stride)
         return algebra.split(terms)
 
-    def _at(self, time: float) -> Iterator[tuple[Hashable, Any]]:
+    def _at(self, time: float, constants: dict[Couplings, Any]) -> Iterator[tuple[Hashable, Any]]:
         if isinstance(self.schedule.hamiltonian, Hamiltonian):
             for couplings, phases in self._phases.items():
-                weight = algebra.weight(couplings, time)
-                for phase in phases:
-                    yield (couplings, phase), (weight if phase == 1 else weight * phase).real
+                if couplings not in constants or any(one.timed for one in couplings):
+                    weight = algebra.weight(couplings, time)
+                    constants[couplings] = [(weight if x == 1 else weight * x).real for x in phases]
+                yield from zip(((couplings, x) for x in phases), constants[couplings], strict=True)
             return
         # A function may give any operator next, so each string on each site is a part.
         for couplings, part in self._split(time).items():
@@ -66,7 +67,8 @@ class Parts:
                     yield name, (weight * (value if value.imag else value.real)).real
 
     def weights(self, times: Sequence[float]) -> Weights:
-        found = [(row, *item) for row, time in enumerate(times) for item in self._at(time)]
+        constants: dict[Couplings, Any] = {}
+        found = [(row, *one) for row, time in enumerate(times) for one in self._at(time, constants)]
         columns = {key: column for column, key in enumerate(self.operators)}
         weights = Weights(tuple(columns), np.zeros((len(times), max(1, len(columns)))), [], [])
         for row, key, weight in found:

@@ -1,14 +1,13 @@
 """From the gradients in what was reported at one time to those in the states at that time."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from torchcps.algorithms.evolution.adjoint.tape import TapedEvolution
-from torchcps.algorithms.evolution.evolution import EvolvedStates
+from torchcps.algorithms.evolution.adjoint.tape import WatchedEvolution
 from torchcps.engines.adjoint import RegularAdjoint
 from torchcps.engines.environment import Environment
 from torchcps.errors import InputError
@@ -32,7 +31,7 @@ class Reports:
 
     def __init__(
         self,
-        quench: TapedEvolution,
+        quench: WatchedEvolution,
         values: Mapping[str, np.ndarray],
         gradients: Mapping[str, Tensor],
     ) -> None:
@@ -72,20 +71,33 @@ class Reports:
         adjoint, sites = self._adjoints[layout]
         return adjoint.gradient_of_mean(environment, np.divide(weights, sites))
 
-    def names_in_autograd(self, report: int) -> list[str]:
-        return [name for name in self.others if self.gradients[name][report].any()]
+    def names_at(self, report: int) -> list[str]:
+        return [name for name, rows in self.gradients.items() if rows[report].any()]
 
-    def paired(
-        self, name: str, report: int, evolved_states: EvolvedStates, leaves: list[Tensor]
-    ) -> Tensor:
-        """Re ⟨gradient, value⟩. `leaves` are the correlators of the states, and the first one."""
-        value = self._value(name, report, evolved_states, leaves)
+    def names_in_autograd(self, report: int) -> list[str]:
+        return [name for name in self.names_at(report) if name in self.others]
+
+    def operator(self, name: str, time: float) -> Observed | None:
+        if name == "energy":
+            return Observed(self.quench.problem.schedule.live_terms(time), None)
+        return self.observables.operators.get(name)
+
+    def has_couplings(self, name: str, time: float) -> bool:
+        operator = self.observables.profiled.get(name) or self.operator(name, time)
+        return operator is not None and algebra.has_couplings(operator.terms)
+
+    def paired(self, name: str, report: int, states: Sequence[StateRecord]) -> Tensor:
+        """Re ⟨gradient, value⟩. A rate is that between the last two of the `states`."""
+        value = self._value(name, self.quench.times[report], states)
         if not (isinstance(value, Tensor) and value.requires_grad):
             raise InputError(
                 f"The function '{name}' gives no tensor that depends on the state, so it has no "
                 "gradient. Use torch's functions in it, and not .item() or NumPy."
             )
-        if name in self.observables.functions or name in self.observables.operators:
+        is_replayed = not states[0].layout.is_finite  # an echo only comes close to its states
+        if is_replayed and (
+            name in self.observables.functions or name in self.observables.operators
+        ):
             self._require_unchanged(name, report, value)
         gradient = torch.as_tensor(self.gradients[name][report], device=value.device)
         return (gradient.conj() * value).real.sum()
@@ -99,21 +111,13 @@ class Reports:
                 "the same values again: no random numbers, and no variable that has moved on."
             )
 
-    def _value(
-        self, name: str, report: int, evolved_states: EvolvedStates, leaves: list[Tensor]
-    ) -> Any:
-        layouts = [evolved.point.layout for evolved in evolved_states] + [
-            self.quench.initial.layout
-        ]
-        time, state = evolved_states[0].time, CPS.computed(layouts[0], leaves[0])
+    def _value(self, name: str, time: float, states: Sequence[StateRecord]) -> Any:
+        state = CPS.computed(states[0].layout, states[0].correlator)
         if name == "rate":
-            pair = (2, 1) if self.quench.reports[report].is_two_sided else (-1, 0)
-            bra, ket = (StateRecord(layouts[n], leaves[n]) for n in pair)
-            return return_rate(bra, ket)
+            return return_rate(states[-1], states[-2])
         if name in self.observables.functions:
             with keeping_gradients():
                 return self.observables.functions[name](state)
-        if name in OF_A_STATE:
-            return OF_A_STATE[name](state.environment())
-        energy = Observed(self.quench.problem.schedule.live_terms(time), None)
-        return self.observables.operators.get(name, energy).measure(state.environment(), time)
+        if operator := self.operator(name, time):
+            return operator.measure(state.environment(), time)
+        return OF_A_STATE[name](state.environment())

@@ -1,5 +1,6 @@
 """A quench that keeps about √steps checkpoints, from which any stretch can be played again."""
 
+import bisect
 from collections.abc import Iterator
 from typing import NamedTuple
 
@@ -14,6 +15,10 @@ from torchcps.linalg.captured import Captured
 from torchcps.linalg.devices import without_autograd
 
 REPLAYED = 1e-9  # the largest difference of an energy from its first value, in units of H
+CHANGED = (
+    "The Hamiltonian has changed between evolve and backward. A drive must give the same values "
+    "again: no dropout, and no variable that has moved on."
+)
 
 
 class Reported(NamedTuple):
@@ -30,14 +35,43 @@ class Stretch(NamedTuple):
     evolved_states: list[EvolvedStates]
 
 
-class TapedEvolution(Evolution):
-    """`steps` counts those of all evolved states."""
+class WatchedEvolution(Evolution):
+    """It notes the tensors that its drive and its observables read, and the length of its steps."""
 
     captured: Captured
 
     def begin(self, canonical: StateRecord) -> None:
         assert self.problem.captured is not None
         self.captured = self.problem.captured
+        self._step_ends: list[float] = []
+        self._step_sizes: list[float] = []
+        super().begin(canonical)
+
+    def step(self) -> None:
+        before = self.evolved
+        super().step()
+        if steps := self.evolved.steps - before.steps:
+            self._step_ends.append(self.time)
+            self._step_sizes.append(max(before.step_size, (self.time - before.time) / steps))
+        if self.problem.schedule.is_timed:
+            with torch.no_grad(), self.captured.watching():
+                self.problem.schedule.read_couplings((before.time + self.time) / 2)
+
+    def step_before(self, time: float) -> float:
+        return self._step_sizes[bisect.bisect_left(self._step_ends, time)]
+
+    def _measure(self) -> Row:
+        row = super()._measure()
+        if self.observables.may_read_tensors:
+            with self.captured.watching():
+                self.observables.read_tensors(self.evolved.point.environment, self.evolved.time)
+        return row
+
+
+class TapedEvolution(WatchedEvolution):
+    """`steps` counts those of all evolved states."""
+
+    def begin(self, canonical: StateRecord) -> None:
         self.steps, self.spacing = 0, 1
         self.reports: list[Reported] = []
         self.halves_from: int | None = None
@@ -46,20 +80,9 @@ class TapedEvolution(Evolution):
         self._keep()
 
     def step(self) -> None:
-        before = self.evolved.time
         self.steps += 1
         super().step()
-        if self.problem.schedule.is_timed:
-            with torch.no_grad(), self.captured.watching():
-                self.problem.schedule.read_couplings((before + self.evolved.time) / 2)
         self._keep()
-
-    def _measure(self) -> Row:
-        row = super()._measure()
-        if self.observables.may_read_tensors:
-            with self.captured.watching():
-                self.observables.read_tensors(self.evolved.point.environment, self.evolved.time)
-        return row
 
     def _judge(self, rate: Rate | None) -> Row:
         is_two_sided = rate is not None and rate.reached != self.evolved.time
@@ -96,8 +119,5 @@ class TapedEvolution(Evolution):
             for again, evolved in zip(played[-1], known, strict=True):
                 drift = abs(again.point.energy - evolved.point.energy)
                 if again.time != evolved.time or not drift <= REPLAYED * self.problem.scale:
-                    raise InputError(
-                        "The Hamiltonian has changed between evolve and backward. A drive must "
-                        "give the same values again: no dropout, and no variable that has moved on."
-                    )
+                    raise InputError(CHANGED)
         return Stretch(first, played)

@@ -7,8 +7,9 @@ import torch
 from torch import Tensor
 
 from torchcps.algorithms.evolution.adjoint.backward import Backward
+from torchcps.algorithms.evolution.adjoint.echo import Echo
 from torchcps.algorithms.evolution.adjoint.reports import Reports
-from torchcps.algorithms.evolution.adjoint.tape import TapedEvolution
+from torchcps.algorithms.evolution.adjoint.tape import TapedEvolution, WatchedEvolution
 from torchcps.algorithms.evolution.quench import Quench
 from torchcps.algorithms.evolution.trajectory import Trajectory
 from torchcps.errors import ConvergenceError, InputError, warn
@@ -23,7 +24,7 @@ from torchcps.states.origin import canonical_in, is_followed
 def with_tensors(path: Trajectory[CPS], quench: Quench, first: CPS) -> Trajectory[CPS]:
     """With an accuracy, the gradient is that of the shape which reached the end."""
     taped = quench.best
-    assert isinstance(taped, TapedEvolution)
+    assert isinstance(taped, WatchedEvolution)
     if not taped.done:
         raise ConvergenceError(f"The quench has no gradient. {path.warnings[0]}")
     values = {name: path[name].copy() for name in ("energy", *taped.observables.names)}
@@ -35,7 +36,7 @@ def with_tensors(path: Trajectory[CPS], quench: Quench, first: CPS) -> Trajector
     return replace(path, state=state, tensors=tensors)
 
 
-def _initial(first: CPS, quench: TapedEvolution) -> Tensor:
+def _initial(first: CPS, quench: WatchedEvolution) -> Tensor:
     """The correlator that the steps began with, as a function of the user's.
 
     TDVP has no derivative in most directions at a singular state. So a singular parameter counts as
@@ -53,7 +54,11 @@ def _initial(first: CPS, quench: TapedEvolution) -> Tensor:
 class _WithAdjoint(torch.autograd.Function):
     @staticmethod
     def forward(
-        ctx: Any, quench: TapedEvolution, values: dict[str, Any], initial: Tensor, *captured: Tensor
+        ctx: Any,
+        quench: WatchedEvolution,
+        values: dict[str, Any],
+        initial: Tensor,
+        *captured: Tensor,
     ) -> tuple[Tensor, ...]:
         ctx.quench, ctx.values, ctx.captured = quench, values, captured
         ctx.copies = [tensor.detach().clone() for tensor in captured]
@@ -72,11 +77,11 @@ class _WithAdjoint(torch.autograd.Function):
             )
         named = zip(ctx.values, series, strict=True)
         gradients = {name: one.as_subclass(Tensor) for name, one in named if one is not None}
-        backward = Backward(
-            ctx.quench, StandIns(ctx.captured), Reports(ctx.quench, ctx.values, gradients)
-        )
+        quench = ctx.quench
+        kind = Backward if isinstance(quench, TapedEvolution) else Echo
+        backward = kind(quench, StandIns(ctx.captured), Reports(quench, ctx.values, gradients))
         backward.run(final)
-        found = [backward.initial if ctx.needs_input_grad[2] else None, *backward.slopes]
+        found = [backward.initial if ctx.needs_input_grad[2] else None, *backward.slopes.sums]
         given = [x for x in (final, *series) if x is not None]
         if _are_finite(given) and not _are_finite([x for x in found if x is not None]):
             raise ConvergenceError(

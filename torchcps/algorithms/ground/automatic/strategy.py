@@ -71,8 +71,9 @@ class GivenAccuracy(Strategy):
         self._bandwidth = 2 * problem.layout.levels * norm(problem.schedule.terms())
         self.state_accuracy = options.state_accuracy or math.inf
         self.budget = Budget.read(options.budget, options.max_memory)
-        # A gradient through the ground state needs a true minimum.
-        polishes = options.tol is not None or has_couplings(problem.hamiltonian.terms)
+        # A gradient through the ground state needs a true minimum, unless it is a finite one.
+        has_gradient = has_couplings(problem.hamiltonian.terms) and not problem.layout.is_finite
+        polishes = options.tol is not None or has_gradient
         self.rounds = Rounds(problem, polishes)
 
         self.seed = read_seed(options.seed)

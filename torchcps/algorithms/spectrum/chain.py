@@ -1,0 +1,118 @@
+"""The lowest levels of a finite chain, by sweeps for all of them at once."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from torchcps.algorithms.budget import Account, Prices
+from torchcps.algorithms.ground.branch import Branch, Round
+from torchcps.algorithms.ground.result import GroundState
+from torchcps.algorithms.ground.tunnelling import level_state, seeds_of
+from torchcps.algorithms.loop import Report
+from torchcps.engines.cells.chain import ChainEngine
+from torchcps.engines.cells.targets import swept, targets_of
+from torchcps.engines.engine import Point, SolverState
+from torchcps.engines.environment import Environment
+from torchcps.engines.memory import require_memory
+from torchcps.engines.schedule import Schedule
+from torchcps.errors import InputError
+from torchcps.linalg.arrays import blas_threads
+from torchcps.states.enlarge import cell_environment
+
+
+@dataclass(frozen=True)
+class LevelSweeps:
+    """Each round has a larger bond, and sweeps until a sweep gains less than the share `settled`
+    of the errors. The `spare` levels above those that count keep a multiplet whole.
+
+    A level that has just come in from above has a small variance and no history. So its error is
+    at least the share `unseen` of its last change.
+    """
+
+    spare: int = 2
+    first_bond: int = 12
+    bond_factor: float = 1.5
+    settled: float = 0.2
+    most_sweeps: int = 6
+    unseen: float = 0.25
+    compression: float = 0.03  # of the accuracy for each site, for far couplings
+
+
+class ChainLevels:
+    """`energies` are those of the ground state and `count` levels, without the constant of H."""
+
+    def __init__(self, ground: GroundState, count: int, accuracy: float, account: Account) -> None:
+        self.count, self.accuracy, self.account = count + 1, accuracy, account
+        self.method, hamiltonian = LevelSweeps(), ground.hamiltonian()
+        self.ground = cell_environment(ground.state.environment())
+        layout = self.ground.layout
+        schedule = Schedule(hamiltonian, layout.frame, layout.stride)
+        self.schedule = schedule.compressed(self.method.compression * accuracy / layout.stride)
+        self.mpo = self.schedule.mpo()
+        self.targets = targets_of(seeds_of(self.ground, ground.rivals(), hamiltonian, self.mpo))
+        self.bond = max(self.method.first_bond, 2 * (self.count + self.method.spare))
+        self.branches = [Branch()] * self.count
+        self.energies, self.errors = np.full((2, self.count), math.inf)
+        self.states: list[Environment] = []
+        self.sweeps, self.done = 0, False
+
+    def _sweep(self) -> bool:
+        """Whether the budget has allowed it."""
+        layout, count = self.ground.layout, self.count + self.method.spare
+        shape = layout.with_cuts([self.bond] * layout.stride)
+        require_memory(shape, "sweeps", self.ground.correlator.device, channels=self.mpo.width)
+        price = count * Prices.of(shape, self.mpo.width, self.mpo.is_real).evaluation
+        if not self.account.pays(price):
+            return False
+        self.sweeps += 1
+        with blas_threads(self.bond):
+            scale = self.schedule.scale
+            self.targets = swept(self.targets, self.mpo, count, self.bond, scale, self.sweeps)
+        return True
+
+    def step(self) -> None:
+        """One round."""
+        settled = self.method.settled * max(
+            self.accuracy, self.errors.max() / 10 * bool(self.states)
+        )
+        earlier = None
+        for _ in range(self.method.most_sweeps):
+            if not self._sweep():
+                break
+            energies = self.targets.energies[: self.count]
+            is_whole = earlier is not None and len(earlier) == self.count
+            if is_whole and np.abs(energies - earlier).max() < max(settled, self._fall(energies)):
+                earlier = energies
+                break
+            earlier = energies
+        if earlier is not None and len(earlier) == self.count:
+            self._judge()
+        if self.account.was_short and not self.states:
+            raise InputError("The budget does not allow one sweep for these levels. Raise it.")
+        is_complete = self.bond >= self.count * max(self.ground.layout.fullest_cuts)
+        self.done = self.account.was_short or is_complete or self.errors.max() <= self.accuracy
+        self.bond = math.ceil(self.method.bond_factor * self.bond)
+
+    def _fall(self, energies: np.ndarray) -> float:
+        """A sweep that adds less than this to the gain of its round is the last."""
+        return self.method.settled * np.abs(self.energies - energies).max() if self.states else 0.0
+
+    def _judge(self) -> None:
+        sites, scale = self.ground.layout.stride, self.schedule.scale
+        self.states = [level_state(self.ground, self.targets.state(n)) for n in range(self.count)]
+        energies, errors = np.zeros((2, self.count))
+        for n, state in enumerate(self.states):
+            engine = ChainEngine(self.schedule, state.layout, state.correlator)
+            point = Point(state, state.correlator.new_empty(0), 0.0, SolverState())
+            energy, variance = engine.energy_and_variance(point)
+            ending = Round(
+                state.layout, energy, max(variance, 1e-28 * scale**2), 0.0, 0, "converged"
+            )
+            self.branches[n] = Branch((*self.branches[n].rounds, ending))
+            energies[n], errors[n] = sites * energy, sites * self.branches[n].error(scale, scale)
+        self.errors = np.maximum(errors, self.method.unseen * np.abs(energies - self.energies))
+        self.energies = energies
+
+    def report(self) -> Report:
+        return Report("sweeps", self.sweeps, None, f"error {self.errors.max():.0e}")
