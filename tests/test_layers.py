@@ -8,7 +8,7 @@ from pathlib import Path
 import torchcps
 
 LAYERS = (
-    *("cli", "runs", "algorithms", "states", "plots"),
+    *("cli", "runs", "interop", "algorithms", "states", "plots"),
     *("engines", "formats", "models", "tables", "linalg"),
 )
 ROOT = Path(torchcps.__file__).parent

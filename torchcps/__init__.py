@@ -1,4 +1,4 @@
-"""Ground states and quenches of infinite spin chains with uniform correlator product states."""
+"""Ground states, quenches, spectra and thermal states of quantum lattice models."""
 
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
@@ -20,6 +20,9 @@ if TYPE_CHECKING:
     from torchcps.algorithms.thermal.thermal import thermal
     from torchcps.algorithms.uniform_mps import mps_evolve, mps_ground_state
     from torchcps.errors import ConvergenceError, InputError, StorageError
+    from torchcps.interop.pulser.backend import PulserBackend
+    from torchcps.interop.pulser.sequence import from_pulser
+    from torchcps.interop.tenpy import to_tenpy
     from torchcps.models.operator import Hamiltonian, Operator
     from torchcps.models.positions import Positions
     from torchcps.models.pulse import Pulse
@@ -27,7 +30,6 @@ if TYPE_CHECKING:
     from torchcps.runs.lightning.modules import GroundStateModule, QuenchModule
     from torchcps.runs.scans.scan import scan
     from torchcps.states.cps import CPS
-    from torchcps.states.tenpy import to_tenpy
     from torchcps.states.uniform_mps import UniformMPS
 
 # Names load on first use, so that `--help` needs no torch, and plain functions no Lightning.
@@ -43,6 +45,7 @@ _HOMES = {
     "Operator": "models.operator",
     "Positions": "models.positions",
     "Pulse": "models.pulse",
+    "PulserBackend": "interop.pulser.backend",
     "QuenchModule": "runs.lightning.modules",
     "Scaling": "algorithms.scaling",
     "Spectrum": "algorithms.spectrum.result",
@@ -54,6 +57,7 @@ _HOMES = {
     "exact_energy": "algorithms.exact",
     "exact_rate": "algorithms.exact",
     "excitations": "algorithms.spectrum.excitations",
+    "from_pulser": "interop.pulser.sequence",
     "ground_state": "algorithms.ground.ground_state",
     "mps_evolve": "algorithms.uniform_mps",
     "mps_ground_state": "algorithms.uniform_mps",
@@ -61,7 +65,7 @@ _HOMES = {
     "scan": "runs.scans.scan",
     "tangent": "algorithms.tangent",
     "thermal": "algorithms.thermal.thermal",
-    "to_tenpy": "states.tenpy",
+    "to_tenpy": "interop.tenpy",
 }
 
 __all__ = [
@@ -76,6 +80,7 @@ __all__ = [
     "Operator",
     "Positions",
     "Pulse",
+    "PulserBackend",
     "QuenchModule",
     "Scaling",
     "Spectrum",
@@ -87,6 +92,7 @@ __all__ = [
     "exact_energy",
     "exact_rate",
     "excitations",
+    "from_pulser",
     "ground_state",
     "mps_evolve",
     "mps_ground_state",

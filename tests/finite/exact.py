@@ -116,3 +116,11 @@ def ising_modes(couplings, fields):
     """Of −Σ J ZZ − Σ h X: half the energy of each mode, and the profile of X."""
     left, values, right = np.linalg.svd(np.diag(fields) + np.diag(couplings, 1))
     return values[::-1], np.diag(left @ right)
+
+
+def slopes(function, point, step=1e-5):
+    changes = step * np.eye(point.size).reshape(-1, *point.shape)
+    found = [
+        (function(point + change) - function(point - change)) / (2 * step) for change in changes
+    ]
+    return np.reshape(found, point.shape + np.shape(found[0]))

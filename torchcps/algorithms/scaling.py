@@ -15,7 +15,7 @@ from torchcps.linalg.devices import resolve_device
 from torchcps.models.frame import Frame
 from torchcps.models.layout import Layout
 from torchcps.models.operator import Operator, as_hamiltonian
-from torchcps.models.system import System
+from torchcps.models.system import System, require_infinite
 from torchcps.states.arguments import as_list
 
 FEWEST_SIZES = 4  # a power law with its limit has three parameters
@@ -114,6 +114,7 @@ def scaling(
     if name == "bond" and options.get("overlap") is None and options.get("width") is None:
         options["width"] = options.get("stride") or 1
     hamiltonian = as_hamiltonian(hamiltonian)
+    require_infinite(hamiltonian.system, "scaling")
 
     # The largest size comes first, so that one that cannot fit wastes no time on the others.
     shapes = [options | {name: size} for size in reversed(sizes)]

@@ -2,6 +2,7 @@
 
 torchcps ground --model "ising(h=1)" --observe X,ZZ
 torchcps ground --model "heisenberg()" --spin 1 --accuracy 1e-8 --correlation Sz,Sz
+torchcps ground --model "heisenberg() + 0.5*Z@0" --length 40 --observe "profile(Z)"
 """
 
 import argparse
@@ -39,16 +40,18 @@ def summary(result: Result) -> str:
     if result["variance"] is not None:
         rows.append(["energy variance", f"{result['variance']:.2e}  (0 for an eigenstate)"])
     rows.append(["entropy", printing.measured(result, "entropy", result["entropy"])])
-    length = printing.measured(result, "correlation_length", result["correlation_length"])
-    rows.append(["correlation length", printing.number(length, 6)])
+    if printing.is_finite(result):
+        rows.insert(1, ["total energy", f"{result['total_energy']:.13g}"])
+    else:
+        length = printing.measured(result, "correlation_length", result["correlation_length"])
+        rows.append(["correlation length", printing.number(length, 6)])
     rows += printing.observables(result)
     starts = result["starts"]
     if len(starts) > 1 and not is_automatic:
         rows.append([f"{len(starts)} starts ended at", _lowest_energies(starts)])
     title = f"Ground state at {printing.layout(result)}"
-    return "\n".join(
-        [title, printing.table(rows), *printing.correlation(result), printing.files(result)]
-    )
+    arrays = [*printing.correlation(result), *printing.profiles(result)]
+    return "\n".join([title, printing.table(rows), *arrays, printing.files(result)])
 
 
 def _lowest_energies(starts: list[Result]) -> str:

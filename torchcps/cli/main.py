@@ -68,7 +68,7 @@ def build_parser() -> Parser:
     }
     parser = Parser(
         prog="torchcps",
-        description="Ground states, quenches, spectra and thermal states of infinite lattices.",
+        description="Ground states, quenches, spectra and thermal states of lattice models.",
         **layout,
     )
     parser.add_argument("--version", action="version", version=f"torchcps {__version__}")

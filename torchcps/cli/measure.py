@@ -5,6 +5,7 @@ torchcps measure logs/my-run --string-order "Sz,exp(1j*pi*Sz)" --samples 5 --sit
 """
 
 import argparse
+import itertools
 import math
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -48,8 +49,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add(
         "--sites",
         metavar="N",
-        default="20",
-        help="the sites in each, or on a lattice its columns (default: 20)",
+        help="the sites in each, or on a lattice its columns (default: 20, or all of them)",
     )
     add("--seed", metavar="N", default="0", help="the seed of the samples (default: 0)")
     add("--picture", type=Path, metavar="FILE", help="draw the first of --observe, and a sample")
@@ -85,13 +85,13 @@ def execute(arguments: argparse.Namespace) -> Result:
     state = CPS.load(arguments.state, device=arguments.device).requires_grad_(False)
     observe = _read(arguments, "observe", values.texts) if arguments.observe else []
     measured = measure_state(state, observe)
-    result = {
+    result: Result = {
         "command": "measure",
         **layout_of(state),
         "entropy": measured["entropy"],
         "correlation_length": measured["correlation_length"],
         "schmidt_values": state.schmidt_values(),
-        "observables": measured["observables"],
+        **{name: measured[name] for name in ("observables", "profiles") if name in measured},
     }
     if arguments.picture:
         result["picture"] = str(draw_state(arguments.picture, state, observe))
@@ -99,23 +99,25 @@ def execute(arguments: argparse.Namespace) -> Result:
 
 
 def _measure_on_request(state: "CPS", arguments: argparse.Namespace) -> Result:
+    from torchcps.runs.inputs import longest_distance
     from torchcps.runs.results import distances_of
 
     result: Result = {}
     distance = _read(arguments, "distance", values.size)
+    reach = longest_distance(state, distance)
     if arguments.model:
         result["energy"] = state.energy(arguments.model)
         result["variance"] = state.variance(arguments.model).clamp_min(0)
     if arguments.correlation:
         first, second = _read(arguments, "correlation", values.pair)
-        correlation = state.correlation(first, second, distance, connected=arguments.connected)
+        correlation = state.correlation(first, second, reach, connected=arguments.connected)
         result["correlation"] = {"distances": distances_of(state, distance)} | _parts(
             correlation.flatten()
         )
     if arguments.string_order:
         ends, middle = _read(arguments, "string_order", values.pair)
-        order = state.string_order(ends, middle, distance)
-        result["string_order"] = {"distances": list(range(1, distance + 1))} | _parts(order)
+        order = state.string_order(ends, middle, reach)
+        result["string_order"] = {"distances": list(range(1, len(order) + 1))} | _parts(order)
     if arguments.structure_factor:
         momenta = _momenta(state, arguments)
         factor = state.structure_factor(arguments.structure_factor, momenta)
@@ -125,7 +127,8 @@ def _measure_on_request(state: "CPS", arguments: argparse.Namespace) -> Result:
         result["density_matrix"] = {"sites": sites} | _parts(state.density_matrix(sites))
     if arguments.samples:
         count = _read(arguments, "samples", values.size)
-        length = _read(arguments, "sites", values.size)
+        length = None if state.layout.is_finite else 20
+        length = _read(arguments, "sites", values.size) if arguments.sites else length
         seed = _read(arguments, "seed", values.count)
         result["samples"] = state.sample(count, length, seed=seed)
     return result
@@ -136,17 +139,23 @@ def _momenta(state: "CPS", arguments: argparse.Namespace) -> list[Any]:
     if arguments.momenta is None:
         arguments.momenta = f"0:{lattice.geometry.corner}:9" if lattice else f"0:{math.pi}:17"
     momenta = _read(arguments, "momenta", values.momenta)
-    return [[x, y] for x in momenta for y in momenta] if lattice else momenta
+    system = state.layout.system
+    axes = system.points().shape[1] if system.extent else 2 if lattice else 1
+    return [list(one) for one in itertools.product(momenta, repeat=axes)] if axes > 1 else momenta
 
 
 def summary(result: Result) -> str:
     rows = [
         [name.replace("_", " "), result[name]]
         for name in ("energy", "variance", "entropy", "correlation_length")
-        if name in result
+        if name in result and not (name == "correlation_length" and printing.is_finite(result))
     ]
     rows += printing.observables(result)
-    lines = [f"State at {printing.layout(result)}", printing.table(rows)]
+    lines = [
+        f"State at {printing.layout(result)}",
+        printing.table(rows),
+        *printing.profiles(result),
+    ]
     for name in ("correlation", "string_order", "structure_factor"):
         if columns := result.get(name):
             lines.append(name.replace("_", " ").capitalize())

@@ -1,6 +1,7 @@
 """Summaries for people."""
 
 import math
+import textwrap
 from collections.abc import Sequence
 from typing import Any
 
@@ -10,6 +11,8 @@ from torchcps.digits import with_error
 Result = dict[str, Any]
 
 MAX_INTERVALS = 10  # between the rows of a thinned table
+MAX_ENTRIES = 144  # of a profile
+INDENTED: dict[str, Any] = {"initial_indent": "  ", "subsequent_indent": "  "}
 
 
 def number(value: Any, digits: int = 8) -> str:
@@ -77,7 +80,42 @@ def verdict(result: Result) -> str:
     return f"Accuracy {result['accuracy']:g} for {', '.join(result['accuracy_applies_to'])}: {met}"
 
 
+def profiles(result: Result, index: int | None = None) -> list[str]:
+    """Each array over the sites, for a quench at one time."""
+    lines = []
+    for name, profile in result.get("profiles", {}).items():
+        values, errors = (
+            _flat(one if index is None or one is None else one[index])
+            for one in (profile["values"], profile.get("errors"))
+        )
+        title = (
+            name
+            + ", real part" * ("imaginary" in profile)
+            + ("" if index is None else " at the end")
+        )
+        bar = f", with error bars up to {max(errors):.1e}" if None not in errors else ""
+        cells = [f"{value:.4f}" if value is not None else "nan" for value in values[:MAX_ENTRIES]]
+        lines += [title + bar, *textwrap.wrap(" ".join(cells), 96, **INDENTED)]
+        lines += ["  ..."] * (len(values) > MAX_ENTRIES)
+    return lines
+
+
+def _flat(nested: Any) -> list[Any]:
+    return [x for one in nested for x in _flat(one)] if isinstance(nested, list) else [nested]
+
+
+def is_finite(result: Result) -> bool:
+    return isinstance(result.get("extent"), dict)
+
+
 def layout(result: Result) -> str:
+    if is_finite(result):
+        extent = result["extent"]
+        shape = "a state vector" if extent["is_vector"] else f"bond {result['bond']}"
+        system = "an array" if extent["positions"] else result.get("lattice", "a chain")
+        return (
+            f"{shape}, on {system} of {extent['sites']} sites" + " in a ring" * extent["periodic"]
+        )
     width, stride = result["width"], result["stride"]
     is_overlap = width == 2 * stride and not has_error_bars(result)
     shape = f"overlap {stride}" if is_overlap else f"width {width}, stride {stride}"

@@ -2,6 +2,7 @@
 
 torchcps quench --from "ising(h=1.5)" --model "ising(h=0.1)" --time 4
 torchcps quench --state +x --model "-ZZ + Pulse([0, 0.5, 1], [0, 0.5, 0])*X" --time 1 --observe X
+torchcps quench --sequence sweep.json
 """
 
 import argparse
@@ -24,7 +25,7 @@ def execute(arguments: argparse.Namespace) -> Result:
 
 def summary(result: Result) -> str:
     lines = [f"Quench at {printing.layout(result)}, in {result['steps']} steps", _table(result)]
-    lines += printing.correlation(result, -1)
+    lines += printing.correlation(result, -1) + printing.profiles(result, -1)
     if result["exact_rate"] and None not in result["rate"]:
         pairs = zip(result["rate"], result["exact_rate"], strict=True)
         worst = max(abs(rate - exact) for rate, exact in pairs)

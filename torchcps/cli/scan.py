@@ -3,6 +3,7 @@
 Finished points are kept: a rerun with the same --out does only the rest.
 
   torchcps scan --model "-ZZ + h*X" --vary h=0.5:1.5:21 --observe Z --workers 2
+  torchcps scan --model "heisenberg() + uniform(-1, 1, seed)*Z" --length 20 --vary seed=0:19
 """
 
 import argparse
@@ -11,6 +12,7 @@ from torchcps.cautions import is_unconverged
 from torchcps.cli import printing
 from torchcps.cli.parsing import add_options, settings_of
 from torchcps.cli.printing import Result
+from torchcps.digits import with_error
 from torchcps.runs.commands import run_command
 from torchcps.runs.scans.doubts import doubts, place_of
 from torchcps.runs.settings.options import options_of
@@ -34,7 +36,12 @@ def summary(result: Result) -> str:
         names = ["rate", "entropy"]
     else:
         title = f"{len(points)} ground states"
-        names = ["energy", "converged", "entropy", "correlation_length"]
+        names = ["energy", "converged", "entropy"]
+        names += [] if printing.is_finite(points[0]) else ["correlation_length"]
+    if "averages" in result:
+        return "\n".join(
+            [f"{title} (all in table.csv)", *_averages(result), printing.files(result)]
+        )
 
     lattices = dict.fromkeys(point["lattice"] for point in points if point.get("lattice"))
     if lattices:
@@ -57,6 +64,20 @@ def summary(result: Result) -> str:
     header = [*result["varied"], *dict.fromkeys([*names, *points[0]["observables"]])]
     table = printing.table([header, *rows])
     return "\n".join([f"{title} (all in table.csv)", table, printing.files(result)])
+
+
+def _averages(result: Result) -> list[str]:
+    axes, rows = [name for name in result["varied"] if name != "seed"], []
+    for entry in result["averages"]:
+        mean, error = (
+            {name: one[-1] if "times" in entry else one for name, one in entry[key].items()}
+            for key in ("mean", "standard_error")
+        )
+        names = [name for name in mean if not isinstance(mean[name], list)]
+        cells = [with_error(mean[name], error[name]) for name in names]
+        rows.append([*(entry[name] for name in axes), entry["seeds"], *cells])
+    title = "Means over the seeds, with their standard errors (all in averages.csv)"
+    return [title, printing.table([[*axes, "seeds", *names], *rows])]
 
 
 def cautions(result: Result) -> list[str]:

@@ -25,7 +25,18 @@ def execute(arguments: argparse.Namespace) -> Result:
     return run_command(settings_of(arguments))
 
 
+def _without_momenta(result: Result) -> str:
+    columns: Result = {"level": range(len(result["energies"]))}
+    columns |= {"energy": list(map(with_error, result["energies"], result["errors"]))}
+    columns |= {"weight": result["weights"]} if result["weights"] else {}
+    rows = printing.table([list(columns), *zip(*columns.values(), strict=True)], digits=6)
+    title = f"Levels above the ground state at {printing.layout(result)}"
+    return "\n".join([title, rows, printing.files(result)])
+
+
 def summary(result: Result) -> str:
+    if not result["momenta"]:
+        return _without_momenta(result)
     rows = []
     for n, momentum in enumerate(result["momenta"]):
         columns = (result[key][n][:MAX_LEVELS] for key in ("energies", "errors", "in_continuum"))
@@ -34,12 +45,13 @@ def summary(result: Result) -> str:
         rows.append([momentum, *cells, *(result["weights"][n][:1] if result["weights"] else [])])
     header = ["momentum", *(f"level {n}" for n in range(len(cells)))]
     header += ["weight of level 0"] if result["weights"] else []
+    place = result["gap_momentum"]  # that of a ring may be none of those that were asked for
+    place = "" if place is None else f" at the momentum {place:.5g}"
     lines = [
         f"Excitations at {printing.layout(result)} (all in table.csv)",
         printing.table([header, *(printing.thinned(rows) if len(rows) > 20 else rows)], digits=6),
         *(["  * in the two-particle continuum"] if any(map(any, result["in_continuum"])) else []),
-        f"Gap: {result['gap']:.7g} at the momentum {result['gap_momentum']:.5g}"
-        f" (error bar {result['gap_error']:.1e})",
+        f"Gap: {result['gap']:.7g}{place} (error bar {result['gap_error']:.1e})",
         printing.files(result),
     ]
     return "\n".join(lines)

@@ -35,7 +35,7 @@ def summary(result: Result) -> str:
         f"Thermal states at {printing.layout(result)}",
         printing.table([list(columns), *rows], digits=7),
     ]
-    lines += printing.correlation(result, -1)
+    lines += printing.correlation(result, -1) + printing.profiles(result, -1)
     lines += [printing.verdict(result)] if has_error_bars(result) else []
     return "\n".join([*lines, printing.files(result)])
 

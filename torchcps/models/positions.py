@@ -3,6 +3,7 @@
 import json
 import os
 import re
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -118,19 +119,19 @@ def distances(points: np.ndarray) -> np.ndarray:
     return np.linalg.norm(points[:, None] - points, axis=-1)
 
 
-def read_positions(lattice: Any) -> Positions | None:
-    """From their own text or the path of a table. None for any other lattice."""
+def read_positions(lattice: Any, folder: Path = Path()) -> Positions | None:
+    """From their own text, or a table as seen from `folder`. None for any other lattice."""
     if isinstance(lattice, Positions):
         return lattice
     if isinstance(lattice, str) and (match := _TEXT.fullmatch(lattice)):
         if _FILE.fullmatch(inside := match[1].strip(" '\"")):
-            return Positions.from_csv(inside)
+            return Positions.from_csv(folder / os.path.expanduser(inside))
         try:
             return Positions(json.loads(inside.translate(str.maketrans("()", "[]"))))
         except (json.JSONDecodeError, RecursionError):
             raise InputError("Write positions as Positions([[0, 0], [1, 0.5]]).") from None
     if isinstance(lattice, os.PathLike) or (isinstance(lattice, str) and _FILE.fullmatch(lattice)):
-        return Positions.from_csv(lattice.strip() if isinstance(lattice, str) else lattice)
+        return Positions.from_csv(folder / os.path.expanduser(os.fspath(lattice).strip()))
     return None
 
 

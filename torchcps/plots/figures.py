@@ -50,6 +50,8 @@ def shape_of(state: Any, accuracy: float | None) -> str:
         return str(state)
     basis = state.basis if isinstance(state.basis, str) else f"{state.basis:.3g}"
     shape = f"width {layout.width}, stride {layout.stride}, bond {layout.bond}, basis {basis}"
+    if layout.is_finite:
+        shape = str(layout)
     shape += "".join(f", {name}" for name in (state.site, state.lattice) if name)
     return shape if accuracy is None else f"{shape}, chosen for the accuracy {accuracy:g}"
 

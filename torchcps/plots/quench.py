@@ -7,6 +7,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from torchcps.defaults import DOUBTFUL_INTEGRAL
+from torchcps.plots.arrays import plot_sites
 from torchcps.plots.figures import band, finish, panels, shape_of
 from torchcps.plots.subjects import OverTime
 
@@ -27,7 +28,13 @@ def plot_quench(path: OverTime, exact: tuple[np.ndarray, np.ndarray] | None = No
     together = [name for name in path.observed if name not in (*arrays, *apart)]
     groups = [[name] for name in apart] + ([together] if together else [])
     has_projection_error = "projection_error" in path and len(times) > 1
-    figure, axes = panels(len(groups) + len(arrays) + 1 + has_projection_error)
+    system: Any = path.state.layout.system if hasattr(path.state, "layout") else None
+    is_an_array = system and system.extent and not system.is_a_chain and len(times)
+    on_sites = [name for name in arrays if is_an_array and path[name].shape[1:] == system.grid]
+    figure, axes = panels(len(groups) + len(arrays) + len(on_sites) + 1 + has_projection_error)
+    for name in on_sites:
+        plot_sites(ax := axes.pop(0), system.points(), path[name][-1].real)
+        ax.set_title(f"{name} at t = {times[-1]:g}", fontsize="medium", parse_math=False)
     free = iter(axes)
 
     for names, ax in zip(groups, free, strict=False):
@@ -66,7 +73,8 @@ def plot_map(ax: Axes, x: np.ndarray, values: np.ndarray, name: str) -> Axes:
     colours: dict[str, Any] = {"cmap": "RdBu_r", "vmin": -limit, "vmax": limit}
     mesh = ax.pcolormesh(x, np.arange(len(table)), table, shading="nearest", **colours)
     ax.figure.colorbar(mesh, ax=ax, label=name)
-    ax.set_ylabel("distance" if name == "correlation" and values.ndim == 2 else "entry")
+    label = "site" if name.startswith("profile") else "cut" if name == "entropies" else "entry"
+    ax.set_ylabel("distance" if name == "correlation" and values.ndim == 2 else label)
     ax.grid(False)
     return ax
 

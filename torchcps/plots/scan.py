@@ -17,10 +17,14 @@ def plot_scan(result: Result) -> Figure:
 
     Each quantity has a panel, with a curve for each choice of the other varied values.
     """
+    if "averages" in result and (len(result["varied"]) > 1 or "times" in result["averages"][0]):
+        return _plot_averages(result)
     points = [point for point in result["points"] if not point["error"]]
     varied = result["varied"]
     evolving = "times" in points[0]
     quantities = ["rate", "entropy"] if evolving else ["energy", "entropy", "correlation_length"]
+    if isinstance(points[0].get("extent"), dict):
+        quantities = quantities[:2]
     names = list(dict.fromkeys([*quantities, *points[0]["observables"]]))
     curves = _by_label(points, varied if evolving else varied[1:])
 
@@ -34,6 +38,25 @@ def plot_scan(result: Result) -> Figure:
                 _ground_state_curve(ax, members, varied[0], name, shown)
         ax.set(xlabel="time" if evolving else varied[0], ylabel=name)
     marks.explain_marks(figure, failed=len(result["points"]) - len(points))
+    return figure
+
+
+def _plot_averages(result: Result) -> Figure:
+    """The means over the seeds, with their standard errors."""
+    entries, varied = result["averages"], [name for name in result["varied"] if name != "seed"]
+    evolving = "times" in entries[0]
+    names = [name for name, one in entries[0]["mean"].items() if np.ndim(one) == evolving]
+    figure, axes = panels(len(names))
+    for ax, name in zip(axes, names, strict=True):
+        for label, members in _by_label(entries, varied if evolving else varied[1:]).items():
+            x = members[0]["times"] if evolving else [one[varied[0]] for one in members]
+            mean, error = (
+                np.array([one[key][name] for one in members], dtype=float).ravel()
+                for key in ("mean", "standard_error")
+            )
+            ax.errorbar(x, mean, error, fmt="none", ecolor="grey")
+            ax.plot(x, mean, ".-", label=label if ax is axes[0] else None)
+        ax.set(xlabel="time" if evolving else varied[0], ylabel=f"mean of {name}")
     return figure
 
 

@@ -9,7 +9,12 @@ from torchcps.plots.subjects import OverMomentum
 
 def plot_spectrum(spectrum: OverMomentum, broadening: float | None) -> Figure:
     """The levels below and in the continuum, and the dynamical structure factor."""
-    figure, (levels, *others) = panels(1 if spectrum.weights is None else 2)
+    if not len(spectrum.momenta):
+        figure, (levels,) = panels(1)
+        levels.errorbar(range(len(spectrum.energies)), spectrum.energies, spectrum.errors, fmt="o")
+        levels.set(xlabel="level", ylabel="energy above the ground state")
+        return finish(figure, spectrum.description)
+    figure, (levels, *others) = panels(2 if spectrum.poles and spectrum.weights is not None else 1)
     order = np.argsort(spectrum.momenta)
     momenta, energies = spectrum.momenta[order], spectrum.energies[order]
     at_each = np.broadcast_to(momenta[:, None], energies.shape)
@@ -22,10 +27,9 @@ def plot_spectrum(spectrum: OverMomentum, broadening: float | None) -> Figure:
     errors = np.nan_to_num(np.resize(spectrum.errors, energies.shape)[order], posinf=0.0)
     levels.errorbar(at_each.ravel(), energies.ravel(), errors.ravel(), fmt="none", ecolor="grey")
     top = 1.25 * max(energies.max(), 1e-12)
-    levels.plot(
-        momenta, spectrum.continuum[order], ":", color="grey", label="edge of the continuum"
-    )
-    levels.fill_between(momenta, spectrum.continuum[order], 2 * top, color="grey", alpha=0.12)
+    if np.isfinite(edges := spectrum.continuum[order].astype(float)).any():  # a ring has none
+        levels.plot(momenta, edges, ":", color="grey", label="edge of the continuum")
+        levels.fill_between(momenta, edges, 2 * top, color="grey", alpha=0.12)
     levels.set(xlabel="momentum", ylabel="energy", ylim=(min(0, 1.1 * energies.min()), top))
 
     for ax in others:

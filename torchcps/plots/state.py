@@ -1,23 +1,20 @@
 """The picture of one state: an operator's profile and correlations, and a sample."""
 
 import math
-from typing import Any
 
 import numpy as np
 import torch
-from matplotlib import colormaps
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from torchcps.models.lattices import Lattice
 from torchcps.models.operator import Operator
+from torchcps.plots.arrays import plot_levels, plot_sites, spacing_of
 from torchcps.plots.figures import finish, panels, shape_of
 from torchcps.plots.subjects import MeasurableState
 
 CHAIN_SITES = 24
 MOMENTA = 49
-FAINTEST = 1e-3  # so that what a search left of a vanishing value stays white
-MARGIN = 0.8
 
 
 @torch.no_grad()
@@ -25,7 +22,9 @@ def plot_state(state: MeasurableState, operator: Operator | str, seed: int) -> F
     name = operator if isinstance(operator, str) else operator.describe()
     figure, axes = panels(4)
     lattice = state.layout.frame.lattice
-    if lattice is None:
+    if state.layout.is_finite:
+        _on_a_finite_system(axes, state, operator, seed)
+    elif lattice is None:
         _on_a_chain(axes, state, operator, seed)
     else:
         _on_a_lattice(axes, state, operator, seed, lattice)
@@ -59,45 +58,50 @@ def _on_a_lattice(
 ) -> None:
     profile, correlation, factor, sample = axes
     columns = max(6, math.ceil(1.5 * lattice.circumference))
-    plot_sites(
-        profile, lattice, np.resize(_real(state.profile(operator)), (columns, *lattice.grid))
-    )
+    points = lattice.positions(np.arange(columns * lattice.column))
+    points[:, 1] %= lattice.circumference * lattice.geometry.around[1] - 1e-9  # cut open along x
+    plot_sites(profile, points, np.resize(_real(state.profile(operator)), len(points)))
     values = state.correlation(operator, operator, columns - 1, connected=True)
-    plot_sites(correlation, lattice, _real(values))
+    plot_sites(correlation, points, _real(values))
     levels = state.sample(1, columns, seed=seed)[0].cpu().numpy()
-    count = state.layout.system.levels
-    colours = colormaps["viridis"].resampled(count)
-    plot_sites(sample, lattice, levels, range(count), cmap=colours, vmin=-0.5, vmax=count - 0.5)
-
-    edge = lattice.geometry.corner
-    grid = np.stack(np.meshgrid(*[np.linspace(-edge, edge, MOMENTA)] * 2), -1)
-    weights = _real(state.structure_factor(operator, grid))
-    mesh = factor.pcolormesh(grid[..., 0], grid[..., 1], weights, cmap="magma")
-    factor.figure.colorbar(mesh, ax=factor)
-    factor.set(xlabel="qx", ylabel="qy", aspect="equal")
-    factor.grid(False)
+    plot_levels(sample, points, levels, state.layout.system.levels)
+    _over_the_plane(factor, state, operator, lattice.geometry.corner)
 
 
-def plot_sites(
-    ax: Axes, lattice: Lattice, values: np.ndarray, ticks: range | None = None, **colours: Any
+def _over_the_plane(
+    ax: Axes, state: MeasurableState, operator: Operator | str, edge: float, axes: int = 2
 ) -> None:
-    """A number on each site of the first columns, in the plane. The lattice is cut open along x."""
-    limit = max(np.abs(values).max(), FAINTEST)
-    colours = colours or {"cmap": "RdBu_r", "vmin": -limit, "vmax": limit}
-    places = lattice.positions(np.arange(values.size))
-    places[:, 1] %= lattice.circumference * lattice.geometry.around[1] - 1e-9
-    size = (190 / max(np.ptp(places[:, 0]) + 1, 1.5 * np.ptp(places[:, 1]) + 1.5)) ** 2
-    dots = ax.scatter(
-        places[:, 0],
-        places[:, 1],
-        c=values.ravel(),
-        s=size,
-        edgecolors="grey",
-        linewidths=0.5,
-        **colours,
-    )
-    ax.figure.colorbar(dots, ax=ax, ticks=ticks)
-    ax.set(xlabel="x", ylabel="y", aspect="equal")
-    (left, bottom), (right, top) = places.min(0) - MARGIN, places.max(0) + MARGIN
-    ax.set(xlim=(left, right), ylim=(bottom, top))
+    grid = np.stack(np.meshgrid(*[np.linspace(-edge, edge, MOMENTA)] * 2), -1)
+    weights = _real(state.structure_factor(operator, np.pad(grid, ((0, 0), (0, 0), (0, axes - 2)))))
+    mesh = ax.pcolormesh(grid[..., 0], grid[..., 1], weights, cmap="magma")
+    ax.figure.colorbar(mesh, ax=ax)
+    ax.set(xlabel="qx", ylabel="qy", aspect="equal")
     ax.grid(False)
+
+
+def _on_a_finite_system(
+    axes: list[Axes], state: MeasurableState, operator: Operator | str, seed: int
+) -> None:
+    """The correlation is that with the site nearest to the middle."""
+    profile, correlation, factor, sample = axes
+    system, points = state.layout.system, state.layout.system.points()
+    middle = int(np.linalg.norm(points - points.mean(0), axis=1).argmin())
+    place = np.unravel_index(middle, system.grid) if system.lattice else middle
+    values = _real(state.profile(operator))
+    connected = _real(state.correlation(operator, operator, None, connected=True, site=place))
+    edge = system.lattice.geometry.corner if system.lattice else np.pi / spacing_of(points)
+    if points.shape[1] > 1:
+        plot_sites(profile, points, values)
+        plot_sites(correlation, points, connected)
+        _over_the_plane(factor, state, operator, edge, points.shape[1])
+        plot_levels(
+            sample, points, state.sample(1, None, seed=seed)[0].cpu().numpy(), system.levels
+        )
+        return
+    profile.plot(points[:, 0], values, ".-")
+    correlation.plot(points[:, 0], connected, ".-")
+    momenta = np.linspace(-edge, edge, 4 * MOMENTA)
+    factor.plot(momenta, _real(state.structure_factor(operator, momenta)))
+    sample.pcolormesh(state.sample(12, None, seed=seed).cpu().numpy(), cmap="Greys")
+    for ax, label in zip(axes, ("x", "x", "momentum", "site"), strict=True):
+        ax.set_xlabel(label)

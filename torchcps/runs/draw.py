@@ -18,7 +18,7 @@ from torchcps.runs.settings import edits
 from torchcps.runs.settings.options import CHECKPOINTED, Settings
 from torchcps.runs.task import Task
 from torchcps.states.cps import CPS
-from torchcps.states.measure.observables import QUANTITIES
+from torchcps.states.measure.observables import QUANTITIES, profile_in
 
 EXACT_CURVE_POINTS = 401
 
@@ -33,7 +33,10 @@ def draw_state(picture: Path, state: CPS, observe: list[str]) -> Path:
     import torchcps.plots as plots
 
     _checked(picture)
-    figure = state.plot(next((name for name in observe if name not in QUANTITIES), None))
+    operators = (
+        profile_in(name) or name for name in observe if name not in (*QUANTITIES, "entropies")
+    )
+    figure = state.plot(next(operators, None))
     plots.save(figure, picture, figure.get_suptitle())
     return picture
 
@@ -83,7 +86,7 @@ def draw_task(picture: Path, settings: Settings, task: Task) -> None:
 
 def _title(settings: Settings) -> str:
     """The model with its parameters, and the initial state."""
-    title = PLAIN_KNOTS.sub(lambda pulse: brief(pulse[0]), settings.model)
+    title = PLAIN_KNOTS.sub(lambda pulse: brief(pulse[0]), settings.model or "a Pulser sequence")
     if settings.time:
         start = f"the ground state of {settings.from_}" if settings.from_ else settings.state
         title = f"{start} → {title}"
@@ -94,12 +97,12 @@ def _title(settings: Settings) -> str:
 
 
 def _system(settings: Settings) -> str:
-    return "".join(f", {name}" for name in (settings.site, settings.lattice) if name)
+    return "".join(f", {brief(name)}" for name in (settings.site, settings.lattice) if name)
 
 
 def _shared_shape(settings: Settings) -> str:
     """What all points of a grid have in common."""
-    names = ("lattice", "site", "overlap", "width", "stride", "bond", "basis", "accuracy")
+    names = ("lattice", "length", "site", "overlap", "width", "stride", "bond", "basis", "accuracy")
     given = [
         f"{name} {brief(getattr(settings, name))}" for name in names if getattr(settings, name)
     ]
@@ -111,6 +114,10 @@ def draw_result(picture: Path, settings: Settings, result: Result) -> None:
     """Draw a run whose result holds all that its picture shows."""
     import torchcps.plots as plots
 
+    if result["command"] == "spectrum" and "extent" in result:
+        figure = spectrum_from(result).plot()
+        plots.save(figure, picture, f"{_title(settings)}\n{result['extent']['sites']} sites")
+        return
     if result["command"] == "spectrum":
         figure = spectrum_from(result).plot(settings.broadening)
         shape = ", ".join(f"{name} {result[name]}" for name in ("width", "stride", "bond"))

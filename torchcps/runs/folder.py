@@ -29,6 +29,7 @@ EVENTS = "tensorboard"
 HISTORY = "history.csv"
 PREPARATION = "preparation.csv"
 TABLE = "table.csv"
+AVERAGES = "averages.csv"
 
 _SIGNS_OF_A_RUN = (
     SETTINGS,

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable
 from dataclasses import replace
-from functools import partial
+from functools import lru_cache
 from pathlib import Path
 from typing import NamedTuple
 
@@ -13,9 +13,10 @@ from torch import Tensor
 from torchcps.algorithms.evolution.automatic.start import given_layout, product_start, sampled_terms
 from torchcps.engines.memory import require_memory
 from torchcps.errors import InputError
+from torchcps.interop.pulser.sequence import from_pulser
 from torchcps.models.frame import Frame
 from torchcps.models.layout import Layout, can_be_fused
-from torchcps.models.operator import Hamiltonian, as_operator, read
+from torchcps.models.operator import Hamiltonian, as_hamiltonian, as_operator, read
 from torchcps.models.parameters import require_used
 from torchcps.models.system import System, names_in
 from torchcps.models.tails import is_infinite
@@ -35,24 +36,43 @@ class Hamiltonians(NamedTuple):
     before: Hamiltonian | None  # a quench begins in its ground state
 
 
+@lru_cache(1)
+def _sequence(text: str, with_modulation: bool) -> Hamiltonian:
+    return from_pulser(text, with_modulation=with_modulation)
+
+
 def system_of(settings: Settings, saved: CPS | None) -> System:
     """What the settings leave out comes from a saved state."""
-    system = System.read(settings.spin, settings.site, settings.lattice, settings.set)
+    if settings.sequence:
+        system = _sequence(settings.sequence, bool(settings.with_modulation)).system
+    else:
+        names = settings.spin, settings.site, settings.lattice
+        system = System.read(*names, settings.set, settings.length, settings.periodic)
     if saved is None:
         return system
     own = saved.layout.system
     if not (settings.spin or settings.site):
         system = replace(system, levels=own.levels)
     try:
+        if system.extent and not own.extent:
+            raise InputError
         return own.joined(system)
     except InputError:
-        has, asked = (f"{one.site_name} on {one.lattice or 'a chain'}" for one in (own, system))
+        has, asked = (
+            f"{one.site_name} on {one.lattice or 'a chain'}" + f", {one.extent}" * bool(one.extent)
+            for one in (own, system)
+        )
         raise InputError(f"The saved state has {has}, not {asked}.") from None
 
 
 def hamiltonians(settings: Settings, saved: CPS | None = None) -> Hamiltonians:
     """Those of --model and --from. Each parameter must be used by one of them."""
     system, parameters = system_of(settings, saved), settings.set or {}
+    if settings.sequence:
+        driven = _sequence(settings.sequence, bool(settings.with_modulation))
+        return Hamiltonians(as_hamiltonian(driven, system), None)
+    if "seed" in settings.words:
+        parameters = {"seed": settings.seed} | parameters
     used = names_in(settings.site, settings.lattice)
 
     def build(text: str) -> Hamiltonian:
@@ -135,7 +155,7 @@ def initial_state(settings: Settings, saved: CPS | None, model: Hamiltonian) -> 
         Frame.of(model.system, basis or "z"),
     )
     width, stride = settings.width, settings.stride
-    if is_any_mps:  # a twist holds a pattern of two sites
+    if is_any_mps and not model.system.extent:  # a twist holds a pattern of two sites
         width = stride = math.lcm(model.cell, len(spinors) if len(spinors) > 2 else 1)
     layout = Layout.read(settings.overlap, width, stride, 1, frame)
     if layout.blocks == 1 and not can_be_fused(layout.stride, layout.levels, settings.bond or 1):
@@ -166,13 +186,20 @@ def observed(settings: Settings, names: list[str]) -> Observe:
 def correlation_of(settings: Settings) -> Callable[[CPS], Tensor]:
     assert settings.correlation is not None
     first, second = settings.correlation
-    return partial(
-        CPS.correlation,
-        first=first,
-        second=second,
-        distances=settings.distance,
-        connected=settings.connected,
-    )
+
+    def correlation(state: CPS) -> Tensor:
+        reach = longest_distance(state, settings.distance)
+        return state.correlation(first, second, reach, connected=settings.connected)
+
+    return correlation
+
+
+def longest_distance(state: CPS, asked: int) -> int | None:
+    """Within a finite system. Sites at given positions have none, and give all their pairs."""
+    system = state.layout.system
+    if system.extent and system.extent.points:
+        return None
+    return asked if system.length is None else min(asked, system.length - 1)
 
 
 def store_inputs(
@@ -196,7 +223,9 @@ def layout_for(settings: Settings, saved: CPS | None) -> Layout:
     if saved is not None:
         return saved.layout.changed(*sizes)
     system = system_of(settings, saved)
-    if chooses_shape(settings, saved):  # the least that it can be
+    if system.extent and chooses_shape(settings, saved):
+        sizes = settings.overlap, settings.width, settings.stride, settings.bond or 1
+    elif chooses_shape(settings, saved):  # the least that it can be
         width = settings.width or (None if settings.overlap else settings.stride or system.cell)
         sizes = settings.overlap, width, settings.stride, settings.bond or 1
     return Layout.read(*sizes, Frame.of(system))

@@ -46,7 +46,7 @@ def spectrum_result(spectrum: Spectrum, broadening: float | None) -> Result:
     result = {name: getattr(spectrum, name) for name in (*names, "period", "warnings")}
     result |= {name: getattr(spectrum, name) for name in ("errors", "gap_error", "converged")}
     result["structure_factor"] = None
-    if spectrum.weights is not None:
+    if spectrum.poles and spectrum.weights is not None:
         frequencies, width = spectrum.frequencies(broadening)
         result["structure_factor"] = {
             "frequencies": frequencies,

@@ -8,6 +8,7 @@ import numpy as np
 import torch
 
 from torchcps.algorithms.evolution.projection_error import PROJECTION_COLUMNS
+from torchcps.algorithms.evolution.trajectory import Trajectory
 from torchcps.algorithms.exact import exact_rate
 from torchcps.algorithms.ground.result import GroundState
 from torchcps.algorithms.thermal.quantities import THERMODYNAMIC
@@ -16,7 +17,7 @@ from torchcps.algorithms.thermal.thermal import read_betas
 from torchcps.cautions import MISSED, SUPERPOSITION, is_superposition
 from torchcps.formats.results import Result
 from torchcps.models.operator import Hamiltonian
-from torchcps.runs.inputs import CORRELATION, aligning_field, correlation_of
+from torchcps.runs.inputs import CORRELATION, aligning_field, correlation_of, longest_distance
 from torchcps.runs.settings.options import Settings
 from torchcps.runs.task import Task
 from torchcps.states.arguments import read_steps
@@ -38,13 +39,15 @@ def _ground_result(settings: Settings, task: Task) -> Result:
     found = GroundState(task.search)
     measured = measure_state(found.state, settings.observe or [])
     warnings = list(found.warnings)
-    lattice = found.state.layout.frame.lattice
-    sites = measured["correlation_length"] * (lattice.column if lattice else 1)
-    if is_superposition(sites, found.state.width, found.state.bond):
+    layout, length = found.state.layout, measured["correlation_length"] or 0.0
+    if is_superposition(length * layout.system.column, layout.width, layout.bond):
         warnings.append(SUPERPOSITION)
+    for name, profile in measured.get("profiles", {}).items():
+        profile["errors"] = None if found.accuracy is None else found.error(name)
     return {
         "energy": found.energy,
         "energy_error": found.energy_error,
+        **({"total_energy": found.total_energy} if layout.is_finite else {}),
         "accuracy": found.accuracy,
         "converged": found.converged,
         **measured,
@@ -67,6 +70,7 @@ def _ground_errors(found: GroundState, observe: Sequence[str]) -> Result | None:
     if found.accuracy is None:
         return None
     asked = _asked_of_a_state(found.state, observe)
+    asked.functions.clear()  # each has its own error bars
     names = [*asked.of_a_state, *asked.columns]
 
     def values(state: CPS) -> list[float]:
@@ -74,7 +78,8 @@ def _ground_errors(found: GroundState, observe: Sequence[str]) -> Result | None:
         return [measured[name] for name in names]
 
     errors = dict(zip(names, found.error(values), strict=True))
-    return errors | {"correlation_length": found.error("correlation_length")}
+    is_finite = found.state.layout.is_finite
+    return errors | {"correlation_length": None if is_finite else found.error("correlation_length")}
 
 
 def _ground_correlation(settings: Settings, found: GroundState) -> Result:
@@ -88,19 +93,31 @@ def _ground_correlation(settings: Settings, found: GroundState) -> Result:
 def _correlation(
     settings: Settings, state: CPS, values: np.ndarray, errors: np.ndarray | None
 ) -> Result:
-    """One entry for each distance or displacement. JSON has no complex numbers."""
+    """One entry for each distance or displacement."""
     distances = distances_of(state, settings.distance)
     shape = (-1, len(distances)) if settings.time or settings.command == "thermal" else (-1,)
-    parts = {"values": values.real} | (
-        {"imaginary": values.imag} if np.iscomplexobj(values) else {}
-    )
-    flat = {key: part.reshape(shape) for key, part in parts.items()}
+    flat = {key: part.reshape(shape) for key, part in real_parts(values).items()}
     bars = None if errors is None else errors.reshape(shape)
     return {CORRELATION: {"distances": distances} | flat | {"errors": bars}}
 
 
+def real_parts(values: np.ndarray) -> Result:
+    """JSON has no complex numbers."""
+    return {"values": values.real} | ({"imaginary": values.imag} if np.iscomplexobj(values) else {})
+
+
+def _profiles(path: Trajectory[CPS], observed: Observables) -> Result:
+    """The arrays over the sites or the cuts, by name."""
+    names = [name for name in observed.functions if name != CORRELATION]
+    profiles = {name: real_parts(path[name]) | {"errors": path.errors.get(name)} for name in names}
+    return {"profiles": profiles} if profiles else {}
+
+
 def distances_of(state: CPS, largest: int) -> list[Any]:
-    """On a lattice they are the displacements [x, y], up to that x."""
+    """On a lattice they are the displacements [x, y] up to that x, and in an array the pairs."""
+    if (reach := longest_distance(state, largest)) is None:
+        return [list(pair) for pair in np.ndindex(state.stride, state.stride)]
+    largest = reach
     if (lattice := state.layout.frame.lattice) is None:
         return list(range(largest + 1))
     return [list(step[: lattice.axes]) for step in read_steps(largest, lattice)[0]]
@@ -133,6 +150,7 @@ def _quench_result(settings: Settings, task: Task) -> Result:
         **{name: path[name] for name in ("rate", "rate_noise", "energy", "entropy")},
         "observables": {name: task.quench.history[name] for name in names},
         **correlation,
+        **_profiles(path, observed),
         "errors": errors or None,
         "accuracy": path.accuracy,
         "accuracy_applies_to": list(task.quench.goal.targets) if task.quench.accuracy else None,
@@ -171,6 +189,7 @@ def _thermal_result(settings: Settings, task: Task) -> Result:
         **{name: found[name] for name in main},
         "observables": {name: task.quench.history[name] for name in names},
         **correlation,
+        **_profiles(found, observed),
         "errors": {name: found.errors[observed.owner(name) or name] for name in (*main, *names)},
         "accuracy": found.accuracy,
         "accuracy_applies_to": list(task.quench.goal.targets) if task.quench.accuracy else None,
@@ -198,18 +217,21 @@ def _passed_over(settings: Settings, found: Thermal) -> list[str]:
 
 
 def _asked_of_a_state(state: CPS, observe: Sequence[str]) -> Observables:
-    names = [*observe, "entropy", "correlation_length"]
+    names = [*observe, "entropy", *([] if state.layout.is_finite else ["correlation_length"])]
     return Observables(names, state.layout.system, evolving=False)
 
 
 def measure_state(state: CPS, observe: Sequence[str]) -> Result:
     """What is reported of any single state: its entropy, correlation length and observables."""
     asked = _asked_of_a_state(state, observe)
+    profiles = {name: real_parts(one(state).cpu().numpy()) for name, one in asked.functions.items()}
+    asked.functions.clear()
     measured = asked.measure(state.environment())
     return {
         "entropy": measured["entropy"],
-        "correlation_length": measured["correlation_length"],
+        "correlation_length": measured.get("correlation_length"),
         "observables": {name: measured[name] for name in asked.columns},
+        **({"profiles": profiles} if profiles else {}),
     }
 
 
@@ -219,6 +241,14 @@ def layout_of(state: CPS) -> Result:
         layout |= {"spin": None, "site": state.site}
     if lattice := state.layout.frame.lattice:
         layout |= {"lattice": str(lattice), "boundary": lattice.boundary}
+    if extent := state.layout.frame.extent:
+        layout["extent"] = {
+            "sites": extent.sites,
+            "periodic": extent.periodic,
+            "positions": extent.points or None,
+            "order": extent.order,
+            "is_vector": state.layout.is_vector,
+        }
     return layout
 
 

@@ -30,7 +30,7 @@ from torchcps.runs import inputs
 from torchcps.runs.settings.options import Settings, Target
 from torchcps.runs.task import Task
 from torchcps.states.cps import CPS
-from torchcps.states.measure.observables import QUANTITIES, Observables, Observe
+from torchcps.states.measure.observables import Observables, Observe
 
 MAX_TIMES = 1_000_000
 STATE_SHARE = 0.4  # of a quench's accuracy, for the error of its initial state
@@ -53,8 +53,7 @@ def make_task(settings: Settings, saved: CPS | None = None, watch: bool = True) 
     asked = settings.observe or []
 
     if settings.time is None:
-        Observables(asked, model.system, evolving=False)  # refuses a bad one before the search
-        operators = [name for name in asked if name not in QUANTITIES]
+        operators = Observables(asked, model.system, evolving=False).operators
         watched = [*operators, "entropy"] if watch else []
         return Task(make_search(settings, model, state, device=device, observe=watched))
 

@@ -81,6 +81,7 @@ class TrialPlan:
     def __post_init__(self) -> None:
         self.reached: dict[Trial, int] = {}  # the last report that the plan has asked of each
         self.family_of: dict[Trial, Family] = {}
+        self.sources: dict[int, Trial] = {}  # of each row of the history
         self.shortfall: str | None = None
         self.is_finishing = False
         self.skipped = 0  # the last times, which not even the smallest shape could afford
@@ -116,6 +117,7 @@ class TrialPlan:
                 return
             self.history.add_columns(row)
             self.history.append(row)
+            self.sources[report] = self.pair.best
 
     def _skip(self, times: Sequence[float]) -> None:
         names = filter(self.goal.is_measured, self.history.columns)
@@ -255,4 +257,5 @@ class TrialPlan:
             allowed = max(self.goal.accuracy or 0.0, self.goal.largest_error(old))
             if self.goal.largest_error(row) <= allowed:
                 self.history.revise(earlier, row)
+                self.sources[earlier] = best
         return self.pair.row(report)

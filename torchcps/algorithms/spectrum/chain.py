@@ -74,7 +74,7 @@ class ChainLevels:
     def step(self) -> None:
         """One round."""
         settled = self.method.settled * max(
-            self.accuracy, self.errors.max() / 10 * bool(self.states)
+            self.accuracy, self.errors.max() / 10 if len(self.branches[0].rounds) > 1 else 0.0
         )
         earlier = None
         for _ in range(self.method.most_sweeps):

@@ -12,6 +12,7 @@ from torchcps.formats.results import Result, point_files, read_point, write_resu
 from torchcps.runs import folder, inputs
 from torchcps.runs.draw import draw_result
 from torchcps.runs.listener import announce
+from torchcps.runs.scans.averages import average_rows, averages, is_over_disorder
 from torchcps.runs.scans.grid import FinishedGrid, check_grid, run_grid
 from torchcps.runs.scans.points import Axes
 from torchcps.runs.scans.table import table_rows
@@ -46,6 +47,10 @@ def run_in_folder(
         write_text(path / folder.TABLE, folder.csv_text(table_rows(grid.points, list(axes))))
         grid.require_any_result()
         summary = summarise(grid) if summarise else {}
+        if is_over_disorder(settings):
+            summary["averages"] = averages(grid.points, list(axes))
+            rows = average_rows(summary["averages"], list(axes))
+            write_text(path / folder.AVERAGES, folder.csv_text(rows))
         content = summary | {"varied": list(axes), "points": grid.points}
         result = write_result(path, settings.command, content)
         announce(result)

@@ -5,11 +5,18 @@ from typing import Any
 
 from torchcps.errors import InputError, warn
 from torchcps.formats.results import Point, Result
+from torchcps.runs.scans.averages import averages, is_over_disorder
 from torchcps.runs.scans.doubts import scan_warnings
 from torchcps.runs.scans.grid import check_grid, run_grid
 from torchcps.runs.scans.in_folder import run_in_folder
 from torchcps.runs.settings.checks import make_settings
 from torchcps.runs.settings.options import Settings
+
+
+class Points(list[Point]):
+    """The points of a scan. One over the `seed` of a model also has their `averages`."""
+
+    averages: list[Point]
 
 
 def run_scan(settings: Settings) -> Result:
@@ -24,22 +31,24 @@ def scan(
     parameters: Mapping[str, Any] | None = None,
     from_: str | None = None,
     **options: Any,
-) -> list[Point]:
+) -> Points:
     """Run a grid of ground states or quenches, as `torchcps scan` does.
 
     Args:
         model: the Hamiltonian as text, which can travel to workers.
         vary: the values of each varied name, as a list or as "first:last:count". A name is a
-            parameter of the model, or "basis", "seed", "overlap", "width" or "stride".
+            parameter of the model, or "length", "basis", "seed", "overlap", "width", "stride" or
+            "bond".
         parameters: the values of the parameters that stay fixed.
         from_: the Hamiltonian in whose ground state each quench begins.
         **options: the command's other flags. `accuracy` holds for each point, `time` makes it a
-            quench, `workers` runs
-            points side by side, and `out` keeps finished points in a folder.
+            quench, `workers` runs points side by side, and `out` keeps finished points in a folder.
 
     Returns:
         A dictionary for each point, with its varied values and its results. The last name in
         `vary` changes fastest. A point that failed has its message under "error".
+        If the model names a varied `seed`, the list has `averages`: for each choice of the other
+        names a dictionary with the "mean" and the "standard_error" of each quantity.
 
     Example:
         >>> points = tc.scan("-ZZ + h*X", {"h": [0.5, 2]}, overlap=2)
@@ -62,4 +71,6 @@ def scan(
         grid.require_any_result()
         points = grid.points
     warn(*scan_warnings(points, list(axes)))
-    return points
+    found = Points(points)
+    found.averages = averages(points, list(axes)) if is_over_disorder(settings) else []
+    return found

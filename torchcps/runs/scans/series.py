@@ -6,13 +6,15 @@ from dataclasses import asdict, replace
 from torchcps.algorithms.exact import exact_energy
 from torchcps.algorithms.scaling import fit_bonds, fit_series, read_series
 from torchcps.formats.results import Point, Result
-from torchcps.runs.inputs import hamiltonians
+from torchcps.models.system import require_infinite
+from torchcps.runs.inputs import hamiltonians, system_of
 from torchcps.runs.scans.grid import FinishedGrid
 from torchcps.runs.scans.in_folder import run_in_folder
 from torchcps.runs.settings.options import Settings
 
 
 def run_series(settings: Settings) -> Result:
+    require_infinite(system_of(settings, None), "scaling")
     name, given = settings.series().popitem()
     sizes = read_series(given)
     if name == "bond" and not (settings.overlap or settings.width):

@@ -6,7 +6,9 @@ from pathlib import Path
 
 from torchcps.algorithms.ground.result import GroundState
 from torchcps.algorithms.spectrum.excitations import SEARCH_SHARE, default_momenta
+from torchcps.algorithms.spectrum.finite import finite_spectrum, require_momenta
 from torchcps.algorithms.spectrum.levels import ContinuumEdge, Levels
+from torchcps.algorithms.spectrum.result import Spectrum
 from torchcps.algorithms.spectrum.true_period import in_true_period
 from torchcps.defaults import DEFAULT_WORK
 from torchcps.errors import InputError
@@ -44,6 +46,10 @@ def run_spectrum(settings: Settings) -> Result:
     task = make_task(replace(settings, budget=searching), saved, watch=False)
     if settings.operator:
         as_operator(settings.operator, inputs.system_of(settings, saved))
+    if (system := inputs.system_of(settings, saved)).extent:
+        if settings.momenta:
+            require_momenta(system)
+        return _run_finite(settings, saved, task)
     asked = settings.momenta or default_momenta()
 
     with folder.claim(settings) as path, StopRequest(path, at_once=True):
@@ -59,14 +65,37 @@ def run_spectrum(settings: Settings) -> Result:
         solved = _levels(path, shared, state, {q: continuum.edge(q) for q in asked})
         spectrum = problem.spectrum(asked, solved, continuum)
 
-        content = spectrum_result(spectrum, settings.broadening) | layout_of(state)
-        content |= {name: ground[name] for name in ("energy", "energy_error")}
-        content["warnings"] = ground["warnings"] + spectrum.warnings
-        _write_tables(path, spectrum.table(), plain(content))
-        result = write_result(path, settings.command, content)
-        announce(result)
-        draw_result(path / folder.PICTURE, settings, result)
-        return result
+        return _finish(path, settings, spectrum, state, ground)
+
+
+def _run_finite(settings: Settings, saved: CPS | None, task: Task) -> Result:
+    """Its levels come from one run of sweeps, which has no parts to share out or to keep."""
+    if settings.workers or settings.scheduler or settings.broadening:
+        raise InputError(
+            "The levels of a finite system take no --workers, --scheduler or --broadening."
+        )
+    assert task.search is not None
+    with folder.claim(settings) as path, StopRequest(path, at_once=True):
+        take_over(path, settings, saved)
+        found = GroundState(task.search.run())
+        found.state.save(path / folder.GROUND)
+        work = (1 - SEARCH_SHARE) * (settings.budget or DEFAULT_WORK)
+        asked = settings.momenta or [], settings.count, settings.operator, settings.accuracy
+        ground = {name: getattr(found, name) for name in ("energy", "energy_error", "warnings")}
+        return _finish(path, settings, finite_spectrum(found, *asked, work), found.state, ground)
+
+
+def _finish(
+    path: Path, settings: Settings, spectrum: Spectrum, state: CPS, ground: Result
+) -> Result:
+    content = spectrum_result(spectrum, settings.broadening) | layout_of(state)
+    content |= {name: ground[name] for name in ("energy", "energy_error")}
+    content["warnings"] = ground["warnings"] + spectrum.warnings
+    _write_tables(path, spectrum.table(), plain(content))
+    result = write_result(path, settings.command, content)
+    announce(result)
+    draw_result(path / folder.PICTURE, settings, result)
+    return result
 
 
 def _levels(

@@ -2,6 +2,8 @@
 
 from typing import Any
 
+import numpy as np
+
 from torchcps.cautions import has_error_bars
 from torchcps.formats.results import Point
 
@@ -39,8 +41,16 @@ _OTHER_KEYS = (
 RESERVED_NAMES = {*_GROUND_COLUMNS, *_QUENCH_COLUMNS, *_OTHER_KEYS} - {"basis"}
 
 
+def _entries(name: str, label: str, array: Any, is_evolving: bool) -> dict[str, Any]:
+    if array is None:
+        return {}
+    by_site = np.moveaxis(np.array(array, dtype=object), 0, -1 if is_evolving else 0)
+    indices = np.ndindex(by_site.shape[: by_site.ndim - is_evolving])
+    return {label.format(name + str(list(n)).replace(" ", "")): by_site[n] for n in indices}
+
+
 def _extras(point: Point) -> dict[str, Any]:
-    """The two-point function by distance, and the error bars that an accuracy gives."""
+    """The two-point function by distance, profiles by site, and the error bars of an accuracy."""
     extras: dict[str, Any] = {}
     if isinstance(correlation := point.get("correlation"), dict):
         for key, label in (("values", "{}"), ("imaginary", "Im {}"), ("errors", "{}_error")):
@@ -49,6 +59,9 @@ def _extras(point: Point) -> dict[str, Any]:
             for distance, value in zip(correlation["distances"], by_distance, strict=False):
                 place = str(distance).strip("[]").replace(" ", "")
                 extras[label.format(f"correlation[{place}]")] = value
+    for name, profile in point.get("profiles", {}).items():
+        for key, label in (("values", "{}"), ("imaginary", "Im {}"), ("errors", "{}_error")):
+            extras |= _entries(name, label, profile.get(key), "times" in point)
     if has_error_bars(point):
         extras |= {"energy_error": point.get("energy_error")}
         extras |= {f"{name}_error": errors for name, errors in point["errors"].items()}
@@ -64,7 +77,8 @@ def table_rows(points: list[Point], axes: list[str]) -> list[list[Any]]:
     observables = [name for name in example.get("observables", ()) if name not in _QUENCH_COLUMNS]
     headings = ["time"] if evolving else []
     headings += columns + observables
-    headings += _extras(example)
+    more = list(dict.fromkeys(name for one in points if not one["error"] for name in _extras(one)))
+    headings += more
 
     rows: list[list[Any]] = [[*axes, *headings, "error"]]
     for point in points:
@@ -76,7 +90,7 @@ def table_rows(points: list[Point], axes: list[str]) -> list[list[Any]]:
         results = [point[name] for name in columns]
         results += [point["observables"][name] for name in observables]
         extras = _extras(point)
-        results += [extras.get(name) for name in _extras(example)]
+        results += [extras.get(name) for name in more]
         if not evolving:
             rows.append([*varied, *results, ""])
             continue

@@ -5,7 +5,7 @@ from pathlib import Path
 from typing import Any
 
 from torchcps.errors import InputError, one_of, suggestion
-from torchcps.runs.settings import limits, pulses
+from torchcps.runs.settings import attachments, limits, pulses
 from torchcps.runs.settings.options import COMMANDS, OPTIONS, YIELDING_AXES, Settings, options_of
 
 _REQUIRED = {"quench": ("time",), "scan": ("vary",)}  # besides the model
@@ -14,7 +14,7 @@ _REQUIRED = {"quench": ("time",), "scan": ("vary",)}  # besides the model
 def make_settings(command: str, given: Mapping[str, Any], folder: Path = Path()) -> Settings:
     """`given` holds options by name, as text or as Python values. None leaves the default.
 
-    The table of a pulse is found from `folder`.
+    The files that they name are found from `folder`.
     """
     own = options_of(one_of("command", command, COMMANDS))
     parsed = {}
@@ -23,6 +23,8 @@ def make_settings(command: str, given: Mapping[str, Any], folder: Path = Path())
             raise InputError(f"'{name}' is not a setting of {command}.{_hint(name, command)}")
         if value is not None:
             parsed[name] = _parse(name, value, folder)
+    if "sequence" in parsed:
+        parsed = _with_a_sequence(parsed)
     settings = Settings(command).with_values(parsed)
     _check_together(settings)
     for name in set(YIELDING_AXES) & set(settings.varied_options) & set(settings.vary or ()):
@@ -30,6 +32,20 @@ def make_settings(command: str, given: Mapping[str, Any], folder: Path = Path())
         axes[name] = [_parse(name, value) for value in axes[name]]
         settings = settings.with_values({"vary": axes})
     return settings
+
+
+def _with_a_sequence(parsed: dict[str, Any]) -> dict[str, Any]:
+    for name in ("model", "from", "set", "spin", "site", "lattice", "length", "periodic"):
+        if name in parsed:
+            raise InputError(
+                f"A sequence brings its atoms and its Hamiltonian. Leave --{name} out."
+            )
+    defaults = attachments.sequence_defaults(
+        parsed["sequence"], bool(parsed.get("with_modulation"))
+    )
+    if parsed.get("time", 0) > defaults["time"]:
+        raise InputError(f"--time lies past the end of the sequence, at {defaults['time']:g} µs.")
+    return defaults | parsed
 
 
 def with_changes(settings: Settings, changes: Mapping[str, Any]) -> Settings:
@@ -60,6 +76,8 @@ def _parse(name: str, value: Any, folder: Path = Path()) -> Any:
             parameters = pulses.parameters(value, folder)
             limits.require_modest(name, parameters)  # with its tables, as a resume will see it
             return parameters
+        if name in ("lattice", "sequence"):
+            return getattr(attachments, name)(value, folder)
         return OPTIONS[name].parse(value)
     except InputError as error:
         cause = str(error)
@@ -69,7 +87,9 @@ def _parse(name: str, value: Any, folder: Path = Path()) -> Any:
 
 def _check_together(settings: Settings) -> None:
     command = settings.command
-    for name in ("model", *_REQUIRED.get(command, ())):
+    if settings.with_modulation and not settings.sequence:
+        raise InputError("--with-modulation is that of a Pulser sequence, and needs --sequence.")
+    for name in ("sequence" if settings.sequence else "model", *_REQUIRED.get(command, ())):
         option = OPTIONS[name]
         if not getattr(settings, option.attribute):
             raise InputError(f"{command} needs {option.flag} {option.metavar}: {option.help}.")

@@ -25,6 +25,7 @@ _LIMITS = {
     "observe": Limit(entries=1_000, characters=100_000),
     **dict.fromkeys(SERIES, _SERIES),
     "vary": _NUMBERS,
+    "sequence": Limit(entries=2**23, characters=2**23),
     "set": Limit(entries=10 * MAX_KNOTS, characters=2**25),
     **dict.fromkeys(("momenta", "betas", "temperatures"), _NUMBERS),
 }

@@ -11,7 +11,7 @@ from dataclasses import dataclass, field, fields, replace
 from enum import Flag, auto
 from typing import Any, Self
 
-from torchcps.runs.settings import pulses, values
+from torchcps.runs.settings import attachments, pulses, values
 
 COMMANDS = ("ground", "quench", "spectrum", "thermal", "compare", "scan", "scaling")
 _SHAPED = ("ground", "quench", "spectrum", "compare", "scan")
@@ -119,10 +119,23 @@ class Settings:
     spin: float | None = option(values.positive, "S", "1/2 (the default), 1, 3/2, ...")
     site: str | None = option(values.text, "KIND", "in place of a spin: boson(n) or clock(q)")
     lattice: str | None = option(
-        values.text,
+        attachments.lattice,
         "NAME",
         "ladder(legs), or a helix square(L), triangular(L) or honeycomb(L), or square(L, cylinder) "
-        "and so on. The size may be a parameter",
+        "and so on. The size may be a parameter. Or a table of positions, atoms.csv",
+    )
+    length: int | None = option(
+        values.size, "N", "a finite system of so many sites, or columns of a lattice", varies=True
+    )
+    periodic: bool | None = option(values.switch, "", "close a finite system to a ring")
+    sequence: str | None = option(
+        attachments.sequence,
+        "FILE.json",
+        "a Pulser sequence in place of --model, with times in µs",
+        commands=("quench",),
+    )
+    with_modulation: bool | None = option(
+        values.switch, "", "take the output of the sequence's channels", commands=("quench",)
     )
 
     accuracy: float | None = option(
@@ -207,7 +220,7 @@ class Settings:
     vary: dict[str, list[Any]] | None = option(
         read_axes,
         "NAME=GRID",
-        "a parameter, basis, seed, overlap, width, stride or bond, over A:B:COUNT or A,B,C",
+        "a parameter, length, basis, seed, overlap, width, stride or bond, over A:B:COUNT or A,B,C",
         commands=("scan",),
         repeats=True,
     )
@@ -232,7 +245,11 @@ class Settings:
         commands=("spectrum",),
     )
     count: int = option(
-        values.size, "N", "the levels at each momentum", default=1, commands=("spectrum",)
+        values.size,
+        "N",
+        "the levels at each momentum, or of a finite system",
+        default=1,
+        commands=("spectrum",),
     )
     operator: str | None = option(
         values.text,
@@ -249,7 +266,7 @@ class Settings:
     observe: list[str] | None = option(
         values.texts,
         "X,ZZ",
-        "operators to measure; Z@0 is Z on site 0",
+        "operators to measure; Z@0 is Z on site 0, and profile(Z) on each site",
         commands=_OBSERVING,
         repeats=True,
     )
@@ -308,7 +325,7 @@ class Settings:
     seed: int = option(
         values.count,
         "N",
-        "the seed of the random starts",
+        "the seed of the random starts, and the `seed` of a model with disorder",
         default=0,
         commands=_MINIMISING,
         passed_to=Target.SEARCH,
@@ -410,10 +427,14 @@ class Settings:
         return {name: value for name, value in keywords.items() if value is not None}
 
     @property
+    def words(self) -> list[str]:
+        """All that may be parameters."""
+        return re.findall(r"[^\W\d]\w*", f"{self.model} {self.from_} {self.site} {self.lattice}")
+
+    @property
     def varied_options(self) -> list[str]:
         """The axes of a scan that are options. The others are parameters of the model."""
-        words = re.findall(r"[^\W\d]\w*", f"{self.model} {self.from_} {self.site} {self.lattice}")
-        taken = [name for name in YIELDING_AXES if name in words]
+        taken = [name for name in YIELDING_AXES if name in self.words]
         return [name for name in self.vary or () if name in AXES and name not in taken] + list(
             self.series()
         )
@@ -439,7 +460,7 @@ def _read_table() -> dict[str, Option]:
 OPTIONS = _read_table()
 AXES = tuple(name for name, option in OPTIONS.items() if option.varies)
 # A model whose parameter has one of these names keeps it, as before the option was there.
-YIELDING_AXES = ("bond",)
+YIELDING_AXES = ("bond", "length")
 SERIES = tuple(name for name, option in OPTIONS.items() if option.series_of)
 
 # These say where and how a run executes, and not what it computes, so a resume may set them anew.
