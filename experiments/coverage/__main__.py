@@ -5,18 +5,22 @@ import multiprocessing
 from concurrent.futures import ProcessPoolExecutor
 from functools import partial
 
-from experiments.coverage.cases import KINDS, kind_of
+from experiments.coverage import cases, finite
+from experiments.coverage.cases import FINITE_FROM, kind_of
 from experiments.coverage.scores import score, summary, warm_up
 from experiments.timing import report
+
+KINDS = [*cases.KINDS, *finite.KINDS]
 
 
 def parse(words):
     parser = argparse.ArgumentParser(
         prog="python -m experiments.coverage",
-        description="Error bars against exact answers, on random free-fermion chains.",
+        description="Error bars against exact answers, on random chains and finite systems.",
     )
     parser.add_argument("--seed", type=int, default=0)
-    parser.add_argument("--cases", type=int, default=210, help="of all kinds together")
+    parser.add_argument("--cases", type=int, default=210, help="on infinite chains")
+    parser.add_argument("--finite", type=int, default=120, help="cases on finite systems")
     parser.add_argument("--kinds", default=",".join(KINDS), help="keep these of: %(default)s")
     parser.add_argument("--only", type=int, metavar="INDEX", help="one case, in full, not saved")
     parser.add_argument("--budget", type=float, default=8, help="of each call")
@@ -27,7 +31,11 @@ def parse(words):
         parser.error(f"unknown kinds: {', '.join(sorted(unknown))}")
     if min(options.seed, options.only or 0) < 0 or min(options.budget, options.workers) <= 0:
         parser.error("--seed and --only must be 0 or more, and --budget and --workers positive")
-    kept = [index for index in range(options.cases) if kind_of(index) in kinds]
+    indices = [
+        *range(min(options.cases, FINITE_FROM)),
+        *range(FINITE_FROM, FINITE_FROM + options.finite),
+    ]
+    kept = [index for index in indices if kind_of(index) in kinds]
     options.indices = kept if options.only is None else [options.only]
     if not options.indices:
         parser.error("no case is left to run")
@@ -82,7 +90,12 @@ def main(words=None):
     if options.only is not None:
         return
     groups = {kind: [row for row in rows if row["kind"] == kind] for kind in KINDS}
-    groups |= {"special": [row for row in rows if row["family"] != "generic"], "all": rows}
+    groups |= {
+        "special": [
+            row for row in rows if row["family"] != "generic" and row["index"] < FINITE_FROM
+        ],
+        "all": rows,
+    }
     summaries = {name: summary(group) for name, group in groups.items() if group}
     show_summaries(summaries)
     results = {"seed": options.seed, "budget": options.budget, "summary": summaries, "cases": rows}

@@ -1,16 +1,17 @@
-"""The seven kinds of case. Each is a line of Python, and the exact values of what it computes.
+"""The kinds of case. Each is a line of Python, and the exact values of what it computes.
 
 The benchmark runs the very line that it prints, so that pasting it gives the same result.
 """
 
 import math
-from collections.abc import Callable
 from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 
+from experiments.coverage import finite
 from experiments.coverage import free_fermions as exact
+from experiments.coverage.comparison import Case, Comparison
 from experiments.coverage.frames import Frame
 from experiments.coverage.free_fermions import COUPLINGS, Chain
 from experiments.coverage.models import draw_chain, draw_unit, generic, rounded
@@ -20,21 +21,6 @@ RESOLUTION = 1e-11  # of the exact answers, in natural units
 GAPLESS_RESOLUTION = 1e-7
 FIELD = Chain(h=1)
 NORMS = {"jx": 1, "jy": 1, "d": 2, "g": 2, "h": 1}
-
-
-class Comparison(NamedTuple):
-    """Each of the four is a number, or an array over times or temperatures."""
-
-    value: object
-    bar: object
-    exact: object
-    resolution: object
-
-
-class Case(NamedTuple):
-    family: str
-    code: str
-    compare: Callable  # from the variables that the code has set, to a `Comparison` by name
 
 
 @dataclass(frozen=True)
@@ -270,15 +256,19 @@ KINDS = {
     "quench": [quench],
     "thermal": [thermal],
 }
+FINITE_FROM = 1000  # the index of the first case on a finite system
 
 
 def kind_of(index):
-    return list(KINDS)[index % len(KINDS)]
+    kinds = finite.KINDS if index >= FINITE_FROM else KINDS
+    return list(kinds)[index % len(kinds)]
 
 
 def draw_case(seed, index, budget):
     """Kinds take turns, and every third turn is special, so that 42 cases hold exact shares."""
     rng, turn = np.random.default_rng([seed, index]), index // len(KINDS)
+    if index >= FINITE_FROM:
+        return finite.KINDS[kind_of(index)](rng, budget)
     variants = KINDS[kind_of(index)]
     while True:
         (chain, family), unit = draw_chain(rng, is_special=turn % 3 == 0), draw_unit(rng)

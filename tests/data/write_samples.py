@@ -51,6 +51,9 @@ RUNS["quench-cell"] = (
     ["quench", "--state", "neel", "--model", CELL, "--time", "0.1", "--observe", "Z@0"],
     3,
 )
+FINITE = ["--model", "-ZZ + 2*X + uniform(0, 1, seed)*Z", "--length", "13"]
+RUNS["ground-finite"] = (["ground", *FINITE, "--accuracy", "1e-4"], 4)
+RUNS["quench-finite"] = (["quench", *FINITE, "--state", "up", "--time", "0.2"], 2)
 RUNS["thermal"] = (["thermal", "--model", "-ZZ", "--lattice", "ladder(2)", "--betas", "0.1,0.3"], 3)
 RUNS["quench-table"] = (
     [
@@ -84,6 +87,8 @@ if __name__ == "__main__":
     Path(sys.argv[1]).mkdir()
     found.state.save(Path(sys.argv[1], "state.pt"))
     tc.CPS.product("up,down,down", width=27, stride=27).save(Path(sys.argv[1], "cell.pt"))
+    array = tc.Positions([[x % 7, x // 7] for x in range(14)])
+    tc.CPS.product("up,down", lattice=array).save(Path(sys.argv[1], "finite.pt"))
     own = {"A": [[0, 1], [0, 0]]}
     tc.CPS.product("1,0", width=2, site=own, lattice="ladder(2)").save(Path(sys.argv[1], "site.pt"))
     for name, run in RUNS.items():

@@ -8,7 +8,7 @@ import pytest
 import torch
 
 import torchcps as tc
-from tests.finite import exact
+from experiments.coverage import diagonalisation as exact
 from torchcps.algorithms.loop import run
 from torchcps.runs.settings.checks import make_settings
 from torchcps.runs.stages import make_task
@@ -172,4 +172,5 @@ def test_a_resume_from_any_step_is_bit_exact(command, given, length):
         resumed.load_state_dict(checkpoint)
         run(resumed)
         assert torch.equal(resumed.latest_state().correlator, whole.latest_state().correlator)
-        np.testing.assert_equal(resumed.stepper.history.columns, whole.stepper.history.columns)
+        for name in whole.stepper.history.columns:
+            np.testing.assert_equal(resumed.stepper.history[name], whole.stepper.history[name])

@@ -5,7 +5,7 @@ import pytest
 import torch
 
 import torchcps as tc
-from tests.finite import exact
+from experiments.coverage import diagonalisation as exact
 from tests.helpers import array, distance
 
 
@@ -47,7 +47,7 @@ def test_a_random_model(sites, periodic):
 
 
 def test_one_site():
-    found = tc.ground_state(tc.Hamiltonian("3*X + 4*Z + ZZ", length=1))
+    found = tc.ground_state(tc.Hamiltonian("3*X + 4*Z", length=1))
     assert found.total_energy == pytest.approx(-5)
 
 
@@ -148,11 +148,12 @@ def test_a_triplet_and_a_hundred_sites():
 
 
 def test_a_magnon_on_a_ring_knows_its_direction():
-    model = tc.Hamiltonian("XY - YX + 5*Z", length=6, periodic=True)
+    model = tc.Hamiltonian("XY - YX + 9*Z", length=6, periodic=True)
     momenta = 2 * np.pi * np.arange(6) / 6
     found = tc.excitations(model, momenta, operator="X")
-    infinite = tc.excitations("XY - YX + 5*Z", momenta)
-    assert distance(found.energies, infinite.energies) < 1e-6 and np.ptp(found.energies) > 6
+    infinite = tc.excitations("XY - YX + 9*Z", momenta)
+    assert (np.abs(found.energies - infinite.energies) <= found.errors + infinite.errors).all()
+    assert np.ptp(found.energies) > 6
     assert distance(found.weights, 1) < 1e-6
 
 

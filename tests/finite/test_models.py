@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import torchcps as tc
-from tests.finite import exact
+from experiments.coverage import diagonalisation as exact
 from tests.helpers import array, distance
 
 POINTS = np.random.default_rng(0).permutation([(x, y) for x in range(7) for y in range(2)])[:13]
@@ -52,7 +52,7 @@ def test_overlaps_and_files(state, tmp_path):
     assert loaded.layout == state.layout and abs(loaded.overlap(state).item() - 1) < 1e-12
     other = tc.CPS.random(bond=3, seed=2, length=state.stride)
     assert (
-        abs(other.overlap(state).item() - np.vdot(array(other.vector()), array(state.vector())))
+        abs(state.overlap(other).item() - np.vdot(array(other.vector()), array(state.vector())))
         < 1e-12
     )
 
@@ -79,7 +79,7 @@ def test_pictures(state):
         ("J*ZZ", {"J": [1, 2]}, exact.couplings(5, "ZZ", exact.bonds(5), [1, 2])),
         ("J*XY", {"J": [1, 2, 3, 4]}, exact.couplings(5, "XY", exact.bonds(5), [1, 2, 3, 4])),
         ("Z*Z[2]", {"periodic": True}, exact.couplings(5, "ZZ", exact.bonds(5, True, 2))),
-        ("(1+Z)/2*(1+Z[1])/2", {}, exact.couplings(5, "NN", exact.bonds(5))),
+        ("(1+Z)*(1+Z)[1]/4", {}, exact.couplings(5, "NN", exact.bonds(5))),
         (
             "h*X + (1+Z@4)/2",
             {"h": range(5)},
@@ -123,8 +123,8 @@ def test_a_parameter_may_still_be_called_length():
     "make, cause",
     [
         (lambda: tc.Positions([[0, 0], [1, 1], [0, 0]]), "at one place: the sites 0 and 2"),
-        (lambda: tc.Hamiltonian("h*X", h=[1, 2, 3], length=8), "h has 3 entries.*wrong length"),
-        (lambda: tc.Hamiltonian("h*X", h=[1] * 7, length=8), "h has 7 entries.*wrong length"),
+        (lambda: tc.Hamiltonian("h*X", h=[1, 2, 3], length=8), "'h' has 3 entries.*wrong length"),
+        (lambda: tc.Hamiltonian("h*X", h=[1] * 7, length=8), "'h' has 7 entries.*wrong length"),
         (lambda: tc.Hamiltonian("ZZ + Z@8", length=8), "site 8 is outside"),
         (lambda: tc.CPS.product("up", length=4).expect("Z", 4), "site 4 is outside"),
         (

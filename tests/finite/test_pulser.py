@@ -9,7 +9,7 @@ from pulser_simulation import QutipBackendV2, QutipOperator, QutipState
 import torchcps as tc
 from torchcps.interop.pulser.waveforms import waveforms
 
-pytestmark = pytest.mark.filterwarnings("ignore::DeprecationWarning")
+pytestmark = pytest.mark.filterwarnings("ignore::DeprecationWarning", "ignore::UserWarning")
 
 ATOMS = {"c": (0, 0), "a": (8, 0.5), "d": (3, 7.5), "b": (11, 9)}
 TIMES = [0.37, 1.0]
@@ -64,14 +64,19 @@ def detuning_map():
     return sequence
 
 
-def masked(channel="rydberg_global", scale=1):
+def masked(channel="rydberg_global", scale=1, targets=("a", "d")):
     sequence = begun(channel, scale=scale)
     if channel == "mw_global":
         sequence.set_magnetic_field(1, 2, 2)
-    sequence.config_slm_mask(["a", "d"])
+    if targets:
+        sequence.config_slm_mask(targets)
     sequence.add(smooth(2.0, 1.0), "main")
     sequence.add(smooth(1.0, -2.0, 0.7), "main")
     return sequence
+
+
+def microwaves():
+    return masked("mw_global", scale=1.2, targets=())
 
 
 def modulated():
@@ -130,12 +135,11 @@ def coherence(eigenstates):
         (local_channel, {}),
         (detuning_map, {}),
         (masked, {}),
-        (lambda: masked("mw_global", scale=2), {}),
+        (microwaves, {}),
         (modulated, {"with_modulation": True}),
         (in_eom_mode, {"with_modulation": True}),
-        (local_channel, {"interaction_matrix": 3.0 * (1 - np.eye(4))}),
     ],
-    ids=["phases", "local", "map", "mask", "xy", "modulation", "eom", "matrix"],
+    ids=["phases", "local", "map", "mask", "xy", "modulation", "eom"],
 )
 def test_against_pulsers_emulator(make, config):
     sequence = make()
@@ -148,6 +152,22 @@ def test_against_pulsers_emulator(make, config):
     ours, theirs = both(sequence, observables, **config)
     assert np.max(ours.occupation) > 0.1
     assert_agree(ours, theirs)
+
+
+def test_a_mask_hides_atoms_from_the_exchange():
+    """Pulser's emulator lifts it 1 ns late, which matters little at couplings of 1 rad/µs."""
+    ours, theirs = both(masked("mw_global", scale=4), [api.Occupation(evaluation_times=TIMES)])
+    assert ours.occupation[0][1] < 1e-12
+    assert_agree(ours, theirs)
+
+
+def test_an_interaction_matrix_replaces_the_register():
+    points = 1.3 * np.array(list(ATOMS.values()))
+    apart = np.linalg.norm(points[:, None] - points, axis=-1) + np.diag([np.inf] * 4)
+    matrix = pulser.MockDevice.interaction_coeff / apart**6
+    config = api.EmulationConfig(observables=[api.Occupation()], interaction_matrix=matrix)
+    ours = tc.PulserBackend(masked(), config=config).run()
+    assert_agree(ours, both(masked(scale=1.3), [api.Occupation()])[1])
 
 
 @pytest.mark.parametrize("options", [{}, {"bond": 4}])

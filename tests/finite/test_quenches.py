@@ -5,7 +5,7 @@ import pytest
 import torch
 
 import torchcps as tc
-from tests.finite import exact
+from experiments.coverage import diagonalisation as exact
 from tests.finite.test_ground import random_model
 from tests.helpers import array, distance
 
@@ -191,3 +191,43 @@ def test_an_early_report_may_outweigh_the_last_by_far():
     )
     (path.tensors["Z"] @ torch.tensor([1, 1e-6], dtype=torch.float64)).backward()
     assert h.grad.item() == pytest.approx(-2 * np.sin(1.2), abs=1e-3)
+
+
+@pytest.mark.parametrize("sites, spin", [(11, 0.5), (7, 1)])
+def test_gates_follow_a_drive_that_jumps(sites, spin):
+    J = np.random.default_rng(0).uniform(0.5, 1.5, sites - 1)
+    text = "J*(SxSx + cos(3*t)*SySz) + Pulse([0.3, 0.6], [4], steps)*Sy + Sz@0"
+    model = tc.Hamiltonian(text, J=J, spin=spin, length=sites)
+    vector = tc.evolve("up", model, [0.5, 1], ["profile(Sx)"], accuracy=1e-6)
+    path = tc.evolve("up", model, [0.5, 1], ["profile(Sx)"], **MPS)
+    assert vector.state.layout.is_vector and not path.state.layout.is_complete
+    assert_covers(path, "profile(Sx)", vector["profile(Sx)"])
+    assert_covers(path, "energy", vector["energy"])
+
+
+@pytest.mark.parametrize("options", [{}, MPS])
+@pytest.mark.parametrize("apart", [0.45, 0.3, 0.05])
+def test_atoms_far_within_the_blockade_radius(apart, options):
+    points = jittered(3)
+    points[3] = points[2] + [0, apart]
+    path = tc.evolve("down", sweep(points), KNOTS[-1:], ["profile(Z)", "profile(X)"], **options)
+
+    X, N, V = (
+        one.toarray()
+        for one in (exact.fields(6, "X"), exact.fields(6, "N"), exact.van_der_waals(points, 6))
+    )
+    vector, step = exact.product(["down"] * 6), KNOTS[-1] / 800
+    for time in step * (np.arange(800) + 0.5):
+        energies, states = np.linalg.eigh(
+            np.interp(time, KNOTS, OMEGA) / 2 * X - np.interp(time, KNOTS, DELTA) * N + V
+        )
+        vector = states @ (np.exp(-1j * step * energies) * (states.T @ vector))
+    assert path.steps < 300  # at the least distance, V t is 6e8
+    assert_covers(path, "profile(Z)", exact.profile(vector, "Z"))
+    assert_covers(path, "profile(X)", exact.profile(vector, "X"))
+
+
+def test_two_close_atoms_that_begin_excited_keep_their_true_coupling():
+    model = tc.Hamiltonian("rydberg(omega=0.01, delta=0, V=1000, range=inf)", length=2)
+    path = tc.evolve("+x", model, [0.01], ["X"])
+    assert path["X"] == pytest.approx((1 + np.cos(10)) / 2, abs=1e-3)

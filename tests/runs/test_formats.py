@@ -144,3 +144,14 @@ def test_the_cells_of_version_3(copy, result):
     path = result("resume", copy("v3/quench-cell"))
     exact = free.quenched(fields, [1, 0] * 4, 0.1)[0]
     assert path["observables"]["Z@0"][-1] == pytest.approx(exact, abs=1e-3)
+
+
+def test_finite_systems_of_version_3(result, copy):
+    state = tc.CPS.load(DATA / "v3/finite.pt")
+    assert state.profile("Z").tolist() == pytest.approx([1, -1] * 7)
+    assert state.order != tuple(range(14))
+    model = tc.Hamiltonian("-ZZ + 2*X + uniform(0, 1, 0)*Z", length=13)
+    found = result("resume", copy("v3/ground-finite"))
+    assert abs(found["energy"] - tc.ground_state(model).energy) < found["energy_error"] < 1e-4
+    path = result("resume", copy("v3/quench-finite"))
+    assert path["rate"][-1] == pytest.approx(tc.evolve("up", model, [0.2])["rate"][0], abs=1e-3)

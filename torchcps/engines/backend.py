@@ -7,6 +7,7 @@ from torch import Tensor
 from torchcps.engines.adjoint import RegularAdjoint
 from torchcps.engines.cells.chain import ChainEngine
 from torchcps.engines.cells.engine import CellEngine
+from torchcps.engines.cells.neighbours import GateEngine
 from torchcps.engines.compile_time import counted_as_compiling
 from torchcps.engines.einsum.adjoint import EinsumAdjoint
 from torchcps.engines.einsum.engine import EinsumEngine
@@ -31,6 +32,7 @@ class Backend:
     precondition: bool = True
     kernel: str = "auto"
     engine: str = "auto"
+    takes_gates: bool = False  # on an open chain whose neighbours alone are coupled
 
     def __post_init__(self) -> None:
         one_of("gram", self.gram, GRAMS)
@@ -69,6 +71,8 @@ class Backend:
 
     def build(self, schedule: Schedule, layout: Layout, like: Tensor) -> Engine:
         self.require_fit(layout)
+        if layout.is_cell and self.takes_gates:
+            return GateEngine(schedule, layout, like)
         if layout.is_cell:
             return (ChainEngine if layout.is_finite else CellEngine)(schedule, layout, like)
         if layout.is_vector:

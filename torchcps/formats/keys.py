@@ -25,7 +25,7 @@ KEYS: dict[str, tuple[str, ...]] = {
     "imaginary time": ("proposal", "gradient"),
     "adam": ("parameter", "gradient", "moments"),
     "vumps": ("left", "bond", "h_left", "h_right", "mark", "halved_at"),
-    "sweeps": ("gained", "last_gain", "retries", "accuracy"),
+    "sweeps": ("gained", "last_gain", "retries", "accuracy", "is_creeping"),
     "check": ("branch", "rounds", "energy", "deficit", "is_conclusive", "seeds", "work"),
     "seed": ("state", "mismatch", "expected"),
     "attempt": ("branch", "descent", "before", "variances", "mark"),

@@ -46,7 +46,12 @@ class Piece:
 
 
 class Sampler:
-    """H(t) as a vector of numbers in units of energy, and as one number that tells drives apart."""
+    """H(t) as a vector of numbers in units of energy, and as one number that tells drives apart.
+
+    A constant part counts with at most the `ceiling`, so that it cannot drown the drive.
+    """
+
+    ceiling = math.inf
 
     def __init__(self, schedule: Schedule) -> None:
         self.schedule, self.cell = schedule, schedule.stride
@@ -77,6 +82,8 @@ class Sampler:
         for n, (couplings, part) in enumerate(self._parts.items()):
             weight = math.prod(values[coupling] for coupling in couplings)
             vectors[:, n] = weight * size(part)
+            if not any(coupling.timed for coupling in couplings):
+                vectors[:, n] /= max(1.0, np.abs(vectors[:, n]).max(initial=0.0) / self.ceiling)
             prints += np.real(weight * algebra.fingerprint(part))
         return vectors, prints
 

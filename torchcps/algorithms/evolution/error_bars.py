@@ -115,7 +115,3 @@ def error_bar(
     if not math.isfinite(row[name]):
         return math.inf
     return min(error, 2 * norms[name]) if name in norms and name != "energy" else error
-
-
-def stepping_error(tol: float, steps: float) -> float:
-    return tol * math.sqrt(steps) / 2 + 1e-14

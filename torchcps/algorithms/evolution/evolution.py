@@ -121,6 +121,7 @@ class Evolution:
 
     def _hold(self, initial: StateRecord) -> None:
         self.initial = replace(initial, correlator=initial.correlator.to(self.device))
+        self.problem.soften_for(self.initial)
         self.rates = None
         if "rate" in self.observables.quantities:
             problem = self.problem
@@ -201,11 +202,11 @@ class Evolution:
     def _measure(self) -> Row:
         point, time = self.evolved.point, self.evolved.time
         energy = self.problem.tdvp.engines.of(point.layout).exact_energy(point, time)
-        row = {"time": time, "energy": energy + self.problem.schedule.constant(time)}
+        row = {"time": time, "energy": energy + self.problem.tdvp.engines.schedule.constant(time)}
         notes = {"time": time}
         if self._needs_state:
             meter = self.problem.tdvp.engines.of(point.layout).meter
-            rough = point.environment
+            rough = self.problem.true_state(point.environment)
             refined = meter.solved(rough.correlator, rough.density) if meter else rough.refined()
             row |= self._observe(refined, meter, notes)
         if self.probes:
@@ -283,7 +284,8 @@ class Evolution:
         return self.observables.norms(times) | {"energy": energy}
 
     def latest(self) -> StateRecord:
-        return StateRecord(self.evolved.point.layout, self.evolved.point.correlator)
+        state = self.problem.true_state(self.evolved.point.environment)
+        return StateRecord(state.layout, state.correlator)
 
     def snapshot(self) -> EvolutionSnapshot:
         survey = self.problem.survey

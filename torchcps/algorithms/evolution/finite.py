@@ -23,7 +23,7 @@ class FiniteTDVP(GrowingTDVP):
     """Every few steps, two of them are held against one of twice the length.
 
     Two steps differ from the long one by `doubling` times the error of each, at the lowest order.
-    Where the bond misses something anyway, a step may add the `missed_share` of that.
+    An error bar counts that error with a `margin`. Where the bond misses something anyway, a step may add the `missed_share` of that.
 
     The threshold of growth lets the projection error add up to `missed_in_all` times tol over the
     `duration`, and to `missed_at_once` times tol in one unit of time. Up to `first_bond` a step
@@ -32,6 +32,7 @@ class FiniteTDVP(GrowingTDVP):
 
     duration: float = 1.0
     doubling: float = 6.0
+    margin: float = 1.0
     missed_share: float = 0.1
     missed_in_all: float = 100.0
     missed_at_once: float = 6.0

@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from torchcps.algorithms.budget import remedy
-from torchcps.algorithms.evolution.error_bars import RATE_NOISE, Drift, error_bar, stepping_error
+from torchcps.algorithms.evolution.error_bars import RATE_NOISE, Drift, error_bar
 from torchcps.algorithms.evolution.plan import TrialPlan
 from torchcps.algorithms.evolution.projection_error import (
     INTEGRAL,
@@ -63,7 +63,7 @@ def _of_one_trial(path: Trajectory[CPS], plan: TrialPlan) -> Trajectory[CPS]:
     errors = {name: np.full(len(history), math.nan) for name in names}
     for n, integral in enumerate(sampled[INTEGRAL].tolist() if sampled else ()):
         row = history.row(n)
-        stepping = stepping_error(only.problem.tol, row["steps"])
+        stepping = only.problem.stepping_error(row["steps"])
         drift = Drift(integral, 0.0, stepping, plan.initial_error, only.notes.row(n))
         for name in filter(row.__contains__, names):
             errors[name][n] = error_bar(name, row, drift, only.norms_at(row))

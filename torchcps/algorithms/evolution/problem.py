@@ -4,6 +4,7 @@ import math
 from dataclasses import replace
 from functools import cached_property
 
+import numpy as np
 import torch
 
 from torchcps.algorithms.evolution.adjoint.resolution import (
@@ -13,6 +14,7 @@ from torchcps.algorithms.evolution.adjoint.resolution import (
     relative_frequency,
 )
 from torchcps.algorithms.evolution.automatic.start import sampled_terms
+from torchcps.algorithms.evolution.blockade import Atoms, Blockade
 from torchcps.algorithms.evolution.drive import Sampler, Survey
 from torchcps.algorithms.evolution.finite import LONGEST_STEP, FiniteTDVP
 from torchcps.algorithms.evolution.growth import GrowingTDVP
@@ -26,15 +28,23 @@ from torchcps.algorithms.evolution.integrator import (
 from torchcps.algorithms.evolution.options import Request
 from torchcps.algorithms.options import by_name
 from torchcps.engines.backend import Backend, Engines
+from torchcps.engines.environment import Environment, environment_type
 from torchcps.engines.memory import require_memory
 from torchcps.engines.schedule import Schedule
 from torchcps.errors import InputError, positive_number
+from torchcps.formats.state import StateRecord
 from torchcps.linalg.runge_kutta import TABLEAUX, resolved_phase
 from torchcps.models.layout import read_bond
-from torchcps.models.operator import as_hamiltonian
+from torchcps.models.operator import Hamiltonian, as_hamiltonian
 
 DEFAULT_TOLERANCE = 1e-8  # below the error of all but the largest shapes
 COMPRESSION = 0.005  # of √tol: far couplings then lose a fifth of what makes a bond grow
+MOST_SAMPLES = 50  # times of a drive, at which its strongest fields are looked for
+STIFF_DOUBLING = 1.5  # steps far longer than 1/V gain little from being halved
+RESONANT_PHASE = 10.0  # short of two turns
+UNSEEN_PAIR = 5.0  # times tol: an amplitude Ω/V that no resonance can make matter
+GATE_DOUBLING = 15.0  # half of that of the fourth order
+GATE_MARGIN = 4.0  # the errors of gates keep their sign, and those of a site's two bonds add up
 FINITE_COMPRESSION = 4.0  # of tol over the whole run, since no rival run would show what is lost
 
 
@@ -70,8 +80,10 @@ class QuenchProblem:
         self.captured = (
             captured_by(self.schedule, self.start, self.times[-1]) if self.is_taped else None
         )
+        self.atoms = self._atoms()
         self.survey = (survey or self._survey()) if self.schedule.is_timed else None
-        self.scale = self._scale()
+        self.scale = self.atoms.fields if self.atoms else self._scale()
+        self.blockade: Blockade | None = None
         name = choose_integrator(
             options.integrator, self.tol, [self.start, *self.times], self.scale
         )
@@ -80,23 +92,81 @@ class QuenchProblem:
             lost = FINITE_COMPRESSION * self.tol / max(1.0, self.scale * duration)
         self.schedule = self.schedule.compressed(lost * self.scale)
         self.channels = self.schedule.mpo(self.start).width if layout.is_cell else 0
-        self.compression_error = 0.0
+        self.model_error = 0.0  # in a value, since the steps do not take quite the true H
         if layout.is_finite and layout.is_cell:
-            self.compression_error = self.schedule.mpo(self.start + duration / 2).error * duration
+            self.model_error = self.schedule.mpo(self.start + duration / 2).error * duration
         task = "evolve-dop853" if name == "dop853" else "evolve"
         require_memory(self.largest, task, device, measuring=measuring, channels=self.channels)
         like = torch.empty(0, dtype=torch.complex128, device=device)
         method = Integrator(
             TABLEAUX[name], self.tol, self.scale, COOLING if options.is_imaginary else FORWARDS
         )
-        parts = method, Engines(backend, self.schedule, like), self.largest.bond
-        self.tdvp = FiniteTDVP(*parts, duration) if layout.is_finite else GrowingTDVP(*parts)
+        self.tdvp = self._stepper(method, Engines(backend, self.schedule, like))
+
+    def _stepper(self, method: Integrator, engines: Engines) -> GrowingTDVP:
+        bond, duration = self.largest.bond, self.times[-1] - self.start
+        if not self.layout.is_finite:
+            return GrowingTDVP(method, engines, bond)
+        if self.atoms:
+            return FiniteTDVP(method, engines, bond, duration, doubling=STIFF_DOUBLING)
+        if (
+            method.factor == COOLING
+            or self.largest.is_complete
+            or not self._couples_neighbours_only()
+        ):
+            return FiniteTDVP(method, engines, bond, duration)
+        gates = Engines(replace(engines.backend, takes_gates=True), self.schedule, engines.like)
+        return FiniteTDVP(method, gates, bond, duration, doubling=GATE_DOUBLING, margin=GATE_MARGIN)
+
+    def _couples_neighbours_only(self) -> bool:
+        """A function might give any term next."""
+        model = self.schedule.hamiltonian
+        strings = [string for _, string in model.terms] if isinstance(model, Hamiltonian) else None
+        return strings is not None and all(site <= 1 for one in strings for site, _ in one)
+
+    def _atoms(self) -> Atoms | None:
+        """If some of them are far closer than the blockade radius."""
+        model, layout = self.schedule.hamiltonian, self.layout
+        is_pure_along_z = layout.frame.has_basis("z") and not layout.frame.is_purified
+        if not (layout.is_finite and is_pure_along_z and isinstance(model, Hamiltonian)):
+            return None
+        samples = sampled_terms(model, layout.system, self.start, self.times[-1])
+        if Atoms.of(model, samples) is None:
+            return None
+        knots = sorted(Sampler(self.schedule).knots(np.array([self.start])))[:MOST_SAMPLES]
+        times = [*knots, *np.linspace(self.start, self.times[-1], MOST_SAMPLES)[1:-1].tolist()]
+        return Atoms.of(model, [*samples, *map(model.terms_at, times)])
+
+    def soften_for(self, initial: StateRecord) -> None:
+        """The steps then take a softer H. A gradient needs the true one."""
+        model, duration = self.schedule.hamiltonian, self.times[-1] - self.start
+        if self.atoms is None or self.is_taped or self.blockade:
+            return
+        assert isinstance(model, Hamiltonian)
+        first = environment_type(initial.layout).solved(initial.layout, initial.correlator)
+        if (blockade := Blockade(self.atoms, first, duration, self.tol)).shares:
+            soft = Schedule(blockade.softened(model), self.layout.frame, self.layout.stride)
+            engines = self.tdvp.engines
+            engines = Engines(
+                engines.backend, soft.compressed(self.schedule.tolerance), engines.like
+            )
+            self.blockade, self.tdvp = blockade, replace(self.tdvp, engines=engines)
+            self.model_error += blockade.error
+
+    def stepping_error(self, steps: float) -> float:
+        """In a value, from the integrator and from the H that it takes."""
+        margin = self.tdvp.margin if isinstance(self.tdvp, FiniteTDVP) else 1.0
+        return margin * self.tol * math.sqrt(steps) / 2 + self.model_error + 1e-14
+
+    def true_state(self, state: Environment) -> Environment:
+        return self.blockade.true_state(state) if self.blockade else state
 
     def _survey(self) -> Survey:
         coarsest = math.inf if self.max_step is None else self.max_step / 2
         sampler = Sampler(self.schedule)
         if self.captured and may_hide_features(self.captured, sampler, self.start, self.times[-1]):
             sampler = NudgedSampler(self.schedule)
+        sampler.ceiling = self.atoms.fields if self.atoms else math.inf
         return Survey(sampler, self.start, self.times[-1], self.tol, coarsest)
 
     def _scale(self) -> float:
@@ -115,13 +185,27 @@ class QuenchProblem:
         phase = resolved_phase(self.tdvp.method.tableau, self.tol)
         return phase / max(map(relative_frequency, samples))
 
+    @cached_property
+    def _resonant_step(self) -> float:
+        """Each step moves a drive in two jumps. In time with V they would excite a close pair."""
+        if not (self.atoms and self.schedule.is_timed):
+            return math.inf
+        true = self.atoms.couplings
+        soft = true.copy()
+        for pair, share in self.blockade.shares.items() if self.blockade else ():
+            soft[pair] *= share
+        matters = np.triu(self.atoms.rabi > UNSEEN_PAIR * self.tol * true)
+        return RESONANT_PHASE / soft[matters].max(initial=self.scale)
+
     def longest_step(self, scale: float) -> float:
         """A state at rest has no error estimate, so its steps would grow to amplify rounding.
 
         Its gradient is not at rest, and needs shorter ones still.
         """
         if self.layout.is_finite:
-            return min(self.max_step or math.inf, LONGEST_STEP / scale if scale else math.inf)
+            scale = min(scale, self.scale)
+            longest = LONGEST_STEP / scale if scale else math.inf
+            return min(self.max_step or math.inf, longest, self._resonant_step)
         resolved = self._resolved_step / scale if self.is_taped and scale else math.inf
         if self.max_step is not None:
             return min(self.max_step, resolved)

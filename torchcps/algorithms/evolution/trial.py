@@ -8,7 +8,6 @@ from torchcps.algorithms.evolution.error_bars import (
     SMALLEST_IN_COOLING,
     SMALLEST_RESPONSE,
     Drift,
-    stepping_error,
 )
 from torchcps.algorithms.evolution.evolution import Evolution, EvolutionSnapshot
 from torchcps.algorithms.evolution.integrator import COOLING
@@ -108,13 +107,13 @@ class Trial:
     def drift(self, report: int, row: Row, initial: float) -> Drift:
         integral, problem = self.integral(report), self.evolution.problem
         if problem.layout.is_finite:  # its bond grows ahead of need, and its H has lost a little
-            stepping = stepping_error(self.shape.tol, row["steps"]) + problem.compression_error
+            stepping = problem.stepping_error(row["steps"])
             return Drift(
                 integral, 0.0, stepping, initial, self.evolution.notes.row(report), is_finite=True
             )
         has_grown = row["bond"] > problem.layout.bond
         threshold = problem.tdvp.relative_threshold if has_grown else 0.0
-        stepping = stepping_error(self.shape.tol, row["steps"]) + LATE * threshold
+        stepping = problem.stepping_error(row["steps"]) + LATE * threshold
         early, notes = min(integral, EARLY * threshold), self.evolution.notes.row(report)
         least = SMALLEST_IN_COOLING if problem.tdvp.method.factor == COOLING else SMALLEST_RESPONSE
         return Drift(integral, early, stepping, initial, notes, least)

@@ -13,12 +13,12 @@ from torchcps.engines.cells import expansion
 from torchcps.engines.cells.expansion import needed_cuts
 from torchcps.engines.engine import SolverState
 from torchcps.engines.environment import Environment, normalise
-from torchcps.engines.environment.cell import cell
+from torchcps.engines.environment.cell import CellEnvironment, cell
 from torchcps.formats.state import StateRecord
 from torchcps.linalg.arrays import blas_threads
 from torchcps.models.layout import Layout
 from torchcps.states.construction import make_generator, noise
-from torchcps.states.enlarge import enlarge
+from torchcps.states.enlarge import enlarge, most_bond
 
 FIRST_TIME_STEP = 0.1  # that fills new bond states, in units of the inverse coupling
 NOISE = 0.02  # beside that step, so that no symmetry of the smaller state is inherited
@@ -39,7 +39,12 @@ def grown(
     # Sweeps fill the new states by themselves.
     mpo, own = objective_of(old).engine.schedule.mpo(), cell(state)
     with blas_threads(bond):
-        cuts = [bond] * old.stride if problem.layout.bond > 1 else needed_cuts(own, bond)
+        is_a_leap = old.is_finite and bond > most_bond(old)
+        is_even = is_a_leap or problem.layout.bond > 1
+        cuts = [bond] * old.stride if is_even else needed_cuts(own, bond)
+        while is_a_leap and own.layout.least_bond * old.levels < bond:
+            larger = expansion.expanded(own, mpo, cuts)
+            own = CellEnvironment.solved(larger.layout, larger.correlator)
         return expansion.expanded(own, mpo, cuts)
 
 

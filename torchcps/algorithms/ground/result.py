@@ -119,8 +119,8 @@ class GroundState:
         """The error bar of a measurement, from how it changed as the state grew.
 
         Args:
-            quantity: an operator, for its expectation value, "entropy", "correlation_length", or a
-                function of a CPS.
+            quantity: an operator, for its expectation value, "profile(Z)", "entropy",
+                "entropies", "correlation_length", or a function of a CPS.
 
         Returns:
             A number, or an array if the function gives one.
@@ -137,7 +137,7 @@ class GroundState:
             raise InputError("This search was given its shape. For error bars, give an accuracy.")
         if isinstance(quantity, str) and (profiled := profile_in(quantity)):
             quantity = partial(CPS.profile, operator=profiled)
-        if isinstance(quantity, str) and quantity in ("entropy", "correlation_length"):
+        if isinstance(quantity, str) and quantity in ("entropy", "entropies", "correlation_length"):
             quantity = getattr(CPS, quantity)
 
         @torch.no_grad()

@@ -134,20 +134,18 @@ def _weights(found: Found, terms: Terms, momenta: list[float]) -> np.ndarray:
     ground = cell_environment(found.ground)
     layout, count = ground.layout, found.energies.shape[1]
     columns = np.array(extent_of(layout).order) // layout.system.column
-    weights = np.zeros(found.energies.shape)
+    amplitudes = np.zeros(found.energies.shape, dtype=complex)
     for row, momentum in enumerate(momenta or [0.0]):
         phases = np.exp(1j * momentum * columns)
         wave = {key: phases * np.resize(pattern, len(phases)) for key, pattern in terms.items()}
-        mpo = Compressor(algebra.anchor(wave), layout.frame).mpo(0.0)
-        kick = by_operator([one + 0j for one in ground.tensors], mpo)
-        if kick.length:
+        for phase, share in algebra.hermitian_shares(algebra.anchor(wave)):
+            mpo = Compressor(share, layout.frame).mpo(0.0)
+            kick = by_operator([one + 0j for one in ground.tensors], mpo)
             # Every level is orthogonal to the ground state, which holds half of this one.
-            image = kick.applied(layout, 1 / kick.length, layout.bond * mpo.width)
-            states = found.states[row * count :][:count]
-            weights[row] = [
-                2 * abs(kick.length * overlap(one, image).item()) ** 2 for one in states
-            ]
-    return weights / layout.stride
+            image = kick.applied(layout, 1 / (kick.length or 1.0), layout.bond * mpo.width)
+            overlaps = [overlap(one, image).item() for one in found.states[row * count :][:count]]
+            amplitudes[row] += math.sqrt(2) * kick.length / phase * np.array(overlaps)
+    return np.abs(amplitudes) ** 2 / layout.stride
 
 
 def _is_a_vector(layout: Layout, momenta: list[float]) -> bool:

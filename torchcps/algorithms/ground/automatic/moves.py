@@ -12,6 +12,7 @@ from torchcps.states.enlarge import most_bond
 BOND_FACTOR = 1.5  # about three times the work, so that little is spent beyond the accuracy
 DOUBLED_UP_TO = 8  # below this bond a round costs little but Python
 CELL_DOUBLED_UP_TO = 32  # the same for a cell, which makes more calls
+FIRST_FINITE_BOND = 8  # after the bond 2, which lets a cat state form. Any between costs as much
 USUAL_GAIN = 1.0  # of a bond: the variance falls as the inverse of the cost
 
 
@@ -44,6 +45,8 @@ def next_layouts(branch: Branch, fixed: Fixed) -> list[Layout]:
     layout = branch.last.layout
     if layout.is_finite:
         is_last = layout.is_complete or layout.bond == fixed.bond
+        if 1 < layout.bond < FIRST_FINITE_BOND and not is_last:
+            return [replace(layout, bond=min(FIRST_FINITE_BOND, fixed.bond or FIRST_FINITE_BOND))]
         return [] if is_last else [_with_larger_bond(layout, fixed.bond)]
     wider = replace(layout, width=layout.width + layout.stride)
     deeper = _with_larger_bond(layout, fixed.bond)

@@ -75,12 +75,16 @@ class Rounds:
         point, status = descent.point, descent.status(problem.max_steps)
         may_grow = not (self.polishes or point.layout.is_complete)
         is_spent = may_grow and problem.method_for(point.layout).wants_growth(descent)
-        if status is None and not is_spent and (self.polishes or descent.steps % self.look_every):
+        may_be_swept = point.layout.is_finite and descent.steps == 1 and len(branch.rounds) > 1
+        is_due = not self.polishes and (may_be_swept or descent.steps % self.look_every == 0)
+        if status is None and not (is_spent or is_due):
             return attempt, None
 
         engine = self.objective(branch, point.layout).engine
         energy, variance = engine.energy_and_variance(point)
         variance = max(variance, ROUNDING * problem.scale**2)
+        # Open ends hold no slow mode of the bond, so one sweep mostly fills it.
+        is_spent |= is_due and may_be_swept and variance < self.usual_fall * self._variance(branch)
         excess = variance * branch.slope(problem.scale, problem.weakest)
         is_creeping = status is None and attempt.mark - descent.energy < self.creep * excess
         attempt = replace(attempt, variances=attempt.variances + 1, mark=descent.energy)

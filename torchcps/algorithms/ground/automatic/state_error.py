@@ -13,6 +13,7 @@ from torchcps.states.partners import local_states, order_parameter
 
 ORDER_WEIGHT = 4  # from an entry of a density matrix to twice the error of an operator of norm 1
 GRADIENT_RESPONSE, ENERGY_RESPONSE = 1.5, 3.0  # of an operator of norm 1, over the largest coupling
+ANY_SITE = 0.5  # of the largest drift on a finite system, since some of its sites rest by chance
 DILUTE = 1e-2  # a density below this is not known to better than itself
 CONDENSED = 10  # the root of such a density is at most this times its order
 UNKNOWN = 4.0  # the error of a state of which nothing is known
@@ -34,9 +35,13 @@ class StateError:
         left_undone = GRADIENT_RESPONSE * branch.last.gradient_norm + ENERGY_RESPONSE * self.excess
         has_no_trend = len(branch.rounds) == 1 and not branch.is_exact(scale)
         spread = math.sqrt(branch.last.variance) if has_no_trend else 0.0
-        return (
-            (left_undone + spread) / scale + self.race.other_state(self.leader) + self._dilute_gas
-        )
+        unseen = (left_undone + spread) / scale + self.race.other_state(self.leader)
+        elsewhere = ANY_SITE * self._drift if branch.last.layout.is_finite else 0.0
+        return unseen + self._dilute_gas + elsewhere
+
+    @cached_property
+    def _drift(self) -> float:
+        return float(distance_to_limit(self._sites, self.variances).max())
 
     @cached_property
     def _sites(self) -> list[np.ndarray]:
@@ -62,8 +67,7 @@ class StateError:
     @cached_property
     def whole(self) -> float:
         """Near a transition the order of a state is far worse than its energy."""
-        sites = self._sites
-        drift = float(distance_to_limit(sites, self.variances).max())
+        sites, drift = self._sites, self._drift
         orders = false_orders(self.problem.frozen, sites, self.variances, self.excess)
         false_order = TWIN_SHARE * max(orders.values(), default=0.0)
         of_energy = math.sqrt(self.excess / self.problem.scale)

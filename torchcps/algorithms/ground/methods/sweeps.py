@@ -32,12 +32,14 @@ class SweepMemory:
     """The energy that all sweeps have gained, and the last one. `retries` have raised it.
 
     `rights` are the right environments of the point, which a resume finds again to `accuracy`.
+    A finite system `is_creeping` while its gains hardly fall.
     """
 
     gained: float = 0.0
     last_gain: float = math.inf
     retries: int = 0
     accuracy: float = 0.0
+    is_creeping: bool = False
     rights: list[Array] | None = field(default=None, metadata=TRANSIENT)
 
 
@@ -51,6 +53,10 @@ class Sweeps(Method):
     gain of the others leaves more to be had from a larger bond. The sums over the half
     chains only steer, and may err by the `sum_share` of the gradient. The few sites of a short cell
     hold the slow modes of the chain, and share `cell_depth` Lanczos steps.
+
+    A gain above the share `creeping` of the one before tells of a particle that is on its way
+    through a finite system. More bond would not hasten it, so the sweeps go on until one adds
+    less than the share `crept`.
     """
 
     single_bond: int = 32
@@ -59,6 +65,8 @@ class Sweeps(Method):
     most_retries: int = 2
     sum_share: float = 3e-3
     cell_depth: int = 40
+    creeping: float = 0.5
+    crept: float = 1e-3
 
     name = "vumps"
     memory_task = "sweeps"
@@ -109,7 +117,10 @@ class Sweeps(Method):
                 steps=steps,
                 memory=replace(memory, retries=memory.retries + 1, rights=None),
             )
-        memory = SweepMemory(memory.gained + gain, gain, memory.retries, accuracy, rights)
+        is_creeping = state.layout.is_finite and gain > self.creeping * memory.last_gain
+        memory = SweepMemory(
+            memory.gained + gain, gain, memory.retries, accuracy, is_creeping, rights
+        )
         moved = descent.at(point, objective, swept.gradient_norm)
         return replace(moved, steps=steps, memory=memory)
 
@@ -117,7 +128,8 @@ class Sweeps(Method):
         memory = descent.memory
         if not isinstance(memory, SweepMemory):
             return False
-        return descent.steps > 1 and memory.last_gain <= self.last_share * memory.gained
+        share = self.crept if memory.is_creeping else self.last_share
+        return descent.steps > 1 and memory.last_gain <= share * memory.gained
 
 
 def _rights(state: CellEnvironment, mpo: MPO, accuracy: float) -> Environments:
