@@ -193,7 +193,9 @@ def large():
 WORK = {"ground": ground, "quench": quench, "length": by_length, "atoms": atoms, "large": large}
 
 if __name__ == "__main__":
-    tc.evolve(tc.ground_state(tc.Hamiltonian("-ZZ + X", length=14)), "X", [0.1])  # imports
+    tc.evolve(
+        tc.ground_state(tc.Hamiltonian("-ZZ + X", length=14), accuracy=1e-10), "X", [0.1]
+    )  # imports
     results = {}
     for name in sys.argv[1:] or WORK:
         results[name] = WORK[name]()

@@ -15,6 +15,7 @@ from torchcps.cli.parsing import join_dashed_values
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
+SLOW = ("atom-array.md", "finite.md")
 
 matplotlib.use("agg")
 
@@ -63,13 +64,24 @@ CHECKS = {
         and v["misfit"] < 0.005
         and len(list(Path("logs/fit/version_0").glob("events.*"))) == 2
     ),
+    "finite.md": lambda v: (
+        v["levels"].converged
+        and v["average"]["seeds"] == 10
+        and distance(v["occupations"], v["sweep"]["profile((1+Z)/2)"][-1]) < 1e-4
+    ),
+    "atom-array.md": lambda v: v["orders"]["7 knots"] > v["orders"]["best linear"] + 0.05,
     "long-range-quench.md": lambda v: distance(v["path"]["X"][5::5], v["ring_of_20"]) < 1e-3,
 }
 
 
 @pytest.mark.filterwarnings("error::RuntimeWarning", "ignore:::lightning", "ignore:::tenpy")
 @pytest.mark.parametrize(
-    "page", [page for page in PAGES if blocks(page, "python")], ids=lambda page: page.name
+    "page",
+    [
+        pytest.param(page, id=page.name, marks=[pytest.mark.slow] * (page.name in SLOW))
+        for page in PAGES
+        if blocks(page, "python")
+    ],
 )
 def test_the_code_of_a_page(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)

@@ -23,7 +23,8 @@ class FiniteTDVP(GrowingTDVP):
     """Every few steps, two of them are held against one of twice the length.
 
     Two steps differ from the long one by `doubling` times the error of each, at the lowest order.
-    An error bar counts that error with a `margin`. Where the bond misses something anyway, a step may add the `missed_share` of that.
+    An error bar counts that error with a `margin`. Where the bond misses something anyway, a step
+    may add the `missed_share` of that.
 
     The threshold of growth lets the projection error add up to `missed_in_all` times tol over the
     `duration`, and to `missed_at_once` times tol in one unit of time. Up to `first_bond` a step

@@ -95,13 +95,16 @@ class Rounds:
         is_settled = descent.gradient_norm < max(self.unsettled * math.sqrt(variance), problem.tol)
         if is_spent:  # the gradient of a sweep is that of the state before it
             is_settled = descent.steps <= self.quick_sweeps or descent.memory.last_gain < excess
+        gradient_norm = descent.gradient_norm
+        if point.layout.is_finite:  # that of the state itself is a part of its variance
+            gradient_norm = min(gradient_norm, math.sqrt(variance))
         may_be_superposed = self._may_be_superposed(branch, point.layout.bond, variance)
         may_be_superposed = may_be_superposed and not engine.is_injective(point.correlator)
         return attempt, Round(
             point.layout,
             energy,
             variance,
-            descent.gradient_norm,
+            gradient_norm,
             descent.steps,
             status or "converged",
             self.work(branch, attempt),
