@@ -34,7 +34,9 @@ class VectorLevels:
         self.generator = torch.Generator().manual_seed(0)
 
     def _random(self) -> Tensor:
-        vector = torch.randn(self.layout.entries, generator=self.generator, dtype=torch.complex128)
+        vector = torch.randn(
+            self.layout.entries, generator=self.generator, dtype=torch.complex128, device="cpu"
+        )
         return vector.to(self.like.correlator.device)
 
     def lowest(self, count: int, project: Callable[[Tensor], Tensor] = torch.clone) -> Eigenpairs:
