@@ -200,3 +200,75 @@ def test_the_force_on_each_atom():
     model = tc.Hamiltonian("rydberg(omega=1, delta=1, V=3, range=inf)", lattice=tc.Positions(live))
     (5 * tc.ground_state(model).expect(model)).backward()
     assert distance(live.grad, exact.slopes(energy, points)) < 1e-6
+
+
+def jittered_array(seed, omega):
+    """With its matrix."""
+    grid = np.array([(x, y) for x in range(4) for y in range(4)])
+    points = grid + np.random.default_rng(seed).normal(0, 0.1, grid.shape)
+    text = f"rydberg(omega={omega}, delta=2, V=12, range=inf)"
+    matrix = exact.van_der_waals(points, 12) - exact.fields(16, "N", 2)
+    return tc.Hamiltonian(text, lattice=tc.Positions(points)), matrix + exact.fields(
+        16, "X", omega / 2
+    )
+
+
+@pytest.mark.parametrize("seed, omega", [(3, 0), (8, 0), (18, 0.02)])
+def test_a_strong_blockade_keeps_its_best_pattern(seed, omega):
+    model, matrix = jittered_array(seed, omega)
+    assert_is_lowest(tc.ground_state(model), matrix)
+
+
+@pytest.mark.parametrize("seed, omega, count", [(4, 0.1, 1), (0, 0, 4)])
+def test_levels_that_differ_on_many_sites(seed, omega, count):
+    model, matrix = jittered_array(seed, omega)
+    levels, (lowest, *above) = (
+        tc.excitations(model, count=count),
+        exact.lowest(matrix, count + 1)[0],
+    )
+    assert (np.abs(levels.energies - (above - lowest)) <= levels.errors + 1e-10).all()
+    assert levels.converged
+
+
+def test_the_levels_of_a_classical_chain():
+    levels = tc.excitations(tc.Hamiltonian("-ZZ + 0.1*Z", length=14), count=4)
+    assert levels.energies == pytest.approx([2.2, 2.2, 2.4, 2.4], abs=1e-9)
+
+
+def test_one_close_pair_leaves_the_accuracy_as_it_is():
+    points = np.r_[0, 0.05, 1:13][:, None]
+    found = tc.ground_state(
+        tc.Hamiltonian("rydberg(omega=1, delta=1, range=inf)", lattice=tc.Positions(points))
+    )
+    matrix = exact.van_der_waals(points, 1) - exact.fields(14, "N") + exact.fields(14, "X", 0.5)
+    allowed = np.flatnonzero(matrix.diagonal().real < 1e6)  # the rest shifts E by 1e-8
+    (energy,), _ = exact.lowest(matrix[allowed][:, allowed])
+    assert (
+        found.converged and abs(found.total_energy - energy) < 14 * found.energy_error + 1e-7 < 1e-4
+    )
+
+
+def test_the_response_to_a_far_coupling_that_is_off():
+    J = torch.tensor(0.0, dtype=torch.float64, requires_grad=True)
+    found = tc.ground_state(tc.Hamiltonian("ising(h=1.5) + 0.2*Z + J*Z@0*Z@13", J=J, length=14))
+    (slope,) = torch.autograd.grad(found.expect("Z@0*Z@13"), J)
+    ends = exact.on_sites(14, {0: "Z", 13: "Z"})
+    matrix = (
+        exact.fields(14, "X", 1.5)
+        + exact.fields(14, "Z", 0.2)
+        - exact.couplings(14, "ZZ", exact.bonds(14))
+    )
+    vectors = [exact.lowest(matrix + step * ends)[1][0] for step in (1e-3, -1e-3)]
+    above, below = (np.vdot(one, ends @ one).real for one in vectors)
+    assert slope.item() == pytest.approx((above - below) / 2e-3, rel=0.01)
+
+
+def test_sites_that_move_into_range_are_refused():
+    points = torch.tensor([[0.0, 0], [1, 0], [2, 0], [3, 0]], dtype=torch.float64)
+    model = tc.Hamiltonian("rydberg(omega=1, delta=1, range=1.5)", lattice=tc.Positions(points))
+    points[3, 0] = 3.2
+    fresh = tc.Hamiltonian("rydberg(omega=1, delta=1, range=1.5)", lattice=tc.Positions(points))
+    assert tc.ground_state(model).energy == pytest.approx(tc.ground_state(fresh).energy, abs=1e-12)
+    points[3] = 1
+    with pytest.raises(ValueError, match="other pairs now lie within the range"):
+        tc.ground_state(model)

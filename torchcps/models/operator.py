@@ -28,6 +28,8 @@ from torchcps.models.terms import MAX_RANGE, NO_COUPLINGS, Key, String, Terms
 from torchcps.models.text import Reader, Summand, is_reserved
 from torchcps.models.tokens import is_pulse_text
 
+OUTSTANDING = 100  # times the couplings of a usual site
+
 
 class Recipe(NamedTuple):
     """How an operator was made, so that it can be made again on a finite system.
@@ -490,6 +492,17 @@ def size(terms: Terms) -> float:
     """The largest coefficient apart from a constant: the scale of energies and frequencies."""
     patterns = (pattern for (_, string), pattern in terms.items() if string)
     return max((float(np.abs(pattern).max()) for pattern in patterns), default=1.0)
+
+
+def usual_size(terms: Terms, system: System) -> float:
+    """`size`, unless a few sites of a finite system stand far out, as two close atoms do."""
+    if system.extent is None:
+        return size(terms)
+    by_site = np.zeros(system.cell)
+    for (_, string), pattern in terms.items():
+        for site, _ in string:
+            by_site = np.maximum(by_site, np.roll(np.abs(np.resize(pattern, system.cell)), site))
+    return min(size(terms), OUTSTANDING * float(np.median(by_site)) or math.inf)
 
 
 def read(

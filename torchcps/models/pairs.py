@@ -1,5 +1,6 @@
 """The pairs of sites of a finite system, for couplings that fall with their distance."""
 
+import math
 from collections.abc import Iterator
 from typing import NamedTuple
 
@@ -15,7 +16,7 @@ from torchcps.models.terms import Terms
 PLAIN_EXPONENT = 50  # up to which no power of a distance can overflow
 
 
-class Pairs(NamedTuple):
+class SitePairs(NamedTuple):
     """Each pair once. A coupling that is a list is read on the first of its two sites."""
 
     firsts: np.ndarray
@@ -23,13 +24,13 @@ class Pairs(NamedTuple):
     distances: np.ndarray
 
 
-def pairs_of(system: System) -> Pairs:
+def pairs_of(system: System) -> SitePairs:
     """On a ring each pair is at its shortest distance, and begins where that way begins."""
     extent, lattice = system.extent, system.lattice
     assert extent is not None
     firsts, seconds = np.triu_indices(extent.sites, 1)
     if extent.points:
-        return Pairs(firsts, seconds, distances(np.array(extent.points))[firsts, seconds])
+        return SitePairs(firsts, seconds, distances(np.array(extent.points))[firsts, seconds])
 
     def apart(origins: np.ndarray, targets: np.ndarray) -> np.ndarray:
         if lattice is None:
@@ -40,7 +41,7 @@ def pairs_of(system: System) -> Pairs:
     around = apart(seconds, firsts + extent.sites) if extent.periodic else direct
     wraps = around < direct - 1e-9
     ends = np.where(wraps, seconds, firsts), np.where(wraps, firsts, seconds)
-    return Pairs(*ends, np.minimum(direct, around))
+    return SitePairs(*ends, np.minimum(direct, around))
 
 
 def power_law(
@@ -58,6 +59,8 @@ def power_law(
     firsts, seconds, lengths = (column[is_near] for column in every)
     origins, offsets = extent.places[firsts], extent.places[seconds] - extent.places[firsts]
     plain = scalars.plain_number(alpha)
+    if positions and reach < math.inf:
+        inner = algebra.multiply(_while_the_same_pairs(positions, every, reach), inner, levels)
     for offset in np.unique(offsets).tolist():
         chosen, by_place = np.flatnonzero(offsets == offset), np.ones(extent.sites)
         by_place[origins[chosen]] = lengths[chosen]
@@ -78,3 +81,19 @@ def _live_distance(positions: Positions | None, first: int, second: int) -> Term
     assert positions is not None
     name = f"The distance of the sites {first} and {second}"
     return scalars.coupling(name, lambda _: positions.distance(first, second), timed=False)
+
+
+def _while_the_same_pairs(positions: Positions, every: SitePairs, reach: float) -> Terms:
+    """The factor 1, since the pairs that a range couples are chosen once."""
+    longest = reach * (1 + 1e-9)
+
+    def one(_: float | None) -> float:
+        now = distances(positions.array())[every.firsts, every.seconds]
+        if ((now <= longest) != (every.distances <= longest)).any():
+            raise InputError(
+                f"The sites have moved, and other pairs now lie within the range {reach:g}. Make "
+                "the Hamiltonian anew, or give range=inf."
+            )
+        return 1.0
+
+    return scalars.coupling("The range", one, timed=False)

@@ -21,6 +21,8 @@ from torchcps.models.tokens import is_pulse_text
 def brief(value: Any) -> str:
     if hasattr(value, "tolist"):
         value = value.tolist()
+    if isinstance(value, list | tuple):
+        value = [one.tolist() if hasattr(one, "tolist") else one for one in value]
     if isinstance(value, int | float):
         return f"{value:g}"
     text = "f(t)" if callable(value) and not isinstance(value, Pulse) else str(value)

@@ -22,6 +22,7 @@ CLOSEST_WEIGHT = 3.0  # in couplings of usual neighbours. A closer pair is no mo
 
 _TEXT = re.compile(r"\s*positions\s*\((.*)\)\s*", re.DOTALL | re.IGNORECASE)
 _FILE = re.compile(r".*\.(csv|tsv|txt|dat)\s*", re.DOTALL | re.IGNORECASE)
+_UNIT = "(?:[a-zµμ]?m|microns?|a0|pos|position|coord)$"  # not the "err" of z_err
 _COUNTERS = ("", "#", "i", "id", "index", "n", "no", "number", "site", "atom", "qubit")
 
 
@@ -33,8 +34,8 @@ class Positions:
     times the shortest distance. Sites keep the numbers of their rows in all input and output.
 
     Args:
-        points: a row of one, two or three coordinates for each site. A tensor is read anew at
-            each use, with its gradient.
+        points: a row of one, two or three coordinates for each site. The couplings read a tensor
+            anew at each use, with its gradient.
 
     Raises:
         InputError: if two sites lie at one place.
@@ -165,14 +166,16 @@ def _coordinate_columns(table: Table) -> list[int]:
 
     def name(column: int) -> str:
         first = next(iter(table.names(column)), "")
-        return re.sub(r"^(pos|position|coord)[ _]?|[ _]\w+$", "", without_unit(first).lower())
+        return re.sub(r"^(pos|position|coord)[ _]?|[ _]" + _UNIT, "", without_unit(first).lower())
 
     if named := [column for axis in "xyz" for column in every if name(column) == axis]:
         if len(named) > len({*map(name, named)}):
             raise table.error(f"Two of the columns {table.listed(named)} name the same axis")
         return named
     first = table.numbers(every[0])
-    counts = first in (list(range(len(first))), list(range(1, len(first) + 1)))
+    counts = bool(name(every[0])) or first in [
+        [n + x for x in range(len(first))] for n in (0.0, 1.0)
+    ]
     is_counter = counts and name(every[0]) in _COUNTERS and len(first) > 2
     if len(every) > 3 or (is_counter and len(every) > 1 and (len(every) == 3 or name(every[0]))):
         raise table.error(

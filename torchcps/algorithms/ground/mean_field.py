@@ -10,10 +10,11 @@ from functools import cache
 
 import numpy as np
 
-from torchcps.algorithms.ground.classical import ClassicalTerms, lowest_configuration
+from torchcps.algorithms.ground.classical import ClassicalTerms, lowest_configurations
 from torchcps.models import terms as algebra
 from torchcps.models.frame import Frame
 from torchcps.models.lattices import HELIX
+from torchcps.models.operator import usual_size
 from torchcps.models.opsum import fits_twist
 from torchcps.models.spins import site_basis, spin_matrices
 from torchcps.models.terms import Terms
@@ -50,14 +51,14 @@ class ProductMinimum:
         return len(self.spinors)
 
 
-def _competing_coupling(terms: Terms) -> float:
+def _competing_coupling(terms: Terms, largest: float) -> float:
     """The size of the second strongest kind of term, such as Ω beside a huge blockade."""
     by_axes: dict[frozenset[int], float] = {}
     for (_, string), pattern in terms.items():
         axes = frozenset(n for _, n in string)
         by_axes[axes] = max(by_axes.get(axes, 0.0), np.abs(pattern).max())
     sizes = sorted(by_axes.values())
-    return max(sizes[-2:][0], 1e-4 * sizes[-1])
+    return max(min(sizes[-2:][0], largest), 1e-4 * largest)
 
 
 class _Table:
@@ -70,7 +71,7 @@ class _Table:
         if not fits_twist(terms, frame, self.cell):
             self.cell *= 2
         self.scale = np.abs(self.coefficients).max()
-        self.competing = _competing_coupling(terms)
+        self.competing = _competing_coupling(terms, usual_size(terms, frame.system))
         self.used = sorted({0, *(n for string in strings for _, n in string)})
         self.offsets = np.zeros((max(map(len, strings)), len(strings)), dtype=int)
         self.operators = np.zeros_like(self.offsets)
@@ -201,10 +202,10 @@ def _bases(table: _Table) -> list[np.ndarray]:
     return [(turn @ np.linalg.eigh(-spin[name])[1]).T for name in axes]
 
 
-def _lowest_pattern(
-    table: _Table, basis: np.ndarray, penalties: np.ndarray
-) -> tuple[np.ndarray, float]:
-    """Its spinors and its energy per site, over as many sites as the `penalties` have rows."""
+def _best_patterns(
+    table: _Table, basis: np.ndarray, penalties: np.ndarray, count: int = 1
+) -> list[tuple[np.ndarray, float]]:
+    """Their spinors and energies per site, over as many sites as the `penalties` have rows."""
     period = len(penalties)
     coefficients = table.coefficients[np.arange(period) % len(table.coefficients)]
     origins, terms = np.nonzero(coefficients)
@@ -212,13 +213,25 @@ def _lowest_pattern(
     means = np.einsum("li,mij,lj->ml", basis.conj(), table.matrices, basis).real
     values = means[reached % table.frame.period * len(table.used) + table.operators[:, terms]]
     classical = ClassicalTerms(coefficients[origins, terms], reached % period, values)
-    levels, energy = lowest_configuration(classical, penalties)
-    return basis[levels], energy / period
+    found = lowest_configurations(classical, penalties, count)
+    return [(basis[levels], energy / period) for levels, energy in found]
+
+
+def classical_levels(terms: Terms, frame: Frame, count: int) -> list[np.ndarray]:
+    """The spinors of the lowest patterns of a finite system, along the axis that suits it best."""
+    if not terms:
+        return []
+    table = _Table(terms, frame)
+    unbiased = np.zeros((table.cell, frame.levels))
+    by_axis = [_best_patterns(table, basis, unbiased, count) for basis in _bases(table)]
+    return [
+        spinors for spinors, _ in min(by_axis, key=lambda some: round(some[0][1] / table.scale, 9))
+    ]
 
 
 def _lowest_patterns(table: _Table, period: int) -> list[tuple[np.ndarray, float]]:
     unbiased = np.zeros((period, table.frame.levels))
-    return [_lowest_pattern(table, basis, unbiased) for basis in _bases(table)]
+    return [_best_patterns(table, basis, unbiased)[0] for basis in _bases(table)]
 
 
 def _gains_from_two_cells(table: _Table) -> bool:
@@ -232,7 +245,7 @@ def _other_crystals(table: _Table, rng: np.random.Generator) -> list[np.ndarray]
     found = []
     for basis, (best, _) in zip(_bases(table), _lowest_patterns(table, table.cell), strict=True):
         penalties = UNLIKE * table.competing * np.abs(best.conj() @ basis.T) ** 2
-        other, _ = _lowest_pattern(table, basis, penalties)
+        ((other, _),) = _best_patterns(table, basis, penalties)
         found.append(_normalised(other + 0.02 * random_spinors(rng, *other.shape)))
     return found
 
@@ -306,8 +319,8 @@ def product_minima(terms: Terms, frame: Frame, stride: int) -> list[ProductMinim
     multiples = range(table.cell, max(longest, stride, table.cell) + 1, table.cell)
     periods = [period for period in multiples if period <= longest or stride % period == 0]
     seeds = [seed for period in periods for seed in _seeds(table, period, rng)]
-    if frame.extent:
-        seeds += _other_crystals(table, rng)
+    if frame.extent:  # under a strong blockade, a pattern that was turned does not come back
+        seeds += _other_crystals(table, rng) + [one for one, _ in _lowest_patterns(table, longest)]
     batch = _Batch(table, [len(seed) for seed in seeds])
     spinors, settled = _relax(batch, np.concatenate(seeds))
 

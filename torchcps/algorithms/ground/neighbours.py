@@ -17,6 +17,10 @@ from torchcps.algorithms.ground.given.strategy import search_in_shape
 from torchcps.algorithms.ground.options import SearchOptions
 from torchcps.algorithms.loop import run
 from torchcps.algorithms.nudges import nudged
+from torchcps.engines.cells.finite import environments_beyond
+from torchcps.engines.cells.splitting import missed_by_site
+from torchcps.engines.environment.cell import cell
+from torchcps.engines.mpo import Compressor
 from torchcps.errors import ConvergenceError
 from torchcps.models.operator import Hamiltonian, size
 from torchcps.models.terms import Terms
@@ -30,7 +34,6 @@ STRAIGHT = 0.05  # the second difference of the three states, over their first
 MOST_STEPS = 600  # it starts next to its minimum, so more would mean a transition
 BLIND = 0.1  # the part of the derivative that a given shape may miss without a warning
 NEARLY_EXACT, SMALL = 1e-3, 2**12  # its √variance and its size, up to which that is looked at
-ROOMY_BOND = 8  # of a finite system, from which its tangent space holds any local response
 UNHELD = (
     "A gradient through the ground state may be wrong: its shape holds the state, but not how the "
     "state follows the couplings. Leave the shape out, or raise the budget."
@@ -91,20 +94,24 @@ def _in_its_shape(
     return near, math.sqrt(max(added, 0.0)) / distance
 
 
-def _has_room(own: Minimum) -> bool:
-    layout = own.state.layout
-    return layout.is_finite and (layout.is_complete or layout.bond >= ROOMY_BOND)
+def _missed_by_a_chain(own: Minimum, direction: Terms) -> float:
+    """The most that it leads out of the tangent space of a finite system, on any site."""
+    if own.state.layout.is_complete:
+        return 0.0
+    state = cell(own.state.environment())
+    mpo = Compressor(direction, state.layout.frame).mpo(HELD / 10).like(state.tensors[0])
+    return math.sqrt(
+        max(missed_by_site(state.tensors, environments_beyond(state.tensors, mpo), mpo))
+    )
 
 
 @torch.no_grad()
 def is_blind(own: Minimum, direction: Terms) -> bool:
     """Whether a given shape is all but exact, and yet misses the derivative."""
     scale, account = size(own.hamiltonian.terms), Account(math.inf, lambda: False)
-    if (
-        _has_room(own)
-        or own.state.layout.size > SMALL
-        or own.variance > (NEARLY_EXACT * scale) ** 2
-    ):
+    if own.state.layout.is_finite:
+        return _missed_by_a_chain(own, direction) > BLIND
+    if own.state.layout.size > SMALL or own.variance > (NEARLY_EXACT * scale) ** 2:
         return False
     return _in_its_shape(own, direction, DISTANCES[0] * scale, account)[1] > BLIND
 
@@ -112,18 +119,20 @@ def is_blind(own: Minimum, direction: Terms) -> bool:
 @torch.no_grad()
 def neighbours_of(own: Minimum, direction: Terms, work: float) -> list[Minimum] | None:
     """One on each side, or none if the shape holds the derivative. None if they were not found."""
-    if _has_room(own):
+    is_finite = own.state.layout.is_finite
+    if is_finite and _missed_by_a_chain(own, direction) <= HELD:
         return []
     scale, clock = size(own.hamiltonian.terms), Clock()
     account = Account(work, lambda: clock.outlasts(work))
     for distance in (scale * one for one in DISTANCES):
         with clock, contextlib.suppress(ConvergenceError):
             near, missed = _in_its_shape(own, direction, distance, account)
-            if missed <= HELD:
+            if missed <= HELD and not is_finite:
                 return []
             if not _lies_between(own, near, distance):
                 continue
-            pair = [_grown(one, (GROWN * distance) ** 2, account) for one in near]
+            sites = own.state.stride if is_finite else 1  # a term may stand on one of them alone
+            pair = [_grown(one, (GROWN * distance) ** 2 / sites, account) for one in near]
             if not account.was_short and _lies_between(own, pair, distance):
                 return pair
     return None

@@ -23,7 +23,7 @@ from torchcps.formats.state import StateRecord
 from torchcps.linalg.devices import resolve_device
 from torchcps.models.frame import Basis, Frame
 from torchcps.models.layout import Layout, wants_a_cell
-from torchcps.models.operator import Hamiltonian, Operator, as_hamiltonian
+from torchcps.models.operator import Hamiltonian, Operator, as_hamiltonian, usual_size
 from torchcps.models.opsum import OpSum
 from torchcps.models.tails import is_infinite, reaches_far, shortened
 from torchcps.states.cells import as_a_cell
@@ -107,6 +107,8 @@ class SearchProblem:
         self._objective: dict[tuple[Layout, float | None], Objective] = {}
         self.schedule = self._in_frame.schedule
         self.scale, self.constant = self.schedule.scale, self.schedule.constant()
+        if self.system.extent:
+            self.scale = min(self.scale, usual_size(self.schedule.terms(), self.system))
         if self.scale < SMALLEST_SCALE:
             raise InputError(
                 f"The largest coupling is {self.scale:.0e}, whose square is lost to rounding. "

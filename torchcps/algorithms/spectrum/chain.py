@@ -7,7 +7,9 @@ import numpy as np
 
 from torchcps.algorithms.budget import Account, Prices
 from torchcps.algorithms.ground.branch import Branch, Round
+from torchcps.algorithms.ground.mean_field import classical_levels
 from torchcps.algorithms.ground.result import GroundState
+from torchcps.algorithms.ground.starts import with_real_phases
 from torchcps.algorithms.ground.tunnelling import level_state, seeds_of
 from torchcps.algorithms.loop import Report
 from torchcps.engines.cells.chain import ChainEngine
@@ -17,7 +19,7 @@ from torchcps.engines.environment import Environment
 from torchcps.engines.memory import require_memory
 from torchcps.engines.schedule import Schedule
 from torchcps.errors import InputError
-from torchcps.linalg.arrays import blas_threads
+from torchcps.linalg.arrays import blas_threads, is_complex, like
 from torchcps.states.enlarge import cell_environment
 
 
@@ -50,7 +52,13 @@ class ChainLevels:
         schedule = Schedule(hamiltonian, layout.frame, layout.stride)
         self.schedule = schedule.compressed(self.method.compression * accuracy / layout.stride)
         self.mpo = self.schedule.mpo()
-        self.targets = targets_of(seeds_of(self.ground, ground.rivals(), hamiltonian, self.mpo))
+        seeds = seeds_of(self.ground, ground.rivals(), hamiltonian, self.mpo)
+        # No sweep finds a low level that differs from the others on many sites.
+        patterns = classical_levels(schedule.terms(), layout.frame, self.count + self.method.spare)
+        for spinors in map(with_real_phases, patterns):
+            typed = spinors if is_complex(seeds[0][0]) else spinors.real
+            seeds.append([like(one.reshape(1, -1, 1), seeds[0][0]) for one in typed])
+        self.targets = targets_of(seeds)
         self.bond = max(self.method.first_bond, 2 * (self.count + self.method.spare))
         self.branches = [Branch()] * self.count
         self.energies, self.errors = np.full((2, self.count), math.inf)

@@ -22,7 +22,7 @@ from torchcps.errors import InputError, positive_number
 from torchcps.formats.state import StateRecord
 from torchcps.models import terms as algebra
 from torchcps.models.layout import FEW_AMPLITUDES, Layout
-from torchcps.models.operator import Operator, as_operator, size
+from torchcps.models.operator import Operator, as_operator, size, usual_size
 from torchcps.models.system import System
 from torchcps.models.terms import Terms
 from torchcps.states.cps import CPS
@@ -144,7 +144,7 @@ def _weights(found: Found, terms: Terms, momenta: list[float]) -> np.ndarray:
             # Every level is orthogonal to the ground state, which holds half of this one.
             image = kick.applied(layout, 1 / (kick.length or 1.0), layout.bond * mpo.width)
             overlaps = [overlap(one, image).item() for one in found.states[row * count :][:count]]
-            amplitudes[row] += math.sqrt(2) * kick.length / phase * np.array(overlaps)
+            amplitudes[row] += math.sqrt(2) * kick.length * phase * np.array(overlaps)
     return np.abs(amplitudes) ** 2 / layout.stride
 
 
@@ -168,7 +168,7 @@ def finite_spectrum(
     if count >= layout.entries:
         raise _too_many(count, layout.entries - 1, " above its ground state")
     if accuracy is None:
-        accuracy = DEFAULT_ACCURACY * size(hamiltonian.terms)
+        accuracy = DEFAULT_ACCURACY * usual_size(hamiltonian.terms, layout.system)
     accuracy = positive_number("accuracy", accuracy)
     terms = None if operator is None else algebra.freeze(as_operator(operator, layout.system).terms)
 

@@ -65,11 +65,12 @@ def sketched_variance(
     tensors: Sequence[Array],
     rights: Sequence[Array],
     mpo: MPO,
+    fewest_rows: int = FEWEST_ROWS,
 ) -> float:
     """Of one cell in the mixed gauge, with its right environments, under an MPO of finite reach."""
     assert mpo.reach is not None
     sites = len(tensors)
-    sketch = Sketch(mpo, -mpo.reach, centres[-mpo.reach % sites])
+    sketch = Sketch(mpo, -mpo.reach, centres[-mpo.reach % sites], fewest_rows)
     for site in range(-mpo.reach, 0):
         sketch.move(lefts[site % sites], tensors[site % sites])
     return sum(sum(sketch.departures(*one)) for one in zip(lefts, tensors, rights, strict=True))

@@ -20,6 +20,7 @@ from torchcps.models.layout import Layout
 ROUGH_ACCURACY, FINE_ACCURACY = 1e-4, 1e-10  # of the sum over far couplings
 SKETCHED_CHANNELS, SKETCHED_BOND = 8, 32  # from which a sketch is several times faster
 SINGLE_ACCURACY = 1e-12  # of ρ. A search solves for it so roughly while its gradient is above 1e-4
+STIFF_ROWS = 512  # two layers would square a huge coupling, and round the variance away
 CANCELLED = 1e-2  # of the sum of its squares: a rough variance below this has lost its digits
 
 
@@ -67,6 +68,9 @@ def variance(
     state: CellEnvironment, mpo: MPO, rights: list[Array], is_rough: bool = False
 ) -> Array:
     """Of one cell. `rights` are its right environments. A rough one has some three digits."""
+    if state.layout.is_finite and mpo.is_stiff and not state.correlator.requires_grad:
+        parts = *mixed_gauge(state), state.tensors, rights
+        return np.float64(sketched_variance(*parts, mpo.like(state.tensors[0]), STIFF_ROWS))
     half = from_the_left(state, mpo)
     exact = half.mpo
     if mpo.reach is None:
@@ -96,7 +100,7 @@ def variance(
 def rough_variance(state: CellEnvironment, mpo: MPO, rights: list[Array]) -> float:
     """To a few per cent, by a sketch where two layers of a wide MPO would be dear."""
     is_dear = mpo.width >= SKETCHED_CHANNELS and state.layout.bond >= SKETCHED_BOND
-    if mpo.reach is None or not is_dear:
+    if mpo.reach is None or mpo.is_stiff or not is_dear:
         return float(variance(state, mpo, rights, is_rough=True))
     parts = [*mixed_gauge(state), state.tensors, rights]
     if state.accuracy >= SINGLE_ACCURACY:

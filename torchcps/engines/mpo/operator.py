@@ -10,6 +10,7 @@ import numpy as np
 from torchcps.linalg.arrays import Array, contiguous, is_complex, like, zeros
 
 COPIED_ENTRIES = 20_000  # in a product with a layer, from which its calls no longer count
+STIFF = 1e3
 DROPPED_NORM = 4  # a dropped singular value changes J(q) twice, and acts on both of its sites
 
 
@@ -80,6 +81,12 @@ class MPO:
     def lost_variance(self) -> float:
         """Per site, about the most that the dropped couplings can have in any state."""
         return (DROPPED_NORM * self.error) ** 2
+
+    @cached_property
+    def is_stiff(self) -> bool:
+        """Whether the couplings of a few sites dwarf those of the others."""
+        sizes = [float(abs(layer[..., -1]).max()) for layer in self.layers]
+        return max(sizes) > STIFF * float(np.median(sizes))
 
     @property
     def is_real(self) -> bool:

@@ -26,6 +26,8 @@ def value_of(observable: Any, config: Any, state: PulserState, hamiltonian: Puls
         case backend.CorrelationMatrix():
             projector = PROJECTORS[state.level_of(observable.one_state)]
             return state.cps.correlation(projector, projector).cpu().numpy()
+        case backend.Energy():
+            return hamiltonian.expect(state)
         case backend.EnergyVariance():
             return _variance(state, hamiltonian)
         case backend.EnergySecondMoment():

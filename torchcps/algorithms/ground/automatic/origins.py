@@ -192,7 +192,9 @@ def _finite_origins(problem: SearchProblem, fixed: Fixed, starts: int | None) ->
         raise InputError(f"The initial state is one of {given.layout}, whose bond cannot shrink.")
     free = product.fused() if product.entries <= FEW_AMPLITUDES else product
     best, *others = in_frame.minima
-    origins = [BranchOrigin(free, best.spinors, is_symmetric=free.is_vector)]
+    # Noise would cost a strong blockade more than its best pattern gains.
+    is_classical = best.gain - best.margin < 1e-3 * best.margin
+    origins = [BranchOrigin(free, best.spinors, is_symmetric=free.is_vector or is_classical)]
     if free.is_cell and (signs := in_frame.signs) and connects_all(in_frame.opsum, product):
         # The ground state is unique and positive. An ordered start would freeze weak tunnelling.
         level = np.arange(free.levels)

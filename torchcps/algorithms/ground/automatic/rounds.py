@@ -9,7 +9,10 @@ from torchcps.algorithms.ground.methods.descent import Objective
 from torchcps.algorithms.ground.problem import SearchProblem
 from torchcps.algorithms.ground.progress import Attempt
 from torchcps.algorithms.ground.starts import holds_two_copies
+from torchcps.engines.environment import Environment
+from torchcps.engines.environment.cell import CellEnvironment
 from torchcps.formats.state import StateRecord
+from torchcps.linalg.arrays import library
 from torchcps.models.layout import Layout
 
 
@@ -26,7 +29,9 @@ class Rounds:
     unsettled: float = 0.1  # the same, above which it was given up too soon to be believed
     quick_sweeps: int = 4  # gains that have fallen within so many hide no creep
     compression: float = 0.03  # of the last √variance, which hides what an MPO drops below it
+    first_compression: float = 1e-5  # of H. More could change the best pattern of a finite system
     usual_fall: float = 0.2  # of the variance from one round to the next
+    filled: float = 1e-4  # the least Schmidt weight of a bond that is in use, over the variance
     look_every: int = 40  # steps, beside which a variance costs little
     creep: float = 0.003  # of the error: a smaller gain between two looks ends a round
     tested_bond: int = 32  # up to which the test for a superposition costs little
@@ -37,6 +42,8 @@ class Rounds:
         return branch.last.variance if branch.rounds else self.problem.scale**2
 
     def mpo_tolerance(self, branch: Branch) -> float:
+        if self.problem.layout.is_finite and not branch.rounds:
+            return self.first_compression * self.problem.scale
         return self.compression * math.sqrt(self._variance(branch))
 
     def objective(self, branch: Branch, layout: Layout) -> Objective:
@@ -69,6 +76,17 @@ class Rounds:
             return bond > 1
         return variance > branch.last.variance
 
+    def _is_filled(self, state: Environment, variance: float) -> bool:
+        """Else it is the sweeps that leave this variance, in slow modes that hold more energy."""
+        if not isinstance(state, CellEnvironment):
+            return True
+        least = max(
+            float(library(rho).linalg.eigvalsh(rho)[0])
+            for rho in state.densities
+            if len(rho) == state.layout.bond
+        )
+        return least > self.filled * variance / self.problem.scale**2
+
     def looked_at(self, branch: Branch, attempt: Attempt) -> tuple[Attempt, Round | None]:
         """The round as it ended, if it has. Its tolerance follows its variance down."""
         descent, problem = attempt.descent, self.problem
@@ -84,7 +102,8 @@ class Rounds:
         energy, variance = engine.energy_and_variance(point)
         variance = max(variance, ROUNDING * problem.scale**2)
         # Open ends hold no slow mode of the bond, so one sweep mostly fills it.
-        is_spent |= is_due and may_be_swept and variance < self.usual_fall * self._variance(branch)
+        has_fallen = is_due and may_be_swept and variance < self.usual_fall * self._variance(branch)
+        is_spent |= has_fallen and self._is_filled(point.environment, variance)
         excess = variance * branch.slope(problem.scale, problem.weakest)
         is_creeping = status is None and attempt.mark - descent.energy < self.creep * excess
         attempt = replace(attempt, variances=attempt.variances + 1, mark=descent.energy)
