@@ -79,8 +79,8 @@ def spread(terms: Terms, bonds: Sequence[Offsets]) -> Terms:
         for offset, mask in (pair for offsets in bonds for pair in _by_offset(offsets)):
             if offset == 0:
                 raise InputError("This bond leads around the lattice, back to its own site.")
-            placed = sorted((offset if site else 0, index) for site, index in string)
-            items.append((Key(others, tuple(placed)), _masked(pattern, mask)))
+            placed, sign = algebra.in_order([(offset if x else 0, index) for x, index in string])
+            items.append((Key(others, placed), sign * _masked(pattern, mask)))
     return algebra.collect(items)
 
 

@@ -54,7 +54,13 @@ class TextReader(Protocol):
 def read_model(reader: TextReader, name: str) -> Terms:
     """The terms of a model whose name has just been read."""
     model = MODELS[name]
-    if reader.system.site:
+    if model.site and model.site != (reader.system.site and reader.system.site.kind):
+        site = "boson(4)" if model.site == "boson" else model.site
+        raise InputError(
+            f"{name} is no model of {reader.system.site_name}. "
+            f"Give site='{site}' in Python, --site '{site}' in a command."
+        )
+    if reader.system.site and not model.site:
         raise InputError(f"{name} is a model of spins, and not of {reader.system.site_name}.")
     if model.levels is not None and model.levels != reader.levels:
         spin = spin_name(model.levels)

@@ -119,8 +119,10 @@ def reordered(terms: Terms, old: Extent, new: Extent, keeps_origin: bool = False
             whole, patterns = np.resize(pattern, old.sites), dict[algebra.String, np.ndarray]()
             for place in np.flatnonzero(whole).tolist():
                 origin = place if keeps_origin else moved[place]
-                factors = tuple(sorted((moved[place + x] - origin, index) for x, index in string))
-                patterns.setdefault(factors, np.zeros(old.sites, complex))[origin] += whole[place]
+                factors = [(moved[place + x] - origin, index) for x, index in string]
+                ordered, sign = algebra.in_order(factors)
+                by_origin = patterns.setdefault(ordered, np.zeros(old.sites, complex))
+                by_origin[origin] += sign * whole[place]
             yield from ((Key(couplings, one), values) for one, values in patterns.items())
 
     return algebra.collect(items())

@@ -18,6 +18,7 @@ class Model:
         tail: two-site words that are summed over the distance r with the weight r^−alpha, up to
             the argument `range`.
         levels: 2S + 1, for a model that has one spin only.
+        site: the kind of site, if that is no spin.
     """
 
     local: str
@@ -26,9 +27,12 @@ class Model:
     second: str = ""
     tail: str = ""
     levels: int | None = None
+    site: str | None = None
 
 
 _EXCHANGE = "(SxSx + SySy + SzSz)"
+_HOP = "(CdC + dag(CdC))"
+_HOPS = "(CupdCup + CdndCdn + dag(CupdCup + CdndCdn))"
 
 MODELS = {
     "ising": Model("-J*ZZ + h*X", required=("h",), defaults={"J": 1}),
@@ -59,5 +63,32 @@ MODELS = {
         defaults={"V": 1, "alpha": 6},
         tail="V * (II + IZ + ZI + ZZ)/4",
         levels=2,
+    ),
+    "hubbard": Model(
+        f"-t*{_HOPS} + U*Nup*Ndn + V*NN - mu*N",
+        required=("U",),
+        defaults={"t": 1, "V": 0, "mu": 0},
+        site="electron",
+    ),
+    "t_j": Model(
+        f"-t*{_HOPS} + J*({_EXCHANGE} - NN/4) - mu*N",
+        required=("J",),
+        defaults={"t": 1, "mu": 0},
+        site="projected_electron",
+    ),
+    "t_v": Model(
+        f"-t*{_HOP} + V*NN - mu*N", required=("V",), defaults={"t": 1, "mu": 0}, site="fermion"
+    ),
+    "kitaev": Model(
+        f"-t*{_HOP} + delta*(CC + dag(CC)) - mu*N",
+        required=("mu",),
+        defaults={"t": 1, "delta": 1},
+        site="fermion",
+    ),
+    "bose_hubbard": Model(
+        "-t*(BdB + dag(BdB)) + U/2*N*(N - 1) + V*NN - mu*N",
+        required=("U",),
+        defaults={"t": 1, "V": 0, "mu": 0},
+        site="boson",
     ),
 }

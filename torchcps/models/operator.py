@@ -1,7 +1,7 @@
 """Operators and Hamiltonians as users hold them."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -9,7 +9,7 @@ import numpy as np
 from torch import Tensor
 
 from torchcps.errors import InputError, finite_number, warn, whole_number
-from torchcps.models import bonds, finite, scalars
+from torchcps.models import bonds, fermions, finite, scalars
 from torchcps.models import terms as algebra
 from torchcps.models.frame import Frame
 from torchcps.models.parameters import (
@@ -52,8 +52,8 @@ class Operator:
         text: the operator's formula, or another operator. The letters of a word such as ZZ act
             on successive sites.
         spin: the spin of each site, as 1, 1.5 or "3/2". By default it is 1/2 for text.
-        site: in place of a spin, "boson(n)" with up to n bosons, "clock(q)", or a dictionary from
-            names to your own matrices.
+        site: in place of a spin, "fermion", "electron", "projected_electron", "boson(n)" with
+            up to n bosons, "clock(q)", or a dictionary from names to your own matrices.
         lattice: "ladder(legs)", or "square(L)", "triangular(L)" or "honeycomb(L)" on a helix of
             circumference L. "square(L, cylinder)" has no twist. A two-site word then runs over
             all nearest bonds, and `op[1, 0]` is a displacement. Or the `Positions` of an array.
@@ -85,7 +85,7 @@ class Operator:
     """Its kind of site and its lattice. For the package's own use."""
 
     terms: Terms
-    """The operator as a sum of strings of basis matrices. For the package's own use."""
+    """A sum of strings of letters, after `jordan_wigner`. For the package's own use."""
 
     is_placed: bool = False
     """Whether it stands on given sites, as Z@0 does. For the package's own use."""
@@ -132,7 +132,8 @@ class Operator:
         self, text: str, system: System, parameters: dict[str, Any], positions: Positions | None
     ) -> set[str]:
         reader = read(text, system, parameters, positions)
-        self.system, self.terms, self._sources = system, reader.terms, reader.summands
+        self.system, self._sources = system, reader.summands
+        self.terms = _without_signs(reader.terms, system)
         self._parameters, self.is_placed = parameters, reader.is_placed
         self._recipe = Recipe("text", (text, parameters))
         return reader.used
@@ -142,7 +143,7 @@ class Operator:
         own, extent = self.system.extent, system.extent
         assert extent is not None
         if own is not None:
-            terms = finite.reordered(self.terms, own, extent, keeps_origin=self.is_placed)
+            terms = finite.reordered(self.graded_terms, own, extent, keeps_origin=self.is_placed)
             moved = Operator.from_terms(
                 terms, replace(self.system, extent=replace(own, order=extent.order))
             )
@@ -165,6 +166,24 @@ class Operator:
         """The number of states of one site. For the package's own use."""
         return self.system.levels
 
+    @property
+    def graded_terms(self) -> Terms:
+        """With fermion operators that anticommute. For the package's own use."""
+        return fermions.graded(self.terms, self.levels) if self.system.is_fermionic else self.terms
+
+    def require_even(self) -> None:
+        """Refuse an odd number of fermions. For the package's own use."""
+        if self.system.is_fermionic:
+            fermions.require_even(self.terms, self._sources)
+
+    def culprits(self, is_guilty: Callable[[Terms], bool], time: float | None = None) -> str:
+        """The summands with such terms, for a message. For the package's own use."""
+        summed = (
+            (text, algebra.freeze(algebra.anchor(_without_signs(terms, self.system)), time))
+            for text, terms in self._sources
+        )
+        return " with ".join(f"'{text}'" for text, terms in summed if is_guilty(terms))
+
     @staticmethod
     def from_terms(
         terms: Terms, system: System, sources: Sequence[tuple[str, Terms]] = ()
@@ -181,7 +200,7 @@ class Operator:
         """
         operator = Operator.__new__(Operator)
         operator.system = system
-        operator.terms = terms
+        operator.terms = _without_signs(terms, system)
         operator._sources = [Summand(*source) for source in sources]
         operator._parameters = {}
         return operator
@@ -339,8 +358,8 @@ class Operator:
     def _as_factor(self) -> Terms:
         """A placed operator with its mark, as in text."""
         if not self.is_placed:
-            return self.terms
-        return algebra.multiply(finite.ONCE, finite.at_origin(self.terms, 0), self.levels)
+            return self.graded_terms
+        return algebra.multiply(finite.ONCE, finite.at_origin(self.graded_terms, 0), self.levels)
 
     def _resolved(self, terms: Terms) -> Terms:
         return finite.resolved(terms, self.system.extent) if self.system.extent else terms
@@ -431,6 +450,7 @@ class Hamiltonian(Operator):
         super().__init__(
             text, spin, site=site, lattice=lattice, length=length, periodic=periodic, **parameters
         )
+        self.require_even()
         self.terms, self.is_placed = algebra.anchor(self.terms), False
         if not self.time_dependent:
             self.terms_at()  # to refuse at once what is not Hermitian
@@ -466,13 +486,13 @@ class Hamiltonian(Operator):
 
     def _quote_complex_term(self, string: String, time: float | None) -> str:
         """The summands that give a string a complex coefficient, or else the string itself."""
-        quoted = []
-        for source in self._sources:
-            terms = algebra.freeze(algebra.anchor(source.terms), time)
-            pattern = terms.get(Key(NO_COUPLINGS, string))
-            if pattern is not None and pattern.imag.any():
-                quoted.append(f"'{source.text}'")
-        return " with ".join(quoted) or f"'{_spell(string, self.levels)}'"
+        key = Key(NO_COUPLINGS, string)
+        quoted = self.culprits(lambda terms: key in terms and bool(terms[key].imag.any()), time)
+        return quoted or f"'{_spell(string, self.levels)}'"
+
+
+def _without_signs(terms: Terms, system: System) -> Terms:
+    return fermions.jordan_wigner(terms, system.levels) if system.is_fermionic else terms
 
 
 def _is_complex(pattern: np.ndarray, terms: Terms) -> bool:
@@ -539,6 +559,10 @@ def _joined(system: System, operator: Operator) -> System:
             f"The operator couples the sites of a chain, but {system.lattice} is needed here. "
             f"Make it with lattice='{system.lattice}', or give it as text."
         )
+    if system.is_fermionic and not operator.system.site and not algebra.is_scalar(operator.terms):
+        raise InputError(
+            f"The operator is one of spins, and has no signs. Make it with site='{system.site_name}'."
+        )
     return system.joined(operator.system)
 
 
@@ -555,10 +579,12 @@ def _fitted(operator: str | Operator, system: System) -> Operator:
     return operator if is_fit else operator.on(system)
 
 
-def as_operator(operator: str | Operator, system: System) -> Operator:
+def as_operator(operator: str | Operator, system: System, may_be_odd: bool = False) -> Operator:
     """Text or an operator, checked against the system of a state, and in the order of its chain."""
     fitted = _fitted(operator, system)
     Frame.of(system).on(fitted.system)  # an infinite state takes no finite operator
+    if not may_be_odd:
+        fitted.require_even()
     return fitted
 
 

@@ -11,6 +11,7 @@ from functools import lru_cache
 
 import numpy as np
 
+from torchcps.models.letters import letter_matrix
 from torchcps.errors import InputError
 from torchcps.models import tails
 from torchcps.models import terms as algebra
@@ -70,7 +71,7 @@ def _factor(shift: int, values: np.ndarray) -> Factor:
 
 @lru_cache(maxsize=4096)
 def _expand_basis(frame: Frame, parity: int, index: int) -> Expansion:
-    return expand_matrix(site_basis(frame.system.levels)[index], frame, parity)
+    return expand_matrix(letter_matrix(frame.system.levels, index), frame, parity)
 
 
 def expand_product(sites: Sequence[int], expansions: Sequence[Expansion]) -> Iterable[WeightedWord]:

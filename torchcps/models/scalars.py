@@ -13,7 +13,8 @@ from torch import Tensor
 from torchcps.errors import InputError
 from torchcps.models import terms as algebra
 from torchcps.models.pulse import Pulse
-from torchcps.models.spins import site_basis, snap
+from torchcps.models.letters import FERMIONIC, letter_matrix
+from torchcps.models.spins import snap
 from torchcps.models.terms import EMPTY_STRING, IDENTITY, Coupling, Couplings, Key, Terms
 
 FUNCTIONS = ("sin", "cos", "tan", "sinh", "cosh", "tanh", "exp", "log", "sqrt", "abs")
@@ -185,7 +186,8 @@ def apply_function(name: str, argument: Terms, levels: int) -> Terms:
         exponential = scipy.linalg.expm(matrix)
     if not np.isfinite(exponential).all():
         raise InputError("exp(...) is NaN or infinite.")
-    return algebra.on_site(snap(exponential), site)
+    is_fermionic = any(index >= FERMIONIC for _, string in argument for _, index in string)
+    return algebra.on_site(snap(exponential), site, is_fermionic)
 
 
 def site_matrix(terms: Terms, levels: int, name: str) -> tuple[int, np.ndarray]:
@@ -196,7 +198,7 @@ def site_matrix(terms: Terms, levels: int, name: str) -> tuple[int, np.ndarray]:
     matrix = np.zeros((levels, levels), dtype=complex)
     for (_, string), pattern in terms.items():
         _, index = string[0] if string else (None, 0)  # matrix 0 is the identity
-        matrix += pattern[0] * site_basis(levels)[index]
+        matrix += pattern[0] * letter_matrix(levels, index)
     return min(sites, default=0), matrix
 
 

@@ -1,7 +1,7 @@
-"""Kinds of site other than a spin: bosons, clocks, and the user's own matrices."""
+"""Kinds of site other than a spin: bosons, fermions, clocks, and the user's own matrices."""
 
 import re
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -11,6 +11,7 @@ from torchcps.errors import InputError
 from torchcps.models.spins import MAX_LEVELS, snap
 
 CUSTOM = "custom"
+FERMION, ELECTRON, PROJECTED = "fermion", "electron", "projected_electron"
 
 
 @dataclass(frozen=True)
@@ -27,9 +28,11 @@ class Site:
         letters = {letter: np.array(matrix, dtype=complex) for letter, matrix in matrices.items()}
         for letter, matrix in list(letters.items()):
             is_adjoint = letter.endswith("d") and letter[:-1] in letters
-            if not is_adjoint and (name != CUSTOM or not np.allclose(matrix, matrix.conj().T)):
+            is_own = name in (CUSTOM, *FERMIONS) and np.allclose(matrix, matrix.conj().T)
+            if not (is_adjoint or is_own):
                 letters.setdefault(f"{letter}d", matrix.conj().T.copy())
-        letters.pop("Nd" if name != CUSTOM else "", None)
+        for needless in () if name == CUSTOM else ("Nd", "Spd", "Smd"):
+            letters.pop(needless, None)
         letters.setdefault("I", np.eye(len(next(iter(letters.values()))), dtype=complex))
         key = tuple((letter, (letters[letter] + 0.0).tobytes()) for letter in sorted(letters))
         return Site(name, key, letters)
@@ -55,6 +58,27 @@ def clock(states: int) -> Site:
     return Site.of(f"clock({states})", {"Z": np.diag(phases), "X": np.roll(np.eye(states), 1, 0)})
 
 
+def fermion() -> Site:
+    return Site.of(FERMION, {"C": np.diag([1.0], 1), "N": np.diag([0.0, 1.0])})
+
+
+def electron(name: str = ELECTRON) -> Site:
+    """The levels are 0, ↑, ↓ and c†↑ c†↓ |0⟩. A projected electron lacks the last."""
+    lowering, parity = np.diag([1.0], 1), np.diag([1.0, -1.0])
+    up, down = np.kron(np.eye(2), lowering), np.kron(lowering, parity)
+    ups, downs, plus = up.T @ up, down.T @ down, up.T @ down
+    matrices = {"Cup": up, "Cdn": down, "N": ups + downs, "Nup": ups, "Ndn": downs}
+    matrices |= {"Sx": (plus + plus.T) / 2, "Sy": (plus - plus.T) / 2j, "Sz": (ups - downs) / 2}
+    matrices |= {"Sp": plus, "Sm": plus.T}
+    levels = 3 if name == PROJECTED else 4
+    return Site.of(name, {letter: one[:levels, :levels] for letter, one in matrices.items()})
+
+
+FERMIONS: dict[str, Callable[[], Site]] = {
+    FERMION: fermion,
+    ELECTRON: electron,
+    PROJECTED: lambda: electron(PROJECTED),
+}
 KINDS = {"boson": (boson, 1, MAX_LEVELS - 1), "clock": (clock, 2, MAX_LEVELS)}
 
 

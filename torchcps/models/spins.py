@@ -121,12 +121,6 @@ def components(matrix: np.ndarray) -> list[Component]:
     return [(int(index), complex(coefficients[index])) for index in np.flatnonzero(coefficients)]
 
 
-@cache
-def basis_product(levels: int, first: int, second: int) -> list[Component]:
-    """The product of two matrices of `site_basis`, in that basis."""
-    return components(site_basis(levels)[first] @ site_basis(levels)[second])
-
-
 def coherent_states(levels: int, polar: np.ndarray, azimuth: np.ndarray) -> np.ndarray:
     """Spins that point along the given directions, with the levels on a new last axis."""
     lowerings = np.arange(levels)  # S − m

@@ -7,6 +7,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from torchcps.models.letters import letter_matrix
 from torchcps.models import terms as algebra
 from torchcps.models.spins import site_basis, snap, spin_matrices
 from torchcps.models.system import System
@@ -143,14 +144,17 @@ class _ProductEnergy:
 
     def __init__(self, terms: Terms, levels: int, period: int) -> None:
         strings = [string for _, string in terms]
-        self.basis, self.origins = site_basis(levels), np.arange(period)[:, None, None]
+        self.origins = np.arange(period)[:, None, None]
         self.couplings = np.array([np.resize(p.real, period) for p in terms.values()]).T
         padded = [(*one, *[(0, 0)] * (max(map(len, strings)) - len(one))) for one in strings]
-        self.sites, self.indices = np.moveaxis(np.array(padded), -1, 0)
+        self.sites, indices = np.moveaxis(np.array(padded), -1, 0)
+        used = np.unique(indices)
+        self.basis = np.array([letter_matrix(levels, index) for index in used.tolist()])
+        self.indices = np.searchsorted(used, indices)
         length = period * (2 + self.sites.max() // period)
         means = np.random.default_rng(0).uniform(0.5, 1.5, (length, levels**2))
         means[:, 0] = 1
-        self.matrices = np.tensordot(means, self.basis, 1) / levels
+        self.matrices = np.tensordot(means, site_basis(levels), 1) / levels
         self.by_term = self._by_term(self.matrices)
 
     def _by_term(self, matrices: np.ndarray, shift: int = 0) -> np.ndarray:

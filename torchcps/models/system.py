@@ -175,6 +175,10 @@ class System:
         return [self._offsets_to(list(targets)) for targets in in_turn]
 
     @property
+    def is_fermionic(self) -> bool:
+        return self.site is not None and self.site.name in sites.FERMIONS
+
+    @property
     def site_name(self) -> str:
         return self.site.name if self.site else f"spin {spin_name(self.levels)}"
 
@@ -246,7 +250,11 @@ def read_site(site: SiteLike, parameters: Mapping[str, Any]) -> Site | None:
         return site
     if isinstance(site, Mapping):
         return sites.custom(site)
-    name, written, extra = _call("site", site, list(sites.KINDS), "boson(3)")
+    name, written, extra = _call("site", site, [*sites.KINDS, *sites.FERMIONS], "boson(3)")
+    if name in sites.FERMIONS:
+        if written or extra is not None:
+            raise InputError(f"The site {name} takes no number.")
+        return sites.FERMIONS[name]()
     if extra is not None:
         raise InputError(f"{name} takes one number, as in {name}(3).")
     make, least, most = sites.KINDS[name]

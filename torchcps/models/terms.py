@@ -1,6 +1,6 @@
 """The algebra of local operators: sums of coefficient × couplings × string.
 
-A string is a product of `site_basis` matrices, which for spin 1/2 is a Pauli string. Strings are
+A string is a product of `letters`, which for spin 1/2 is a Pauli string. Strings are
 Hermitian and independent, so like terms merge, and a sum is Hermitian exactly when its
 coefficients are real. A coefficient is a `pattern`: an array with one entry for each site of the
 unit cell.
@@ -8,7 +8,7 @@ unit cell.
 
 import itertools
 import math
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, replace
 from functools import cache
 from typing import Any, NamedTuple
@@ -16,7 +16,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from torchcps.errors import InputError
-from torchcps.models.spins import ROUNDING, Component, basis_product, components
+from torchcps.models.letters import GRADED, fermionic_components, letter_product
+from torchcps.models.spins import ROUNDING, Component, components
 
 MAX_TERMS = 20_000
 MAX_RANGE = 1_000
@@ -40,7 +41,7 @@ class Coupling:
 
 
 Couplings = tuple[Coupling, ...]  # their product
-SiteOperator = tuple[int, int]  # the site, and the index of the matrix in `site_basis`
+SiteOperator = tuple[int, int]  # the site, and the index of its letter
 String = tuple[SiteOperator, ...]  # by rising site, with the identities left out
 
 
@@ -148,10 +149,10 @@ def constant(value: Any) -> Terms:
     return collect([(IDENTITY, pattern)])
 
 
-def on_site(matrix: np.ndarray, site: int = 0) -> Terms:
+def on_site(matrix: np.ndarray, site: int = 0, is_fermionic: bool = False) -> Terms:
     """The operator that acts on one site with this matrix."""
     items = []
-    for index, coefficient in components(matrix):
+    for index, coefficient in (fermionic_components if is_fermionic else components)(matrix):
         string = ((site, index),) if index else EMPTY_STRING  # matrix 0 is the identity
         items.append((Key(NO_COUPLINGS, string), np.array([coefficient])))
     return collect(items)
@@ -207,8 +208,33 @@ def _products(first: Terms, second: Terms, levels: int) -> Iterable[Term]:
 
         couplings = left_couplings + right_couplings
         pattern = np.multiply(*_aligned(left_pattern, right_pattern))
+        sign = _exchange_sign([*left_string, *right_string])
+        if counts := [n for n in map(graded_count, (left_string, right_string)) if n]:
+            sign *= math.prod(map(hermitian_phase, counts))
         for string, coefficient in _multiply_out(sums):
-            yield Key(couplings, string), pattern * coefficient
+            phase = sign / hermitian_phase(graded_count(string)) if counts else 1
+            yield Key(couplings, string), pattern * (coefficient * phase)
+
+
+def graded_count(string: String) -> int:
+    """Its fermion operators."""
+    return sum(GRADED <= index < DECAY for _, index in string)
+
+
+def hermitian_phase(count: int) -> complex:
+    """A string is this times the product of its letters, since the adjoint reverses their order."""
+    return (1, 1j, -1, -1j)[count * (count - 1) // 2 % 4]
+
+
+def _exchange_sign(factors: Sequence[SiteOperator]) -> complex:
+    """Of putting them in the order of their sites."""
+    sites = [site for site, index in factors if GRADED <= index < DECAY]
+    return (-1) ** sum(first > second for first, second in itertools.combinations(sites, 2))
+
+
+def in_order(factors: Sequence[SiteOperator]) -> tuple[String, complex]:
+    """The string of a term whose sites have been renumbered, and its sign."""
+    return tuple(sorted(factors)), _exchange_sign(factors)
 
 
 def _multiply_by_site(left: String, right: String, levels: int) -> dict[int, list[Component]]:
@@ -217,7 +243,7 @@ def _multiply_by_site(left: String, right: String, levels: int) -> dict[int, lis
     sums = {site: [(index, 1 + 0j)] for site, index in left}
     for site, index in right:
         if site in on_left:
-            sums[site] = basis_product(levels, on_left[site], index)
+            sums[site] = letter_product(levels, on_left[site], index)
         else:
             sums[site] = [(index, 1 + 0j)]
     return sums

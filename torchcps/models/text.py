@@ -36,7 +36,7 @@ def is_reserved(name: str, site: Site | None = None) -> bool:
     return (
         words.is_word(name, site)
         or name in _CONSTANTS
-        or name in MODELS
+        or (name in MODELS and not MODELS[name].site)  # released programs may use these names
         or name in scalars.FUNCTIONS
     )
 

@@ -48,7 +48,7 @@ def _readings(name: str, site: Site) -> list[list[str]]:
 def letter_terms(letter: str, system: System, in_model: bool) -> Terms:
     """One letter on site 0. A named model may write X, Y and Z for a higher spin's Sx, Sy, Sz."""
     if system.site:
-        return algebra.on_site(system.site.matrices[letter])
+        return algebra.on_site(system.site.matrices[letter], 0, system.is_fermionic)
     if system.levels > 2 and letter in PAULI_LETTERS:
         spin_letter = "S" + letter.lower()
         if not in_model:

@@ -82,7 +82,7 @@ def hamiltonians(settings: Settings, saved: CPS | None = None) -> Hamiltonians:
 
     model = build(settings.model)
     for operator in settings.correlation or ():
-        as_operator(operator, model.system)
+        as_operator(operator, model.system, may_be_odd=True)
     before = build(settings.from_) if settings.from_ else None
     require_used(parameters, used)
     return Hamiltonians(model, before)

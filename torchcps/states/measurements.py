@@ -80,8 +80,8 @@ class Measurements(ABC):
             raise InputError(f"{what} needs a finite system, which has a length= or positions.")
         return extent
 
-    def _terms(self, operator: Observable) -> Terms:
-        return as_operator(operator, self.layout.system).terms
+    def _terms(self, operator: Observable, may_be_odd: bool = False) -> Terms:
+        return as_operator(operator, self.layout.system, may_be_odd).terms
 
     @measurement
     def energy(self, hamiltonian: Observable) -> Tensor:
@@ -304,7 +304,7 @@ class Measurements(ABC):
         """The two-point function ⟨first_x second_(x+r)⟩.
 
         Args:
-            first, second: local operators.
+            first, second: local operators, or two fermion operators such as Cd and C.
             distances: a list of r, or a number n for 0 … n. On a lattice, a list of displacements
                 (x, y), or a number n for the grid of those with x = 0 … n. Without
                 them, a finite system gives the matrix of ⟨first_x second_y⟩.
@@ -319,7 +319,7 @@ class Measurements(ABC):
             array([1.  , 0.6 , 0.36])
         """
         origin = None if site is None else arguments.read_site(site, self._lattice)
-        operators = self._terms(first), self._terms(second)
+        operators = self._terms(first, True), self._terms(second, True)
         if distances is None or self.layout.is_finite:
             return self._finite_correlation(*operators, distances, connected, origin)
         if self._lattice:
@@ -358,7 +358,7 @@ class Measurements(ABC):
         """Σ_r e^(iqr) ⟨A†_x A_(x+r)⟩ of the connected function, so without Bragg peaks.
 
         Args:
-            operator: A.
+            operator: A. With a fermion's C it is the momentum distribution n(−q).
             momenta: q, per site. On a lattice, pairs (qx, qy) on the last axis of any array, with
                 the nearest distance as the unit of length. Positions keep their own units.
 
@@ -369,7 +369,7 @@ class Measurements(ABC):
             >>> tc.CPS([[2, 1], [1, 2]]).structure_factor("Z", [0, np.pi]).numpy().round(4)
             array([4.  , 0.25])
         """
-        environment, terms = self.environment(), self._terms(operator)
+        environment, terms = self.environment(), self._terms(operator, may_be_odd=True)
         if self.layout.is_finite:
             rows, shape = arguments.read_finite_momenta(momenta, self.layout.system)
             values = finite.structure_factor(environment, terms, rows).reshape(shape)
@@ -425,9 +425,15 @@ class Measurements(ABC):
             [[0.5, 0.5], [0.5, 0.5]]
         """
         chosen = arguments.read_sites(sites, self._lattice)
-        if extent := self.layout.frame.extent:
-            state = cell_environment(self.environment())
-            return strings.density_of_sites(state, list(map(extent.place, chosen)))
+        extent = self.layout.frame.extent
+        places = list(map(extent.place, chosen)) if extent else list(chosen)
+        if self.layout.system.is_fermionic and places != list(range(places[0], places[-1] + 1)):
+            raise InputError(
+                "A density matrix of fermions needs sites that follow each other on the chain. "
+                "For others, use expect or correlation."
+            )
+        if extent:
+            return strings.density_of_sites(cell_environment(self.environment()), places)
         return strings.density_matrix(self.environment(), chosen)
 
     @measurement

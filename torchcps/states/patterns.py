@@ -26,6 +26,7 @@ DIRECTIONS = {  # polar angle and azimuth
     "+y": (_HALF, _HALF),
     "-y": (_HALF, -_HALF),
 }
+ELECTRON_LEVELS = ["empty", "up", "down", "double"]
 ALTERNATING = ("neel", "checkerboard", "stripes")
 
 Pattern = str | Sequence[Any]
@@ -41,7 +42,7 @@ def _tidy(text: str) -> str:
 def is_pattern(text: str) -> bool:
     """Whether text names a product state of some kind of site, and so is no path."""
     written = _tidy(text)
-    names = [*DIRECTIONS, *"xyz", "neel"]
+    names = [*DIRECTIONS, *ELECTRON_LEVELS, *"xyz", "neel"]
     entries = re.split(_SEPARATOR, written)
     return bool(_ALTERNATING.fullmatch(written)) or all(
         entry in names or entry.isdecimal() for entry in entries
@@ -50,6 +51,11 @@ def is_pattern(text: str) -> bool:
 
 def _named_spinor(name: str, system: System) -> np.ndarray:
     levels, signed = system.levels, "+" + name if name in ("x", "y", "z") else name
+    if system.is_fermionic and levels > 2:  # a number could mean a level, or so many electrons
+        known = ELECTRON_LEVELS[:levels]
+        if name not in ("0", *known):
+            raise InputError(f"Unknown state '{name}' of an electron. Use {', '.join(known)}.")
+        return np.eye(levels, dtype=complex)[0 if name == "0" else known.index(name)]
     if system.site:
         if name.isdecimal() and int(name) < levels:
             return np.eye(levels, dtype=complex)[int(name)]
@@ -92,7 +98,8 @@ def _names(text: str, system: System) -> list[str]:
     written = _tidy(text)
     if not (match := _ALTERNATING.fullmatch(written)):
         return re.split(_SEPARATOR, written.replace("neel", "up,down"))
-    both = match.groups()[1:] if match[2] else ("1", "0") if system.site else ("up", "down")
+    has_spin = system.site is None or (system.is_fermionic and system.levels > 2)
+    both = match.groups()[1:] if match[2] else ("up", "down") if has_spin else ("1", "0")
     if system.extent and not system.is_a_chain:
         return [both[colour] for colour in _finite_colours(match[1], system)]
     colours = system.lattice.colours(match[1]) if system.lattice else [0, 1]

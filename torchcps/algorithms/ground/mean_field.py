@@ -11,6 +11,7 @@ from functools import cache
 import numpy as np
 
 from torchcps.algorithms.ground.classical import ClassicalTerms, lowest_configurations
+from torchcps.models.letters import letter_matrix
 from torchcps.models import terms as algebra
 from torchcps.models.frame import Frame
 from torchcps.models.lattices import HELIX
@@ -92,7 +93,7 @@ class _Table:
 
         # With a twist, an operator has one matrix on even sites and another on odd ones.
         unitaries = [frame.unitary(site) for site in range(frame.period)]
-        basis = site_basis(frame.levels)
+        basis = {n: letter_matrix(frame.levels, n) for n in self.used}
         self.matrices = np.array([u.conj().T @ basis[n] @ u for u in unitaries for n in self.used])
 
 

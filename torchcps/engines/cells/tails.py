@@ -6,6 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchcps.models.letters import letter_matrix
 from torchcps.engines.cells import words
 from torchcps.engines.cells.contractions import carry_left
 from torchcps.engines.environment.cell import CellEnvironment
@@ -59,7 +60,7 @@ class FarCouplings:
 def _sum_of_pairs(state: CellEnvironment, first: int, second: int, tail: FarCouplings) -> Array:
     """Over one period. The connected part is summed until the state forgets the first site."""
     frame, stride, period = state.layout.frame, state.layout.stride, tail.period
-    basis = site_basis(frame.system.levels)
+    basis = {n: letter_matrix(frame.system.levels, n) for n in (first, second)}
     matrices = {(n, x): snap(frame.working(basis[n], x)) for n in (first, second) for x in (0, 1)}
     is_real = not any(one.imag.any() for one in (*matrices.values(), tail.table, tail.sums))
     zero = 0.0 if is_real else 0j

@@ -4,6 +4,7 @@ import math
 
 import numpy as np
 
+from torchcps.models.letters import letter_matrix
 from torchcps.engines.mpo.exponentials import Exponentials, exponentials_of
 from torchcps.engines.mpo.hankel import Hankel
 from torchcps.engines.mpo.operator import MPO, real_if_possible, weighted_sum
@@ -55,7 +56,7 @@ class Compressor:
     def _letter(self, letter: int, site: int) -> np.ndarray:
         frame, key = self.frame, (letter, site % self.frame.period)
         if key not in self._letters:
-            self._letters[key] = snap(frame.working(site_basis(frame.system.levels)[letter], site))
+            self._letters[key] = snap(frame.working(letter_matrix(frame.system.levels, letter), site))
         return self._letters[key]
 
     def _phase(self, letter: int) -> complex:

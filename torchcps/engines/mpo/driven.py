@@ -6,6 +6,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from torchcps.models.letters import letter_matrix
 from torchcps.engines.mpo.compression import Compressor
 from torchcps.engines.mpo.operator import MPO, weighted_sum
 from torchcps.models import terms as algebra
@@ -27,10 +28,11 @@ class DrivenMPO:
 
     def _matrices(self, part: Terms) -> np.ndarray:
         """Of each site, in the working frame."""
-        frame, basis = self.frame, site_basis(self.frame.system.levels)
+        frame, levels = self.frame, self.frame.system.levels
         matrices = np.zeros((self.period, frame.levels, frame.levels), dtype=complex)
         for (_, ((_, letter),)), pattern in part.items():
-            working = [snap(frame.working(basis[letter], site)) for site in range(frame.period)]
+            matrix = letter_matrix(levels, letter)
+            working = [snap(frame.working(matrix, site)) for site in range(frame.period)]
             matrices += np.resize(pattern, self.period)[:, None, None] * np.resize(
                 working, matrices.shape
             )

@@ -4,15 +4,17 @@ import cmath
 import itertools
 import math
 from collections.abc import Iterator, Sequence
-from typing import Self
 
 import torch
 from torch import Tensor
 
+from torchcps.models.fermions import has_odd_terms
+from torchcps.states.enlarge import cell_environment
+from torchcps.states.measure.fermions import FermionString, parity_transfer
 from torchcps.engines.environment import Environment
 from torchcps.engines.graph import first_plaquette
 from torchcps.errors import ConvergenceError, InputError
-from torchcps.linalg.bicgstab import LinearMap, bicgstab
+from torchcps.linalg.bicgstab import bicgstab
 from torchcps.linalg.implicit import implicit
 from torchcps.models import terms as algebra
 from torchcps.models.opsum import place
@@ -55,13 +57,6 @@ class Pairs:
         self.first_means = environment.trace(torch.stack(lefts))
         self.second_means = environment.mean(torch.stack(rights))
 
-    @classmethod
-    def of(cls, environment: Environment, first: Terms, second: Terms, connected: bool) -> Self:
-        """A constant drops out of a connected function, and would only round it."""
-        if connected:
-            first, second = algebra.without_constant(first), algebra.without_constant(second)
-        return cls(environment, first, second)
-
     def averages(self, groups: Sequence[Sequence[tuple[int, int]]], connected: bool) -> Tensor:
         """The mean over each group of pairs (x, y)."""
         period, ends = self.period, [pair for group in groups for pair in group]
@@ -75,12 +70,23 @@ class Pairs:
 
         means = [torch.stack([value(x, y) for x, y in group]).mean() for group in groups]
         values, reach = torch.stack(means), self.apart * period
-        is_real = all(is_hermitian(self.product(r)) for r in {min(y - x, reach) for x, y in ends})
+        is_real = all(self.is_real(r) for r in {min(y - x, reach) for x, y in ends})
         return values.real if is_real else values
+
+    def carried(self, vector: Tensor, correlator: Tensor, density: Tensor, left: bool = False) -> Tensor:
+        """Over one period, without the fixed point."""
+        state = self.environment
+        is_own = correlator is state.correlator
+        transfer = state.transfer if is_own else state.transfer_of(state.layout, correlator)
+        measure, mode = (state.identity, density) if left else (density, state.identity)
+        return transfer.act(vector, self.steps, left) - (measure * vector).sum() * mode
 
     def product(self, distance: int) -> Terms:
         moved = algebra.translate(self.second, distance)
         return algebra.multiply(self.first, moved, self.environment.layout.system.levels)
+
+    def is_real(self, distance: int) -> bool:
+        return is_hermitian(self.product(distance))
 
     def means(self, x: int, y: int) -> Tensor:
         return self.first_means[x] * self.second_means[y % self.period]
@@ -98,6 +104,46 @@ class Pairs:
             rights = environment.centred(environment.transfer.act(rights, self.steps))
 
 
+class FermionPairs(Pairs):
+    """The same for two fermion operators, between which each site gives its parity."""
+
+    def __init__(self, environment: Environment, first: Terms, second: Terms) -> None:
+        self.environment = state = cell_environment(environment)
+        self.first, self.second = first, second
+        self.period = math.lcm(state.layout.period, *map(algebra.cell_of, (first, second)))
+        self.steps, self.apart = self.period // state.layout.stride, 1
+        self.string = FermionString(state, first, second, self.period)
+        self.lefts, self.rights = self.string.ends()
+
+    def is_real(self, distance: int) -> bool:
+        return False
+
+    def means(self, x: int, y: int) -> Tensor:
+        return self.lefts.new_zeros(())
+
+    def near(self, x: int, y: int) -> Tensor:
+        return self.string.value(x, y)
+
+    def carried(self, vector: Tensor, correlator: Tensor, density: Tensor, left: bool = False) -> Tensor:
+        return parity_transfer(self.environment.layout, correlator).act(vector, self.steps, left)
+
+    def far(self) -> Iterator[Tensor]:
+        rights, state = self.rights, self.environment
+        transfer = parity_transfer(state.layout, state.correlator)
+        while True:
+            yield self.lefts @ rights.T
+            rights = transfer.act(rights, self.steps)
+
+
+def pairs_of(environment: Environment, first: Terms, second: Terms, connected: bool) -> Pairs:
+    """A constant drops out of a connected function, and would only round it."""
+    if has_odd_terms(first | second):
+        return FermionPairs(environment, first, second)
+    if connected:
+        first, second = algebra.without_constant(first), algebra.without_constant(second)
+    return Pairs(environment, first, second)
+
+
 def correlation(
     environment: Environment,
     first: Terms,
@@ -106,15 +152,14 @@ def correlation(
     connected: bool,
     site: int | None,
 ) -> Tensor:
-    pairs = Pairs.of(environment, first, second, connected)
+    pairs = pairs_of(environment, first, second, connected)
     origins = range(pairs.period) if site is None else [site % pairs.period]
     return pairs.averages([[(x, x + r) for x in origins] for r in distances], connected)
 
 
 def structure_factor(environment: Environment, terms: Terms, momenta: Sequence[float]) -> Tensor:
     """S(q) = Σ_r e^(iqr) ⟨A†_x A_(x+r)⟩, connected and averaged over x. Each q takes one solve."""
-    terms = algebra.without_constant(terms)
-    pairs = Pairs(environment, algebra.adjoint(terms), terms)
+    pairs = pairs_of(environment, algebra.adjoint(terms), terms, connected=True)
     period, device = pairs.period, environment.correlator.device
 
     # Pairs with y < x are the conjugates of those with y > x, so x = y counts half.
@@ -133,21 +178,17 @@ def structure_factor(environment: Environment, terms: Terms, momenta: Sequence[f
 
 def _geometric_sum(pairs: Pairs, vector: Tensor, phase: complex) -> Tensor:
     """Σ_n (phase · Q)ⁿ vector, where Q is E over one period without its fixed point."""
-    environment, steps = pairs.environment, pairs.steps
-    identity = environment.identity
+    own = pairs.environment.correlator, pairs.environment.density
 
     def residual(x: Tensor, correlator: Tensor, density: Tensor, rhs: Tensor) -> Tensor:
-        moved = environment.transfer_of(environment.layout, correlator).act(x, steps)
-        return x - phase * (moved - (density * x).sum() * identity) - rhs
+        return x - phase * pairs.carried(x, correlator, density) - rhs
 
     def solve(rhs: Tensor, adjoint: bool) -> Tensor:
-        part: LinearMap = environment.mean
-        mode = identity
         if adjoint:  # its conjugate is a solve from the left
-            part, mode, rhs = environment.trace, environment.density, rhs.conj().resolve_conj()
+            rhs = rhs.conj().resolve_conj()
 
         def apply(x: Tensor) -> Tensor:
-            return x - phase * (environment.transfer.act(x, steps, adjoint) - part(x) * mode)
+            return x - phase * pairs.carried(x, *own, left=adjoint)
 
         solution = bicgstab(apply, rhs, rtol=1e-13, max_iterations=MAX_ITERATIONS, matrix_norm=2)
         if not solution.converged:
@@ -159,4 +200,4 @@ def _geometric_sum(pairs: Pairs, vector: Tensor, phase: complex) -> Tensor:
 
     with torch.no_grad():
         summed = solve(vector, False)
-    return implicit(summed, residual, solve, environment.correlator, environment.density, vector)
+    return implicit(summed, residual, solve, *own, vector)

@@ -9,6 +9,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchcps.models.fermions import has_odd_terms
+from torchcps.states.measure.fermions import FermionString, reordering_signs
 from torchcps.engines.cells.contractions import carry_left
 from torchcps.engines.cells.word_table import WordTable
 from torchcps.engines.environment import Environment
@@ -123,6 +125,10 @@ def correlations(
     pairs: Sequence[tuple[int, int]],
     connected: bool,
 ) -> Tensor:
+    if has_odd_terms(first | second):
+        places = extent_of(environment.layout).places.tolist()
+        string = FermionString(cell_environment(environment), first, second, len(places))
+        return string.table[[places[x] for x, _ in pairs], [places[y] for _, y in pairs]]
     values, is_real = pair_values(environment, first, second, pairs)
     if connected:
         means = [on_each_site(terms, environment.layout)(environment) for terms in (first, second)]
@@ -205,6 +211,8 @@ def state_vector(environment: Environment) -> Tensor:
     unitary, sizes = like(layout.frame.unitary(0), vector), (layout.levels,) * layout.stride
     for site in range(layout.stride):
         vector = unitary @ vector.reshape(layout.levels**site, layout.levels, -1)
+    if layout.system.is_fermionic:
+        vector = vector.reshape(-1) * like(reordering_signs(layout), vector)
     return vector.reshape(sizes).permute(extent_of(layout).places.tolist()).reshape(-1)
 
 

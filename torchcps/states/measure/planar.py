@@ -12,7 +12,7 @@ from torchcps.errors import ConvergenceError, InputError
 from torchcps.models import terms as algebra
 from torchcps.models.lattices import Lattice, Step
 from torchcps.models.terms import Terms
-from torchcps.states.measure.correlations import Pairs
+from torchcps.states.measure.correlations import pairs_of
 
 DECAYED = 1e-11  # beside the largest correlation
 MAX_COLUMNS = 5000
@@ -29,7 +29,7 @@ def correlation(
     """For each displacement, the mean over the sites from which it stays on the lattice."""
     lattice = environment.layout.frame.lattice
     assert lattice is not None
-    pairs = Pairs.of(environment, first, second, connected)
+    pairs = pairs_of(environment, first, second, connected)
     origins = range(pairs.period) if site is None else [site % pairs.period]
     groups = []
     for step in steps:
@@ -47,8 +47,7 @@ def structure_factor(environment: Environment, terms: Terms, momenta: np.ndarray
     """
     lattice = environment.layout.frame.lattice
     assert lattice is not None
-    terms = algebra.without_constant(terms)
-    pairs = Pairs(environment, algebra.adjoint(terms), terms)
+    pairs = pairs_of(environment, algebra.adjoint(terms), terms, connected=True)
     period = pairs.period
 
     # Pairs with y < x are the conjugates of those with y > x, so x = y counts half.
