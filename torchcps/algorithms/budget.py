@@ -26,6 +26,7 @@ USUAL_ITERATIONS = 15  # of the solves in one evaluation
 ITERATION = 0.25  # of a transfer solve, in edges
 COMPLEX = 4  # the cost of a complex product, in real ones
 PAIR = 5e-8  # planning and calling one pair of edges in the variance
+SECTOR = 1.5e-4  # the Python for each sector of a two-site step
 SKETCH = 5e-9  # the entropy, for each state at the cut and each pair of Schmidt values
 OVERTIME = 1.15  # seconds for each unit of work, after which the clock ends a run
 GRACE = 1.0  # seconds by which a short run may be late, so that a hiccup changes no result
@@ -124,6 +125,8 @@ class Prices:
 
         The variance of a search `is_sketched`.
         """
+        if layout.sectors:
+            return Prices._with_sectors(layout, edges, real)
         if layout.is_cell:
             return Prices._of_a_cell(layout, edges, real, is_sketched)
         if layout.is_vector:  # an evaluation makes H, and an iteration applies it
@@ -135,6 +138,17 @@ class Prices:
             iteration=ITERATION * edge * max(1, layout.blocks / 3),
             variance=CALL + (edges + 3) ** 2 * (PAIR + edge / 3),
         )
+
+    @staticmethod
+    def _with_sectors(layout: Layout, channels: int, real: bool) -> "Prices":
+        """An evaluation is a pass of two-site steps over the cell."""
+        assert layout.sectors is not None
+        products = PRODUCT * layout.sectors.products * layout.growth**3 * (1 if real else COMPLEX)
+        calls = layout.stride * (
+            4 * CALL + SECTOR * max(len(one.sectors) for one in layout.sectors.spaces)
+        )
+        evaluation = calls + 0.4 * layout.levels * (channels + 6) * products
+        return Prices(evaluation, CALL / 2 + products / 2, 0.8 * evaluation)
 
     @staticmethod
     def _of_a_cell(layout: Layout, channels: int, real: bool, is_sketched: bool) -> "Prices":

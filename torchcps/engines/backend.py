@@ -13,6 +13,7 @@ from torchcps.engines.einsum.adjoint import EinsumAdjoint
 from torchcps.engines.einsum.engine import EinsumEngine
 from torchcps.engines.engine import Engine
 from torchcps.engines.paper.engine import PaperEngine
+from torchcps.engines.ragged.engine import SectorEngine
 from torchcps.engines.schedule import SMALLEST_SCALE, Schedule
 from torchcps.engines.vector import VectorEngine
 from torchcps.errors import InputError, one_of
@@ -71,6 +72,8 @@ class Backend:
 
     def build(self, schedule: Schedule, layout: Layout, like: Tensor) -> Engine:
         self.require_fit(layout)
+        if layout.sectors:
+            return SectorEngine(schedule, layout, like)
         if layout.is_cell and self.takes_gates:
             return GateEngine(schedule, layout, like)
         if layout.is_cell:

@@ -49,8 +49,18 @@ def krylov_depth(layout: Layout, real: bool) -> int:
     return max(30, min(400, KRYLOV_BYTES // (layout.size * (8 if real else 16))))
 
 
+def _with_sectors(layout: Layout, channels: int) -> float:
+    """The states of three rounds, the environments in single precision, and one pair of sites."""
+    assert layout.sectors is not None
+    squares = [sum(dim**2 for dim in space.dims) for space in layout.sectors.spaces]
+    pair = (2 * channels + 8) * layout.levels**2 * max(squares)
+    return layout.growth**2 * (5 * layout.size + channels * sum(squares) + pair)
+
+
 def _of_a_cell(layout: Layout, task: str, channels: int) -> float:
     """The numbers in its copies, in the environments of each site, and in one variance."""
+    if layout.sectors and task != "state":
+        return _with_sectors(layout, channels)
     if task == "state":
         return COPIES[task] * layout.size
     environments = 3 * channels * sum(cut**2 for cut in layout.cuts)

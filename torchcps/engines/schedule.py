@@ -33,7 +33,7 @@ class Schedule:
         self.hamiltonian, self.frame, self.stride = hamiltonian, frame, stride
         self.is_timed = not isinstance(hamiltonian, Hamiltonian) or hamiltonian.time_dependent
         self.tolerance = 0.0
-        self._shared: dict[str, Any] = {}  # what its compressed copies prepare too
+        self.kept: dict[str, Any] = {}  # what its compressed copies prepare too
         self._constant_terms: Terms = {}
         self._split: dict[tuple[algebra.Coupling, ...], Terms] = {}
         if isinstance(hamiltonian, Hamiltonian):
@@ -94,7 +94,7 @@ class Schedule:
 
     def _driven(self) -> dict[tuple[algebra.Couplings, complex], Terms]:
         """Hermitian parts, by the drives and the phase in their weight. Tensors are read now."""
-        if "driven" not in self._shared:
+        if "driven" not in self.kept:
             by_drives: dict[algebra.Couplings, list[Terms]] = {}
             for couplings, part in self._split.items():
                 fixed = algebra.weight(tuple(one for one in couplings if not one.timed), None)
@@ -102,12 +102,12 @@ class Schedule:
                 by_drives.setdefault(drives, []).append(
                     algebra.scale(part, algebra.as_number(fixed))
                 )
-            self._shared["driven"] = {
+            self.kept["driven"] = {
                 (drives, phase): share
                 for drives, parts in by_drives.items()
                 for phase, share in algebra.hermitian_shares(algebra.add(*parts))
             }
-        return self._shared["driven"]
+        return self.kept["driven"]
 
     @property
     def driven_parts(self) -> list[Terms]:
@@ -137,14 +137,14 @@ class Schedule:
     def blended_mpo(self, shares: Mapping[float | None, float]) -> MPO:
         """Of Σ share × H(time). The shares of a constant H add up to 1."""
         if not self.is_timed:
-            if "compressor" not in self._shared:
-                self._shared["compressor"] = Compressor(self.terms(), self.frame)
-            return self._shared["compressor"].mpo(self.tolerance)
+            if "compressor" not in self.kept:
+                self.kept["compressor"] = Compressor(self.terms(), self.frame)
+            return self.kept["compressor"].mpo(self.tolerance)
         if not (self.has_parts and self._driven()):
             return Compressor(self.blended_terms(shares), self.frame).mpo(self.tolerance)
-        if "mpo" not in self._shared:
-            self._shared["mpo"] = DrivenMPO(self.driven_parts, self.frame)
-        return self._shared["mpo"].mpo(self.blended_weights(shares), self.tolerance)
+        if "mpo" not in self.kept:
+            self.kept["mpo"] = DrivenMPO(self.driven_parts, self.frame)
+        return self.kept["mpo"].mpo(self.blended_weights(shares), self.tolerance)
 
     @cached_property
     def scale(self) -> float:

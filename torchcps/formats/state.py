@@ -2,21 +2,24 @@
 
 Version 1 holds a plain correlator, whose size gives its width. Version 2 adds `width` and `bond`,
 and `site`, `lattice` and `purified` where they apply. Either may hold an `uncertainty`. Version 3
-adds the `cuts` of a cell, whose correlator is flat, and the `extent` of a finite system. A state
+adds the `cuts` of a cell, whose correlator is flat, the `extent` of a finite system, and the
+`symmetry`, `totals` and `sectors` of a state that keeps its charges. A state
 is written in the oldest version that holds it, so that earlier releases can read it.
 """
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import torch
 from torch import Tensor
 
 from torchcps.formats.versions import CHECKPOINT_FORMAT, STATE_FORMAT, stamp
+from torchcps.models.charges import Conserved
 from torchcps.models.extent import Extent
 from torchcps.models.frame import Frame
 from torchcps.models.layout import Layout, read_bond
+from torchcps.models.sectors import Sectors, Space
 from torchcps.models.sites import CUSTOM
 from torchcps.models.system import read_lattice, read_site
 
@@ -37,6 +40,13 @@ def write_layout(layout: Layout) -> dict[str, Any]:
     frame = layout.frame
     sizes = {"width": layout.width, "stride": layout.stride, "bond": layout.bond}
     cuts = {"cuts": list(layout.cuts)} if layout.is_cell else {}
+    if sectors := layout.sectors:
+        spaces = [[[*m, dim] for m, dim in space.as_dict().items()] for space in sectors.spaces]
+        cuts |= {
+            "symmetry": str(sectors.conserved),
+            "totals": list(sectors.totals),
+            "sectors": spaces,
+        }
     return sizes | cuts | {"levels": frame.levels} | write_frame(frame)
 
 
@@ -44,11 +54,25 @@ def read_layout(record: dict[str, Any]) -> Layout:
     """From a layout's own record, or from that of a state of any version."""
     frame = read_frame(record, record["levels"])
     if cuts := record.get("cuts"):
-        return Layout(1, 1, 1, frame).with_cuts([read_bond(cut) for cut in cuts])
+        layout = Layout(1, 1, 1, frame).with_cuts([read_bond(cut) for cut in cuts])
+        return (
+            replace(layout, sectors=_read_sectors(record, frame)) if "sectors" in record else layout
+        )
     if record.get("version") == 1:
         width = round(math.log(max(record["correlator"].numel(), 1), frame.levels))
         return Layout.read(None, width, record["stride"], None, frame)
     return Layout.read(None, record["width"], record["stride"], record["bond"], frame).fused()
+
+
+def _read_sectors(record: dict[str, Any], frame: Frame) -> Sectors:
+    """Each entry of a cut is its sector, and then its dimension."""
+    spaces = ({tuple(map(int, m)): read_bond(dim) for *m, dim in cut} for cut in record["sectors"])
+    conserved = Conserved.named(record["symmetry"], frame)
+    sectors = Sectors(conserved, tuple(record["totals"]), tuple(map(Space.of, spaces)))
+    sizes = {len(sectors.totals) + 1, *(len(m) for space in sectors.spaces for m in space.sectors)}
+    if sizes != {len(conserved.group.trivial)} or len(sectors.spaces) != len(record["cuts"]):
+        raise KeyError("sectors that fit its symmetry")
+    return sectors
 
 
 def write_state(state: StateRecord) -> dict[str, Any]:
@@ -58,7 +82,7 @@ def write_state(state: StateRecord) -> dict[str, Any]:
     is_old = state.layout.is_plain and not record.keys() & {"site", "lattice", "purified"}
     if is_old:
         del record["width"], record["bond"]
-    is_new = state.layout.is_cell or state.layout.is_finite
+    is_new = state.layout.is_cell or state.layout.is_finite or state.layout.system.is_fermionic
     return stamp(STATE_FORMAT, 1 if is_old else 3 if is_new else 2) | record
 
 

@@ -24,13 +24,14 @@ class Thresholds:
     compiled_overlap_entries: int = 2**24
     compiled_bond: int = 192  # the largest χ at which the compiled products were seen to beat BLAS
     threaded_bond: int = 96  # the χ of a cell from which BLAS gains from threads
+    threaded_blocks: int = 2**23  # multiplications over all sectors, from which threads pay
     numpy_on_cpu: bool = True  # cells leave torch where they can
 
 
 THRESHOLDS = Thresholds()
 
 # With these, a small state takes the paths that are meant for large ones.
-AS_IF_LARGE = Thresholds(0, 0, 0, 0, 64, 48, 8, 0, 0, 0, 0, 0, 0, 0)
+AS_IF_LARGE = Thresholds(0, 0, 0, 0, 64, 48, 8, 0, 0, 0, 0, 0, 0, 0, threaded_blocks=0)
 
 
 @contextlib.contextmanager

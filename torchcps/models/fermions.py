@@ -59,7 +59,9 @@ def has_odd_terms(terms: Terms) -> bool:
 def require_even(terms: Terms, sources: Iterable[tuple[str, Terms]]) -> None:
     """`sources` are the summands with their texts."""
     if has_odd_terms(terms):
-        culprit = next((f"The term '{text}'" for text, one in sources if has_odd_terms(one)), "A term")
+        culprit = next(
+            (f"The term '{text}'" for text, one in sources if has_odd_terms(one)), "A term"
+        )
         raise InputError(
             f"{culprit} has an odd number of fermions, so it is neither an energy nor an "
             "observable. Only a correlation, a structure factor or a spectrum takes such an operator."

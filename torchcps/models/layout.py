@@ -7,6 +7,7 @@ from functools import cache
 
 from torchcps.errors import InputError, whole_number
 from torchcps.models.frame import Frame
+from torchcps.models.sectors import Sectors
 from torchcps.models.system import System
 
 MAX_BITS = 200  # of a plaquette's configuration, beyond which not even the estimate is tried
@@ -31,6 +32,7 @@ class Layout:
     another bond all cuts take that one, and with a wider plaquette it is a cell no more.
 
     A finite system is one cell, whose cuts narrow to 1 at its ends. Fused, it is a state vector.
+    A cell with `sectors` keeps a symmetry. Its bond is then the most states that a cut may take.
     """
 
     width: int
@@ -38,6 +40,7 @@ class Layout:
     bond: int = 1
     frame: Frame = field(default_factory=Frame)
     cuts: tuple[int, ...] = ()
+    sectors: Sectors | None = None
 
     def __post_init__(self) -> None:
         if cuts := self.cuts:
@@ -68,6 +71,19 @@ class Layout:
 
     def with_cuts(self, cuts: Sequence[int]) -> "Layout":
         return Layout(len(cuts), len(cuts), max(cuts), self.frame, tuple(cuts))
+
+    def dense(self) -> "Layout":
+        """The cell that holds the same state without its sectors."""
+        if self.sectors is None:
+            return self
+        return self.with_cuts([space.states for space in self.sectors.spaces])
+
+    @property
+    def growth(self) -> float:
+        """The factor by which the bond lets a state with sectors grow."""
+        return (
+            self.bond / max(space.states for space in self.sectors.spaces) if self.sectors else 1.0
+        )
 
     def as_cell(self) -> "Layout":
         """The cell with this stride and this bond."""
@@ -215,6 +231,8 @@ class Layout:
     @property
     def size(self) -> int:
         """The numbers in C."""
+        if self.sectors:
+            return self.sectors.size
         return sum(map(math.prod, self.site_shapes)) if self.cuts else self.entries * self.bond**2
 
     @property
@@ -250,6 +268,8 @@ class Layout:
         return math.lcm(self.stride, self.frame.period, self.system.cell)
 
     def __str__(self) -> str:
+        if self.sectors:
+            return f"{self.dense()}, with {self.sectors.conserved}"
         if self.is_finite:
             return f"{self.stride} sites, " + (f"bond {self.bond}" if self.cuts else "state vector")
         if self.cuts:

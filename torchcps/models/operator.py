@@ -176,10 +176,10 @@ class Operator:
         if self.system.is_fermionic:
             fermions.require_even(self.terms, self._sources)
 
-    def culprits(self, is_guilty: Callable[[Terms], bool], time: float | None = None) -> str:
+    def culprits(self, is_guilty: Callable[[Terms], bool]) -> str:
         """The summands with such terms, for a message. For the package's own use."""
         summed = (
-            (text, algebra.freeze(algebra.anchor(_without_signs(terms, self.system)), time))
+            (text, algebra.anchor(_without_signs(terms, self.system)))
             for text, terms in self._sources
         )
         return " with ".join(f"'{text}'" for text, terms in summed if is_guilty(terms))
@@ -487,7 +487,7 @@ class Hamiltonian(Operator):
     def _quote_complex_term(self, string: String, time: float | None) -> str:
         """The summands that give a string a complex coefficient, or else the string itself."""
         key = Key(NO_COUPLINGS, string)
-        quoted = self.culprits(lambda terms: key in terms and bool(terms[key].imag.any()), time)
+        quoted = self.culprits(lambda terms: np.imag(algebra.freeze(terms, time).get(key, 0)).any())
         return quoted or f"'{_spell(string, self.levels)}'"
 
 

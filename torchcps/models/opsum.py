@@ -11,12 +11,12 @@ from functools import lru_cache
 
 import numpy as np
 
-from torchcps.models.letters import letter_matrix
 from torchcps.errors import InputError
 from torchcps.models import tails
 from torchcps.models import terms as algebra
 from torchcps.models.frame import Frame
-from torchcps.models.spins import ROUNDING, site_basis, snap
+from torchcps.models.letters import letter_matrix
+from torchcps.models.spins import ROUNDING, snap
 from torchcps.models.terms import MAX_PRODUCTS, Terms
 
 

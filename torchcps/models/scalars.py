@@ -12,8 +12,8 @@ from torch import Tensor
 
 from torchcps.errors import InputError
 from torchcps.models import terms as algebra
-from torchcps.models.pulse import Pulse
 from torchcps.models.letters import FERMIONIC, letter_matrix
+from torchcps.models.pulse import Pulse
 from torchcps.models.spins import snap
 from torchcps.models.terms import EMPTY_STRING, IDENTITY, Coupling, Couplings, Key, Terms
 

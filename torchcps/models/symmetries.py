@@ -7,8 +7,8 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from torchcps.models.letters import letter_matrix
 from torchcps.models import terms as algebra
+from torchcps.models.letters import letter_matrix
 from torchcps.models.spins import site_basis, snap, spin_matrices
 from torchcps.models.system import System
 from torchcps.models.tails import shortened

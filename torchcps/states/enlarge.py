@@ -12,6 +12,7 @@ from torchcps.engines.environment.bonded import BondedEnvironment
 from torchcps.engines.environment.cell import CellEnvironment
 from torchcps.engines.environment.cell_transfer import flattened
 from torchcps.engines.memory import require_memory
+from torchcps.engines.ragged.state import dense
 from torchcps.errors import InputError
 from torchcps.formats.state import StateRecord
 from torchcps.models.layout import Layout
@@ -91,6 +92,7 @@ def _truncated_cell(state: CellEnvironment, bond: int) -> StateRecord:
 
 def cell_environment(state: Environment) -> CellEnvironment:
     """Of the same state as a cell, with the same gradients."""
+    state = dense(state)
     traced, layout = state.traced, cells.as_a_cell(state.layout, state.layout.period)
     if isinstance(traced, CellEnvironment) and traced.layout == layout:
         return traced

@@ -8,7 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchcps.engines.environment import Environment, environment_of
+from torchcps.engines.environment import Environment
 from torchcps.engines.memory import require_memory
 from torchcps.errors import InputError, whole_number
 from torchcps.formats.state import StateRecord
@@ -36,6 +36,7 @@ from torchcps.states.measure import (
 )
 from torchcps.states.measure.measured import measurement
 from torchcps.states.origin import canonical_in
+from torchcps.states.sectors import any_environment
 
 Observable = str | Operator
 Place = int | tuple[int, ...]
@@ -65,7 +66,7 @@ class Measurements(ABC):
 
     def environment(self) -> Environment:
         """For the package's own use: what every measurement starts from."""
-        return environment_of(self.layout, self.followed_correlator())
+        return any_environment(self.layout, self.followed_correlator())
 
     @property
     def _lattice(self) -> Lattice | None:

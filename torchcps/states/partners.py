@@ -1,5 +1,6 @@
 """The states that the symmetries of H make of one that breaks them."""
 
+import itertools
 import math
 from collections.abc import Sequence
 from dataclasses import replace
@@ -11,12 +12,15 @@ from torch import Tensor
 from torchcps.engines.cells.contractions import rows, times_left
 from torchcps.engines.environment import Environment
 from torchcps.engines.environment.cell_transfer import flattened, site_tensors
+from torchcps.engines.ragged.state import SectorEnvironment
 from torchcps.formats.state import StateRecord
 from torchcps.linalg.arrays import as_tensor, dagger
 from torchcps.models.frame import Frame
 from torchcps.models.operator import Hamiltonian
+from torchcps.models.opsum import expand_matrix, expand_product, merge
 from torchcps.models.symmetries import Symmetry, rotations_of, symmetries_of, translations
 from torchcps.states.enlarge import cell_environment, enlarge
+from torchcps.states.measure.finite import Sums
 from torchcps.states.measure.strings import density_matrix
 
 ORDER = 0.05  # a stride or a finite bond marks a symmetric phase by less than this
@@ -28,6 +32,8 @@ MOST_BLOCK = 256  # configurations of a stride that is lengthened for a turn of 
 def local_states(state: Environment, pairs: bool = True) -> np.ndarray:
     """The density matrix of each site of a period, with the next site if that is cheap."""
     layout = state.layout
+    if isinstance(state, SectorEnvironment):
+        return _with_sectors(state, pairs and not layout.is_finite)
     kind = torch.float64 if layout.is_plain else torch.complex128
     whole = replace(
         state, correlator=state.correlator.to(torch.complex128), density=state.density.to(kind)
@@ -37,6 +43,21 @@ def local_states(state: Environment, pairs: bool = True) -> np.ndarray:
     length = 2 if pairs and layout.system.levels <= PAIRS_UP_TO else 1
     matrices = [density_matrix(whole, range(x, x + length)) for x in range(layout.period)]
     return torch.stack(matrices).cpu().numpy()
+
+
+def _with_sectors(state: SectorEnvironment, pairs: bool) -> np.ndarray:
+    if state.sectors.total_spin:
+        return local_states(state.dense)
+    frame, levels = state.layout.frame, state.layout.system.levels
+    length = 2 if pairs and levels <= PAIRS_UP_TO else 1
+    units = [
+        expand_matrix(unit, frame, 0) for unit in np.eye(levels**2).reshape(-1, levels, levels)
+    ]
+    places = itertools.product(range(state.layout.period), itertools.product(units, repeat=length))
+    values = Sums([merge(expand_product(range(x, x + length), one)) for x, one in places])(state)
+    by_site = values.cpu().numpy().reshape(-1, *(levels,) * (2 * length))  # ⟨|i⟩⟨j|⟩ is ρ[j, i]
+    order = [0, *range(2, 2 * length + 1, 2), *range(1, 2 * length, 2)]
+    return by_site.transpose(order).reshape(-1, levels**length, levels**length)
 
 
 def _one_site_states(state: Environment) -> np.ndarray:

@@ -1,5 +1,7 @@
 """Ground states as users ask for them."""
 
+from collections.abc import Mapping
+
 from torchcps.algorithms.ground.options import SearchOptions
 from torchcps.algorithms.ground.outcome import new_search
 from torchcps.algorithms.ground.result import GroundState
@@ -32,6 +34,8 @@ def ground_state(
     initial: CPS | None = None,
     device: Device = None,
     progress: bool = False,
+    symmetry: str = "auto",
+    density: Mapping[str, float] | None = None,
 ) -> GroundState:
     """Minimise the energy per site, to an accuracy or over the states of one shape.
 
@@ -58,6 +62,9 @@ def ground_state(
         initial: a state to start from, which grows to the shape if one is given.
         device: "auto", "cpu" or "cuda:N". By default that of `initial`, or torch's own.
         progress: show a progress bar.
+        symmetry: "auto" uses those of H where they pay. Or "none", or such as "Sz", "N", "N,Sz",
+            "Z2", "SU2" or "N,SU2". The result is the lowest of all their sectors.
+        density: the mean of a charge on each site, such as {"N": 0.875} or {"Sz": 0.1}.
 
     Returns:
         A `GroundState`. Each of its `warnings` is also raised as a RuntimeWarning.
@@ -85,6 +92,8 @@ def ground_state(
         max_steps=max_steps,
         initial=initial,
         device=device,
+        symmetry=symmetry,
+        density=density,
     )
     found = GroundState(new_search(hamiltonian, options).run(progress))
     warn(*found.warnings)

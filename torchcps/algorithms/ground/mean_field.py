@@ -11,13 +11,13 @@ from functools import cache
 import numpy as np
 
 from torchcps.algorithms.ground.classical import ClassicalTerms, lowest_configurations
-from torchcps.models.letters import letter_matrix
 from torchcps.models import terms as algebra
 from torchcps.models.frame import Frame
 from torchcps.models.lattices import HELIX
+from torchcps.models.letters import letter_matrix
 from torchcps.models.operator import usual_size
 from torchcps.models.opsum import fits_twist
-from torchcps.models.spins import site_basis, spin_matrices
+from torchcps.models.spins import spin_matrices
 from torchcps.models.terms import Terms
 
 LONGEST_PERIOD = 12  # the patterns of two levels are then still counted out

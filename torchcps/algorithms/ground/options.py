@@ -1,5 +1,6 @@
 """The options of a search."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 
 from torchcps.linalg.devices import Device
@@ -29,6 +30,8 @@ class SearchOptions:
     max_steps: int = 5000
     initial: CPS | None = None
     device: Device = None
+    symmetry: str = "auto"
+    density: Mapping[str, float] | None = None
     state_accuracy: float | None = None  # before a quench, which needs more than a good energy
 
     @property
@@ -36,4 +39,5 @@ class SearchOptions:
         """Whether the search chooses what is left of the shape."""
         is_given = self.initial is not None and getattr(self.initial, "uncertainty", None) is None
         has_shape = is_given or (self.overlap, self.width) != (None, None)
-        return self.accuracy is not None or not has_shape
+        has_sectors = self.density is not None or self.symmetry not in ("auto", "none")
+        return self.accuracy is not None or has_sectors or not has_shape

@@ -46,6 +46,7 @@ class Outcome:
     work: float = 0.0  # of an automatic search
     spare_work: float | None = None  # for a gradient, if its shape may grow
     rivals: tuple[Environment, ...] = ()  # of a finite system, where its levels may begin
+    symmetry: str = "none"
     is_unique: bool = False  # so the ground state of a finite system keeps every symmetry
 
 
@@ -131,5 +132,6 @@ def _of_race(search: Strategy) -> Outcome:
         work=search.work,
         spare_work=None if search.fixed.bond else SPARE_SHARE * search.budget.work,
         rivals=tuple(search.rivals()) if search.layout.is_finite else (),
+        symmetry=str(sectors.conserved) if (sectors := search.best.last.layout.sectors) else "none",
         is_unique=search.layout.is_finite and not may_be_unstable(search.problem),
     )

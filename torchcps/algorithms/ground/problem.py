@@ -11,6 +11,7 @@ from torchcps.algorithms.ground.methods.fallback import GuardedVUMPS
 from torchcps.algorithms.ground.methods.imaginary_time import ImaginaryTime
 from torchcps.algorithms.ground.methods.lanczos import Lanczos
 from torchcps.algorithms.ground.methods.lbfgs import LBFGS
+from torchcps.algorithms.ground.methods.pair_sweeps import PairSweeps
 from torchcps.algorithms.ground.methods.sweeps import Sweeps
 from torchcps.algorithms.ground.options import SearchOptions
 from torchcps.algorithms.ground.signs import Signs, choose_twist, positive_signs
@@ -104,6 +105,7 @@ class SearchProblem:
         self.method = _choose_method(options.method or default_method, self.backend, self.layout)
         self._sweeps_cells = options.method in (None, "vumps")
         self._in_frame = InFrame(self.frozen, self.layout)
+        self._with_sectors: dict[Frame, Schedule] = {}
         self._objective: dict[tuple[Layout, float | None], Objective] = {}
         self.schedule = self._in_frame.schedule
         self.scale, self.constant = self.schedule.scale, self.schedule.constant()
@@ -173,12 +175,16 @@ class SearchProblem:
         return choose_twist(shortened(self.frozen.terms), frame, stride)
 
     def method_for(self, layout: Layout) -> Method:
+        if layout.sectors:
+            return PairSweeps()
         if layout.is_vector and self._sweeps_cells:
             return Lanczos()
         return Sweeps() if layout.is_cell and self._sweeps_cells else self.method
 
     def is_real_in(self, layout: Layout) -> bool:
         """A cell is real whenever H is, since it is too dear to search for phases in complex."""
+        if layout.sectors:
+            return self._schedule_of_sectors(layout).is_real
         if (layout.is_cell or layout.is_finite) and self._may_be_real:
             return self.in_frame(layout.frame).schedule.is_real
         return self.is_real
@@ -188,8 +194,18 @@ class SearchProblem:
         """The smallest coupling that matters: the weaker of the two that compete."""
         return self.in_frame(self.layout.frame).minima[0].margin / MARGIN or self.scale
 
+    def _schedule_of_sectors(self, layout: Layout) -> Schedule:
+        """It outlasts the turns of the scouts, whose frame may be another."""
+        if layout.frame not in self._with_sectors:
+            self._with_sectors[layout.frame] = Schedule(self.frozen, layout.frame, self.frozen.cell)
+        return self._with_sectors[layout.frame]
+
     def _schedule(self, layout: Layout, mpo_tolerance: float | None) -> Schedule:
-        schedule = self.in_frame(layout.frame).schedule
+        schedule = (
+            self._schedule_of_sectors(layout)
+            if layout.sectors
+            else self.in_frame(layout.frame).schedule
+        )
         if layout.is_cell:
             return schedule.compressed(mpo_tolerance or FINE_COMPRESSION * self.scale)
         is_same = schedule.stride == layout.stride

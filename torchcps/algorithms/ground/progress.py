@@ -31,6 +31,8 @@ class Check:
 
     `deficit` is how far the ground state lies lower, and `seeds` are states that do lie lower. A
     check that found neither a deficit nor a clear gap is not conclusive.
+
+    One that `is_of_sectors` has looked at the densities instead, and its seeds have more symmetry.
     """
 
     branch: int
@@ -40,6 +42,7 @@ class Check:
     is_conclusive: bool
     seeds: tuple[Seed, ...]
     work: float
+    is_of_sectors: bool = False
 
 
 @stored("attempt")

@@ -59,6 +59,7 @@ class GroundState:
         status: "converged", or why not: "budget", "memory", "fixed-shape", "max-steps", "stalled".
         warnings: a sentence for each reason to doubt the result.
         basis: that of the state.
+        symmetry: the one that the state keeps exactly, such as "N,Sz", or "none".
         starts: how each start ended.
         steps, evaluations: the work of all starts.
         history: a column for each quantity, with a row for each step.
@@ -87,6 +88,7 @@ class GroundState:
         self.history: dict[str, np.ndarray] = {
             name: search.history[name] for name in search.history.columns
         }
+        self.symmetry: str = outcome.symmetry
         self.warnings: list[str] = outcome.warnings
         self._hamiltonian, self._frozen = problem.hamiltonian, problem.frozen
         self._outcome, self._scale = outcome, problem.scale

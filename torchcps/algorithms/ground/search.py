@@ -13,13 +13,13 @@ from torchcps.algorithms.budget import Clock
 from torchcps.algorithms.ground.branch import Round
 from torchcps.algorithms.ground.growth import grown, in_type_of
 from torchcps.algorithms.ground.methods.descent import Descent
+from torchcps.algorithms.ground.methods.pair_sweeps import PairSweeps
 from torchcps.algorithms.ground.progress import Attempt, Progress, SearchSnapshot
 from torchcps.algorithms.ground.starts import seed_of
 from torchcps.algorithms.ground.strategy import Strategy
 from torchcps.algorithms.history import History, Row
 from torchcps.algorithms.identity import identity_of, require_same_state
 from torchcps.algorithms.loop import Report, run
-from torchcps.engines.environment import environment_of
 from torchcps.errors import ConvergenceError
 from torchcps.formats.checkpoint import Identity
 from torchcps.formats.records import with_fields
@@ -28,6 +28,7 @@ from torchcps.linalg.devices import without_autograd
 from torchcps.models.layout import Layout
 from torchcps.states.measure.entanglement import ROUGH, WHOLE
 from torchcps.states.measure.observables import Observables, Observe
+from torchcps.states.sectors import any_environment
 
 COLUMNS = (
     *("step", "start", "width", "energy", "gradient_norm", "step_size"),
@@ -103,6 +104,13 @@ class Search:
 
     def _begun(self, index: int, layout: Layout) -> Attempt:
         strategy, branch, work = self.strategy, self.progress.branch(index), self.progress.solver
+        if branch.rounds and isinstance(method := strategy.method(layout), PairSweeps):
+            objective, last = strategy.objective(branch, layout), branch.last
+            return Attempt(
+                index,
+                method.going_on(objective, branch.states[-1], last.energy, last.variance, work),
+                work,
+            )
         if branch.rounds:
             seed = seed_of(strategy.seed, index, len(branch.rounds))
             objective_of = partial(strategy.objective, branch)
@@ -152,7 +160,7 @@ class Search:
         density = point.environment.density
         guess = density if point.layout.is_plain else density.to(torch.complex128)
         tensor = point.correlator.to(torch.complex128)
-        environment = environment_of(point.layout, tensor, guess)
+        environment = any_environment(point.layout, tensor, guess)
         return self.observables.measure(environment, tail=WHOLE if has_ended else ROUGH)
 
     def report(self) -> Report:

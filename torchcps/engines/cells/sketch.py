@@ -18,6 +18,17 @@ from torchcps.linalg.arrays import Array, library, like
 FEWEST_ROWS = 96  # the relative error goes with the inverse root of the rows
 
 
+def folded(rest: Array, count: int, rng: np.random.Generator) -> Array:
+    """Onto so many rows, with random signs."""
+    if len(rest) <= count:
+        return rest
+    folds = -(-len(rest) // count)
+    order = np.resize(rng.permutation(len(rest)), folds * count)
+    signs = rng.choice([-1.0, 1.0], len(order)) * (np.arange(len(order)) < len(rest))
+    shuffled = rest[order].reshape(count, folds, -1)
+    return (like(signs.reshape(count, 1, folds), rest) @ shuffled)[:, 0]
+
+
 class Sketch:
     """The terms that have not ended, with the rows (left Schmidt state, and then the rest)."""
 
@@ -27,22 +38,13 @@ class Sketch:
         self.left = arrays.zeros((len(centre), len(mpo[site]), centre.shape[1]), centre)
         self.left[:, mpo.start] = centre
 
-    def _folded(self, rest: Array, count: int) -> Array:
-        if len(rest) <= count:
-            return rest
-        folds = -(-len(rest) // count)
-        order = np.resize(self.rng.permutation(len(rest)), folds * count)
-        signs = self.rng.choice([-1.0, 1.0], len(order)) * (np.arange(len(order)) < len(rest))
-        shuffled = rest[order].reshape(count, folds, -1)
-        return (like(signs.reshape(count, 1, folds), rest) @ shuffled)[:, 0]
-
     def move(self, isometry: Array, tensor: Array) -> Array:
         """Past a site with this left `isometry` and right `tensor`. Gives it `half_applied`."""
         half = contractions.half_applied(self.left, self.mpo.matrix(self.site), tensor)
         basis, bond = columns(isometry), tensor.shape[2]
         along = arrays.dagger(basis) @ half[: len(basis)]
         rest = library(half).concatenate([half[: len(basis)] - basis @ along, half[len(basis) :]])
-        rest = self._folded(rest, max(self.fewest_rows, bond))
+        rest = folded(rest, max(self.fewest_rows, bond), self.rng)
         self.left = (
             library(half).concatenate([along, rest]).reshape(len(along) + len(rest), -1, bond)
         )

@@ -6,7 +6,6 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchcps.models.letters import letter_matrix
 from torchcps.engines.cells import words
 from torchcps.engines.cells.contractions import carry_left
 from torchcps.engines.environment.cell import CellEnvironment
@@ -14,8 +13,9 @@ from torchcps.errors import ConvergenceError
 from torchcps.linalg.arnoldi import generic_vector
 from torchcps.linalg.arrays import Array, as_tensor, library, like, norm
 from torchcps.models import terms as algebra
+from torchcps.models.letters import letter_matrix
 from torchcps.models.opsum import per_stride
-from torchcps.models.spins import site_basis, snap
+from torchcps.models.spins import snap
 from torchcps.models.tails import is_far, ratio_of
 from torchcps.models.terms import Terms
 

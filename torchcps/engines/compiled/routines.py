@@ -71,6 +71,7 @@ def cache_folder() -> Path | None:
     """
     engines = Path(__file__).parent.parent
     with_constants = [engines / "graph.py", engines / "environment" / "base.py"]
+    with_constants.append(engines / "ragged" / "fields.py")
     paths = sorted(engines.glob("compiled/**/*.py")) + with_constants
     sources = b"".join(path.read_bytes() for path in paths)
     digest = hashlib.sha256(sources + repr(_target()).encode()).hexdigest()[:16]

@@ -4,13 +4,13 @@ import math
 
 import numpy as np
 
-from torchcps.models.letters import letter_matrix
 from torchcps.engines.mpo.exponentials import Exponentials, exponentials_of
 from torchcps.engines.mpo.hankel import Hankel
 from torchcps.engines.mpo.operator import MPO, real_if_possible, weighted_sum
 from torchcps.models import terms as algebra
 from torchcps.models.frame import Frame
-from torchcps.models.spins import site_basis, snap
+from torchcps.models.letters import letter_matrix
+from torchcps.models.spins import snap
 from torchcps.models.tails import reaches_far
 from torchcps.models.terms import Terms
 
@@ -56,7 +56,9 @@ class Compressor:
     def _letter(self, letter: int, site: int) -> np.ndarray:
         frame, key = self.frame, (letter, site % self.frame.period)
         if key not in self._letters:
-            self._letters[key] = snap(frame.working(letter_matrix(frame.system.levels, letter), site))
+            self._letters[key] = snap(
+                frame.working(letter_matrix(frame.system.levels, letter), site)
+            )
         return self._letters[key]
 
     def _phase(self, letter: int) -> complex:

@@ -6,12 +6,12 @@ from dataclasses import replace
 
 import numpy as np
 
-from torchcps.models.letters import letter_matrix
 from torchcps.engines.mpo.compression import Compressor
 from torchcps.engines.mpo.operator import MPO, weighted_sum
 from torchcps.models import terms as algebra
 from torchcps.models.frame import Frame
-from torchcps.models.spins import site_basis, snap
+from torchcps.models.letters import letter_matrix
+from torchcps.models.spins import snap
 from torchcps.models.terms import Terms
 
 

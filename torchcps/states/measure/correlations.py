@@ -8,18 +8,18 @@ from collections.abc import Iterator, Sequence
 import torch
 from torch import Tensor
 
-from torchcps.models.fermions import has_odd_terms
-from torchcps.states.enlarge import cell_environment
-from torchcps.states.measure.fermions import FermionString, parity_transfer
 from torchcps.engines.environment import Environment
 from torchcps.engines.graph import first_plaquette
 from torchcps.errors import ConvergenceError, InputError
 from torchcps.linalg.bicgstab import bicgstab
 from torchcps.linalg.implicit import implicit
 from torchcps.models import terms as algebra
+from torchcps.models.fermions import has_odd_terms
 from torchcps.models.opsum import place
 from torchcps.models.terms import Terms
+from torchcps.states.enlarge import cell_environment
 from torchcps.states.measure.expectation import is_hermitian, left_vector, right_vector, total
+from torchcps.states.measure.fermions import FermionString, parity_transfer
 
 MAX_ITERATIONS = 2000
 
@@ -73,7 +73,9 @@ class Pairs:
         is_real = all(self.is_real(r) for r in {min(y - x, reach) for x, y in ends})
         return values.real if is_real else values
 
-    def carried(self, vector: Tensor, correlator: Tensor, density: Tensor, left: bool = False) -> Tensor:
+    def carried(
+        self, vector: Tensor, correlator: Tensor, density: Tensor, left: bool = False
+    ) -> Tensor:
         """Over one period, without the fixed point."""
         state = self.environment
         is_own = correlator is state.correlator
@@ -124,7 +126,9 @@ class FermionPairs(Pairs):
     def near(self, x: int, y: int) -> Tensor:
         return self.string.value(x, y)
 
-    def carried(self, vector: Tensor, correlator: Tensor, density: Tensor, left: bool = False) -> Tensor:
+    def carried(
+        self, vector: Tensor, correlator: Tensor, density: Tensor, left: bool = False
+    ) -> Tensor:
         return parity_transfer(self.environment.layout, correlator).act(vector, self.steps, left)
 
     def far(self) -> Iterator[Tensor]:

@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from torchcps.engines.environment import Environment
+from torchcps.engines.ragged.state import SectorEnvironment
 from torchcps.errors import warn
 from torchcps.linalg.implicit import first_order_only
 from torchcps.linalg.thresholds import THRESHOLDS
@@ -84,6 +85,8 @@ def _schmidt_vectors(environment: Environment, tail: Tail) -> Tensor:
 
 def schmidt_weights(environment: Environment, tail: Tail = WHOLE) -> Tensor:
     """The squared Schmidt values. With the vectors held fixed, first derivatives are exact."""
+    if isinstance(environment, SectorEnvironment):
+        return environment.all_weights()
     with torch.no_grad():
         fixed = in_real_arithmetic(environment)
         vectors = _schmidt_vectors(fixed, tail)

@@ -21,6 +21,7 @@ from torchcps.engines.environment.plain import PlainEnvironment
 from torchcps.engines.graph import END, START, build_graph
 from torchcps.engines.memory import require_bytes
 from torchcps.engines.mpo import Compressor
+from torchcps.engines.ragged.state import dense
 from torchcps.linalg.arrays import as_tensor
 from torchcps.linalg.implicit import first_order_only
 from torchcps.models import tails
@@ -64,7 +65,7 @@ def right_vector(environment: Environment, opsum: OpSum, run: range) -> Tensor:
 
 def total(environment: Environment, opsum: OpSum) -> Tensor:
     """The expectation value of a sum of words."""
-    if environment.layout.is_finite:
+    if environment.layout.is_finite or environment.layout.sectors:
         return finite.Sums([opsum])(environment)[0]
     if environment.layout.is_cell:
         return words.total(cell(environment.traced), opsum)
@@ -163,6 +164,7 @@ def in_real_arithmetic(environment: Environment) -> Environment:
 
 def variance(environment: Environment, terms: Terms) -> Tensor:
     """The variance per site of a constant Hermitian sum that repeats with the stride."""
+    environment = dense(environment)
     layout, traced, terms = environment.layout, environment.traced, algebra.without_constant(terms)
     if (
         layout.is_cell

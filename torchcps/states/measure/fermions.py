@@ -56,7 +56,9 @@ class FermionString:
         return tensor, like(matrix, tensor) @ tensor
 
     def _opened(self, x: int, matrix: np.ndarray) -> Array:
-        return carry_left(self.state.densities[x % self.state.layout.stride] + 0j, *self._site(x, matrix))
+        return carry_left(
+            self.state.densities[x % self.state.layout.stride] + 0j, *self._site(x, matrix)
+        )
 
     def _walk(self, opening: list[np.ndarray], closing: list[np.ndarray]) -> tuple[Tensor, Tensor]:
         """The values [x, y] for x < y in one period, and what each x leaves at its end."""

@@ -9,20 +9,22 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchcps.models.fermions import has_odd_terms
-from torchcps.states.measure.fermions import FermionString, reordering_signs
 from torchcps.engines.cells.contractions import carry_left
 from torchcps.engines.cells.word_table import WordTable
 from torchcps.engines.environment import Environment
 from torchcps.engines.environment.cell import cell
 from torchcps.engines.environment.cell_transfer import site_tensors
 from torchcps.engines.memory import require_bytes
+from torchcps.engines.ragged.state import SectorEnvironment, with_dense_gradient
+from torchcps.engines.ragged.words import SectorWords
 from torchcps.errors import InputError
 from torchcps.linalg import arrays
 from torchcps.linalg.arrays import as_tensor, fastest, like
 from torchcps.linalg.implicit import first_order_only
 from torchcps.models import terms as algebra
+from torchcps.models.charges import Conserved
 from torchcps.models.extent import Extent
+from torchcps.models.fermions import has_odd_terms
 from torchcps.models.finite import at_origin
 from torchcps.models.lattices import Step
 from torchcps.models.layout import Layout
@@ -30,6 +32,7 @@ from torchcps.models.opsum import OpSum, Word, place
 from torchcps.models.terms import Terms
 from torchcps.states import cells
 from torchcps.states.enlarge import cell_environment
+from torchcps.states.measure.fermions import FermionString, reordering_signs
 
 MAX_AMPLITUDES = 2**24
 
@@ -45,6 +48,7 @@ class Sums:
     def __init__(self, opsums: Sequence[OpSum]) -> None:
         self.count, index = len(opsums), dict[Word, int]()
         words = [index.setdefault(word, len(index)) for opsum in opsums for word in opsum]
+        self._with_sectors: dict[Conserved, SectorWords] = {}
         self.words, self.members = list(index), np.array(words, dtype=int)
         self.owners = np.repeat(np.arange(len(opsums)), [len(opsum) for opsum in opsums])
         self.coefficients = np.array([v for opsum in opsums for v in opsum.values()], dtype=complex)
@@ -53,12 +57,22 @@ class Sums:
     def _table(self) -> WordTable:
         return WordTable(self.words)
 
-    def __call__(self, environment: Environment) -> Tensor:
+    def _values(self, environment: Environment) -> Tensor:
+        if isinstance(environment, SectorEnvironment):
+            conserved = environment.sectors.conserved
+            if conserved not in self._with_sectors:
+                self._with_sectors[conserved] = SectorWords(self.words, conserved)
+            found = as_tensor(self._with_sectors[conserved].values(environment))
+            return with_dense_gradient(
+                found.to(environment.correlator.device), environment, self._values
+            )
         state = environment.traced
         if state.layout.is_vector:
-            values = _in_a_vector(state, self.words)
-        else:
-            values = as_tensor(self._table.values(cell(state)))
+            return _in_a_vector(state, self.words)
+        return as_tensor(self._table.values(cell(state)))
+
+    def __call__(self, environment: Environment) -> Tensor:
+        values = self._values(environment)
         owners, members, coefficients = (
             as_tensor(one).to(values.device)
             for one in (self.owners, self.members, self.coefficients)
@@ -187,6 +201,8 @@ def structure_factor(environment: Environment, terms: Terms, momenta: np.ndarray
 
 def schmidt_weights(environment: Environment, cuts: Sequence[int]) -> list[Tensor]:
     """Falling, after so many places of the chain. Fixed vectors give exact first derivatives."""
+    if isinstance(environment, SectorEnvironment):
+        return [environment.all_weights(cut) for cut in cuts]
     densities, found = cell_environment(environment).densities, []
     for density in (as_tensor(densities[cut % len(densities)]) for cut in cuts):
         vectors = torch.linalg.eigh(density.detach())[1].flip(1)

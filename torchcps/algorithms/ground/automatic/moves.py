@@ -13,6 +13,8 @@ BOND_FACTOR = 1.5  # about three times the work, so that little is spent beyond 
 DOUBLED_UP_TO = 8  # below this bond a round costs little but Python
 CELL_DOUBLED_UP_TO = 32  # the same for a cell, which makes more calls
 FIRST_FINITE_BOND = 8  # after the bond 2, which lets a cat state form. Any between costs as much
+DOUBLED_PRODUCTS = 3e4  # the same on each site of a state with sectors
+MOST_ROUNDS_OF_A_SMALL_SYSTEM = 12  # whose bond holds every state, so that only sweeps are left
 USUAL_GAIN = 1.0  # of a bond: the variance falls as the inverse of the cost
 
 
@@ -43,6 +45,16 @@ def _gains(branch: Branch) -> dict[str, float]:
 def next_layouts(branch: Branch, fixed: Fixed) -> list[Layout]:
     """The better first. There is none if the user has fixed both sizes."""
     layout = branch.last.layout
+    if layout.sectors:
+        is_cheap = layout.sectors.products < DOUBLED_PRODUCTS * layout.stride
+        bond = math.ceil(
+            (2 if is_cheap else BOND_FACTOR) * min(layout.bond, 2 * layout.dense().bond)
+        )
+        larger = replace(layout, bond=min(max(bond, layout.bond), fixed.bond or bond))
+        is_last = layout.bond == fixed.bond or (
+            layout.is_complete and len(branch.rounds) > MOST_ROUNDS_OF_A_SMALL_SYSTEM
+        )
+        return [] if is_last else [larger]
     if layout.is_finite:
         is_last = layout.is_complete or layout.bond == fixed.bond
         if 1 < layout.bond < FIRST_FINITE_BOND and not is_last:

@@ -43,7 +43,9 @@ class Race:
         self.origins, self.branches, self.fixed, self.scale = origins, branches, fixed, scale
         self.begun = [n for n, branch in enumerate(branches) if branch.rounds]
         self.energies = {n: branches[n].last.energy for n in self.begun}
-        self.checks = {check.branch: check for check in checks}  # the latest of each
+        self.checks = {
+            one.branch: one for one in checks if not one.is_of_sectors
+        }  # the latest of each
         self._own_errors = {n: branches[n].error(scale, weakest) for n in self.begun}
         self.deficits = {n: self._deficit(n) for n in self.begun}
         # What no growth will mend.
@@ -74,6 +76,8 @@ class Race:
         """
         leader = self.leader
         if leader is None or not self.branches[leader].is_judged(self.scale):
+            return None
+        if self.origins[leader].layout.sectors:  # its scouts have been checked
             return None
         if self.origins[leader].layout.is_finite:  # only an accurate state shows a mixture
             is_known = leader in self.checks or self.origins[leader].layout.is_vector
@@ -134,11 +138,24 @@ class Race:
         lowest = min(self.begun, key=self.energies.__getitem__)
         excess = energy - self.energies[lowest]
         if self._has_tried_a_bond(n):
+            own = max(own, *self._other_sectors(n).values(), 0.0)
             return own if excess <= own / 2 else excess + self.errors[lowest]
         witness = self._witness
         if witness is None:
             return max(own, 2 * excess)
         return max(energy - self.energies[witness] + self.errors[witness], excess, 0.0)
+
+    def _other_sectors(self, n: int) -> dict[int, float]:
+        """By how much each branch in another sector of a finite system may end below this one."""
+        own = self.origins[n].layout
+        if not (own.is_finite and own.sectors and self.origins[n].answers):
+            return {}
+        others = (
+            m
+            for m in self.begun
+            if m != n and self.origins[m].answers and self.origins[m].layout.sectors
+        )
+        return {m: self.energies[n] - self.energies[m] + self.errors[m] for m in others}
 
     def other_state(self, n: int) -> float:
         """How far an operator of norm 1 may lie from its value in a state that is not this one's.
@@ -156,7 +173,11 @@ class Race:
     def _score(self, n: int) -> float:
         last = self.branches[n].last
         shortest = min(origin.layout.stride for origin in self.origins if origin.answers)
-        is_a_rival = n > 0 if last.layout.is_finite else last.layout.stride > shortest
+        is_a_rival = (
+            n > 0 and not last.layout.sectors
+            if last.layout.is_finite
+            else last.layout.stride > shortest
+        )
         handicap = LONGER_STRIDE if is_a_rival else 1
         return handicap * (SUPERPOSED if last.is_superposed else 1)
 
@@ -207,7 +228,7 @@ class Race:
         branch = self.branches[n]
         if not branch.rounds:
             layout = self.origins[n].layout
-            return FIRST_ROUND * layout.size * math.sqrt(layout.bond)
+            return FIRST_ROUND * max(layout.size, layout.stride) * math.sqrt(layout.bond)
         following = next_layouts(branch, self.limits(n))[0]
         last, then = (Prices.of(one, USUAL_EDGES) for one in (branch.last.layout, following))
         return branch.last.work * then.total(1, USUAL_ITERATIONS) / last.total(1, USUAL_ITERATIONS)
@@ -261,6 +282,9 @@ class Race:
         leader, witness = self.leader, self._witness
         if leader is None:
             return None
+        for rival, lead in sorted(self._other_sectors(leader).items(), key=lambda one: -one[1]):
+            if lead > self.errors[leader] and self.can_grow(rival):
+                return rival
         excess = self.energies[leader] - min(self.energies.values())
         is_trapped = excess > 2 * self.errors[leader] and self.limits(leader).bond is None
         leans_on_witness = is_trapped or self.limits(leader).bond is not None

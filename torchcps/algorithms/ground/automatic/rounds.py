@@ -14,6 +14,7 @@ from torchcps.engines.environment.cell import CellEnvironment
 from torchcps.formats.state import StateRecord
 from torchcps.linalg.arrays import library
 from torchcps.models.layout import Layout
+from torchcps.states.sectors import dense_record
 
 
 @dataclass(frozen=True)
@@ -32,6 +33,11 @@ class Rounds:
     first_compression: float = 1e-5  # of H. More could change the best pattern of a finite system
     usual_fall: float = 0.2  # of the variance from one round to the next
     filled: float = 1e-4  # the least Schmidt weight of a bond that is in use, over the variance
+    sector_fall: float = 0.7  # the same, below which one sweep of a state with sectors is enough
+    unfilled: float = (
+        1.3  # its bond over the states that it uses, from which the sweeps set its error
+    )
+    most_sweeps: int = 6  # of one such round
     look_every: int = 40  # steps, beside which a variance costs little
     creep: float = 0.003  # of the error: a smaller gain between two looks ends a round
     tested_bond: int = 32  # up to which the test for a superposition costs little
@@ -89,6 +95,8 @@ class Rounds:
 
     def looked_at(self, branch: Branch, attempt: Attempt) -> tuple[Attempt, Round | None]:
         """The round as it ended, if it has. Its tolerance follows its variance down."""
+        if attempt.descent.point.layout.sectors:
+            return self._with_sectors(branch, attempt)
         descent, problem = attempt.descent, self.problem
         point, status = descent.point, descent.status(problem.max_steps)
         may_grow = not (self.polishes or point.layout.is_complete)
@@ -128,5 +136,48 @@ class Rounds:
             status or "converged",
             self.work(branch, attempt),
             may_be_superposed and holds_two_copies(StateRecord(point.layout, point.correlator)),
+            is_settled,
+        )
+
+    def _with_sectors(self, branch: Branch, attempt: Attempt) -> tuple[Attempt, Round | None]:
+        """Two-site sweeps fill a larger bond at once, so mostly a round is a single one."""
+        descent, problem, attempt = (
+            attempt.descent,
+            self.problem,
+            replace(attempt, variances=attempt.descent.steps),
+        )
+        layout, memory = descent.point.layout, descent.memory
+        variance = max(memory.variance, ROUNDING * problem.scale**2)
+        has_fallen = (
+            variance < self.sector_fall * self._variance(branch) and layout.growth < self.unfilled
+        )
+        is_exact = variance <= 10 * ROUNDING * problem.scale**2
+        is_spent = problem.method_for(layout).wants_growth(descent)
+        if not (
+            has_fallen
+            or is_exact
+            or is_spent
+            or descent.steps >= min(self.most_sweeps, problem.max_steps)
+        ):
+            return attempt, None
+        energy = self.objective(branch, layout).engine.exact_energy(descent.point, None)
+        is_tested = (
+            not layout.is_finite and layout.bond <= self.tested_bond and len(branch.rounds) > 1
+        )
+        is_superposed = bool(branch.rounds) and branch.last.is_superposed
+        if is_tested or is_superposed:
+            is_superposed = holds_two_copies(
+                dense_record(StateRecord(layout, descent.point.correlator))
+            )
+        work, is_settled = self.work(branch, attempt), has_fallen or is_exact or is_spent
+        return attempt, Round(
+            layout,
+            energy,
+            variance,
+            descent.gradient_norm,
+            descent.steps,
+            "converged",
+            work,
+            is_superposed,
             is_settled,
         )

@@ -17,6 +17,7 @@ from torchcps.algorithms.ground.automatic.origins import (
 )
 from torchcps.algorithms.ground.automatic.race import Race
 from torchcps.algorithms.ground.automatic.rounds import Rounds
+from torchcps.algorithms.ground.automatic.sectors import SectorChoice, sector_of
 from torchcps.algorithms.ground.automatic.state_error import StateError
 from torchcps.algorithms.ground.branch import Branch, Round
 from torchcps.algorithms.ground.methods.descent import Descent, Objective
@@ -38,12 +39,17 @@ from torchcps.formats.state import StateRecord
 from torchcps.models.layout import SMALL_BLOCK, Layout, can_be_fused
 from torchcps.models.operator import Operator, as_hamiltonian
 from torchcps.models.terms import has_couplings, norm
+from torchcps.states import sectors
 from torchcps.states.cps import require_state
 from torchcps.states.enlarge import fused_state
 
 DEFAULT_ACCURACY = 1e-6  # of the weaker of the two couplings that compete
 ERROR_COLUMN = "energy_error"
 
+COSTLY_ROUND = (
+    0.03  # the work from which a symmetry pays for its scouts, for each √site of the cell
+)
+FIRST_BOND = 8  # of a branch with sectors
 CHECK_WORK = 2.0  # the most for a check of stability, beyond the work of its branch
 MOST_SEEDINGS = 2  # each brings several branches of a long period
 UNINTERRUPTED = 0.5  # of a round: growing its state, which the clock cannot cut short
@@ -78,14 +84,33 @@ class GivenAccuracy(Strategy):
 
         self.seed = read_seed(options.seed)
         starts = None if options.starts is None else whole_number("starts", options.starts)
-        self.origins = self._first_origins = choose_origins(problem, self.fixed, starts)
+        self.sectors = SectorChoice(problem, options, self.fixed != FREE)
+        if self.sectors.is_needed:
+            self.fixed = Fixed(None, None, self.fixed.bond)
+        if self.sectors.fillings:
+            scouts = (Seed(one, 0.0, math.inf) for one in self.sectors.scouts())
+            self._first_origins = [self._origin_of(seed) for seed in scouts]
+        else:
+            self._first_origins = choose_origins(
+                problem, FREE if self.sectors.is_needed else self.fixed, starts
+            )
+        self.origins = self._first_origins
         self.shape, self.starts = f"automatic, {self.fixed}", len(self.origins)
+        if self.sectors.is_needed:
+            self.shape += (
+                f", {self.sectors.named}, {list(map(str, self.sectors.fillings.values()))}"
+            )
         self._needs_checks = problem.layout.is_finite or may_be_unstable(problem)
         self.layout = self.origins[0].layout
         least = replace(self.layout, bond=self.fixed.bond or self.layout.bond)
         problem.require_memory(least, mpo_tolerance=self.rounds.mpo_tolerance(Branch()))
         self.progress = Progress()
         self.take(Progress((Branch(),) * len(self.origins)))
+
+    def _origin_of(self, seed: Seed) -> BranchOrigin:
+        """Of a branch with sectors."""
+        layout = replace(seed.state.layout, bond=min(FIRST_BOND, self.fixed.bond or FIRST_BOND))
+        return BranchOrigin(layout, seed=replace(seed, state=replace(seed.state, layout=layout)))
 
     def resumed(self, progress: Progress) -> Progress:
         """An earlier release may have begun other branches. They go on, and the rest join."""
@@ -106,18 +131,103 @@ class GivenAccuracy(Strategy):
         has_changed |= progress.checks is not self.progress.checks
         self.progress = progress
         if has_changed:
-            is_free = self.fixed == FREE and self.problem.initial is None
-            self.origins = self._first_origins + [
-                BranchOrigin(seed.state.layout, answers=is_free, is_costly=n > 0, seed=seed)
-                for n, seed in enumerate(seed for check in progress.checks for seed in check.seeds)
-            ]
-            if self.layout.is_finite and is_free and self.origins[-1].seed:
-                # Its seed is the purer state, even if the energy cannot tell.
-                self.origins[:-1] = [replace(one, answers=False) for one in self.origins[:-1]]
-            sizes = self.fixed, self.problem.scale, self.problem.weakest
-            self.race = Race(self.origins, progress.branches, progress.checks, *sizes)
+            self.origins = self._all_origins()
+            self.race = self._race()
+            if self._has_lost_to_the_scouts():
+                self.origins = self._all_origins(scouts_answer=True)
+                self.race = self._race()
             self._state_error: StateError | None = None
         self._plan()
+
+    def _race(self) -> Race:
+        sizes = self.fixed, self.problem.scale, self.problem.weakest
+        return Race(self.origins, self.progress.branches, self.progress.checks, *sizes)
+
+    def _all_origins(self, scouts_answer: bool = False) -> list[BranchOrigin]:
+        """The first ones, and those of all seeds."""
+        is_free = self.fixed == FREE and self.problem.initial is None
+        origins, self._symmetric = list(self._first_origins), list[int]()
+        for check in self.progress.checks:
+            for seed in check.seeds:
+                if check.is_of_sectors:
+                    self._symmetric.append(len(origins))
+                    origins.append(self._origin_of(seed))
+                    continue
+                is_costly = len(origins) > len(self._first_origins)
+                if (
+                    self.layout.is_finite
+                ):  # its seed is the purer state, even if the energy cannot tell
+                    origins = [replace(one, answers=False) for one in origins]
+                origins.append(
+                    BranchOrigin(seed.state.layout, answers=is_free, is_costly=is_costly, seed=seed)
+                )
+        has_begun = any(self.progress.branch(n).rounds for n in self._symmetric)
+        silent = self._symmetric if scouts_answer else range(len(origins)) if has_begun else ()
+        is_silent = [
+            n in silent and (scouts_answer or n not in self._symmetric) for n in range(len(origins))
+        ]
+        return [
+            replace(one, answers=False) if x else one
+            for one, x in zip(origins, is_silent, strict=True)
+        ]
+
+    def _has_lost_to_the_scouts(self) -> bool:
+        """Whether the ground state has less symmetry than they suggested."""
+        race, branches = self.race, self.progress.branches
+        scouts = [race.energies[n] for n in race.begun if n not in self._symmetric]
+        if not self._symmetric or self._unvisited():
+            return False
+
+        def is_beaten(n: int) -> bool:
+            is_judged = branches[n].is_judged(self.problem.scale)
+            return branches[n].has_failed or (
+                is_judged and race.energies[n] - race.errors[n] > min(scouts)
+            )
+
+        return all(map(is_beaten, self._symmetric))
+
+    def _unvisited(self) -> bool:
+        """Whether the sectors beside the lowest one of a finite system have yet to be begun."""
+        begun = [n for n in self._symmetric if n in self.race.energies]
+        if not (begun and self.layout.is_finite):
+            return False
+        lowest = min(begun, key=self.race.energies.__getitem__)
+        return all(check.branch != lowest for check in self.progress.checks)
+
+    def _sector_move(self) -> int | None:
+        """The branch from which those with a symmetry, or in more sectors, are now to begin."""
+        race, leader = self.race, self.race.leader
+        if not self.sectors.is_open or leader is None:
+            return None
+        if self._unvisited():
+            return min(
+                (n for n in self._symmetric if n in race.energies), key=race.energies.__getitem__
+            )
+        if any(check.is_of_sectors for check in self.progress.checks):
+            return None
+        if self.sectors.is_named:
+            return leader
+        is_due = self.sectors.fillings or (
+            race.can_grow(leader)
+            and race.expected_work(leader) > COSTLY_ROUND * math.sqrt(self.layout.stride)
+        )
+        return leader if is_due and not (self._is_accurate() or race.flaws[leader]) else None
+
+    def _of_sectors(self, index: int) -> Progress:
+        progress, branch = self.progress, self.progress.branches[index]
+        if index in self._symmetric:
+            known = {sector_of(self.origins[n].layout) for n in self._symmetric}
+            states = self.sectors.beside(branch.states[-1], known)
+        else:
+            is_stable = (
+                any(one.is_conclusive for one in self.race.checks.values())
+                and not self.race.flaws[index]
+            )
+            states = self.sectors.after(branch.states[-1], is_stable)
+        seeds = tuple(Seed(state, 0.0, math.inf) for state in states)
+        check = Check(index, len(branch.rounds), branch.last.energy, 0.0, False, seeds, 0.0, True)
+        branches = progress.branches + (Branch(),) * len(seeds)
+        return replace(progress, branches=branches, checks=(*progress.checks, check))
 
     def _plan(self) -> None:
         race, attempt = self.race, self.progress.attempt
@@ -131,6 +241,8 @@ class GivenAccuracy(Strategy):
         if index is None and (unchecked := self._unchecked()) is not None:
             self.move = Move(unchecked, None)
             self.status = None if self._can_afford(0.0) else "budget"
+        elif index is None and (scout := self._sector_move()) is not None:
+            self.move = Move(scout, None)
         elif index is None and has_result and self._is_accurate():
             self.status = "converged"
         elif (index := race.best_move() if index is None else index) is None:
@@ -177,7 +289,7 @@ class GivenAccuracy(Strategy):
         due = self.race.due_branch()
         is_checked = self._unchecked() is None or bool(self.progress.checks)
         is_fair = due is None or self._has_had_turn(due)
-        return self.error <= self.accuracy and is_fair and is_checked
+        return self.error <= self.accuracy and is_fair and is_checked and not self._unvisited()
 
     def _has_had_turn(self, index: int) -> bool:
         is_judged = self.progress.branches[index].is_judged(self.problem.scale)
@@ -236,6 +348,8 @@ class GivenAccuracy(Strategy):
 
     def check(self, index: int) -> Progress:
         """Seeds come from each unstable state that lies clearly below the last one."""
+        if self._unchecked() is None:
+            return self._of_sectors(index)
         progress, branch = self.progress, self.progress.branches[index]
         last = branch.last
         check = Check(index, len(branch.rounds), last.energy, 0.0, False, (), 0.0)
@@ -279,7 +393,9 @@ class GivenAccuracy(Strategy):
         race = self.race
         others = (n for n in race.begun if n != race.leader)
         hopeful = (n for n in others if race.energies[n] - race.errors[n] <= self.best.last.energy)
-        return [race.branches[n].states[-1] for n in hopeful]
+        return [
+            race.branches[n].states[-1] for n in hopeful if not race.branches[n].last.layout.sectors
+        ]
 
     def remark(self, row: Row) -> str:
         return f"error {self.error:.0e}, bond {row['bond']:.0f}"
@@ -298,7 +414,8 @@ class GivenAccuracy(Strategy):
 
     def as_given_out(self, state: StateRecord) -> StateRecord:
         """A short cell is a way to search, and users get its product, as they do a given width."""
-        if (layout := state.layout).is_finite:
+        state = sectors.as_given_out(state)
+        if (layout := state.layout).is_finite or layout.sectors:
             return state
         is_given = self.fixed.width and can_be_fused(layout.stride, layout.levels, layout.bond)
         return (

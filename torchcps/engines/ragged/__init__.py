@@ -1,0 +1,1 @@
+"""The engine for states with a symmetry, which hold a matrix for each sector of each site."""

@@ -1,0 +1,166 @@
+"""Site tensors with a matrix for each sector, and what is done to them one sector at a time.
+
+The rows of each matrix are a bond fused with the site. The columns of an isometry are the next
+bond, in the same sector. Those of a centre are all that lies beyond, in the dual sector, with which
+the rows make a singlet. All that goes from right to left is the same code on the mirror image.
+"""
+
+import itertools
+from collections.abc import Callable, Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from torchcps.engines.ragged.products import mapped, threads_for
+from torchcps.linalg import arrays
+from torchcps.linalg.arrays import Array, as_tensor, dagger, library
+from torchcps.models.groups import Group, Sector, multiplet, regrouping_sign
+from torchcps.models.sectors import Fusion, Space, fusion_of
+
+Blocks = dict[Sector, Array]
+
+TIED = 1 + 1e-6  # weights that a symmetry makes equal are kept or dropped together
+
+
+def any_block(blocks: Blocks) -> Array:
+    return next(iter(blocks.values()))
+
+
+def row_space(blocks: Blocks) -> Space:
+    return Space.of({m: len(block) for m, block in blocks.items()})
+
+
+def column_space(blocks: Blocks) -> Space:
+    return Space.of({m: block.shape[1] for m, block in blocks.items()})
+
+
+def flat(blocks: Blocks) -> Array:
+    """In the order of the sectors."""
+    return library(any_block(blocks)).concatenate([blocks[m].reshape(-1) for m in sorted(blocks)])
+
+
+def views(data: Array, shapes: Mapping[Sector, tuple[int, int]]) -> Blocks:
+    """The inverse of `flat`, for rising sectors. Empty matrices are left out."""
+    ends = itertools.pairwise([0, *itertools.accumulate(a * b for a, b in shapes.values())])
+    pieces = zip(shapes.items(), ends, strict=True)
+    return {
+        m: data[first:last].reshape(shape) for (m, shape), (first, last) in pieces if last > first
+    }
+
+
+def each(function: Callable[..., Any], first: Blocks, *others: Blocks) -> dict[Sector, Any]:
+    """In the sectors that all have. Large ones run side by side."""
+    sectors = [m for m in first if all(m in other for other in others)]
+    threads = threads_for(sum(len(block) ** 2 * block.shape[1] for block in first.values()))
+    if threads > 1:
+        sectors.sort(key=lambda m: -len(first[m]))
+    found = mapped(lambda m: function(first[m], *(other[m] for other in others)), sectors, threads)
+    return dict(sorted(zip(sectors, found, strict=True), key=lambda pair: pair[0]))
+
+
+def times(first: Blocks, second: Blocks) -> Blocks:
+    return each(lambda a, b: a @ b, first, second)
+
+
+def overlaps(bra: Blocks, ket: Blocks) -> Blocks:
+    return each(lambda a, b: dagger(a) @ b, bra, ket)
+
+
+def transposed(group: Group, centre: Blocks) -> Blocks:
+    """As it is seen from the other side."""
+    return {group.dual(m): block.T for m, block in centre.items()}
+
+
+def squared_norm(blocks: Blocks) -> float:
+    return sum(arrays.norm(block) ** 2 for block in blocks.values())
+
+
+class SiteTensor(NamedTuple):
+    fusion: Fusion
+    blocks: Blocks
+
+    def like(self, other: Array) -> "SiteTensor":
+        return SiteTensor(self.fusion, {m: arrays.like(x, other) for m, x in self.blocks.items()})
+
+    def orthonormal(self) -> tuple["SiteTensor", Blocks]:
+        """The isometry A and the matrices C with A C = this."""
+        found = each(arrays.positive_qr, self.blocks)
+        return SiteTensor(self.fusion, {m: q for m, (q, _) in found.items()}), {
+            m: r for m, (_, r) in found.items()
+        }
+
+    def with_bond_times(self, matrices: Blocks) -> "SiteTensor":
+        """Square matrices act on the bond in its rows."""
+
+        def turned(m: Sector, block: Array) -> Array:
+            parts = [matrices[a] @ block[rows] for (a, _), rows in self.fusion.rows[m].items()]
+            return library(block).concatenate(parts)
+
+        return SiteTensor(self.fusion, {m: turned(m, block) for m, block in self.blocks.items()})
+
+    def cut_to(self, bond: Space, columns: Space) -> "SiteTensor":
+        """The first states of each sector, on both sides. A sector that it lacks is zero."""
+        if bond == self.fusion.bond and columns == column_space(self.blocks):
+            return self
+        fusion, blocks = fusion_of(self.fusion.group, bond, self.fusion.levels), {}
+        for m, dim in columns.as_dict().items():
+            if m not in fusion.dims:
+                continue
+            blocks[m] = arrays.zeros((fusion.dims[m], dim), any_block(self.blocks))
+            for edge, rows in fusion.rows[m].items():
+                if m in self.blocks and edge in self.fusion.rows[m]:
+                    part = self.blocks[m][self.fusion.rows[m][edge]][: rows.stop - rows.start, :dim]
+                    blocks[m][rows][: len(part), : part.shape[1]] = part
+        return SiteTensor(fusion, blocks)
+
+
+def with_next_site(centre: Blocks, beyond: SiteTensor) -> Blocks:
+    """The columns of a centre become the next site with what lies beyond it."""
+    return times(centre, transposed(beyond.fusion.group, beyond.blocks))
+
+
+def regrouped(centre: Blocks, bond: Space, far: Fusion, is_mirrored: bool) -> SiteTensor:
+    """A site leaves the columns, which are those of the fusion `far`, and joins the `bond` of the rows."""
+    group, like = far.group, any_block(centre)
+    near, widths = fusion_of(group, bond, far.levels), far.bond.as_dict()
+    blocks: Blocks = {}
+    for a, block in centre.items():
+        for (b, level), columns in far.rows[group.dual(a)].items():
+            if (m := group.dual(b)) not in blocks:
+                blocks[m] = arrays.zeros((near.dims[m], widths[b]), like)
+            spins = a[-1], far.levels[level][-1], b[-1]
+            sign = regrouping_sign(*(spins[::-1] if is_mirrored else spins))
+            blocks[m][near.rows[m][a, level]] = (
+                block[:, columns] if sign > 0 else -block[:, columns]
+            )
+    return SiteTensor(near, blocks)
+
+
+def leading_states(densities: Blocks, most: int, least_weight: float) -> Blocks:
+    """The truncation: the eigenvectors of the most weight for each state, `most` states in all."""
+    pairs = each(arrays.falling_eigenpairs, densities)
+    weights = {
+        m: as_tensor(values).cpu().numpy() / multiplet(m) for m, (values, _) in pairs.items()
+    }
+    together = np.concatenate([one.repeat(multiplet(m)) for m, one in weights.items()])
+    together = np.sort(together)[::-1]
+    floor = least_weight * together.sum()
+    if len(together) > most:
+        floor = max(floor, TIED * together[most])
+    floor = min(floor, together[0] / TIED)
+    counts = {m: int((one > floor).sum()) for m, one in weights.items()}
+    return {m: pairs[m][1][:, :count] for m, count in counts.items() if count}
+
+
+def gram(block: Array) -> Array:
+    """In double precision, since it squares the smallest weights."""
+    block = arrays.in_precision(block, is_single=False)
+    return block @ dagger(block)
+
+
+def unit_centre(space: Space, like: Array) -> Blocks:
+    return {m: arrays.identity(dim, like) for m, dim in space.as_dict().items()}
+
+
+def dual_space(group: Group, space: Space) -> Space:
+    return Space.of({group.dual(m): dim for m, dim in space.as_dict().items()})
