@@ -22,7 +22,8 @@ if TYPE_CHECKING:
     from torchcps.errors import ConvergenceError, InputError, StorageError
     from torchcps.interop.pulser.backend import PulserBackend
     from torchcps.interop.pulser.sequence import from_pulser
-    from torchcps.interop.tenpy import to_tenpy
+    from torchcps.interop.tenpy.export import to_tenpy
+    from torchcps.interop.tenpy.importing import from_tenpy
     from torchcps.models.operator import Hamiltonian, Operator
     from torchcps.models.positions import Positions
     from torchcps.models.pulse import Pulse
@@ -58,6 +59,7 @@ _HOMES = {
     "exact_rate": "algorithms.exact",
     "excitations": "algorithms.spectrum.excitations",
     "from_pulser": "interop.pulser.sequence",
+    "from_tenpy": "interop.tenpy.importing",
     "ground_state": "algorithms.ground.ground_state",
     "mps_evolve": "algorithms.uniform_mps",
     "mps_ground_state": "algorithms.uniform_mps",
@@ -65,7 +67,7 @@ _HOMES = {
     "scan": "runs.scans.scan",
     "tangent": "algorithms.tangent",
     "thermal": "algorithms.thermal.thermal",
-    "to_tenpy": "interop.tenpy",
+    "to_tenpy": "interop.tenpy.export",
 }
 
 __all__ = [
@@ -93,6 +95,7 @@ __all__ = [
     "exact_rate",
     "excitations",
     "from_pulser",
+    "from_tenpy",
     "ground_state",
     "mps_evolve",
     "mps_ground_state",

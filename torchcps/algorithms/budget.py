@@ -151,6 +151,16 @@ class Prices:
         return Prices(evaluation, CALL / 2 + products / 2, 0.8 * evaluation)
 
     @staticmethod
+    def of_steps_with_sectors(layout: Layout, channels: int, has_gates: bool) -> "Prices":
+        """An evaluation is a step of gates, or half a sweep of TDVP, whose iterations apply H."""
+        pairs = Prices._with_sectors(layout, channels, real=False)
+        if has_gates:
+            return Prices(
+                2 * Prices._with_sectors(layout, 0, real=False).evaluation, pairs.iteration, 0.0
+            )
+        return Prices(1.5 * pairs.evaluation, pairs.evaluation / 20, pairs.variance)
+
+    @staticmethod
     def _of_a_cell(layout: Layout, channels: int, real: bool, is_sketched: bool) -> "Prices":
         """An evaluation is a sweep, or a TDVP vector in double precision, which costs as much."""
         products = PRODUCT * layout.size * layout.bond * (1 if real else COMPLEX / 2)

@@ -11,6 +11,7 @@ from torchcps.cautions import has_error_bars
 from torchcps.cli import printing
 from torchcps.cli.parsing import add_options, settings_of
 from torchcps.cli.printing import Result
+from torchcps.digits import with_error
 from torchcps.runs.commands import run_command
 from torchcps.runs.settings.options import options_of
 
@@ -33,6 +34,8 @@ def summary(result: Result) -> str:
         rows.append(["its error bar", f"{result['energy_error']:.1e}"])
     if (exact := result["exact_energy"]) is not None:
         rows.append(["exact", f"{exact:.13g}  (error {result['energy'] - exact:.1e})"])
+    if (limit := result.get("extrapolation")) and limit["error"] < result["energy_error"] / 2:
+        rows.append(["at an infinite bond", with_error(limit["energy"], limit["error"])])
     work = f"gradient norm {result['gradient_norm']:.1e} after {result['steps']} steps"
     if is_automatic:
         work = f"to the accuracy {result['accuracy']:g}, after {result['steps']} steps"

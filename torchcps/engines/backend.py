@@ -18,6 +18,7 @@ from torchcps.engines.schedule import SMALLEST_SCALE, Schedule
 from torchcps.engines.vector import VectorEngine
 from torchcps.errors import InputError, one_of
 from torchcps.linalg.thresholds import THRESHOLDS
+from torchcps.models.charges import Conserved
 from torchcps.models.layout import Layout
 from torchcps.models.opsum import OpSum
 
@@ -95,11 +96,14 @@ class Engines:
 
     def __init__(self, backend: Backend, schedule: Schedule, like: Tensor) -> None:
         self.backend, self.schedule, self.like = backend, schedule, like
-        self._by_layout: dict[Layout, Engine] = {}
+        self._by_layout: dict[Layout | Conserved, Engine] = {}
 
     def of(self, layout: Layout) -> Engine:
-        if (engine := self._by_layout.get(layout)) is None:
-            engine = self._by_layout[layout] = self.backend.build(self.schedule, layout, self.like)
+        key = (
+            layout.sectors.conserved if layout.sectors else layout
+        )  # its sizes change in each step
+        if (engine := self._by_layout.get(key)) is None:
+            engine = self._by_layout[key] = self.backend.build(self.schedule, layout, self.like)
         return engine
 
     def adjoint(self, parts: list[OpSum], layout: Layout) -> RegularAdjoint:

@@ -27,11 +27,15 @@ def magnus_shares(time: float, length: float) -> tuple[Shares, Shares]:
 
 
 class Advanced(NamedTuple):
-    """A unit state, with the logarithm of the norm that a step has given it."""
+    """A unit state, with the logarithm of the norm that a step has given it.
+
+    Gates also know the amplitude that they have `missed` in unit time.
+    """
 
     environment: Environment
     log_norm: float
     solver: SolverState
+    missed: float = 0.0
 
 
 class FiniteEngine(Engine):

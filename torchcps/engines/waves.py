@@ -2,6 +2,7 @@
 
 from typing import Any
 
+from torchcps.engines.cells.charged_waves import ChargedBackground, ChargedWaves
 from torchcps.engines.cells.halves import CellBackground, LeftCell
 from torchcps.engines.cells.plane_waves import CellWaves
 from torchcps.engines.einsum import half_chains, plane_waves
@@ -33,6 +34,7 @@ def waves_between(
 ) -> PlaneWaves:
     """Between two backgrounds. `left` may replace the left half by one with more states."""
     kind = CellWaves if isinstance(before, CellBackground) else plane_waves.PlaneWaves
+    kind = ChargedWaves if isinstance(before, ChargedBackground) else kind
     return kind(before, after, momentum, accuracy, left)
 
 

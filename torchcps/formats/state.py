@@ -39,7 +39,7 @@ class StateRecord:
 def write_layout(layout: Layout) -> dict[str, Any]:
     frame = layout.frame
     sizes = {"width": layout.width, "stride": layout.stride, "bond": layout.bond}
-    cuts = {"cuts": list(layout.cuts)} if layout.is_cell else {}
+    cuts: dict[str, Any] = {"cuts": list(layout.cuts)} if layout.is_cell else {}
     if sectors := layout.sectors:
         spaces = [[[*m, dim] for m, dim in space.as_dict().items()] for space in sectors.spaces]
         cuts |= {

@@ -2,7 +2,7 @@
 
 import math
 import re
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from fractions import Fraction
 from functools import cache, cached_property
 
@@ -10,7 +10,7 @@ import numpy as np
 
 from torchcps.errors import InputError, suggestion
 from torchcps.models.frame import Frame
-from torchcps.models.groups import Group
+from torchcps.models.groups import Group, Sector
 from torchcps.models.multiplets import Generators, Multiplets, multiplets_of
 from torchcps.models.spins import spin_matrices
 
@@ -115,6 +115,27 @@ class Conserved:
         charges.sort(key=lambda one: order.index(one.levels))
         return Conserved(frame, tuple(charges), rotates)
 
+    def holds(self, other: "Conserved") -> bool:
+        """Whether a state with this symmetry has the other one too."""
+        lacking = [one for one in other.charges if one not in self.charges]
+        is_within = all(self.rotates and one.name == axis_name(other.frame) for one in lacking)
+        return (
+            is_within
+            and self.rotates >= other.rotates
+            and (self.rotates or self.frame == other.frame)
+        )
+
+    @property
+    def level_charges(self) -> np.ndarray:
+        """A row for each level of a site. Its last entry is 2 Sz under spin rotations, and else 0."""
+        spins = (
+            2 * self.generators.spin[0].diagonal() if self.rotates else np.zeros(self.frame.levels)
+        )
+        return np.array([*(one.levels for one in self.charges), spins.round()], dtype=int).T
+
+    def purified(self) -> "Conserved":
+        return replace(self, frame=self.frame.purified())
+
     def __str__(self) -> str:
         return ",".join([*(one.name for one in self.charges), *[SU2] * self.rotates])
 
@@ -132,6 +153,31 @@ class Conserved:
     def site(self) -> Multiplets:
         """Of all levels of the frame. The idle copy of a site carries the opposite charges."""
         return _site_multiplets(self)
+
+
+@dataclass(frozen=True)
+class Change:
+    """What an excitation adds to each abelian charge, and twice its total spin."""
+
+    conserved: Conserved
+    sector: Sector
+
+    @property
+    def is_odd(self) -> bool:
+        """In its fermions. Each of them carries one unit of every charge."""
+        moduli = *self.conserved.group.moduli, 0
+        counted = (
+            step % 2 for step, modulus in zip(self.sector, moduli, strict=True) if modulus % 2 == 0
+        )
+        return self.conserved.frame.system.is_fermionic and any(counted)
+
+    @property
+    def is_composite(self) -> bool:
+        """Whether it is more than one particle or one magnon can be."""
+        pairs = zip(self.conserved.charges, self.sector, strict=False)
+        return self.sector[-1] > 2 or any(
+            abs(one.unit * step) > 1 for one, step in pairs if not one.modulus
+        )
 
 
 @cache

@@ -79,40 +79,43 @@ def _each(conserved: Conserved) -> list[Conserved]:
     return alone + [Conserved(conserved.frame, (), True)] * conserved.rotates
 
 
-def continuous_symmetry(terms: Terms, frames: list[Frame]) -> Conserved | None:
-    """The largest one of the terms, in the first frame that has any."""
-    for frame in frames:
-        if frame.site is None and not violation(terms, whole := Conserved(frame, (), True)):
-            return whole
+def continuous_symmetries(hamiltonian: Hamiltonian, system: System) -> list[Conserved]:
+    """The largest first, and then those to which a state may break it."""
+    found, terms = [], hamiltonian.terms
+    for frame in _frames(system):
         kept = [
             one
             for one in charges_of(frame).values()
             if not violation(terms, Conserved(frame, (one,)))
         ]
-        rotates = bool(frame.site and spin_of(frame)) and not violation(
-            terms, Conserved(frame, (), True)
-        )
-        if kept:
-            independent = {
-                one.levels: one for one in reversed(kept) if not (rotates and one.name == "Sz")
-            }
-            return Conserved(
-                frame, tuple(one for one in kept if independent.get(one.levels) is one), rotates
-            )
-    return None
+        charges = [
+            one for n, one in enumerate(kept) if all(one.levels != x.levels for x in kept[:n])
+        ]
+        may_rotate = frame.basis == "z" and spin_of(frame) and any(one.name == "Sz" for one in kept)
+        if may_rotate and not violation(terms, Conserved(frame, (), True)):
+            found.append(Conserved(frame, tuple(one for one in charges if one.name != "Sz"), True))
+        sizes = sorted({len(charges), 1} if charges else (), reverse=True)
+        found += [
+            Conserved(frame, some) for n in sizes for some in itertools.combinations(charges, n)
+        ]
+    return found
 
 
 def largest_symmetry(hamiltonian: Hamiltonian, system: System) -> Conserved | None:
-    return continuous_symmetry(hamiltonian.terms, _frames(system))
+    return next(iter(continuous_symmetries(hamiltonian, system)), None)
 
 
-def required_symmetry(text: str, hamiltonian: Hamiltonian, system: System) -> Conserved:
-    """The one that a user names. Z_n of a spin is the one about the first axis that has it."""
+def named_choices(text: str, system: System) -> list[Conserved]:
+    """What a user's name may stand for. Z_n of a spin may be about any axis."""
     frames = _frames(system)
     along = [frame for frame in frames if f"S{frame.basis}" in names_in(text)]
     if system.site is None and (len(along) > 1 or (along and SU2 in names_in(text))):
         raise InputError("Two components of the spin are conserved only with all. Give SU2 alone.")
-    choices = [Conserved.named(text, frame) for frame in along or frames]
+    return [Conserved.named(text, frame) for frame in along or frames]
+
+
+def required_symmetry(text: str, hamiltonian: Hamiltonian, system: System) -> Conserved:
+    choices = named_choices(text, system)
     if kept := next((one for one in choices if not violation(hamiltonian.terms, one)), None):
         return kept
     broken = next(one for one in _each(choices[0]) if violation(hamiltonian.terms, one))

@@ -56,6 +56,11 @@ class Layout:
         return self.frame.extent is not None
 
     @property
+    def takes_long_steps(self) -> bool:
+        """Whether it evolves by exponentials, and not by Runge-Kutta stages."""
+        return self.is_finite or self.sectors is not None
+
+    @property
     def is_vector(self) -> bool:
         return self.is_finite and not self.cuts
 
@@ -77,6 +82,10 @@ class Layout:
         if self.sectors is None:
             return self
         return self.with_cuts([space.states for space in self.sectors.spaces])
+
+    @property
+    def symmetry(self) -> str:
+        return str(self.sectors.conserved) if self.sectors else "none"
 
     @property
     def growth(self) -> float:

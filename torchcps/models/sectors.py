@@ -1,6 +1,7 @@
 """The nodes of a state with a symmetry: at each cut, the sectors of all that lies to its right."""
 
 import itertools
+from collections import Counter
 from dataclasses import dataclass
 from functools import cached_property, lru_cache
 from typing import NamedTuple
@@ -147,3 +148,15 @@ def _shifted(group: Group, levels: Levels, shares: tuple[int, ...]) -> Levels:
         group.sector([q - share for q, share in zip(level[:-1], shares, strict=True)], level[-1])
         for level in levels
     )
+
+
+def states_in(conserved: Conserved, sector: Sector, sites: int, most: int) -> int:
+    """The multiplets of a sector on so many sites, as far as they are fewer than `most`."""
+    group = conserved.group
+    counts = {group.trivial: 1}
+    for _ in range(sites):
+        reached: Counter[Sector] = Counter()
+        for (node, count), level in itertools.product(counts.items(), conserved.site.sectors):
+            reached.update(dict.fromkeys(group.fused(node, level), count))
+        counts = {node: min(count, most) for node, count in reached.items()}
+    return counts.get(sector, 0)

@@ -1,11 +1,13 @@
 """The picture of a ground-state search."""
 
 from collections.abc import Mapping
+from typing import Any
 
 import numpy as np
 from matplotlib.figure import Figure
 
-from torchcps.plots.figures import magnitude, panels
+from torchcps.digits import with_error
+from torchcps.plots.figures import finish, magnitude, panels
 
 
 def plot_search(history: Mapping[str, np.ndarray], exact: float | None) -> Figure:
@@ -28,3 +30,25 @@ def plot_search(history: Mapping[str, np.ndarray], exact: float | None) -> Figur
     left.set(xlabel="step", ylabel=f"energy − {'lowest' if exact is None else 'exact'}")
     right.set(xlabel="step", ylabel="gradient norm")
     return figure
+
+
+def plot_extrapolation(limit: Any, fitted: int) -> Figure:
+    """The last states, of which the line goes through so many."""
+    figure, (ax,) = panels(1)
+    shown = slice(-fitted - 2, None)
+    ax.plot(limit.variances[shown], limit.energies[shown], "o", label="states, with their bonds")
+    for bond, *point in zip(
+        limit.bonds[shown], limit.variances[shown], limit.energies[shown], strict=True
+    ):
+        ax.annotate(str(bond), tuple(point), xytext=(6, -8), textcoords="offset points", fontsize="small")
+    ax.axline(
+        (0, limit.energy),
+        slope=(limit.energies[-1] - limit.energy) / limit.variances[-1],
+        color="k",
+        linewidth=0.8,
+    )
+    ax.errorbar([0], [limit.energy], [limit.error], fmt="s", capsize=4)
+    ax.set(xlabel="variance per site", ylabel="energy per site")
+    return finish(
+        figure, f"{limit.description}\nat an infinite bond: {with_error(limit.energy, limit.error)}"
+    )

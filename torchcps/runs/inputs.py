@@ -122,7 +122,11 @@ def saved_state(settings: Settings) -> CPS | None:
 
 def chooses_shape(settings: Settings, saved: CPS | None) -> bool:
     """Whether torchcps picks what the settings leave out of the shape."""
-    if settings.accuracy is not None:
+    if (
+        settings.accuracy is not None
+        or settings.density
+        or settings.symmetry not in ("auto", "none")
+    ):
         return True
     is_given = saved is not None and saved.uncertainty is None
     has_shape = is_given or settings.overlap or settings.width

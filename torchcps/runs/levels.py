@@ -5,7 +5,7 @@ from dataclasses import fields
 import numpy as np
 
 from torchcps.algorithms.budget import Budget
-from torchcps.algorithms.spectrum.excitations import SEARCH_SHARE, SpectrumProblem
+from torchcps.algorithms.spectrum.excitations import SEARCH_SHARE, SpectrumProblem, read_operator
 from torchcps.algorithms.spectrum.levels import ContinuumEdge, Levels
 from torchcps.algorithms.spectrum.result import Spectrum
 from torchcps.formats.results import Point, Result
@@ -21,7 +21,9 @@ def problem_of(settings: Settings, state: CPS) -> SpectrumProblem:
     model = inputs.hamiltonians(settings, state).model
     work = (1 - SEARCH_SHARE) * Budget.read(settings.budget, None).work
     state = state.to(resolve_device(settings.device))
-    return SpectrumProblem(state, model, settings.count, settings.operator, work)
+    return SpectrumProblem(
+        state, model, settings.count, read_operator(settings.operator, model.system), work
+    )
 
 
 def levels_at(settings: Settings, state: CPS) -> Result:

@@ -15,6 +15,7 @@ from torchcps.algorithms.thermal.quantities import THERMODYNAMIC
 from torchcps.algorithms.thermal.result import Thermal
 from torchcps.algorithms.thermal.thermal import read_betas
 from torchcps.cautions import MISSED, SUPERPOSITION, is_superposition
+from torchcps.errors import InputError
 from torchcps.formats.results import Result
 from torchcps.models.operator import Hamiltonian
 from torchcps.runs.inputs import CORRELATION, aligning_field, correlation_of, longest_distance
@@ -55,6 +56,8 @@ def _ground_result(settings: Settings, task: Task) -> Result:
         **_ground_correlation(settings, found),
         "variance": found.variance if settings.variance else None,
         "exact_energy": task.exact_energy,
+        "symmetry": found.symmetry,
+        "extrapolation": _extrapolation(found),
         "status": found.status,
         "gradient_norm": found.gradient_norm,
         "steps": found.steps,
@@ -62,6 +65,16 @@ def _ground_result(settings: Settings, task: Task) -> Result:
         "warnings": list(dict.fromkeys(warnings)),
         "starts": [asdict(start) for start in found.starts],
         **layout_of(found.state),
+    }
+
+
+def _extrapolation(found: GroundState) -> Result | None:
+    try:
+        limit = found.extrapolate()
+    except InputError:  # it has grown through too few states
+        return None
+    return {
+        name: getattr(limit, name) for name in ("energy", "error", "bonds", "variances", "energies")
     }
 
 
@@ -163,6 +176,7 @@ def _quench_result(settings: Settings, task: Task) -> Result:
         "drive_resolution": path.drive_resolution,
         "warnings": [f"The initial state: {text}" for text in initial_warnings] + path.warnings,
         "initial_converged": initial_converged,
+        "symmetry": path.symmetry,
         "steps": path.steps,
         "evaluations": path.evaluations,
         **layout_of(path.state),
@@ -197,6 +211,7 @@ def _thermal_result(settings: Settings, task: Task) -> Result:
         "converged": found.converged,
         "doubtful_from": found.doubtful_from,
         "warnings": found.warnings + _passed_over(settings, found),
+        "symmetry": found.symmetry,
         "steps": found.steps,
         **layout_of(found.state),
     }

@@ -1,15 +1,20 @@
 """Between a state with one tensor and a cell with a tensor for each site. All is differentiable."""
 
+from dataclasses import replace
 from functools import reduce
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from torchcps.engines.cells.contractions import columns, right_orthonormal, rows
 from torchcps.engines.cells.expansion import with_zero_columns
 from torchcps.engines.environment.cell_transfer import flattened, site_tensors
+from torchcps.formats.state import StateRecord
+from torchcps.linalg import arrays
 from torchcps.linalg.arnoldi import generic_vector
 from torchcps.linalg.arrays import Array
+from torchcps.models.frame import Frame
 from torchcps.models.layout import Layout
 
 
@@ -81,3 +86,15 @@ def cut_down(tensors: list[Array], cuts: list[int]) -> list[Array]:
         cuts[site % count] = min(cuts[site % count], following)
     pairs = zip(tensors, cuts, cuts[1:] + cuts[:1], strict=True)
     return [right_orthonormal(tensor[:left, :, :right])[1] for tensor, left, right in pairs]
+
+
+def in_frame(state: StateRecord, frame: Frame) -> StateRecord:
+    """The same dense cell with other working levels. It holds whole periods of both frames."""
+    own, tensors = state.layout.frame, site_tensors(state.layout, state.correlator)
+    turns = [frame.unitary(x).conj().T @ own.unitary(x) for x in range(len(tensors))]
+    if not all(np.array_equal(turn, np.eye(len(turn))) for turn in turns):
+        tensors = [
+            arrays.like(turn, one + 0j) @ (one + 0j)
+            for turn, one in zip(turns, tensors, strict=True)
+        ]
+    return replace(state, layout=replace(state.layout, frame=frame), correlator=flattened(tensors))

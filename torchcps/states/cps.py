@@ -231,6 +231,11 @@ class CPS(Measurements, nn.Module):
         return self.layout.frame.basis
 
     @property
+    def symmetry(self) -> str:
+        """The one by whose sectors the correlator is stored, such as "N,Sz", or "none"."""
+        return self.layout.symmetry
+
+    @property
     def period(self) -> int:
         """The sites after which the state repeats."""
         return self.layout.period
@@ -282,11 +287,12 @@ class CPS(Measurements, nn.Module):
             >>> tc.CPS.random(overlap=1).widen(width=4, bond=2)
             CPS(width=4, stride=1, bond=2, spin=0.5, basis='z')
         """
-        return self.in_layout(self.layout.changed(overlap, width, stride, bond))
+        return self.in_layout(self.layout.dense().changed(overlap, width, stride, bond))
 
     def in_layout(self, layout: Layout) -> Self:
         """For the package's own use: the canonical form in a layout that is at least as large."""
-        require_larger(self.layout, layout)
+        layout = layout.dense() if layout == self.layout else replace(layout, sectors=None)
+        require_larger(self.layout.dense(), layout)
         require_memory(layout, "state", self.device)
         if not isinstance(self.correlator, nn.Parameter):
             return self.computed(layout, canonical_in(self.correlator, self.layout, layout))
@@ -298,11 +304,22 @@ class CPS(Measurements, nn.Module):
             state._origin = origin.leading_to(layout)
         return state
 
+    def without_sectors(self) -> Self:
+        """For the package's own use: the same state with dense tensors, and the same gradients."""
+        if self.layout.sectors is None:
+            return self
+        return self.in_layout(self.layout.dense()).with_uncertainty(self.uncertainty)
+
     def on(self, system: System) -> Self:
         """For the package's own use: with an operator's site and lattice, if it names none."""
         layout = replace(self.layout, frame=self.layout.frame.on(system))
         if layout == self.layout:
             return self
+        if sectors := layout.sectors:
+            layout = replace(
+                layout,
+                sectors=replace(sectors, conserved=replace(sectors.conserved, frame=layout.frame)),
+            )
         state = self.with_uncertainty(self.uncertainty)
         state.layout = layout
         return state
@@ -404,6 +421,7 @@ class CPS(Measurements, nn.Module):
         return (
             f"{sizes}{spin}{self.layout.system.keywords()}"
             + ", purified" * self.layout.frame.is_purified
+            + f", symmetry={self.symmetry!r}" * bool(self.layout.sectors)
         )
 
 

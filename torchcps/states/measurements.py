@@ -10,6 +10,7 @@ from torch import Tensor
 
 from torchcps.engines.environment import Environment
 from torchcps.engines.memory import require_memory
+from torchcps.engines.ragged.state import dense, dense_state
 from torchcps.errors import InputError, whole_number
 from torchcps.formats.state import StateRecord
 from torchcps.linalg.implicit import refuse_gradient
@@ -35,6 +36,7 @@ from torchcps.states.measure import (
     strings,
 )
 from torchcps.states.measure.measured import measurement
+from torchcps.states.measure.sectors import Charges, schmidt_sectors
 from torchcps.states.origin import canonical_in
 from torchcps.states.sectors import any_environment
 
@@ -187,6 +189,31 @@ class Measurements(ABC):
             self.environment(), arguments.read_cut(cut, self.layout.system)
         )
 
+    @torch.no_grad()
+    def schmidt_sectors(
+        self, symmetry: str | None = None, cut: int | None = None
+    ) -> dict[Charges, Tensor]:
+        """The Schmidt values by the charge to the left of the cut. They carry no gradient.
+
+        Args:
+            symmetry: one that the state has, such as "Sz" or "N,Sz". By default `state.symmetry`.
+            cut: as for `entropy`.
+
+        Returns:
+            Falling values for each charge, or for each tuple of several. An infinite chain counts
+            them from their mean. SU2 gives the spin S, with one value for each multiplet.
+
+        Example:
+            >>> pair = tc.ground_state(tc.Hamiltonian("heisenberg()", length=2)).state
+            >>> {sz: round(values.item(), 4) for sz, values in pair.schmidt_sectors("Sz").items()}
+            {-0.5: 0.7071, 0.5: 0.7071}
+        """
+        if (symmetry := symmetry or self.layout.symmetry) == "none":
+            raise InputError("Name the symmetry, as in state.schmidt_sectors('Sz').")
+        return schmidt_sectors(
+            self.environment(), symmetry, arguments.read_cut(cut, self.layout.system)
+        )
+
     @measurement
     def entropy(self, cut: int | None = None) -> Tensor:
         """The von Neumann entropy of half the chain, cut between strides.
@@ -273,8 +300,10 @@ class Measurements(ABC):
             raise InputError(f"The rate compares two CPS, not a CPS and {type(other).__name__}.")
         if self.layout.is_finite or other.layout.is_finite:
             return finite.return_rate(other.environment(), self.environment())
-        layouts = other.layout, self.layout
-        tensors = other.followed_correlator(), self.followed_correlator()
+        pair = [(one.layout, one.followed_correlator()) for one in (other, self)]
+        layouts, tensors = zip(
+            *(dense_state(*one) if one[0].sectors else one for one in pair), strict=True
+        )
         if not layouts[0].frame.is_like(layouts[1].frame) or tensors[0].device != tensors[1].device:
             raise InputError(
                 "The rate needs two states on one device with the same spin, basis and sublattice "
@@ -462,7 +491,9 @@ class Measurements(ABC):
         sites = system.column * whole_number("sites", sites, most=system.length or 2**62)
         with torch.no_grad():
             drawn = system.cell if system.extent else sites
-            levels = configurations.sample(self.environment(), count, drawn, generator)[:, :sites]
+            levels = configurations.sample(dense(self.environment()), count, drawn, generator)[
+                :, :sites
+            ]
         return self._on_the_grid(levels)
 
     @measurement
@@ -479,7 +510,9 @@ class Measurements(ABC):
             >>> tc.CPS([[2, 1], [1, 2]]).amplitude([0, 0, 1, 1]).item()
             (4+0j)
         """
-        return configurations.amplitude(self.followed_correlator(), self.layout, configuration)
+        layout, tensor = self.layout, self.followed_correlator()
+        layout, tensor = dense_state(layout, tensor) if layout.sectors else (layout, tensor)
+        return configurations.amplitude(tensor, layout, configuration)
 
     @measurement
     def ring(self, sites: int) -> Tensor:
@@ -497,8 +530,10 @@ class Measurements(ABC):
         """
         if self.layout.is_finite and sites == self.layout.stride:
             return self.vector()
-        correlator = self.environment().traced.correlator
-        return configurations.ring_vector(correlator, self.layout, whole_number("sites", sites))
+        traced = self.environment().traced
+        return configurations.ring_vector(
+            traced.correlator, traced.layout, whole_number("sites", sites)
+        )
 
     @measurement
     def vector(self) -> Tensor:

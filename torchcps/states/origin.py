@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 from torchcps.engines.environment import environment_of
+from torchcps.engines.ragged.state import dense_state
 from torchcps.errors import ConvergenceError, InputError, warn
 from torchcps.models.layout import Layout
 from torchcps.states.enlarge import enlarge
@@ -27,6 +28,7 @@ def is_followed(tensor: object) -> bool:
 
 def canonical_in(tensor: Tensor, old: Layout, new: Layout) -> Tensor:
     """From a correlator in any gauge to the canonical one in a layout that is at least as large."""
+    old, tensor = dense_state(old, tensor) if old.sectors else (old, tensor)
     return enlarge(environment_of(old, tensor).traced.correlator, old, new)
 
 

@@ -11,9 +11,11 @@ from torchcps.engines.ragged.state import SectorEnvironment, dense_state, is_can
 from torchcps.formats.state import StateRecord
 from torchcps.linalg.arrays import fastest
 from torchcps.models.charges import Conserved
+from torchcps.models.frame import Frame
 from torchcps.models.groups import Sector
 from torchcps.models.layout import Layout
 from torchcps.models.sectors import Sectors, Space
+from torchcps.states.cells import in_frame
 
 MOST_DENSE = 2**22  # numbers, up to which users get the dense cell, which can break the symmetry
 KEPT_PATHS = 64
@@ -43,12 +45,21 @@ def dense_record(state: StateRecord) -> StateRecord:
     return StateRecord(*found, state.uncertainty)
 
 
-def as_given_out(state: StateRecord) -> StateRecord:
-    """Dense, unless it is too large for that. Its bond is then the one that it has."""
-    sectors, dense = state.layout.sectors, state.layout.dense()
-    if sectors is None or dense.size <= MOST_DENSE or sectors.total_spin:
+def with_own_bond(state: StateRecord) -> StateRecord:
+    """In place of the most that it may take. A multiplet gives way to its member that points up."""
+    sectors = state.layout.sectors
+    if sectors is None or sectors.total_spin:
         return dense_record(state)
-    return replace(state, layout=replace(dense, sectors=sectors))
+    return replace(state, layout=replace(state.layout.dense(), sectors=sectors))
+
+
+def as_given_out(
+    state: StateRecord, keeps_sectors: bool, frame: Frame | None = None
+) -> StateRecord:
+    """A symmetry that nobody has asked for leaves a dense state in this frame, if that is small."""
+    if state.layout.sectors is None or keeps_sectors or state.layout.dense().size > MOST_DENSE:
+        return with_own_bond(state)
+    return in_frame(dense_record(state), frame or state.layout.frame)
 
 
 def product_in_sector(

@@ -271,7 +271,7 @@ class Evolution:
             "evaluations": solver.evaluations,
             "solver_iterations": solver.iterations,
             "gram_residual": solver.residual,
-            "bond": evolved.point.layout.bond,
+            "bond": evolved.point.layout.dense().bond,
         }
 
     @cached_property

@@ -49,6 +49,7 @@ def evolve(
     device: Device = None,
     progress: bool = False,
     differentiable: bool = False,
+    symmetry: str = "auto",
 ) -> Trajectory[CPS]:
     """Follow a state by real-time TDVP.
 
@@ -78,6 +79,7 @@ def evolve(
         progress: show a progress bar.
         differentiable: give `tensors` and a final state that carry gradients to tensor couplings,
             to what a drive reads, and to the initial state.
+        symmetry: as for `ground_state`. Both H and the state must have it.
 
     Returns:
         A `Trajectory`. Each of its `warnings` is also raised as a RuntimeWarning.
@@ -103,6 +105,7 @@ def evolve(
         engine=engine,
         trust_every=trust_every,
         differentiable=differentiable,
+        symmetry=symmetry,
     )
     hamiltonian = read_once(hamiltonian, state)
     first, name = read_initial(state, hamiltonian, times, options, device)

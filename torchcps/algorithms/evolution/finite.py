@@ -49,7 +49,7 @@ class FiniteTDVP(GrowingTDVP):
         return self.method.tol * min(self.missed_at_once, self.missed_in_all / max(turns, 1.0))
 
     def threshold(self, evolved: Evolved) -> float:
-        lost = self.engine(evolved.point.layout).lost_error(evolved.time)
+        lost = self.engines.of(evolved.point.layout).lost_error(evolved.time)
         return math.hypot(self.relative_threshold * self.method.scale, lost)
 
     def engine(self, layout: Layout) -> FiniteEngine:
@@ -70,6 +70,12 @@ class FiniteTDVP(GrowingTDVP):
 
     def arrived(self, state: Advanced, time: float) -> tuple[Point, float]:
         return self.engine(state.environment.layout).arrived(state, time, self.method.tol)
+
+    def distance(self, first: Environment, second: Environment) -> float:
+        return self.engine(first.layout).distance(first, second)
+
+    def _is_exact(self, layout: Layout) -> bool:
+        return layout.is_complete and not self.engines.schedule.is_timed
 
     def _tol(self, evolved: Evolved, length: float) -> float:
         missed = abs(self.method.factor) * self.projection_error(evolved) * length
@@ -121,7 +127,7 @@ class FiniteTDVP(GrowingTDVP):
     def _controlled_step(self, evolved: Evolved, interval: Interval) -> Evolved:
         layout, remaining = evolved.point.layout, interval.target - evolved.time
         start = Advanced(evolved.point.environment, 0.0, evolved.point.solver)
-        is_exact = layout.is_complete and not self.engines.schedule.is_timed
+        is_exact = self._is_exact(layout)
         step_size = min(math.inf if is_exact else evolved.step_size, interval.max_step)
         for _ in range(MAX_REJECTIONS):
             pieces = max(1, math.ceil(remaining / step_size - 1e-9))  # equal, with no sliver
@@ -157,7 +163,7 @@ class FiniteTDVP(GrowingTDVP):
         whole = self.advanced(start, time, length, tol)
         half = self.advanced(start._replace(solver=whole.solver), time, length / 2, tol)
         both = self.advanced(half, time + length / 2, length / 2, tol)
-        distance = self.engine(evolved.point.layout).distance(both.environment, whole.environment)
+        distance = self.distance(both.environment, whole.environment)
         return both, distance / self.doubling / tol
 
     def _after(

@@ -69,14 +69,14 @@ def read_initial(
         record = product_start(state, system, samples, stride=stride)
         first, name = CPS.from_record(record).to(resolve_device(device)), state
     elif isinstance(state, GroundState):
-        first, name = state.state, f"the ground state of {state.describe()}"
+        first, name = state.state.without_sectors(), f"the ground state of {state.describe()}"
         if options.differentiable:
             first = state.following_state().with_uncertainty(first.uncertainty)
         if not (options.differentiable and is_followed(first.followed_correlator())):
             samples = sampled_terms(hamiltonian, first.layout.system, start, end)
             first = _affordable(first, (end - start) * max(map(norm, samples)), options)
     else:
-        first, name = require_state("state", state), ""
+        first, name = require_state("state", state).without_sectors(), ""
     if isinstance(sample, Operator):
         first = first.on(as_hamiltonian(sample, first.layout.system).system)
 
@@ -140,7 +140,8 @@ def _entries(times: Any) -> list[Any]:
 
 def is_automatic(state: CPS, options: QuenchOptions) -> bool:
     """A state whose shape torchcps chose goes on that way."""
-    return options.accuracy is not None or state.uncertainty is not None
+    is_named = options.symmetry not in ("auto", "none")
+    return options.accuracy is not None or state.uncertainty is not None or is_named
 
 
 def new_quench(request: Request) -> Quench:

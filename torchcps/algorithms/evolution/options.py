@@ -34,6 +34,7 @@ class QuenchOptions:
     width: int | None = None
     stride: int | None = None
     differentiable: bool = False
+    symmetry: str = "auto"
     is_imaginary: bool = False
     energy_unit: float = 1.0  # in which energies must meet the accuracy
 

@@ -44,6 +44,7 @@ def trajectory_of(plan: TrialPlan, state: StateRecord, description: str) -> Traj
         drive_resolution=problem.survey.resolution if problem.survey else None,
         warnings=cautions,
         description=description,
+        symmetry=best.problem.layout.symmetry,
     )
     return _of_one_trial(path, plan) if accuracy is None else _judged(path, plan, accuracy)
 

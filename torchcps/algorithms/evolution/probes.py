@@ -1,4 +1,4 @@
-"""Local values by which two runs of a finite system are compared, whatever the user observes."""
+"""Local values by which two runs with long steps are compared, whatever the user observes."""
 
 import itertools
 
@@ -19,19 +19,29 @@ LETTERS = 3  # the spin's components. They serve for any other site of as many l
 class Probes:
     """A few operators of norm 1 on each site, and the product of each with itself on the next."""
 
-    def __init__(self, frame: Frame, sites: int) -> None:
+    def __init__(self, sites: int) -> None:
+        self.sites, self._by_frame = sites, dict[Frame, Sums]()
+
+    def _sums(self, frame: Frame) -> Sums:
         levels = frame.system.levels
         matrices = list(site_basis(levels)[1 : 1 + LETTERS])
+        if frame.system.is_fermionic:  # its spin matrices are odd, and hide the densities
+            matrices = [np.diag(one) for one in np.eye(levels)[1:]] + matrices[:1]
         letters = [algebra.on_site(one / np.linalg.norm(one, 2)) for one in matrices]
         pairs = [algebra.multiply(one, algebra.translate(one, 1), levels) for one in letters]
         places = [
-            *itertools.product(letters, range(sites)),
-            *itertools.product(pairs, range(sites - 1)),
+            *itertools.product(letters, range(self.sites)),
+            *itertools.product(pairs, range(self.sites - bool(frame.extent))),
         ]
-        self.sums = Sums([place(terms, frame, [x]) for terms, x in places])
+        return Sums([place(terms, frame, [x]) for terms, x in places])
 
     def __call__(self, state: Environment) -> Row:
-        return {f"{PROBE}{n}": value for n, value in enumerate(self.sums(state).real.tolist())}
+        if (frame := state.layout.frame) not in self._by_frame:
+            self._by_frame[frame] = self._sums(frame)
+        return {
+            f"{PROBE}{n}": value
+            for n, value in enumerate(self._by_frame[frame](state).real.tolist())
+        }
 
 
 def largest_difference(first: Row, second: Row) -> float:

@@ -26,16 +26,18 @@ from torchcps.algorithms.evolution.integrator import (
     choose_integrator,
 )
 from torchcps.algorithms.evolution.options import Request
+from torchcps.algorithms.evolution.sectors import SectorGates, SectorTDVP
 from torchcps.algorithms.options import by_name
 from torchcps.engines.backend import Backend, Engines
 from torchcps.engines.environment import Environment, environment_type
 from torchcps.engines.memory import require_memory
-from torchcps.engines.schedule import Schedule
+from torchcps.engines.schedule import Drive, Schedule
 from torchcps.errors import InputError, positive_number
 from torchcps.formats.state import StateRecord
 from torchcps.linalg.runge_kutta import TABLEAUX, resolved_phase
 from torchcps.models.layout import read_bond
 from torchcps.models.operator import Hamiltonian, as_hamiltonian
+from torchcps.models.terms import DECAY
 
 DEFAULT_TOLERANCE = 1e-8  # below the error of all but the largest shapes
 COMPRESSION = 0.005  # of √tol: far couplings then lose a fifth of what makes a bond grow
@@ -46,6 +48,14 @@ UNSEEN_PAIR = 5.0  # times tol: an amplitude Ω/V that no resonance can make mat
 GATE_DOUBLING = 15.0  # half of that of the fourth order
 GATE_MARGIN = 4.0  # the errors of gates keep their sign, and those of a site's two bonds add up
 FINITE_COMPRESSION = 4.0  # of tol over the whole run, since no rival run would show what is lost
+
+
+def couples_neighbours_only(model: Hamiltonian | Drive) -> bool:
+    """A function might give any term next."""
+    strings = [string for _, string in model.terms] if isinstance(model, Hamiltonian) else None
+    return strings is not None and all(
+        site <= 1 and index < DECAY for one in strings for site, index in one
+    )
 
 
 class QuenchProblem:
@@ -105,30 +115,29 @@ class QuenchProblem:
 
     def _stepper(self, method: Integrator, engines: Engines) -> GrowingTDVP:
         bond, duration = self.largest.bond, self.times[-1] - self.start
+        has_gates = couples_neighbours_only(self.schedule.hamiltonian)
+        if self.layout.sectors and has_gates:
+            return SectorGates(
+                method, engines, bond, duration, doubling=2 * GATE_DOUBLING, margin=GATE_MARGIN
+            )
+        if self.layout.sectors:
+            return SectorTDVP(method, engines, bond, duration)
         if not self.layout.is_finite:
             return GrowingTDVP(method, engines, bond)
         if self.atoms:
             return FiniteTDVP(method, engines, bond, duration, doubling=STIFF_DOUBLING)
-        if (
-            method.factor == COOLING
-            or self.largest.is_complete
-            or not self._couples_neighbours_only()
-        ):
+        if method.factor == COOLING or self.largest.is_complete or not has_gates:
             return FiniteTDVP(method, engines, bond, duration)
         gates = Engines(replace(engines.backend, takes_gates=True), self.schedule, engines.like)
         return FiniteTDVP(method, gates, bond, duration, doubling=GATE_DOUBLING, margin=GATE_MARGIN)
-
-    def _couples_neighbours_only(self) -> bool:
-        """A function might give any term next."""
-        model = self.schedule.hamiltonian
-        strings = [string for _, string in model.terms] if isinstance(model, Hamiltonian) else None
-        return strings is not None and all(site <= 1 for one in strings for site, _ in one)
 
     def _atoms(self) -> Atoms | None:
         """If some of them are far closer than the blockade radius."""
         model, layout = self.schedule.hamiltonian, self.layout
         is_pure_along_z = layout.frame.has_basis("z") and not layout.frame.is_purified
-        if not (layout.is_finite and is_pure_along_z and isinstance(model, Hamiltonian)):
+        if layout.sectors or not (
+            layout.is_finite and is_pure_along_z and isinstance(model, Hamiltonian)
+        ):
             return None
         samples = sampled_terms(model, layout.system, self.start, self.times[-1])
         if Atoms.of(model, samples) is None:
@@ -202,7 +211,7 @@ class QuenchProblem:
 
         Its gradient is not at rest, and needs shorter ones still.
         """
-        if self.layout.is_finite:
+        if self.layout.takes_long_steps:
             scale = min(scale, self.scale)
             longest = LONGEST_STEP / scale if scale else math.inf
             return min(self.max_step or math.inf, longest, self._resonant_step)

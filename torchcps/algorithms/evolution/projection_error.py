@@ -17,7 +17,7 @@ PROJECTION_COLUMNS = (ERROR, INTEGRAL)
 
 def default_spacing(engine: Engine, time: float, stages: int) -> int:
     """The steps between samples with which they take about a tenth of the run."""
-    if engine.layout.is_finite:  # each of its long steps finds one anyway
+    if engine.layout.takes_long_steps:  # each of its long steps finds one anyway
         return 1
     evaluations_per_sample = max(3, engine.edges(time) / 3)
     return math.ceil(10 * evaluations_per_sample / stages)
@@ -35,7 +35,7 @@ class ProjectionErrors:
         self.samples = History(("time", "steps", ERROR, INTEGRAL))
 
     def is_due(self, evolved: Evolved, reported: bool) -> bool:
-        if not len(self.samples) or evolved.point.layout.is_finite:
+        if not len(self.samples) or evolved.point.layout.takes_long_steps:
             return not evolved.is_stale
         last = self.samples.columns["steps"][-1]
         if not reported:

@@ -14,6 +14,7 @@ import torch
 from torchcps.algorithms.budget import SKETCH, Budget, Clock, refuse_limits
 from torchcps.algorithms.evolution.automatic.catalogue import Catalogue
 from torchcps.algorithms.evolution.automatic.shapes import Shape, tolerance
+from torchcps.algorithms.evolution.automatic.symmetry import Symmetric, SymmetryChoice
 from torchcps.algorithms.evolution.evolution import Evolution
 from torchcps.algorithms.evolution.goal import Goal
 from torchcps.algorithms.evolution.options import Request
@@ -36,6 +37,7 @@ from torchcps.states.cps import CPS
 from torchcps.states.enlarge import at_bond_of, enlarge
 from torchcps.states.measure.entanglement import Tail
 from torchcps.states.measure.observables import error_column
+from torchcps.states.sectors import as_given_out
 
 TAIL_SHARE = 1e-4  # of the accuracy, for the Schmidt weight that the entropy leaves out
 ENTROPY_WORK = 0.1  # from which its rank is not doubled again, and its error bar takes the rest
@@ -89,7 +91,11 @@ class Quench:
             self.problem, self.observables = probe.problem, probe.observables
             targets = tuple(options.targets or self.observables.names) if accuracy else ()
             self.goal = Goal(accuracy, budget, targets, options.energy_unit, probe)
-            self.families = self.catalogue.families(self.goal)
+            self.families = self._dense_families = self.catalogue.families(self.goal)
+            self.symmetry = SymmetryChoice(
+                self.request, accuracy, "rate" in self.observables.quantities
+            )
+        self.symmetric: Symmetric | None = None
         self._columns = list(probe.history.columns)
         if accuracy:
             columns = [name for name in self._columns if name != "bond"]
@@ -102,7 +108,7 @@ class Quench:
     def _request_in(self, shape: Shape) -> Request:
         request = self.request
         options = replace(request.options, bond=shape.layout.bond, tol=shape.tol)
-        first = at_bond_of(request.layout, shape.layout)
+        first = shape.layout if shape.layout.sectors else at_bond_of(request.layout, shape.layout)
         return replace(request, layout=first, times=self.times, options=options)
 
     def _new_trial(self, shape: Shape) -> Trial:
@@ -118,15 +124,19 @@ class Quench:
 
     @cached_property
     def _probes(self) -> Probes | None:
-        layout = self.request.layout
-        has_rivals = layout.is_finite and not self.families[0].first.layout.is_vector
-        return Probes(layout.frame, layout.stride) if has_rivals else None
+        layout = self.families[0].first.layout
+        if not layout.takes_long_steps or layout.is_vector:
+            return None
+        return Probes(layout.stride)
 
     def _trial_of(self, shape: Shape) -> Trial:
         if shape not in self.trials:
             trial = self.trials[shape] = self._new_trial(shape)
             first, layout = self.initial, trial.evolution.problem.layout
-            if trial.is_counted:
+            if layout.sectors:
+                assert self.symmetric is not None
+                first = self.symmetric.state
+            elif trial.is_counted:
                 tensor = enlarge(first.correlator, first.layout, layout)
                 first = StateRecord(layout, canonical_correlator(layout, tensor))
             trial.begin(first)
@@ -134,11 +144,18 @@ class Quench:
 
     @torch.no_grad()
     def begin(self, state: CPS) -> None:
+        state = state.without_sectors()
         correlator = canonical_correlator(state.layout, state.followed_correlator())
         correlator = correlator.to(self.device, copy=True)
         self.initial = StateRecord(state.layout, correlator, state.uncertainty)
         with self.clock:
+            self._choose_symmetry()
             self._replay()
+
+    def _choose_symmetry(self) -> None:
+        self.symmetric, self.families = self.symmetry.of(self.initial), self._dense_families
+        if self.symmetric:
+            self.families = self.catalogue.with_symmetry(self.families, self.symmetric, self.goal)
 
     @torch.no_grad()
     def _replay(self) -> None:
@@ -207,7 +224,10 @@ class Quench:
         if self.goal.accuracy is None:
             return best.latest()
         strayed = best.projection.extrapolated(best.time)
-        return replace(best.latest(), uncertainty=(self.initial.uncertainty or 0.0) + strayed)
+        state = best.latest()
+        if state.layout.sectors:
+            state = as_given_out(state, self.symmetry.is_named, self.request.layout.frame)
+        return replace(state, uncertainty=(self.initial.uncertainty or 0.0) + strayed)
 
     def result(self) -> Trajectory[CPS]:
         hamiltonian = self.problem.schedule.hamiltonian
@@ -221,6 +241,7 @@ class Quench:
         shape = str(self.problem.largest)
         if self.goal.accuracy:
             shape = f"automatic, width {options.width}, bond {options.bond}"
+            shape += f", {options.symmetry}" * (options.symmetry != "auto")
         return identity_of(
             shape, schedule, self.observables, start, start=start, is_timed=schedule.is_timed
         )
@@ -245,6 +266,9 @@ class Quench:
         self.times = reported + [t for t in self.times if t >= now and t not in reported[-1:]]
         correlator = snapshot.initial.correlator.to(self.device)
         self.initial, self.trials = replace(snapshot.initial, correlator=correlator), {}
+        # The trials of an earlier release have no sectors, and go on without them.
+        if snapshot.trials[0].shape.layout.takes_long_steps:
+            self._choose_symmetry()
         for saved in snapshot.trials:
             shape = saved.shape if self.goal.accuracy else self.families[0].first
             self.trials[shape] = self._new_trial(shape)

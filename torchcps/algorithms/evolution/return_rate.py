@@ -11,10 +11,12 @@ import torch
 
 from torchcps.algorithms.evolution.growth import GrowingTDVP
 from torchcps.algorithms.evolution.integrator import BACKWARDS, Evolved, Interval
-from torchcps.engines.environment import Environment, environment_of
+from torchcps.engines.environment import Environment
+from torchcps.engines.ragged.state import dense
 from torchcps.formats.state import StateRecord
 from torchcps.states.measure import finite
 from torchcps.states.measure.spectrum import rate_and_sensitivity
+from torchcps.states.sectors import any_environment
 
 SENSITIVE = 30  # from this sensitivity on, the direct rate is worth a second route
 RARE = 3  # and from this rarity on, since rare rows stray more than the projection error shows
@@ -63,16 +65,17 @@ class ReturnRate:
         if meter := self.engines.of(initial.layout).meter:
             self.bra = meter.solved(initial.correlator, None)
         else:
-            self.bra = environment_of(initial.layout, initial.correlator).bare()
+            self.bra = dense(any_environment(initial.layout, initial.correlator + 0j)).bare()
         schedule = forwards.engines.schedule
-        self.directions = [] if schedule.is_timed else [forwards]
+        self.directions = [] if schedule.is_timed or initial.layout.sectors else [forwards]
         if self.directions and (is_taped or initial.correlator.imag.any() or not schedule.is_real):
             self.directions.append(
                 replace(forwards, method=replace(forwards.method, factor=BACKWARDS))
             )
 
     def _between(self, bra: Environment, ket: Environment, reached: float) -> Rate:
-        meter = self.engines.of(ket.layout).meter if bra.layout == ket.layout else None
+        is_regular = bra.layout == ket.layout and not ket.layout.is_cell
+        meter = self.engines.of(ket.layout).meter if is_regular else None
         found = meter.rate_and_sensitivity(bra.correlator, ket) if meter else None
         value, sensitivity = found or rate_and_sensitivity(
             StateRecord(bra.layout, bra.correlator), ket
@@ -85,7 +88,7 @@ class ReturnRate:
         return Rate(value, max(sensitivity, rarity), rarity, reached)
 
     def direct(self, evolved: Evolved) -> Rate:
-        return self._between(self.bra, evolved.point.environment, evolved.time)
+        return self._between(self.bra, dense(evolved.point.environment), evolved.time)
 
     def first_halves(self) -> Halves:
         """There are none for a drive."""

@@ -50,6 +50,7 @@ class Trajectory(Generic[State]):
         accurate_until: the time up to which that accuracy held, or None if it never did.
         converged: whether it held at all times, or None if the shape was given.
         tensors: with `differentiable`, the observables and the energy as tensors with gradients.
+        symmetry: the one that the best run has used, such as "Sz", or "none".
 
     Example:
         >>> path = tc.evolve(tc.CPS.product("+x", overlap=1), "Z", [np.pi / 4], ["Y"])
@@ -71,6 +72,7 @@ class Trajectory(Generic[State]):
     converged: bool | None = None
     description: str = ""
     tensors: Mapping[str, Tensor] = field(default_factory=_NoTensors)
+    symmetry: str = "none"
 
     @property
     def observed(self) -> list[str]:

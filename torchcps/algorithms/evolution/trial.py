@@ -1,6 +1,6 @@
 """One run of a quench in one shape, with the work that each of its reports has cost."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from torchcps.algorithms.budget import SKETCH, Prices
 from torchcps.algorithms.evolution.automatic.shapes import Shape
@@ -11,6 +11,7 @@ from torchcps.algorithms.evolution.error_bars import (
 )
 from torchcps.algorithms.evolution.evolution import Evolution, EvolutionSnapshot
 from torchcps.algorithms.evolution.integrator import COOLING
+from torchcps.algorithms.evolution.sectors import SectorGates
 from torchcps.algorithms.history import History, Row, Table
 from torchcps.errors import ConvergenceError
 from torchcps.formats.records import stored
@@ -19,6 +20,7 @@ from torchcps.models.layout import Layout
 
 EARLY = 3  # thresholds of growth, which is about what a bond misses before it has grown
 LATE = 0.5  # thresholds: the amplitude that a new bond state would have had by then
+FULL = 0.8  # of its bond, which a state with sectors fills in whole multiplets
 
 
 @stored("trial")
@@ -78,6 +80,11 @@ class Trial:
                 )
 
     def _prices_of(self, layout: Layout) -> Prices:
+        if layout.sectors:
+            problem, own = self.evolution.problem, replace(layout, bond=layout.dense().bond)
+            return Prices.of_steps_with_sectors(
+                own, problem.channels, isinstance(problem.tdvp, SectorGates)
+            )
         if layout not in self._prices:
             problem = self.evolution.problem
             edges = problem.tdvp.engines.of(layout).edges(problem.start)
@@ -91,7 +98,9 @@ class Trial:
                 self.evolution.observables.last_entropy,
                 self.evolution.evolved.point.layout,
             )
-            self.work += SKETCH * entropy.rank**2 * layout.nodes * layout.bond
+            self.work += (
+                SKETCH * entropy.rank**2 * layout.nodes * layout.bond * (not layout.sectors)
+            )
             self.ledger.append({"work": self.work, "integral": integral})
 
     def work_until(self, report: int) -> float:
@@ -106,10 +115,12 @@ class Trial:
 
     def drift(self, report: int, row: Row, initial: float) -> Drift:
         integral, problem = self.integral(report), self.evolution.problem
-        if problem.layout.is_finite:  # its bond grows ahead of need, and its H has lost a little
+        if (
+            problem.layout.takes_long_steps
+        ):  # its bond grows ahead of need, and its H has lost a little
             stepping = problem.stepping_error(row["steps"])
             return Drift(
-                integral, 0.0, stepping, initial, self.evolution.notes.row(report), is_finite=True
+                integral, 0.0, stepping, initial, self.evolution.notes.row(report), is_probed=True
             )
         has_grown = row["bond"] > problem.layout.bond
         threshold = problem.tdvp.relative_threshold if has_grown else 0.0
@@ -121,10 +132,12 @@ class Trial:
     def has_spare_bond(self, report: int) -> bool:
         """Whether it has missed little more than its threshold of growth allows."""
         problem, row = self.evolution.problem, self.row(report)
-        if row["bond"] < self.shape.layout.bond or self.shape.layout.is_complete:
+        room = FULL if self.shape.layout.sectors else 1
+        if row["bond"] < room * self.shape.layout.bond or self.shape.layout.is_complete:
             return True
         allowed = problem.tdvp.relative_threshold * problem.scale * (row["time"] - problem.start)
-        return row["bond"] > problem.layout.bond and self.integral(report) < 2 * allowed
+        has_grown = row["bond"] > problem.layout.bond or bool(problem.layout.sectors)
+        return has_grown and self.integral(report) < 2 * allowed
 
     def snapshot(self) -> TrialSnapshot:
         evolution = self.evolution.snapshot()

@@ -1,10 +1,12 @@
 """What a search of either kind has found, with the reasons to doubt it."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 
 from torchcps.algorithms.budget import remedy
 from torchcps.algorithms.cutoff import beyond_the_cutoff, cutoff_caution, has_cutoff
 from torchcps.algorithms.ground.automatic.strategy import GivenAccuracy
+from torchcps.algorithms.ground.branch import Round
 from torchcps.algorithms.ground.given.lower_states import lower_state_cautions
 from torchcps.algorithms.ground.given.strategy import GivenShape
 from torchcps.algorithms.ground.options import SearchOptions
@@ -19,6 +21,7 @@ from torchcps.engines.environment import Environment
 from torchcps.errors import InputError
 from torchcps.formats.state import StateRecord
 from torchcps.models.operator import Operator
+from torchcps.models.sectors import Sectors
 from torchcps.states.cps import CPS
 from torchcps.states.measure.observables import Observe
 
@@ -46,7 +49,9 @@ class Outcome:
     work: float = 0.0  # of an automatic search
     spare_work: float | None = None  # for a gradient, if its shape may grow
     rivals: tuple[Environment, ...] = ()  # of a finite system, where its levels may begin
-    symmetry: str = "none"
+    sectors: Sectors | None = None
+    density: Mapping[str, float] | None = None  # as the user has fixed it
+    rounds: tuple[Round, ...] = ()
     is_unique: bool = False  # so the ground state of a finite system keeps every symmetry
 
 
@@ -111,6 +116,12 @@ def _of_race(search: Strategy) -> Outcome:
         warnings.append(
             f"{MISSED} {search.accuracy:g} was not reached: {cause}. {remedy(search.status)}"
         )
+    kept, named = search.best.last.layout.sectors, search.sectors.named
+    if named and not (kept and kept.conserved.holds(named)):
+        warnings.append(
+            f"The state does not keep {named}, since one that breaks it lies lower: the system is "
+            "ordered, or its density fits no short cell. To stay in one sector, give a density."
+        )
     if search.best.last.is_superposed:
         warnings.append(SUPERPOSITION)
     smaller = [
@@ -123,7 +134,8 @@ def _of_race(search: Strategy) -> Outcome:
         tuple(starts.values()),
         search.progress.solver.evaluations,
         warnings,
-        is_minimum=best.gradient_norm <= search.problem.tol or search.layout.is_finite,
+        is_minimum=best.gradient_norm <= search.problem.tol
+        or search.best.last.layout.takes_long_steps,
         error=search.error,
         accuracy=search.accuracy,
         variances=tuple(search.state_error.variances),
@@ -132,6 +144,8 @@ def _of_race(search: Strategy) -> Outcome:
         work=search.work,
         spare_work=None if search.fixed.bond else SPARE_SHARE * search.budget.work,
         rivals=tuple(search.rivals()) if search.layout.is_finite else (),
-        symmetry=str(sectors.conserved) if (sectors := search.best.last.layout.sectors) else "none",
+        sectors=search.best.last.layout.sectors,
+        density=search.density and dict(search.density),
+        rounds=search.best.rounds,
         is_unique=search.layout.is_finite and not may_be_unstable(search.problem),
     )

@@ -2,7 +2,7 @@
 
 import math
 import sys
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import replace
 from functools import cached_property, partial
 from typing import TYPE_CHECKING, Any
@@ -17,6 +17,7 @@ from torchcps.algorithms.ground.automatic.limits import (
     distance_to_limit,
     false_orders,
 )
+from torchcps.algorithms.ground.extrapolation import Extrapolation, extrapolated
 from torchcps.algorithms.ground.given.witness import error_in_shape
 from torchcps.algorithms.ground.neighbours import UNHELD, Minimum, is_blind, neighbours_of
 from torchcps.algorithms.ground.outcome import outcome_of
@@ -26,11 +27,13 @@ from torchcps.algorithms.ground.starts import Start
 from torchcps.algorithms.nudges import direction_of, warning_on_backward, with_slope_of
 from torchcps.digits import with_error
 from torchcps.engines.environment import Environment
+from torchcps.engines.ragged.state import dense
 from torchcps.errors import ConvergenceError, InputError
 from torchcps.formats.state import StateRecord
 from torchcps.models import terms as algebra
 from torchcps.models.frame import Basis
 from torchcps.models.operator import Hamiltonian, Operator, as_operator, size
+from torchcps.models.sectors import Sectors
 from torchcps.states.cps import CPS
 from torchcps.states.measure.expectation import Parts, live_parts
 from torchcps.states.measure.measured import keeping_gradients
@@ -59,7 +62,8 @@ class GroundState:
         status: "converged", or why not: "budget", "memory", "fixed-shape", "max-steps", "stalled".
         warnings: a sentence for each reason to doubt the result.
         basis: that of the state.
-        symmetry: the one that the state keeps exactly, such as "N,Sz", or "none".
+        symmetry: the one that the search has used, such as "N,Sz", or "none".
+        density: the one that was fixed, or None.
         starts: how each start ended.
         steps, evaluations: the work of all starts.
         history: a column for each quantity, with a row for each step.
@@ -88,7 +92,8 @@ class GroundState:
         self.history: dict[str, np.ndarray] = {
             name: search.history[name] for name in search.history.columns
         }
-        self.symmetry: str = outcome.symmetry
+        self.symmetry: str = str(outcome.sectors.conserved) if outcome.sectors else "none"
+        self.density: Mapping[str, float] | None = outcome.density
         self.warnings: list[str] = outcome.warnings
         self._hamiltonian, self._frozen = problem.hamiltonian, problem.frozen
         self._outcome, self._scale = outcome, problem.scale
@@ -178,13 +183,44 @@ class GroundState:
         locals_ = [local_states(environment) for environment in environments]
         excess = math.inf if self._outcome.is_unique else self._outcome.error
         orders = false_orders(self._frozen, locals_, self._outcome.variances, excess)
-        own = StateRecord(self.state.layout, environments[-1].correlator.detach())
+        doubtful = [one for one, order in orders.items() if order > self._outcome.unseen_error / 4]
+        if not doubtful:
+            return []
+        whole = dense(environments[-1])
         twins = (
-            image(own, one)
-            for one, order in orders.items()
-            if order > self._outcome.unseen_error / 4
+            image(StateRecord(whole.layout, whole.correlator.detach()), one) for one in doubtful
         )
-        return [CPS.from_record(twin) for twin in twins if twin]
+        states = [CPS.from_record(twin) for twin in twins if twin]
+        fixed = (self.density or {}).items()
+        return [
+            one
+            for one in states
+            if all(abs(one.expect(name).item() - x) < 1e-6 for name, x in fixed)
+        ]
+
+    def extrapolate(self) -> Extrapolation:
+        """The energy at an infinite bond, from the last states of the search.
+
+        Returns:
+            An object with `energy`, its `error`, and `plot()`. Unlike `energy` it is no upper bound.
+
+        Raises:
+            InputError: if the search has grown through fewer than four states.
+
+        Example:
+            >>> limit = tc.ground_state("ising(h=1)").extrapolate()
+            >>> abs(limit.energy + 4 / np.pi) < limit.error < 1e-6
+            True
+        """
+        if not (rounds := self._outcome.rounds):
+            raise InputError("This search was given its shape. To extrapolate, give an accuracy.")
+        return extrapolated(
+            rounds, self.energy_error, self.energy - rounds[-1].energy, self.describe()
+        )
+
+    def sectors(self) -> Sectors | None:
+        """For the package's own use: those that the search has used."""
+        return self._outcome.sectors
 
     def describe(self) -> str:
         """For the package's own use: the Hamiltonian, for a title."""

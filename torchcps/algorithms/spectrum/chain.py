@@ -1,6 +1,7 @@
 """The lowest levels of a finite chain, by sweeps for all of them at once."""
 
 import math
+from abc import ABC, abstractmethod
 from dataclasses import dataclass
 
 import numpy as np
@@ -20,6 +21,7 @@ from torchcps.engines.memory import require_memory
 from torchcps.engines.schedule import Schedule
 from torchcps.errors import InputError
 from torchcps.linalg.arrays import blas_threads, is_complex, like
+from torchcps.models.frame import Frame
 from torchcps.states.enlarge import cell_environment
 
 
@@ -41,43 +43,30 @@ class LevelSweeps:
     compression: float = 0.03  # of the accuracy for each site, for far couplings
 
 
-class ChainLevels:
+class Rounds(ABC):
     """`energies` are those of the ground state and `count` levels, without the constant of H."""
 
-    def __init__(self, ground: GroundState, count: int, accuracy: float, account: Account) -> None:
+    def __init__(
+        self, ground: GroundState, frame: Frame, count: int, accuracy: float, account: Account
+    ) -> None:
         self.count, self.accuracy, self.account = count + 1, accuracy, account
-        self.method, hamiltonian = LevelSweeps(), ground.hamiltonian()
-        self.ground = cell_environment(ground.state.environment())
-        layout = self.ground.layout
-        schedule = Schedule(hamiltonian, layout.frame, layout.stride)
-        self.schedule = schedule.compressed(self.method.compression * accuracy / layout.stride)
-        self.mpo = self.schedule.mpo()
-        seeds = seeds_of(self.ground, ground.rivals(), hamiltonian, self.mpo)
-        # No sweep finds a low level that differs from the others on many sites.
-        patterns = classical_levels(schedule.terms(), layout.frame, self.count + self.method.spare)
-        for spinors in map(with_real_phases, patterns):
-            typed = spinors if is_complex(seeds[0][0]) else spinors.real
-            seeds.append([like(one.reshape(1, -1, 1), seeds[0][0]) for one in typed])
-        self.targets = targets_of(seeds)
+        self.method, self.sites = LevelSweeps(), ground.state.stride
+        schedule = Schedule(ground.hamiltonian(), frame, self.sites)
+        self.schedule = schedule.compressed(self.method.compression * accuracy / self.sites)
+        self.mpo, self.fullest = self.schedule.mpo(), max(ground.state.layout.fullest_cuts)
         self.bond = max(self.method.first_bond, 2 * (self.count + self.method.spare))
         self.branches = [Branch()] * self.count
         self.energies, self.errors = np.full((2, self.count), math.inf)
         self.states: list[Environment] = []
         self.sweeps, self.done = 0, False
 
-    def _sweep(self) -> bool:
-        """Whether the budget has allowed it."""
-        layout, count = self.ground.layout, self.count + self.method.spare
-        shape = layout.with_cuts([self.bond] * layout.stride)
-        require_memory(shape, "sweeps", self.ground.correlator.device, channels=self.mpo.width)
-        price = count * Prices.of(shape, self.mpo.width, self.mpo.is_real).evaluation
-        if not self.account.pays(price):
-            return False
-        self.sweeps += 1
-        with blas_threads(self.bond):
-            scale = self.schedule.scale
-            self.targets = swept(self.targets, self.mpo, count, self.bond, scale, self.sweeps)
-        return True
+    @abstractmethod
+    def _sweep(self) -> np.ndarray | None:
+        """The energies after it, if the budget has allowed it."""
+
+    @abstractmethod
+    def _judged(self, n: int) -> tuple[Environment, float, float]:
+        """A level with its energy and its variance, per site."""
 
     def step(self) -> None:
         """One round."""
@@ -86,9 +75,8 @@ class ChainLevels:
         )
         earlier = None
         for _ in range(self.method.most_sweeps):
-            if not self._sweep():
+            if (energies := self._sweep()) is None:
                 break
-            energies = self.targets.energies[: self.count]
             is_whole = earlier is not None and len(earlier) == self.count
             if is_whole and np.abs(energies - earlier).max() < max(settled, self._fall(energies)):
                 earlier = energies
@@ -98,7 +86,7 @@ class ChainLevels:
             self._judge()
         if self.account.was_short and not self.states:
             raise InputError("The budget does not allow one sweep for these levels. Raise it.")
-        is_complete = self.bond >= self.count * max(self.ground.layout.fullest_cuts)
+        is_complete = self.bond >= self.count * self.fullest
         self.done = self.account.was_short or is_complete or self.errors.max() <= self.accuracy
         self.bond = math.ceil(self.method.bond_factor * self.bond)
 
@@ -107,13 +95,14 @@ class ChainLevels:
         return self.method.settled * np.abs(self.energies - energies).max() if self.states else 0.0
 
     def _judge(self) -> None:
-        sites, scale = self.ground.layout.stride, self.schedule.scale
-        self.states = [level_state(self.ground, self.targets.state(n)) for n in range(self.count)]
+        sites, scale, judged = (
+            self.sites,
+            self.schedule.scale,
+            list(map(self._judged, range(self.count))),
+        )
+        self.states = [state for state, _, _ in judged]
         energies, errors = np.zeros((2, self.count))
-        for n, state in enumerate(self.states):
-            engine = ChainEngine(self.schedule, state.layout, state.correlator)
-            point = Point(state, state.correlator.new_empty(0), 0.0, SolverState())
-            energy, variance = engine.energy_and_variance(point)
+        for n, (state, energy, variance) in enumerate(judged):
             ending = Round(
                 state.layout, energy, max(variance, 1e-28 * scale**2), 0.0, 0, "converged"
             )
@@ -124,3 +113,38 @@ class ChainLevels:
 
     def report(self) -> Report:
         return Report("sweeps", self.sweeps, None, f"error {self.errors.max():.0e}")
+
+
+class ChainLevels(Rounds):
+    """In all sectors at once."""
+
+    def __init__(self, ground: GroundState, count: int, accuracy: float, account: Account) -> None:
+        self.ground = cell_environment(ground.state.environment())
+        frame = self.ground.layout.frame
+        super().__init__(ground, frame, count, accuracy, account)
+        seeds = seeds_of(self.ground, ground.rivals(), ground.hamiltonian(), self.mpo)
+        # No sweep finds a low level that differs from the others on many sites.
+        patterns = classical_levels(self.schedule.terms(), frame, self.count + self.method.spare)
+        for spinors in map(with_real_phases, patterns):
+            typed = spinors if is_complex(seeds[0][0]) else spinors.real
+            seeds.append([like(one.reshape(1, -1, 1), seeds[0][0]) for one in typed])
+        self.targets = targets_of(seeds)
+
+    def _sweep(self) -> np.ndarray | None:
+        layout, count = self.ground.layout, self.count + self.method.spare
+        shape = layout.with_cuts([self.bond] * layout.stride)
+        require_memory(shape, "sweeps", self.ground.correlator.device, channels=self.mpo.width)
+        price = count * Prices.of(shape, self.mpo.width, self.mpo.is_real).evaluation
+        if not self.account.pays(price):
+            return None
+        self.sweeps += 1
+        with blas_threads(self.bond):
+            scale = self.schedule.scale
+            self.targets = swept(self.targets, self.mpo, count, self.bond, scale, self.sweeps)
+        return self.targets.energies[: self.count]
+
+    def _judged(self, n: int) -> tuple[Environment, float, float]:
+        state = level_state(self.ground, self.targets.state(n))
+        engine = ChainEngine(self.schedule, state.layout, state.correlator)
+        point = Point(state, state.correlator.new_empty(0), 0.0, SolverState())
+        return state, *engine.energy_and_variance(point)

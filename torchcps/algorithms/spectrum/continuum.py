@@ -44,7 +44,10 @@ def walls_of(
 
 
 class Continuum:
-    """Two particles of the lowest band, or a pair of domain walls."""
+    """Two particles of the lowest band, or a pair of domain walls.
+
+    A charged particle takes its second from the band of its `partners`.
+    """
 
     @torch.no_grad()
     def __init__(
@@ -54,8 +57,9 @@ class Continuum:
         survey: Mapping[float, Levels],
         walls: list[WallPair] | None,
         account: Account,
+        partners: Band | None = None,
     ) -> None:
-        self.fold = solver.fold
+        self.fold, self.partners = solver.fold, partners or band
         self.band, self.walls, self.lacks_walls = band, walls or [], walls is None
         lowest = min(survey.values(), key=lambda levels: levels.energies[0])
         self._particle_error = float(lowest.errors[0])
@@ -91,7 +95,11 @@ class Continuum:
     def edge(self, momentum: float) -> ContinuumEdge:
         at = np.array([momentum])
         kinds = [
-            (self.band.continuum(at * self.fold)[0], 2 * self.band.least, 2 * self._particle_error)
+            (
+                self.band.continuum(at * self.fold, self.partners)[0],
+                self.band.least + self.partners.least,
+                2 * self._particle_error,
+            )
         ]
         kinds += [(pair.continuum(at)[0], pair.energy, pair.error) for pair in self.walls]
         energy, least, error = lowest = min(kinds)

@@ -9,24 +9,34 @@ import numpy as np
 import torch
 
 from torchcps.algorithms.budget import Account, Budget, Clock, remedy
-from torchcps.algorithms.ground.ground_state import ground_state
+from torchcps.algorithms.ground.options import SearchOptions
+from torchcps.algorithms.ground.outcome import new_search
 from torchcps.algorithms.ground.result import GroundState
 from torchcps.algorithms.loop import Report, run
-from torchcps.algorithms.spectrum.band import Band, survey_momenta, survey_size
+from torchcps.algorithms.spectrum.band import SURVEY, Band, survey_momenta, survey_size
 from torchcps.algorithms.spectrum.continuum import INTERPOLATED, Continuum, walls_of
 from torchcps.algorithms.spectrum.finite import finite_spectrum, require_momenta
 from torchcps.algorithms.spectrum.levels import ContinuumEdge, Levels, Solver
 from torchcps.algorithms.spectrum.result import Spectrum
+from torchcps.algorithms.spectrum.selection import keeping, read_change, searched_again
+from torchcps.algorithms.spectrum.single_walls import wall_spectrum
 from torchcps.algorithms.spectrum.true_period import in_true_period
+from torchcps.algorithms.spectrum.waves import PRODUCT
 from torchcps.digits import with_error
-from torchcps.errors import InputError, warn, whole_number
+from torchcps.engines.schedule import Schedule
+from torchcps.errors import InputError, one_of, warn, whole_number
 from torchcps.models import terms as algebra
+from torchcps.models.charges import Change
 from torchcps.models.frame import Frame
-from torchcps.models.operator import Hamiltonian, Operator, as_operator
+from torchcps.models.operator import Hamiltonian, Operator, as_hamiltonian, as_operator
 from torchcps.models.opsum import is_real, per_stride
+from torchcps.models.system import System
 from torchcps.models.tails import shortened
+from torchcps.models.terms import Terms
 from torchcps.states.arguments import read_numbers
+from torchcps.states.cells import in_frame
 from torchcps.states.cps import CPS
+from torchcps.states.sectors import dense_record
 
 DEFAULT_MOMENTA = 13
 MAX_MOMENTA = 100_000
@@ -35,10 +45,12 @@ ROUGH_STATE = 0.03  # √variance over the gap
 LOOSE_STATE = 1e-2  # the gradient over the gap
 
 # The shares of the budget. That of the search comes off first.
-SEARCH_SHARE = 0.5
+SEARCH_SHARE, SECOND_SEARCH_SHARE = 0.5, 0.1
 SURVEY_SHARE, GAP_SHARE, LEVELS_SHARE = 0.35, 0.25, 0.4
 OVERDRAFT = 3.0
-FEWEST_PRODUCTS = 8  # with H, for each level
+FEWEST_PRODUCTS, USUAL_PRODUCTS = 8, 300  # with H, for each level
+LEAST_BOND = 16
+KINDS = ("local", "wall")
 
 
 def default_momenta() -> list[float]:
@@ -50,6 +62,8 @@ class SpectrumProblem:
 
     First the band is surveyed, which gives the continuum, and then the momenta are solved. Within
     each of the two stages, any order gives the same.
+
+    Its levels may make a `change` in the charges. Other particles must leave some of them `kept`.
     """
 
     @torch.no_grad()
@@ -58,15 +72,15 @@ class SpectrumProblem:
         state: CPS,
         hamiltonian: Hamiltonian,
         count: int,
-        operator: Operator | str | None,
+        terms: Terms | None,
         work: float,
+        change: Change | None = None,
+        kept: Change | None = None,
     ) -> None:
         self.state, self.hamiltonian, self.work, self.clock = state, hamiltonian, work, Clock()
         self.count = whole_number("count", count)
-        terms = None
-        if operator is not None:
-            terms = algebra.freeze(as_operator(operator, state.layout.system).terms)
-        self.solver = Solver(state, hamiltonian, terms)
+        self.change, self.kept = change, kept
+        self.solver = Solver(state, hamiltonian, terms, change)
         self.solver.require_room(self.count)
         self.survey_size = survey_size(
             shortened(hamiltonian.terms_at()), self.solver.unit * self.solver.fold
@@ -103,8 +117,17 @@ class SpectrumProblem:
         lowest = {q * self.solver.fold: levels.energies[0] for q, levels in survey.items()}
         band = Band(lowest, self.is_even, self.survey_size)
         with self.clock:
-            walls = walls_of(self.state, self.solver, self.hamiltonian, account)
-            return Continuum(self.solver, band, survey, walls, account)
+            if self.change is None:
+                walls = walls_of(self.state, self.solver, self.hamiltonian, account)
+                return Continuum(self.solver, band, survey, walls, account)
+            return Continuum(self.solver, band, survey, [], account, self._partners(account))
+
+    def _partners(self, account: Account) -> Band | None:
+        if self.change == self.kept:
+            return None
+        solver = Solver(self.state, self.hamiltonian, None, self.kept)
+        lowest = {q * solver.fold: solver.lowest(q, account).energies[0] for q in self.survey}
+        return Band(lowest, self.is_even, self.survey_size)
 
     def solved(self, momentum: float, edge: ContinuumEdge, momenta: int) -> Levels:
         """One of so many `momenta`."""
@@ -122,7 +145,9 @@ class SpectrumProblem:
         if energies[n, 0] < gap.energy:  # by less than its error, unless the survey missed a valley
             place = momenta[n] if energies[n, 0] < gap.energy - gap.error else place
             gap = gap._replace(energy=energies[n, 0], error=max(gap.error, errors[n, 0]))
-        if gap.energy < -gap.error:  # the true ground state holds a gas of these, with no gap
+        if (
+            gap.energy < -gap.error and not self.solver.is_charged
+        ):  # the true ground state holds a gas of these, with no gap
             errors = errors - gap.energy
             gap = gap._replace(error=gap.error - gap.energy)
         converged = continuum.converged and all(levels.converged for levels in solved)
@@ -152,6 +177,7 @@ class SpectrumProblem:
         cautions, solver = [], self.solver
         spread, rounding = math.sqrt(solver.variance), 1e-6 * solver.scale
         gradient = solver.background.gradient_norm
+        gap = abs(gap) if solver.is_charged else gap  # it holds a chemical potential
         if gap < -max(spread, rounding):
             cautions.append(
                 f"A level lies {-gap:.2g} below the state, which is thus not the ground state. "
@@ -170,7 +196,7 @@ class SpectrumProblem:
             cautions.append(
                 "The ground state breaks a symmetry. Local operators make domain walls in pairs, "
                 "and the levels and the gap count them so. One wall costs "
-                f"{with_error(pair.energy / 2, pair.error / 2)}."
+                f"{with_error(pair.energy / 2, pair.error / 2)}. For its band, give kind='wall'."
             )
         elif continuum.lacks_walls:
             cautions.append(
@@ -226,6 +252,8 @@ def excitations(
     accuracy: float | None = None,
     budget: float | None = None,
     progress: bool = False,
+    charge: Mapping[str, float] | None = None,
+    kind: str = "local",
 ) -> Spectrum:
     """The lowest excitations, with their error bars.
 
@@ -240,6 +268,10 @@ def excitations(
         budget: the most work, in about seconds of one core. By default 120. A search for the ground
             state may take half of it.
         progress: show a progress bar.
+        charge: what each level adds to the ground state's, such as {"Sz": 1} or {"N": -1}. "S" is
+            its total spin. By default any charge may change whose density is not fixed.
+        kind: "wall" for a single domain wall or spinon of an ordered chain. Its momenta count from
+            the bottom of its band.
 
     Returns:
         A `Spectrum`. Each of its `warnings` is also raised as a RuntimeWarning.
@@ -249,39 +281,107 @@ def excitations(
         >>> tc.excitations(found, [np.pi / 2]).energies.round(5)  # 2 √(1 + h²)
         array([[3.60555]])
     """
-    asked = default_momenta() if momenta is None else read_numbers("momenta", momenta, MAX_MOMENTA)
+    asked = None if momenta is None else read_numbers("momenta", momenta, MAX_MOMENTA)
     whole_number("count", count)
     work = Budget.read(budget, None).work
+    one_of("kind", kind, KINDS)
     if isinstance(ground, Operator | str):
-        if momenta is not None and isinstance(ground, Operator) and ground.system.extent:
-            require_momenta(ground.system)
-        ground = ground_state(ground, budget=SEARCH_SHARE * work, progress=progress)
+        model = as_hamiltonian(ground)
+        if asked and model.system.extent:
+            require_momenta(model.system)
+        change = read_change(charge, read_operator(operator, model.system), model, None)
+        symmetry = str(change.conserved) if change else "auto" if model.system.extent else "none"
+        bond = (
+            affordable_bond(model, work, asked, count)
+            if change and not model.system.extent
+            else None
+        )
+        options = SearchOptions(budget=SEARCH_SHARE * work, symmetry=symmetry, bond=bond)
+        ground = GroundState(new_search(model, options).run(progress))
+        warn(*() if bond else ground.warnings)
         work -= min(ground.work(), SEARCH_SHARE * work)
     if not isinstance(ground, GroundState):
         raise InputError(
             "excitations takes the result of ground_state, which knows its Hamiltonian, or a "
             f"Hamiltonian, not {type(ground).__name__}."
         )
-    if ground.state.layout.is_finite:
-        given = [] if momenta is None else asked
-        levels = finite_spectrum(ground, given, count, operator, accuracy, work, progress)
-        warn(*levels.warnings)
-        return levels
-    if accuracy is not None:
-        raise InputError("The levels of an infinite system are as accurate as its ground state.")
-    model = ground.hamiltonian()
-    problem = SpectrumProblem(in_true_period(ground.state, model), model, count, operator, work)
-    problem.require_affordable(len(asked))
-    smaller = [state for state in ground.smaller_states() if state.bond >= SURVEY_BOND]
-    surveyor = (
-        SpectrumProblem(in_true_period(smaller[0], model), model, 1, None, work)
-        if smaller
-        else problem
+    spectrum = spectrum_above(
+        ground, asked, count, operator, charge, kind, accuracy, work, progress
     )
+    warn(*spectrum.warnings)
+    return spectrum
+
+
+def read_operator(operator: Operator | str | None, system: System) -> Terms | None:
+    return (
+        None
+        if operator is None
+        else algebra.freeze(as_operator(operator, system, may_be_odd=True).terms)
+    )
+
+
+def affordable_bond(
+    model: Hamiltonian, work: float, momenta: list[float] | None, count: int, sites: int = 2
+) -> int:
+    """The plane waves have no sectors of their own, so a symmetric state is mostly too large."""
+    schedule = Schedule(model, Frame.of(model.system), model.cell)
+    edges, size = 2 * schedule.mpo().width + 5, max(sites, model.cell) * model.system.levels
+    products = USUAL_PRODUCTS * (count * len(momenta or default_momenta()) + SURVEY)
+    return max(LEAST_BOND, round((work / (products * edges * 4 * PRODUCT * size)) ** (1 / 3)))
+
+
+def _for_plane_waves(
+    ground: GroundState, change: Change | None, bond: int, work: float
+) -> list[CPS]:
+    """The ground state in a shape that suits them, after its smaller ones."""
+    model = ground.hamiltonian()
+    if change:
+        ground = keeping(ground, change.conserved, work, bond)
+        frame = change.conserved.frame
+        records = (dense_record(one.record()) for one in (*ground.smaller_states(), ground.state))
+        return [
+            CPS.from_record(in_frame(one, frame)).with_uncertainty(one.uncertainty or 0.0)
+            for one in records
+        ]
+    if ground.sectors():
+        ground = searched_again(ground, work, symmetry="none")
+    smaller = [state for state in ground.smaller_states() if state.bond >= SURVEY_BOND]
+    return [in_true_period(state, model) for state in (*smaller[:1], ground.state)]
+
+
+def spectrum_above(
+    ground: GroundState,
+    momenta: list[float] | None,
+    count: int,
+    operator: Operator | str | None,
+    charge: Mapping[str, float] | None,
+    kind: str,
+    accuracy: float | None,
+    work: float,
+    progress: bool = False,
+) -> Spectrum:
+    model, asked = ground.hamiltonian(), momenta or default_momenta()
+    if accuracy is not None and not ground.state.layout.is_finite:
+        raise InputError("The levels of an infinite system are as accurate as its ground state.")
+    if kind == "wall":
+        if charge is not None or operator is not None:
+            raise InputError("A domain wall has no weight in an operator, and no charge to choose.")
+        return wall_spectrum(ground, asked, count, work)
+    terms = read_operator(operator, ground.state.layout.system)
+    change = read_change(charge, terms, model, ground.density)
+    if ground.state.layout.is_finite:
+        return finite_spectrum(
+            ground, momenta or [], count, terms, change, accuracy, work, progress
+        )
+    bond = affordable_bond(model, work, momenta, count, ground.state.stride) if change else 0
+    *smaller, state = _for_plane_waves(ground, change, bond, SECOND_SEARCH_SHARE * work)
+    selection = change, read_change(None, None, model, ground.density)
+    problem = SpectrumProblem(state, model, count, terms, work, *selection)
+    problem.require_affordable(len(asked))
+    smaller = [one for one in smaller if one.bond >= SURVEY_BOND or not change]
+    surveyor = SpectrumProblem(smaller[0], model, 1, None, work, *selection) if smaller else problem
     surveyor.clock = problem.clock
 
     steps = _MomentumByMomentum(problem, surveyor, asked)
     run(steps, progress)
-    spectrum = problem.spectrum(asked, steps.solved, steps.continuum)
-    warn(*spectrum.warnings)
-    return spectrum
+    return problem.spectrum(asked, steps.solved, steps.continuum)

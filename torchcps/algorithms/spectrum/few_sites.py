@@ -3,7 +3,7 @@
 import cmath
 import math
 from collections.abc import Callable
-from functools import partial
+from functools import cached_property, partial, reduce
 
 import numpy as np
 import torch
@@ -15,7 +15,10 @@ from torchcps.engines.memory import require_bytes
 from torchcps.engines.vector import vector_operator
 from torchcps.errors import InputError
 from torchcps.linalg.block_lanczos import SMALLEST_BASIS, Eigenpairs, lowest_eigenpairs
+from torchcps.models.charges import Conserved
+from torchcps.models.groups import Sector
 from torchcps.models.operator import Hamiltonian, size
+from torchcps.states.measure.fermions import exchange_signs
 from torchcps.states.measure.finite import extent_of
 
 RESIDUAL = 0.1  # of the accuracy. The error of a level is at most its residual
@@ -50,11 +53,30 @@ class VectorLevels:
             self.apply, project, self._random, count, entries, self.tolerance, may_go_on
         )
 
-    def _translated(self, vector: Tensor) -> Tensor:
-        """By one column."""
+    @cached_property
+    def _translation(self) -> tuple[list[int], Tensor | float]:
+        """The place that each one takes its site from, and the signs of the fermions."""
         extent, column = extent_of(self.layout), self.layout.system.column
         sources = [int(extent.places[(site - column) % extent.sites]) for site in extent.order]
-        return vector.view([self.layout.levels] * extent.sites).permute(sources).reshape(-1)
+        if not self.layout.system.is_fermionic:
+            return sources, 1.0
+        signs = exchange_signs(self.layout.frame, sources)
+        return sources, torch.from_numpy(signs).to(self.like.correlator.device)
+
+    def _translated(self, vector: Tensor) -> Tensor:
+        """By one column."""
+        sources, signs = self._translation
+        return signs * vector.view([self.layout.levels] * len(sources)).permute(sources).reshape(-1)
+
+    def in_sector(self, conserved: Conserved, sector: Sector) -> Tensor:
+        """1 on its amplitudes, and 0 on all others."""
+        is_in = np.ones(self.layout.entries, dtype=bool)
+        for charge, total in zip(conserved.charges, sector, strict=False):
+            sums = reduce(
+                np.add.outer, [np.array(charge.levels, dtype=np.int16)] * self.layout.stride
+            ).reshape(-1)
+            is_in &= (sums % charge.modulus if charge.modulus else sums) == total
+        return torch.from_numpy(1.0 * is_in).to(self.like.correlator.device)
 
     def at_momentum(self, vector: Tensor, momentum: float) -> Tensor:
         """Its part with the momentum of Σ e^(iqx) O_x."""
@@ -76,7 +98,7 @@ class VectorLevels:
                 )
 
     def by_momentum(
-        self, ground: Tensor, momenta: list[float], count: int
+        self, ground: Tensor, momenta: list[float], count: int, mask: Tensor | float = 1.0
     ) -> tuple[Tensor, list[Eigenpairs]]:
         """A ground state with one momentum, from which these count, and the levels above it."""
         step = math.tau / (self.layout.system.length or 1)
@@ -86,7 +108,7 @@ class VectorLevels:
         ground = ground / ground.norm()
 
         def project(momentum: float, vector: Tensor) -> Tensor:
-            return self.at_momentum(vector - torch.vdot(ground, vector) * ground, momentum)
+            return mask * self.at_momentum(vector - torch.vdot(ground, vector) * ground, momentum)
 
         sectors = (partial(project, own + step * round(one / step)) for one in momenta)
         return ground, [self.lowest(count, sector) for sector in sectors]

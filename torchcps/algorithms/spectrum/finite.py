@@ -1,7 +1,7 @@
 """The levels of a finite system, from a state vector or from sweeps."""
 
 import math
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -10,9 +10,11 @@ import torch
 from torchcps.algorithms.budget import Account, Clock, remedy
 from torchcps.algorithms.ground.result import GroundState
 from torchcps.algorithms.loop import run
-from torchcps.algorithms.spectrum.chain import ChainLevels
+from torchcps.algorithms.spectrum.chain import ChainLevels, Rounds
 from torchcps.algorithms.spectrum.few_sites import VectorLevels
 from torchcps.algorithms.spectrum.result import Spectrum
+from torchcps.algorithms.spectrum.sectors import SectorLevels, sectors_for
+from torchcps.algorithms.spectrum.selection import keeping
 from torchcps.digits import with_error
 from torchcps.engines.cells.kicks import by_operator
 from torchcps.engines.environment import Environment
@@ -21,15 +23,20 @@ from torchcps.engines.vector import vector_environment
 from torchcps.errors import InputError, positive_number
 from torchcps.formats.state import StateRecord
 from torchcps.models import terms as algebra
+from torchcps.models.charges import Change
+from torchcps.models.fermions import has_odd_terms
 from torchcps.models.layout import FEW_AMPLITUDES, Layout
-from torchcps.models.operator import Operator, as_operator, size, usual_size
+from torchcps.models.operator import size, usual_size
 from torchcps.models.system import System
 from torchcps.models.terms import Terms
 from torchcps.states.cps import CPS
 from torchcps.states.enlarge import cell_environment
+from torchcps.states.measure.fermions import odd_amplitudes
 from torchcps.states.measure.finite import extent_of, overlap
+from torchcps.states.sectors import with_own_bond
 
 DEFAULT_ACCURACY = 1e-4  # of the largest coupling
+SEARCH_SHARE = 0.2  # of the work, for a ground state with the symmetry of a charge
 MOST_FOR_MOMENTA = 2**20  # amplitudes
 
 
@@ -91,18 +98,34 @@ def _too_many(count: int, most: int, where: str = "") -> InputError:
 
 
 def _of_a_vector(
-    ground: GroundState, momenta: list[float], count: int, accuracy: float, account: Account
+    ground: GroundState,
+    momenta: list[float],
+    count: int,
+    change: Change | None,
+    accuracy: float,
+    account: Account,
 ) -> tuple[Found, float, float]:
     """With the gap over all momenta, and its error."""
-    layout = ground.state.layout.fused()
-    like = ground.state.in_layout(layout).environment()
+    own = ground.state.without_sectors()
+    layout = replace(
+        own.layout.fused(), frame=change.conserved.frame if change else own.layout.frame
+    )
+    like = vector_environment(layout, own.in_layout(own.layout.fused()).environment().correlator)
     solver = VectorLevels(like, ground.hamiltonian(), accuracy, account)
     if momenta:
         solver.require_momenta(momenta)
-    values, vectors, residuals = solver.lowest(2 if momenta else count + 1)
+    below, above = (
+        [solver.in_sector(change.conserved, one) for one in sectors_for(ground, change)]
+        if change
+        else (1.0, 1.0)
+    )
+    values, vectors, residuals = solver.lowest(2 if momenta else count + 1, lambda x: below * x)
+    if change and any(change.sector):
+        other = solver.lowest(1, lambda x: above * x)
+        values, residuals = np.r_[values[0], other.values], np.r_[residuals[0], other.residuals]
     first, levels = vectors[0], [(values[1:], vectors[1:], residuals[1:])]
     if momenta:
-        first, by_momentum = solver.by_momentum(first, momenta, count)
+        first, by_momentum = solver.by_momentum(first, momenta, count, above)
         if (fewest := min(len(one.values) for one in by_momentum)) < count:
             raise _too_many(count, fewest, " at one of these momenta")
         levels = [tuple(one) for one in by_momentum]  # type: ignore[misc]
@@ -117,12 +140,10 @@ def _of_a_vector(
     return found, values[1] - values[0], residuals[1] + rounding
 
 
-def _of_a_chain(
-    ground: GroundState, count: int, accuracy: float, account: Account, progress: bool
-) -> tuple[Found, float, float]:
-    levels = ChainLevels(ground, count, accuracy, account)
+def _of_a_chain(levels: Rounds, is_charged: bool, progress: bool) -> tuple[Found, float, float]:
+    """A level with another charge may lie below the ground state."""
     run(levels, progress)
-    order = np.argsort(levels.energies, kind="stable")
+    order = np.arange(levels.count) if is_charged else np.argsort(levels.energies, kind="stable")
     (lowest, *energies), errors = levels.energies[order], levels.errors[order]
     first, *states = (levels.states[n] for n in order)
     above, errors = np.array([energies]) - lowest, np.maximum(errors[1:], errors[0])[None]
@@ -136,20 +157,25 @@ def _weights(found: Found, terms: Terms, momenta: list[float]) -> np.ndarray:
     columns = np.array(extent_of(layout).order) // layout.system.column
     amplitudes = np.zeros(found.energies.shape, dtype=complex)
     for row, momentum in enumerate(momenta or [0.0]):
-        phases = np.exp(1j * momentum * columns)
+        phases, levels = np.exp(1j * momentum * columns), found.states[row * count :][:count]
+        if has_odd_terms(terms):
+            amplitudes[row] = [
+                phases @ odd_amplitudes(cell_environment(one), terms, ground) for one in levels
+            ]
+            continue
         wave = {key: phases * np.resize(pattern, len(phases)) for key, pattern in terms.items()}
         for phase, share in algebra.hermitian_shares(algebra.anchor(wave)):
             mpo = Compressor(share, layout.frame).mpo(0.0)
             kick = by_operator([one + 0j for one in ground.tensors], mpo)
             # Every level is orthogonal to the ground state, which holds half of this one.
             image = kick.applied(layout, 1 / (kick.length or 1.0), layout.bond * mpo.width)
-            overlaps = [overlap(one, image).item() for one in found.states[row * count :][:count]]
+            overlaps = [overlap(one, image).item() for one in levels]
             amplitudes[row] += math.sqrt(2) * kick.length * phase * np.array(overlaps)
     return np.abs(amplitudes) ** 2 / layout.stride
 
 
-def _is_a_vector(layout: Layout, momenta: list[float]) -> bool:
-    return bool(momenta) or layout.is_vector or layout.entries <= FEW_AMPLITUDES
+def _is_a_vector(layout: Layout) -> bool:
+    return layout.is_vector or layout.entries <= FEW_AMPLITUDES
 
 
 @torch.no_grad()
@@ -157,7 +183,8 @@ def finite_spectrum(
     ground: GroundState,
     momenta: list[float],
     count: int,
-    operator: Operator | str | None,
+    terms: Terms | None,
+    change: Change | None,
     accuracy: float | None,
     work: float,
     progress: bool = False,
@@ -170,14 +197,25 @@ def finite_spectrum(
     if accuracy is None:
         accuracy = DEFAULT_ACCURACY * usual_size(hamiltonian.terms, layout.system)
     accuracy = positive_number("accuracy", accuracy)
-    terms = None if operator is None else algebra.freeze(as_operator(operator, layout.system).terms)
+    if change and change.conserved.rotates and momenta:
+        raise InputError("On a ring, momenta go with the charge Sz, and not with the total spin.")
 
     with (clock := Clock()):
         account = Account(work, lambda: clock.outlasts(work))
-        if _is_a_vector(layout, momenta):
-            found, gap, gap_error = _of_a_vector(ground, momenta, count, accuracy, account)
+        symmetric = keeping(ground, change.conserved, SEARCH_SHARE * work) if change else ground
+        if momenta or (not change and _is_a_vector(layout)):
+            found, gap, gap_error = _of_a_vector(
+                symmetric, momenta, count, change, accuracy, account
+            )
+        elif change:
+            levels = SectorLevels(symmetric, change, count, accuracy, account)
+            found, gap, gap_error = _of_a_chain(
+                levels, levels.sectors[0] != levels.sectors[1], progress
+            )
         else:
-            found, gap, gap_error = _of_a_chain(ground, count, accuracy, account, progress)
+            found, gap, gap_error = _of_a_chain(
+                ChainLevels(ground, count, accuracy, account), False, progress
+            )
 
     cautions, converged = [], bool(found.errors.max() <= accuracy)
     if not converged:
@@ -212,10 +250,12 @@ def finite_spectrum(
         converged=converged,
         states=[
             CPS.from_record(
-                StateRecord(
-                    one.layout,
-                    one.correlator,
-                    math.sqrt(error / size(hamiltonian.terms) / layout.stride),
+                with_own_bond(
+                    StateRecord(
+                        one.layout,
+                        one.correlator,
+                        math.sqrt(error / size(hamiltonian.terms) / layout.stride),
+                    )
                 )
             )
             for one, error in zip(found.states, found.errors.ravel().tolist(), strict=True)

@@ -23,9 +23,12 @@ from torchcps.algorithms.spectrum.waves import (
     refined,
     with_room_for_pairs,
 )
+from torchcps.engines.cells.charged_waves import ChargedBackground
+from torchcps.engines.environment.cell import cell
 from torchcps.engines.memory import require_bytes
 from torchcps.engines.mpo.operator import DROPPED_NORM
 from torchcps.engines.waves import (
+    Background,
     PlaneWaves,
     backgrounds_of,
     schedule_for_waves,
@@ -34,11 +37,12 @@ from torchcps.engines.waves import (
 from torchcps.errors import InputError
 from torchcps.linalg.block_lanczos import SMALLEST_BASIS, spectral_weights
 from torchcps.models import terms as algebra
+from torchcps.models.charges import Change
 from torchcps.models.operator import Hamiltonian
-from torchcps.models.opsum import place
 from torchcps.models.terms import Terms
 from torchcps.states.cps import CPS
-from torchcps.states.partners import local_states, true_period
+from torchcps.states.measure.fermions import without_string
+from torchcps.states.partners import broken_symmetries, local_states, true_period
 
 DEPTH = 120  # of the Lanczos run for the dynamical structure factor
 SOLVE_SHARE = 0.01  # of the residual
@@ -82,13 +86,25 @@ class Solver:
     only serves their error bars.
     """
 
-    def __init__(self, state: CPS, hamiltonian: Hamiltonian, operator: Terms | None) -> None:
+    def __init__(
+        self,
+        state: CPS,
+        hamiltonian: Hamiltonian,
+        operator: Terms | None,
+        change: Change | None = None,
+    ) -> None:
         self.layout = layout = state.layout
         self.unit, self.device = layout.system.cell, state.device
+        self.is_charged = bool(change and any(change.sector))
         self.is_given = state.uncertainty is None
         schedule, environment = schedule_for_waves(hamiltonian, layout), state.environment()
         self.scale = schedule.scale
-        (self.background,) = backgrounds_of([environment], schedule)
+        self.background: Background
+        if change:
+            penalty = algebra.norm(schedule.terms())
+            self.background = ChargedBackground(cell(environment), schedule.mpo(), change, penalty)
+        else:
+            (self.background,) = backgrounds_of([environment], schedule)
         self.variance = max(state.variance(hamiltonian).item(), 0.0)
         self.state_error = STATE_ERROR * self.variance / self.scale + 1e-13 * self.scale
         if layout.is_cell:
@@ -96,6 +112,10 @@ class Solver:
         self.local = local_states(environment)
         self.period = true_period(self.local, hamiltonian.cell)
         self.operator = None if operator is None else algebra.without_constant(operator)
+        # A continuum of its own parts, or of walls, may lie just below such a level.
+        self.lacks_room = bool(
+            change and (change.is_composite or broken_symmetries(self.local, hamiltonian))
+        )
         if self.operator and hamiltonian.cell % algebra.cell_of(self.operator):
             raise InputError(
                 "The couplings of the operator must repeat as those of H do. For a staggered one, "
@@ -202,6 +222,10 @@ class Solver:
         return Levels(energies, errors, weights, *joined, not account.was_short)
 
     def _require_enough(self, found: int, count: int, momentum: float) -> None:
+        if not found and isinstance(self.background, ChargedBackground):
+            raise InputError(
+                "No level of a few neighbouring sites has this charge above this state."
+            )
         if found < count:
             raise InputError(
                 f"Only {found} levels of momentum {momentum:g} were found among the lowest "
@@ -210,7 +234,9 @@ class Solver:
 
     def _image(self, space: PlaneWaves, momentum: float) -> torch.Tensor:
         assert self.operator is not None
-        placed = [place(self.operator, self.layout.frame, [x]) for x in range(self.layout.period)]
+        placed = [
+            without_string(self.operator, self.layout.frame, x) for x in range(self.layout.period)
+        ]
         return image_of(space, placed, momentum)
 
     def _weighed(
@@ -241,7 +267,10 @@ class Solver:
                 levels.append(Level(wave.energy, math.inf, weight))
                 continue
             if height <= edge.error:
-                error = min(wave.excess(-height), abs(wave.energy)) + max(height, 0.0)
+                error = wave.excess(0.0 if self.lacks_room else -height)
+                error = (error if self.is_charged else min(error, abs(wave.energy))) + max(
+                    height, 0.0
+                )
                 levels.append(Level(wave.energy, error + self.state_error, weight))
                 continue
             own, weight = above.pop(0) if above else (wave, weight)

@@ -137,7 +137,8 @@ class WaveSolver:
     ) -> tuple[list[tuple[float, Tensor]], bool]:
         """And whether they are sure to have the right momentum, which a short account may deny."""
         count, tie = self.count, TIE * self.scale
-        searched = min(count, space.dimension)
+        if not (searched := min(count, space.dimension)):
+            return [], True
         unfolding = self.unfold and self.unfold(
             space, lambda n: self.account.pays(n * price(space))
         )

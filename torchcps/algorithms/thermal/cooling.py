@@ -15,6 +15,7 @@ from torchcps.algorithms.history import Row
 from torchcps.algorithms.thermal.balance import ORDERED, WALLS, Balance, mixture, orbit
 from torchcps.algorithms.thermal.quantities import THERMODYNAMIC, sorted_out
 from torchcps.engines.environment import Environment, environment_of
+from torchcps.engines.ragged.state import dense
 from torchcps.errors import ConvergenceError
 from torchcps.formats.state import StateRecord
 from torchcps.models import terms as algebra
@@ -88,7 +89,7 @@ class Cooling(Evolution):
             lengths = self._most(LENGTH), self._watched().get(LENGTH, math.inf)
             notes[FALSE_ORDER] = notes[FALSE_ORDER] or float(self._balance.has_fallen(*lengths))
             return row
-        partners = orbit(state, broken)
+        partners = orbit(dense(state), broken)
         if (order := max(broken.values())) > ORDERED:
             notes[MIXED], notes[LENGTH], mixed = order, math.inf, mixture(partners)
             partners = [environment_of(mixed.layout, mixed.correlator)]
@@ -110,7 +111,9 @@ class Cooling(Evolution):
         state = self.evolved.point.environment.refined()
         broken = self._balance.broken(self._balance.orders(state))
         return (
-            mixture(orbit(state, broken)) if max(broken.values(), default=0.0) > ORDERED else None
+            mixture(orbit(dense(state), broken))
+            if max(broken.values(), default=0.0) > ORDERED
+            else None
         )
 
     def latest(self) -> StateRecord:

@@ -41,6 +41,7 @@ class ThermalOptions:
     basis: Basis | None = None
     tol: float | None = None
     engine: str = "auto"
+    symmetry: str = "auto"
 
 
 def read_betas(betas: Any, temperatures: Any) -> tuple[list[float], bool]:
@@ -126,6 +127,7 @@ def thermal(
     engine: str = "auto",
     device: Device = None,
     progress: bool = False,
+    symmetry: str = "auto",
 ) -> Thermal:
     """Thermodynamics at several temperatures, in one run that cools from β = 0.
 
@@ -135,7 +137,7 @@ def thermal(
         observe: as for `evolve`. "susceptibility(Sz)" is that of a sum which commutes with H.
         accuracy: of the energy and of what `observe` names, which may be "free_energy", "entropy"
             and "specific_heat". By default 1e-4, for energies times the largest coupling.
-        budget, max_memory, bond, tol, engine, device, progress: as for `evolve`.
+        budget, max_memory, bond, tol, engine, device, progress, symmetry: as for `evolve`.
         overlap, width, stride, basis: a shape. Each site holds a spin and its copy, so a site of
             width costs as much as two in a quench.
 
@@ -158,6 +160,7 @@ def thermal(
         basis=basis,
         tol=tol,
         engine=engine,
+        symmetry=symmetry,
     )
     rising, is_reversed = read_betas(betas, temperatures)
     model, target = as_hamiltonian(hamiltonian), resolve_device(device)

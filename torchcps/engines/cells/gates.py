@@ -4,6 +4,7 @@ The tensors stay right isometries, with a centre C on each cut (Hastings, arXiv:
 decompositions take the place of the SVD (Unfried et al., arXiv:2212.09782).
 """
 
+import math
 from collections.abc import Iterable, Sequence
 
 import numpy as np
@@ -15,20 +16,22 @@ from torchcps.engines.cells.finite import left_form
 from torchcps.engines.mpo import MPO
 from torchcps.linalg import arrays
 from torchcps.linalg.arrays import Array, as_tensor, dagger, fastest, like
+from torchcps.models.layout import Layout
 
 # The shares of a step for the even and the odd bonds in turn, of fourth order (Omelyan et al.,
 # arXiv:cond-mat/0110585).
 _A, _B, _C = 0.1786178958448091, -0.2123418310626054, -0.06626458266981849
 LAYERS = (_A, 0.5 - _B, _C, _B, 1 - 2 * (_A + _C), _B, _C, 0.5 - _B, _A)
+STRETCH_AMPLITUDES = 2**10
 
 
-def bond_hamiltonians(mpo: MPO, sites: int) -> np.ndarray:
+def bond_hamiltonians(mpo: MPO, sites: int, is_finite: bool = True) -> np.ndarray:
     """A matrix for each bond, with half of the fields on its sites, or all at an end."""
     identity, bonds = np.eye(mpo[0].shape[1]), []
-    for x in range(sites - 1):
+    for x in range(sites - is_finite):
         first, second = mpo[x][mpo.start], mpo[x + 1][..., mpo.end]
-        left = first[..., -1] * (1 if x == 0 else 0.5)
-        right = second[0] * (1 if x == sites - 2 else 0.5)
+        left = first[..., -1] * (1 if is_finite and x == 0 else 0.5)
+        right = second[0] * (1 if is_finite and x == sites - 2 else 0.5)
         lefts, rights = (
             np.dstack([identity, first[..., 1:-1], left]),
             [right, *second[1:-1], identity],
@@ -40,6 +43,33 @@ def bond_hamiltonians(mpo: MPO, sites: int) -> np.ndarray:
 def exponentials(hamiltonians: np.ndarray, exponent: complex) -> np.ndarray:
     values, vectors = np.linalg.eigh(hamiltonians)
     return (vectors * np.exp(exponent * values)[:, None]) @ dagger(vectors)
+
+
+def splitting_error(
+    whole: Sequence[np.ndarray], halves: Iterable[Sequence[np.ndarray]], layout: Layout
+) -> float:
+    """Between one step and two halves, per √bond, for a random state on stretches of a few sites."""
+    levels, sites = layout.levels, layout.stride
+    length = max(4, int(math.log(STRETCH_AMPLITUDES + 0.5, levels)))
+    length = min(length, sites) if layout.is_finite else length
+    start = np.random.default_rng(0).normal(size=levels**length)
+
+    def stepped(vector: np.ndarray, layers: Sequence[np.ndarray], first: int) -> np.ndarray:
+        for n, gates in enumerate(layers):
+            for x in range(first + (first + n) % 2, first + length - 1, 2):
+                vector = gates[x % sites // 2] @ vector.reshape(
+                    levels ** (x - first), levels**2, -1
+                )
+        return vector.reshape(-1) / np.linalg.norm(vector)
+
+    steps, last = list(halves), sites - length if layout.is_finite else max(sites - 2, 0)
+    errors = [
+        np.linalg.norm(
+            stepped(start, whole, first) - stepped(stepped(start, steps[0], first), steps[1], first)
+        )
+        for first in {*range(0, last, max(length - 3, 1)), last}
+    ]
+    return float(max(errors)) / math.sqrt(max(length - 3, 1))
 
 
 def _stacked(parts: Sequence[Array], shape: tuple[int, ...]) -> Tensor:

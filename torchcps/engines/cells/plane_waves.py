@@ -144,7 +144,7 @@ class CellWaves:
         self.sums = self._behind.sum, self._ahead.sum
 
     def with_left(self, left: LeftCell) -> "CellWaves":
-        return CellWaves(self.before, self.after, self.momentum, self.accuracy, left)
+        return type(self)(self.before, self.after, self.momentum, self.accuracy, left)
 
     def by_site(self, vector: Tensor) -> list[Array]:
         ends = itertools.pairwise([0, *itertools.accumulate(map(math.prod, self.shapes))])
@@ -206,6 +206,10 @@ class CellWaves:
             wanted.append(library(both).concatenate([both, scale * unended], 1))
         return Residual(squares**0.5, wanted[1:] + wanted[:1])
 
+    def _opening(self, site: int, ket: Array) -> Array:
+        """The first site of a word, with whatever string ends there."""
+        return ket
+
     def image_of(self, opsum: OpSum) -> Tensor:
         """The X nearest to Σ_n e^(ipn) O_n |ψ⟩, where O_n is the words moved by n cells."""
         stride, tensors, left = self.layout.stride, self.after.tensors, self.left
@@ -218,6 +222,7 @@ class CellWaves:
                 x: factors[x] @ tensors[x % stride] if x in factors else tensors[x % stride]
                 for x in sites
             }
+            kets[sites.start] = self._opening(sites.start, kets[sites.start])
             rights = {sites.stop: arrays.identity(tensors[sites[-1] % stride].shape[2], tensors[0])}
             for x in reversed(sites):
                 rights[x] = contractions.carry_right(rights[x + 1], tensors[x % stride], kets[x])

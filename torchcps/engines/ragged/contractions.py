@@ -151,7 +151,7 @@ class StripPlan:
         ket = ket._replace(offset=ket.offset + self.columns[strips] * ket.pitch)
         out = out._replace(offset=out.offset + self.rows[strips] * out.pitch)
         own = buffer, self.offsets[strips], self.widths[strips]
-        left = Block(*(np.where(is_identity, a, b) for a, b in zip(ket[:3], own, strict=True)))  # type: ignore[arg-type]
+        left = Block(*(np.where(is_identity, a, b) for a, b in zip(ket[:3], own, strict=True)))
         shape = self.heights[strips], width, np.where(is_identity, -1, self.widths[strips])
         return products(out, shape, left, ket, is_identity)
 

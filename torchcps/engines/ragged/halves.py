@@ -70,7 +70,9 @@ def half_chain(
     return Half(found, energy + mean, solution.iterations)
 
 
-def right_half(state: SectorEnvironment, mpo: ReducedMPO, accuracy: float, like: Array) -> Half:
+def right_half(
+    state: SectorEnvironment, mpo: ReducedMPO, accuracy: float | None, like: Array
+) -> Half:
     """From the last site on. The energy has the precision of the state."""
     layers, summed_to = (
         cell_layers(mpo, len(state.sites))[1],
@@ -98,3 +100,10 @@ def left_environment(
     return half_chain(
         left_form(state, like)[0], layers, mpo.reach, density, accuracy, like
     ).environments[0]
+
+
+def cell_energy(state: SectorEnvironment, mpo: ReducedMPO, like: Array) -> float:
+    """In the type of number of `like`."""
+    sites, layers = [one.like(like) for one in state.sites], cell_layers(mpo, len(state.sites))[1]
+    density = each(lambda rho: arrays.like(rho, like), state.first_density)
+    return half_chain(sites[::-1], layers[::-1], mpo.reach, density, None, like).energy

@@ -61,7 +61,10 @@ class Layer(NamedTuple):
 
 
 class ReducedMPO(NamedTuple):
-    """`backwards` are the same layers, each as it is read from the right."""
+    """`backwards` are the same layers, each as it is read from the right.
+
+    Terms come in from `reach` sites before the cell.
+    """
 
     forwards: tuple[Layer, ...]
     backwards: tuple[Layer, ...]
@@ -72,6 +75,15 @@ class ReducedMPO(NamedTuple):
 def shared(graph: Graph) -> Graph:
     """One object for all that are equal, so that plans are found without a comparison."""
     return graph
+
+
+@lru_cache(maxsize=256)
+def passing(graph: Graph) -> Layer:
+    """Through which each channel before this graph runs unchanged."""
+    entries = tuple(Entry(w, 0, 0, w, 0) for w in range(len(graph.before)))
+    return Layer(
+        shared(Graph(graph.before, graph.before, entries, graph.start)), np.ones(len(entries))
+    )
 
 
 @cache
@@ -133,7 +145,7 @@ def both_ways(
     duals = [[dual(sector) for sector in one.sectors] for one in (after, before)]
     return (
         reduced_layer(layer, before.sectors, after.sectors, conserved, 0),
-        reduced_layer(mirrored, *duals, conserved, len(after.sectors) - 1),
+        reduced_layer(mirrored, duals[0], duals[1], conserved, len(after.sectors) - 1),
     )
 
 
@@ -204,4 +216,4 @@ def reduced(mpo: MPO, conserved: Conserved) -> ReducedMPO:
             found[same] = both_ways(layer, before, after, conserved)
         pairs.append(found[same])
     forwards, backwards = zip(*pairs, strict=True)
-    return ReducedMPO(forwards, backwards, mpo.reach)
+    return ReducedMPO(forwards, backwards, 0 if conserved.frame.extent else mpo.reach)

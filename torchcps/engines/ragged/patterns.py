@@ -77,7 +77,8 @@ class Enlargement:
         self.table = table_of(group, self.edges[0].fused, graph.after, self.edges[1].fused)
         start = graph.start if has_identity else None
 
-        strips, summands, self.is_whole = [], [], np.zeros(len(self.table.blocks), dtype=bool)
+        strips: list[list[int]] = []
+        summands, self.is_whole = [], np.zeros(len(self.table.blocks), dtype=bool)
         heights = np.bincount(self.edges[0].targets).tolist()
         for block, by_row in sorted(self._summands(inner, graph, levels).items()):
             covered, latest = 0, None

@@ -17,7 +17,8 @@ from torchcps.linalg.arrays import Array, library
 from torchcps.linalg.thresholds import THRESHOLDS
 
 Whole = Any  # a whole number, or an array with one for each product
-Item, Result = TypeVar("Item"), TypeVar("Result")
+Item = TypeVar("Item")
+Result = TypeVar("Result")
 
 _PREFIXES = {"f": "s", "d": "d", "F": "c", "D": "z"}
 

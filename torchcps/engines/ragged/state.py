@@ -17,11 +17,12 @@ from torchcps.engines.environment.cell_transfer import flattened
 from torchcps.engines.environment.solver import ACCURACY
 from torchcps.engines.memory import require_memory
 from torchcps.engines.ragged import tensors
+from torchcps.engines.ragged.dense import dense_tensor
+from torchcps.engines.ragged.gauge import NO_PERIOD
 from torchcps.engines.ragged.tensors import (
     Blocks,
     SiteTensor,
     column_space,
-    dual_space,
     each,
     views,
 )
@@ -30,9 +31,9 @@ from torchcps.errors import ConvergenceError
 from torchcps.formats.records import stored
 from torchcps.linalg import arrays
 from torchcps.linalg.arrays import Array, as_tensor, dagger, fastest
-from torchcps.models.groups import Sector, clebsch_gordan, multiplet
+from torchcps.models.groups import Sector, multiplet
 from torchcps.models.layout import Layout
-from torchcps.models.sectors import Sectors, Space, fusion_of
+from torchcps.models.sectors import Sectors
 
 SLACK = 1e3  # times the accuracy, at which a solve for ρ that has stalled still counts
 ORTHONORMAL = 1e-12
@@ -51,38 +52,6 @@ def site_tensors(layout: Layout, flat: Array) -> list[SiteTensor]:
     pieces = flat.split(sizes) if isinstance(flat, Tensor) else [flat[a:b] for a, b in ends]
     return [
         SiteTensor(sectors.fusion(x), views(one, sectors.shapes[x])) for x, one in enumerate(pieces)
-    ]
-
-
-def _smaller(first: Space, second: dict[Sector, int]) -> Space:
-    return Space.of({m: min(dim, second.get(m, 0)) for m, dim in first.as_dict().items()})
-
-
-def closed_cell(sites: Sequence[SiteTensor], is_finite: bool = False) -> list[SiteTensor]:
-    """Right isometries that fit together, without the states that no neighbouring cut can feed."""
-    spaces, count, group = (
-        [column_space(one.blocks) for one in sites],
-        len(sites),
-        sites[0].fusion.group,
-    )
-    spaces += [sites[-1].fusion.bond] * is_finite
-    cuts, earlier = len(spaces), list[Space]()
-    while spaces != earlier:
-        earlier = list(spaces)
-        for x in reversed(range(count)):
-            spaces[x] = _smaller(
-                spaces[x], fusion_of(group, spaces[(x + 1) % cuts], sites[x].fusion.levels).dims
-            )
-        for x in range(count):
-            fed = fusion_of(group, dual_space(group, spaces[x]), sites[x].fusion.levels).space
-            spaces[(x + 1) % cuts] = _smaller(
-                spaces[(x + 1) % cuts], dual_space(group, fed).as_dict()
-            )
-    if not all(space.sectors for space in spaces):
-        raise ConvergenceError("The state does not repeat with this cell.")
-    return [
-        one.cut_to(spaces[(x + 1) % cuts], spaces[x]).orthonormal()[0]
-        for x, one in enumerate(sites)
     ]
 
 
@@ -208,14 +177,14 @@ class SectorEnvironment(CellEnvironment):
         return self.dense.traced  # type: ignore[return-value]
 
     def refined(self) -> Self:
-        return self.of(self.layout, self.sites, self.first_density)
+        return self
 
 
 def _fixed_point(sites: Sequence[SiteTensor], guess: Blocks, accuracy: float) -> tuple[Blocks, int]:
     def with_unit_trace(density: Blocks) -> Blocks:
         trace = sum(float(block.trace().real) for block in density.values())
         if not trace > 0:
-            raise ConvergenceError("The state does not repeat with this cell.")
+            raise ConvergenceError(NO_PERIOD)
         return each(lambda rho: (rho + dagger(rho)) / (2 * trace), density)
 
     transfer, guess = SectorTransfer(sites[::-1]), with_unit_trace(guess)
@@ -237,31 +206,18 @@ def is_canonical(layout: Layout, flat: Tensor) -> bool:
     )
 
 
-def _state_slices(space: Space) -> dict[Sector, slice]:
-    ends = [0, *itertools.accumulate(dim * multiplet(m) for m, dim in space.as_dict().items())]
-    return dict(zip(space.sectors, map(slice, ends[:-1], ends[1:]), strict=True))
-
-
 def dense_state(layout: Layout, flat: Tensor) -> tuple[Layout, Tensor]:
     """It is differentiable. Of a multiplet with a total spin it is the member that points up."""
     require_memory(layout.dense(), "state", flat.device)
-    sectors, found = sectors_of(layout), []
+    sectors = sectors_of(layout)
     site = sectors.conserved.site
-    for x, (fusion, blocks) in enumerate(site_tensors(layout, flat)):
-        space, after = sectors.spaces[x], fusion.bond
-        lefts, rights = _state_slices(space), _state_slices(after)
-        tensor = flat.new_zeros(space.states, layout.levels, after.states)
-        for m, block in blocks.items():
-            for (b, level), rows in fusion.rows[m].items():
-                coupling = clebsch_gordan(b[-1], fusion.levels[level][-1], m[-1])
-                states = arrays.like(
-                    np.einsum("si,bim->msb", site.basis[:, site.slices[level]], coupling), flat
-                )
-                whole = torch.einsum("ji,msb->imsjb", block[rows], states)
-                tensor[lefts[m], :, rights[b]] += whole.flatten(3).flatten(0, 1)
-        found.append(tensor[:1] if layout.is_finite and not x else tensor)
+    flat = flat + 0j if np.iscomplexobj(site.basis) else flat
+    pairs = zip(site_tensors(layout, flat), sectors.spaces, strict=True)
+    found = [dense_tensor(site, tensor, space, flat) for tensor, space in pairs]
     if sectors.total_spin:
-        found = compressed([one.detach() for one in found], layout.dense().bond)
+        found = compressed(
+            [one.detach() for one in (found[0][:1], *found[1:])], layout.dense().bond
+        )
     return layout.with_cuts([len(one) for one in found]), flattened(found)
 
 

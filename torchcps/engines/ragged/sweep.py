@@ -4,72 +4,65 @@ A finite chain is swept there and back. An infinite one grows from its middle, b
 each side (McCulloch, arXiv:0804.2509), and begins between its exact environments.
 """
 
-from dataclasses import dataclass
+from collections.abc import Callable
+from dataclasses import dataclass, field
 
 import numpy as np
 
 from torchcps.engines.ragged import tensors
 from torchcps.engines.ragged.contractions import Operators, PairOperator
+from torchcps.engines.ragged.gauge import NO_PERIOD
 from torchcps.engines.ragged.halves import cell_layers
 from torchcps.engines.ragged.mpo import ReducedMPO
+from torchcps.engines.ragged.overlaps import LowerState
 from torchcps.engines.ragged.tensors import Blocks, SiteTensor, column_space, each, gram
+from torchcps.engines.ragged.truncation import Truncation
 from torchcps.engines.ragged.window import Window, environments
 from torchcps.errors import ConvergenceError
 from torchcps.linalg import arrays
+from torchcps.linalg.arrays import Array
 from torchcps.linalg.lanczos import lowest_eigenvector
 
 
-@dataclass(frozen=True)
+@dataclass
 class PairSweep:
     """Each pair takes at most `depth` Lanczos steps, or until its residual has fallen by `gain`.
 
-    The states to which the terms across a cut lead get the weight `mixing` (White,
-    cond-mat/0508709). Without them, a coupling that skips a site may never act.
+    A finite chain may have to stay orthogonal to `lower` states, which get the energy `penalty`.
     """
 
-    bond: int
+    truncation: Truncation
     depth: int = 4
     gain: float = 0.03
-    mixing: float = 0.0
     noise: float = 0.0
-    least_weight: float = 1e-15
+    penalty: float = 0.0
+    lower: list[LowerState] = field(default_factory=list)
+
+    def _penalised(self, effective: PairOperator) -> Callable[[Array], Array]:
+        pairs = [one.on_the_pair(effective.near.plan.ket) for one in self.lower]
+        if not (vectors := [effective.flat(pair) for pair in pairs if pair]):
+            return effective
+        stack = arrays.library(vectors[0]).stack(vectors)
+        return lambda x: effective(x) + (self.penalty * (stack.conj() @ x)) @ stack
 
     def _update(self, effective: PairOperator, centre: Blocks) -> tuple[Blocks, Blocks]:
-        start = effective.flat(centre)
+        if not (centre and arrays.norm(start := effective.flat(centre))):
+            raise ConvergenceError(NO_PERIOD)
         if self.noise:
             random = np.random.default_rng(len(start)).normal(size=len(start)) / len(start) ** 0.5
             start = start + arrays.like(self.noise * random, start)
-        if not arrays.norm(start):
-            raise ConvergenceError("The state does not repeat with this cell.")
-        centre = effective.blocks(
-            lowest_eigenvector(effective, start, 0.0, self.depth, self.gain).vector
-        )
-        densities = each(gram, centre)
-        if self.mixing:
-            opened = each(gram, effective.near.half_applied(centre, inner_only=True).matrices)
-            total = sum(float(one.trace().real) for one in opened.values()) or 1.0
-            densities |= {
-                m: densities.get(m, 0) + self.mixing / total * x for m, x in opened.items()
-            }
-        leading = tensors.leading_states(densities, self.bond, self.least_weight)
-        basis = {
-            m: arrays.contiguous(arrays.like(vectors, start)) for m, vectors in leading.items()
-        }
-        return basis, tensors.overlaps(basis, centre)
+        lowest = lowest_eigenvector(self._penalised(effective), start, 0.0, self.depth, self.gain)
+        basis, rest = self.truncation.split(effective, effective.blocks(lowest.vector))
+        for one in self.lower:
+            one.advance(SiteTensor(effective.near.plan.ket, basis))
+        return basis, rest
 
-    def there_and_back(
-        self,
-        sites: list[SiteTensor],
-        centre: Blocks,
-        left: Operators,
-        rights: list[Operators],
-        mpo: ReducedMPO,
-    ) -> list[SiteTensor]:
-        """The new right isometries of a finite chain. It uses up the list `rights`."""
-        window = Window(left, rights, centre, sites, cell_layers(mpo, len(sites)))
-        window.advance(self._update, len(sites) - 1)
+    def there_and_back(self, window: Window) -> list[SiteTensor]:
+        """The new right isometries of a finite chain."""
+        window.advance(self._update, len(window.ahead))
         window.turn()
-        window.advance(self._update, len(sites) - 1)
+        self.lower = [one.turned(window.ahead[::-1]) for one in self.lower]
+        window.advance(self._update, len(window.ahead))
         return window.isometries()[::-1]
 
     def grown(
@@ -87,7 +80,7 @@ class PairSweep:
         count, layers, group = len(sites), cell_layers(mpo, len(sites)), sites[0].fusion.group
         for half in range(halves):
             shift = (count + half % 2) // 2
-            window = Window(left, rights, centre, sites, layers)
+            window = Window(centre, sites, layers, left, rights)
             window.advance(self._update, count - 1)
             window.turn()
             window.advance(self._update, count - 1 - shift)
@@ -112,6 +105,6 @@ def _joined(sites: list[SiteTensor]) -> list[SiteTensor]:
         if (bond := column_space(sites[x + 1].blocks)) != sites[x].fusion.bond:
             cut = sites[x].cut_to(bond, column_space(sites[x].blocks))
             if not cut.blocks:
-                raise ConvergenceError("The state does not repeat with this cell.")
+                raise ConvergenceError(NO_PERIOD)
             sites[x] = cut.orthonormal()[0]
     return sites

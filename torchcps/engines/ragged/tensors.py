@@ -9,17 +9,13 @@ import itertools
 from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
-import numpy as np
-
 from torchcps.engines.ragged.products import mapped, threads_for
 from torchcps.linalg import arrays
-from torchcps.linalg.arrays import Array, as_tensor, dagger, library
-from torchcps.models.groups import Group, Sector, multiplet, regrouping_sign
+from torchcps.linalg.arrays import Array, dagger, library
+from torchcps.models.groups import Group, Sector, regrouping_sign
 from torchcps.models.sectors import Fusion, Space, fusion_of
 
 Blocks = dict[Sector, Array]
-
-TIED = 1 + 1e-6  # weights that a symmetry makes equal are kept or dropped together
 
 
 def any_block(blocks: Blocks) -> Array:
@@ -89,14 +85,22 @@ class SiteTensor(NamedTuple):
             m: r for m, (_, r) in found.items()
         }
 
-    def with_bond_times(self, matrices: Blocks) -> "SiteTensor":
-        """Square matrices act on the bond in its rows."""
+    def with_bond_times(self, matrices: Blocks, bond: Space | None = None) -> "SiteTensor":
+        """They lead from the bond in its rows to another, by default that of their own rows."""
+        fusion = fusion_of(self.fusion.group, bond or row_space(matrices), self.fusion.levels)
 
         def turned(m: Sector, block: Array) -> Array:
-            parts = [matrices[a] @ block[rows] for (a, _), rows in self.fusion.rows[m].items()]
-            return library(block).concatenate(parts)
+            found = arrays.zeros((fusion.dims[m], block.shape[1]), block)
+            for edge, rows in self.fusion.rows[m].items():
+                if edge[0] in matrices:
+                    library(block).matmul(
+                        matrices[edge[0]], block[rows], out=found[fusion.rows[m][edge]]
+                    )
+            return found
 
-        return SiteTensor(self.fusion, {m: turned(m, block) for m, block in self.blocks.items()})
+        return SiteTensor(
+            fusion, {m: turned(m, x) for m, x in self.blocks.items() if m in fusion.dims}
+        )
 
     def cut_to(self, bond: Space, columns: Space) -> "SiteTensor":
         """The first states of each sector, on both sides. A sector that it lacks is zero."""
@@ -136,20 +140,10 @@ def regrouped(centre: Blocks, bond: Space, far: Fusion, is_mirrored: bool) -> Si
     return SiteTensor(near, blocks)
 
 
-def leading_states(densities: Blocks, most: int, least_weight: float) -> Blocks:
-    """The truncation: the eigenvectors of the most weight for each state, `most` states in all."""
-    pairs = each(arrays.falling_eigenpairs, densities)
-    weights = {
-        m: as_tensor(values).cpu().numpy() / multiplet(m) for m, (values, _) in pairs.items()
-    }
-    together = np.concatenate([one.repeat(multiplet(m)) for m, one in weights.items()])
-    together = np.sort(together)[::-1]
-    floor = least_weight * together.sum()
-    if len(together) > most:
-        floor = max(floor, TIED * together[most])
-    floor = min(floor, together[0] / TIED)
-    counts = {m: int((one > floor).sum()) for m, one in weights.items()}
-    return {m: pairs[m][1][:, :count] for m, count in counts.items() if count}
+def from_the_other_side(tensor: SiteTensor, is_mirrored: bool) -> SiteTensor:
+    """Its site joins the bond of its columns. `is_mirrored` says that this is the right one."""
+    seen = transposed(tensor.fusion.group, tensor.blocks)
+    return regrouped(seen, row_space(seen), tensor.fusion, is_mirrored)
 
 
 def gram(block: Array) -> Array:

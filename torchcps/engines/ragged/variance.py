@@ -25,7 +25,7 @@ from torchcps.engines.ragged.tensors import (
     regrouped,
     row_space,
 )
-from torchcps.linalg.arrays import dagger, library
+from torchcps.linalg.arrays import Array, dagger, library, positive_qr
 from torchcps.models.sectors import Fusion
 
 FEWEST_ROWS, ROWS_PER_STATE = 12, 0.25  # in each sector
@@ -45,7 +45,7 @@ def _leaving(image: Blocks, near: Fusion, tensor: SiteTensor) -> float:
 class SectorSketch:
     """The terms that have not ended, `along` the left Schmidt states and in the `rest`."""
 
-    def __init__(self, centre: Blocks, layer: Layer, tensor: SiteTensor) -> None:
+    def __init__(self, centre: Blocks, layer: Layer, tensor: SiteTensor, is_exact: bool) -> None:
         group, self.rng = tensor.fusion.group, np.random.default_rng(0)
         ket = dual_space(group, tensors.column_space(tensor.blocks))
         placement = placement_of(group, row_space(centre), layer.graph.before, ket)
@@ -53,6 +53,12 @@ class SectorSketch:
         for m, block in self.along.channel(0).items():
             block += centre[m]
         self.rest: Operators | None = None
+        self.is_exact = is_exact
+
+    def _fewer(self, rows: Array, states: int) -> Array:
+        if self.is_exact:
+            return positive_qr(rows)[1] if len(rows) > rows.shape[1] else rows
+        return folded(rows, FEWEST_ROWS + int(ROWS_PER_STATE * states), self.rng)
 
     def move(
         self, layer: Layer, isometry: SiteTensor, tensor: SiteTensor, right: Operators | None
@@ -60,9 +66,8 @@ class SectorSketch:
         """Past a site. With the `right` environment, it gives the squared norm that leaves there:
         within the tangent space, and outside of it.
         """
-        group, levels = tensor.fusion.group, tensor.fusion.levels
-        by_left = tensors.transposed(group, tensor.blocks)
-        ket = regrouped(by_left, row_space(by_left), tensor.fusion, is_mirrored=False).blocks
+        levels = tensor.fusion.levels
+        ket = tensors.from_the_other_side(tensor, is_mirrored=False).blocks
         halves, total = list[Operators](), np.zeros(2)
         for one in filter(None, (self.along, self.rest)):
             enlarged = Enlarged(one, layer, levels, has_identity=False)
@@ -81,7 +86,7 @@ class SectorSketch:
         pieces = [outside, *(one.matrices for one in halves[1:])]
         for m in sorted({m for some in pieces for m in some}):
             rows = library(self.along.data).concatenate([some[m] for some in pieces if m in some])
-            rest[m] = folded(rows, FEWEST_ROWS + int(ROWS_PER_STATE * dims.get(m, 0)), self.rng)
+            rest[m] = self._fewer(rows, dims.get(m, 0))
         self.rest = with_bra(halves[0], rest, row_space(rest)) if rest else None
         for one in filter(None, (self.along, self.rest)):
             for block in one.channel(-1).values():
@@ -89,14 +94,14 @@ class SectorSketch:
         return total
 
 
-def sketched_variance(
-    state: SectorEnvironment, mpo: ReducedMPO, rights: Sequence[Operators]
-) -> list[float]:
-    """Its two parts in one cell. The right environments begin at the last site."""
+def variance_by_site(
+    state: SectorEnvironment, mpo: ReducedMPO, rights: Sequence[Operators], is_exact: bool = False
+) -> np.ndarray:
+    """A row for each site of the cell, with its two parts. The `rights` begin at the last site."""
     like, count = rights[0].data, len(rights)
     (lefts, centres), sites = left_form(state, like), [one.like(like) for one in state.sites]
     layers, first = cell_layers(mpo, count)[0], -mpo.reach % count
-    sketch = SectorSketch(centres[first], layers[first], sites[first])
+    sketch = SectorSketch(centres[first], layers[first], sites[first], is_exact)
     for site in (x % count for x in range(-mpo.reach, 0)):
         sketch.move(layers[site], lefts[site], sites[site], None)
-    return np.sum(list(map(sketch.move, layers, lefts, sites, reversed(rights))), 0).tolist()
+    return np.array(list(map(sketch.move, layers, lefts, sites, reversed(rights))))

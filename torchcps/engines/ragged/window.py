@@ -3,8 +3,8 @@
 from collections.abc import Callable, Sequence
 
 from torchcps.engines.ragged import tensors
-from torchcps.engines.ragged.contractions import Enlarged, Operators, PairOperator, moved
-from torchcps.engines.ragged.mpo import Layer
+from torchcps.engines.ragged.contractions import Enlarged, Operators, PairOperator, edge, moved
+from torchcps.engines.ragged.mpo import Layer, passing
 from torchcps.engines.ragged.tensors import (
     Blocks,
     SiteTensor,
@@ -15,6 +15,7 @@ from torchcps.engines.ragged.tensors import (
 
 # From H on two sites and their centre, the isometry of the near one and what is left of the centre.
 PairUpdate = Callable[[PairOperator, Blocks], tuple[Blocks, Blocks]]
+Layers = tuple[Sequence[Layer], Sequence[Layer]]
 
 
 def end_of(layer: Layer) -> int:
@@ -22,14 +23,25 @@ def end_of(layer: Layer) -> int:
     return -1 if layer.graph.start == 0 else 0
 
 
+def _after(environment: Operators, layer: Layer, is_shifted: bool) -> Operators:
+    return environment.without_energy(end_of(layer)) if is_shifted else environment
+
+
 def environments(
-    first: Operators, layers: Sequence[Layer], isometries: Sequence[SiteTensor]
+    first: Operators,
+    layers: Sequence[Layer],
+    isometries: Sequence[SiteTensor],
+    is_shifted: bool = True,
 ) -> list[Operators]:
-    """`first`, and the one after each site. They are `without_energy`."""
+    """`first`, and the one after each site. If they are shifted, they are `without_energy`."""
     found = [first]
     for layer, isometry in zip(layers, isometries, strict=False):
-        found.append(moved(found[-1], layer, isometry).without_energy(end_of(layer)))
+        found.append(_after(moved(found[-1], layer, isometry), layer, is_shifted))
     return found
+
+
+def _edge(tensor: SiteTensor, layer: Layer) -> Operators:
+    return edge(tensor.fusion.group, tensor.fusion.bond, layer, tensors.any_block(tensor.blocks))
 
 
 class Window:
@@ -41,22 +53,47 @@ class Window:
 
     def __init__(
         self,
-        left: Operators,
-        rights: list[Operators],
         centre: Blocks,
         isometries: Sequence[SiteTensor],
-        layers: tuple[Sequence[Layer], Sequence[Layer]],
+        layers: Layers,
+        left: Operators | None = None,
+        rights: list[Operators] | None = None,
+        is_shifted: bool = True,
     ) -> None:
         """`centre` lies on the bond before the right `isometries`. `rights` begin at the far end,
-        and the list is used up."""
-        self.nears, self.fars, self.is_mirrored = [left], rights, False
-        del rights[len(isometries) - 1 :]
-        self.layers, self.opposite = map(list, layers)
+        and the list is used up. Without them and the `left` one, it is a whole finite chain.
+        """
         first, *others = isometries
-        joined = with_next_site(centre, first)
-        self.behind = [regrouped(joined, left.placement.ket, first.fusion, self.is_mirrored)]
+        self.is_mirrored, self.is_shifted = False, is_shifted
+        bond = left.placement.ket if left else tensors.row_space(centre)
+        self.behind = [
+            regrouped(with_next_site(centre, first), bond, first.fusion, self.is_mirrored)
+        ]
         self.ahead = others[::-1]
         self._beyond: Operators | None = None  # the centre
+        if left is None or rights is None:
+            self.begin_with(layers)
+            return
+        del rights[len(others) :]
+        self.nears, self.fars = [left], rights
+        self.layers, self.opposite = map(list, layers)
+
+    def begin_with(self, layers: Layers) -> None:
+        """At one end of a finite chain."""
+        self.layers, self.opposite = map(list, layers)
+        self.nears, last = (
+            [_edge(self.behind[0], self.layers[0])],
+            _edge(self.ahead[0], self.opposite[-1]),
+        )
+        self.fars = environments(last, self.opposite[::-1], self.ahead[:-1], self.is_shifted)
+
+    def on_the_site(self, update: Callable[[PairOperator, Blocks], Blocks]) -> None:
+        """After an `advance`. A site with one level and no operator stands in for the second."""
+        assert self._beyond is not None
+        at, (fusion, blocks) = len(self.behind) - 1, self.behind.pop()
+        near = Enlarged(self.nears[-1], self.layers[at], fusion.levels)
+        far = Enlarged(self._beyond, passing(self.opposite[at].graph), (fusion.group.trivial,))
+        self.behind.append(SiteTensor(fusion, update(PairOperator(near, far), blocks)))
 
     def advance(self, update: PairUpdate, sites: int) -> None:
         for _ in range(sites):
@@ -67,7 +104,7 @@ class Window:
             basis, rest = update(PairOperator(near, far), with_next_site(centre.blocks, following))
             del far
             isometry = SiteTensor(centre.fusion, basis)
-            self.nears.append(near.moved(isometry).without_energy(end_of(self.layers[at])))
+            self.nears.append(_after(near.moved(isometry), self.layers[at], self.is_shifted))
             self.behind += [
                 isometry,
                 regrouped(rest, column_space(basis), following.fusion, self.is_mirrored),

@@ -5,10 +5,16 @@ from dataclasses import replace
 from pathlib import Path
 
 from torchcps.algorithms.ground.result import GroundState
-from torchcps.algorithms.spectrum.excitations import SEARCH_SHARE, default_momenta
-from torchcps.algorithms.spectrum.finite import finite_spectrum, require_momenta
+from torchcps.algorithms.spectrum.excitations import (
+    SEARCH_SHARE,
+    default_momenta,
+    read_operator,
+    spectrum_above,
+)
+from torchcps.algorithms.spectrum.finite import require_momenta
 from torchcps.algorithms.spectrum.levels import ContinuumEdge, Levels
 from torchcps.algorithms.spectrum.result import Spectrum
+from torchcps.algorithms.spectrum.selection import read_change
 from torchcps.algorithms.spectrum.true_period import in_true_period
 from torchcps.defaults import DEFAULT_WORK
 from torchcps.errors import InputError
@@ -21,7 +27,6 @@ from torchcps.formats.results import (
     write_point,
     write_result,
 )
-from torchcps.models.operator import as_operator
 from torchcps.runs import folder, inputs
 from torchcps.runs.draw import draw_result
 from torchcps.runs.levels import levels_from, problem_of, spectrum_result
@@ -43,13 +48,23 @@ def run_spectrum(settings: Settings) -> Result:
     saved = inputs.saved_state(settings)
     is_automatic = inputs.chooses_shape(settings, saved)
     searching = SEARCH_SHARE * (settings.budget or DEFAULT_WORK) if is_automatic else None
-    task = make_task(replace(settings, budget=searching), saved, watch=False)
-    if settings.operator:
-        as_operator(settings.operator, inputs.system_of(settings, saved))
-    if (system := inputs.system_of(settings, saved)).extent:
-        if settings.momenta:
-            require_momenta(system)
-        return _run_finite(settings, saved, task)
+    system = inputs.system_of(settings, saved)
+    terms = read_operator(settings.operator, system)
+    change = read_change(
+        settings.charge, terms, inputs.hamiltonians(settings, saved).model, settings.density
+    )
+    is_whole = (
+        system.extent
+        or change
+        or settings.kind == "wall"
+        or settings.symmetry not in ("auto", "none")
+    )
+    search = replace(settings, budget=searching, symmetry=settings.symmetry if is_whole else "none")
+    task = make_task(search, saved, watch=False)
+    if system.extent and settings.momenta:
+        require_momenta(system)
+    if is_whole:
+        return _run_whole(settings, saved, task)
     asked = settings.momenta or default_momenta()
 
     with folder.claim(settings) as path, StopRequest(path, at_once=True):
@@ -68,21 +83,31 @@ def run_spectrum(settings: Settings) -> Result:
         return _finish(path, settings, spectrum, state, ground)
 
 
-def _run_finite(settings: Settings, saved: CPS | None, task: Task) -> Result:
-    """Its levels come from one run of sweeps, which has no parts to share out or to keep."""
-    if settings.workers or settings.scheduler or settings.broadening:
+def _run_whole(settings: Settings, saved: CPS | None, task: Task) -> Result:
+    """In one piece, with no parts to share out or to keep."""
+    if settings.workers or settings.scheduler:
         raise InputError(
-            "The levels of a finite system take no --workers, --scheduler or --broadening."
+            "The levels of a finite system, of a charge or of a wall take no --workers or --scheduler."
         )
+    if settings.broadening and inputs.system_of(settings, saved).extent:
+        raise InputError("The levels of a finite system take no --broadening.")
     assert task.search is not None
     with folder.claim(settings) as path, StopRequest(path, at_once=True):
         take_over(path, settings, saved)
         found = GroundState(task.search.run())
         found.state.save(path / folder.GROUND)
         work = (1 - SEARCH_SHARE) * (settings.budget or DEFAULT_WORK)
-        asked = settings.momenta or [], settings.count, settings.operator, settings.accuracy
+        accuracy = settings.accuracy if found.state.layout.is_finite else None
+        asked = (
+            settings.momenta,
+            settings.count,
+            settings.operator,
+            settings.charge,
+            settings.kind,
+            accuracy,
+        )
         ground = {name: getattr(found, name) for name in ("energy", "energy_error", "warnings")}
-        return _finish(path, settings, finite_spectrum(found, *asked, work), found.state, ground)
+        return _finish(path, settings, spectrum_above(found, *asked, work), found.state, ground)
 
 
 def _finish(

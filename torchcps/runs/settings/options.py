@@ -117,7 +117,9 @@ class Settings:
         repeats=True,
     )
     spin: float | None = option(values.positive, "S", "1/2 (the default), 1, 3/2, ...")
-    site: str | None = option(values.text, "KIND", "in place of a spin: boson(n) or clock(q)")
+    site: str | None = option(
+        values.text, "KIND", "in place of a spin: fermion, electron, boson(n) or clock(q)"
+    )
     lattice: str | None = option(
         attachments.lattice,
         "NAME",
@@ -160,6 +162,23 @@ class Settings:
         "the most memory for an accuracy (default: 4)",
         commands=_AUTOMATIC,
         passed_to=Target.SEARCH | Target.QUENCH,
+    )
+
+    symmetry: str = option(
+        values.symmetry,
+        "NAMES",
+        "auto (the default), none, or the charges to keep: Sz, N, N,Sz, Z2, SU2 or N,SU2",
+        default="auto",
+        commands=_AUTOMATIC,
+        passed_to=Target.SEARCH | Target.QUENCH,
+    )
+    density: dict[str, float] | None = option(
+        values.charges,
+        "NAME=VALUE",
+        "fix the mean of a charge on each site, such as N=7/8 or Sz=0.1",
+        commands=("ground", "quench", "spectrum", "scan"),
+        repeats=True,
+        passed_to=Target.SEARCH,
     )
 
     overlap: int | None = option(
@@ -255,6 +274,20 @@ class Settings:
         values.text,
         "TEXT",
         "find its weights and its dynamical structure factor",
+        commands=("spectrum",),
+    )
+    charge: dict[str, float] | None = option(
+        values.charges,
+        "NAME=VALUE",
+        "what each level adds to a charge, such as Sz=1 or N=-1, or its total spin, S=0",
+        commands=("spectrum",),
+        repeats=True,
+    )
+    kind: str = option(
+        values.choice("local", "wall"),
+        "NAME",
+        "local (the default), or wall for a single domain wall or spinon",
+        default="local",
         commands=("spectrum",),
     )
     broadening: float | None = option(

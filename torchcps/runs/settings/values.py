@@ -204,6 +204,15 @@ def assignments(value: Any) -> dict[str, Any]:
     return result
 
 
+def charges(value: Any) -> dict[str, float]:
+    return {name: number(given) for name, given in assignments(value).items()}
+
+
+def symmetry(value: Any) -> str:
+    """A list in a settings file is the same as names with commas."""
+    return ",".join(texts(value)) or text(value)
+
+
 def _written_pairs(written: str) -> list[tuple[str, str]]:
     pairs = []
     for part in _split_assignments(written):

@@ -1,5 +1,6 @@
 """Two fermion operators at a distance, with the parity of each site between them."""
 
+from collections.abc import Sequence
 from functools import cached_property, reduce
 
 import numpy as np
@@ -12,9 +13,11 @@ from torchcps.engines.environment.cell_transfer import CellTransfer, flattened, 
 from torchcps.errors import InputError
 from torchcps.linalg.arrays import Array, as_tensor, identity, library, like
 from torchcps.models import terms as algebra
+from torchcps.models.fermions import has_odd_terms
 from torchcps.models.frame import Frame
 from torchcps.models.layout import Layout
 from torchcps.models.letters import PARITY, letter_matrix
+from torchcps.models.opsum import OpSum, expand_matrix, expand_product, merge, place
 from torchcps.models.terms import Terms
 
 
@@ -34,11 +37,41 @@ def _matrix(terms: Terms, frame: Frame, site: int) -> np.ndarray:
     for (couplings, string), pattern in terms.items():
         if couplings or algebra.graded_count(string) != 1 or [x for x, _ in string] != [0]:
             raise InputError(
-                "In a two-point function of fermions, both operators are odd and act on one site, "
+                "A two-point function or a spectrum of fermions takes odd operators on one site, "
                 "with plain numbers as coefficients. For any other, give the product to expect."
             )
         matrix += pattern[site % len(pattern)] * letter_matrix(levels, string[0][1])
     return frame.working(matrix, site)
+
+
+def without_string(terms: Terms, frame: Frame, site: int) -> OpSum:
+    """An operator at a site. If it is odd, the parities of all sites before it are left out."""
+    if not has_odd_terms(terms):
+        return place(terms, frame, [site])
+    return merge(expand_product([site], [expand_matrix(_matrix(terms, frame, site), frame, site)]))
+
+
+def odd_amplitudes(bra: CellEnvironment, terms: Terms, ket: CellEnvironment) -> np.ndarray:
+    """⟨bra|A_x|ket⟩ for each place of a finite system."""
+    frame, pairs = (
+        ket.layout.frame,
+        [(a + 0j, b + 0j) for a, b in zip(bra.tensors, ket.tensors, strict=True)],
+    )
+    rights = [identity(1, pairs[0][0])]
+    for own, other in reversed(pairs[1:]):
+        rights.append(carry_right(rights[-1], own, other))
+    left, found = identity(1, pairs[0][0]), []
+    for x, (own, other) in enumerate(pairs):
+        found.append(
+            complex(
+                (
+                    carry_left(left, own, like(_matrix(terms, frame, x), other) @ other)
+                    * rights.pop()
+                ).sum()
+            )
+        )
+        left = carry_left(left, own, like(_parity(frame, x), other) @ other)
+    return np.array(found)
 
 
 class FermionString:
@@ -104,12 +137,10 @@ class FermionString:
         return -as_tensor(carry_left(left, *self._site(x, self.firsts[x])).trace())
 
 
-def reordering_signs(layout: Layout) -> np.ndarray:
-    """For each amplitude, from fermions made in the order of the chain to that of the sites."""
-    assert layout.frame.extent is not None
-    order, sites = layout.frame.extent.order, layout.stride
-    is_odd = _parity(layout.frame, 0).diagonal().real < 0
+def exchange_signs(frame: Frame, order: Sequence[int]) -> np.ndarray:
+    """For each amplitude, from fermions that were made in this order to rising ones."""
+    sites, is_odd = len(order), _parity(frame, 0).diagonal().real < 0
     odd = [is_odd.reshape(-1, *[1] * (sites - 1 - place)) for place in range(sites)]
     exchanged = (odd[a] & odd[b] for b in range(sites) for a in range(b) if order[a] > order[b])
-    flips = reduce(np.logical_xor, exchanged, np.zeros((layout.levels,) * sites, dtype=bool))
+    flips = reduce(np.logical_xor, exchanged, np.zeros((frame.levels,) * sites, dtype=bool))
     return (1.0 - 2 * flips).reshape(-1)

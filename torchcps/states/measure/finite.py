@@ -32,7 +32,7 @@ from torchcps.models.opsum import OpSum, Word, place
 from torchcps.models.terms import Terms
 from torchcps.states import cells
 from torchcps.states.enlarge import cell_environment
-from torchcps.states.measure.fermions import FermionString, reordering_signs
+from torchcps.states.measure.fermions import FermionString, exchange_signs
 
 MAX_AMPLITUDES = 2**24
 
@@ -228,7 +228,9 @@ def state_vector(environment: Environment) -> Tensor:
     for site in range(layout.stride):
         vector = unitary @ vector.reshape(layout.levels**site, layout.levels, -1)
     if layout.system.is_fermionic:
-        vector = vector.reshape(-1) * like(reordering_signs(layout), vector)
+        vector = vector.reshape(-1) * like(
+            exchange_signs(layout.frame, extent_of(layout).order), vector
+        )
     return vector.reshape(sizes).permute(extent_of(layout).places.tolist()).reshape(-1)
 
 

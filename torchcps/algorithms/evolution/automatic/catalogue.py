@@ -1,16 +1,25 @@
 """The shapes from which a quench may choose, with the price of each."""
 
+import math
+from dataclasses import replace
 from functools import cached_property
 
 from torchcps.algorithms.budget import GRACE, USUAL_ITERATIONS, Prices
 from torchcps.algorithms.couplings import diagonal_reach
-from torchcps.algorithms.evolution.automatic.shapes import Family, Shape, first_layouts, tolerance
+from torchcps.algorithms.evolution.automatic.shapes import (
+    FIRST_SECTOR_BOND,
+    Family,
+    Shape,
+    first_layouts,
+    tolerance,
+)
 from torchcps.algorithms.evolution.automatic.start import (
     as_a_cell_if_cheaper,
     fitting_layout,
     sampled_terms,
     strongest_terms,
 )
+from torchcps.algorithms.evolution.automatic.symmetry import Symmetric
 from torchcps.algorithms.evolution.goal import Goal
 from torchcps.algorithms.evolution.options import Request
 from torchcps.engines.graph import build_graph
@@ -23,6 +32,7 @@ from torchcps.models.terms import Terms, without_constant
 from torchcps.states.enlarge import at_bond_of, require_larger
 
 FIRST_SAMPLE = 0.2  # of the budget: a family whose first error bar costs more gets no turn
+USUAL_SECTORS, CALLS_AS_A_BOND = 2.5, 32  # by which a dense bond that costs as much is smaller
 
 
 class Catalogue:
@@ -79,6 +89,24 @@ class Catalogue:
         fitting = fitting or [min(families, key=lambda family: family.first.layout.size)]
         return self._affordable(fitting, goal)
 
+    def with_symmetry(
+        self, families: list[Family], symmetric: Symmetric, goal: Goal
+    ) -> list[Family]:
+        """If the sectors pay from the start, theirs is the only family."""
+        assert goal.accuracy is not None
+        options, layout = self.request.options, symmetric.state.layout
+        if options.bond or not symmetric.least:
+            larger = replace(layout, bond=options.bond or max(layout.bond, FIRST_SECTOR_BOND))
+            tol = options.tol or tolerance(goal.accuracy / goal.strongest_norm, layout)
+            only = Family(Shape(larger, tol), None if options.bond else "bond")
+            return [only] if larger.bond >= symmetric.least else families
+        larger = replace(layout, bond=max(layout.bond, symmetric.least))
+        pays = larger.bond >= symmetric.least
+        return [
+            replace(one, with_sectors=larger) if pays and one.grows == "bond" else one
+            for one in families
+        ]
+
     def _affordable(self, families: list[Family], goal: Goal) -> list[Family]:
         """The first projection error cannot be cut short, and is dear where H reaches very far."""
         samples = [self._prices(family.first.layout, goal).variance for family in families]
@@ -100,6 +128,12 @@ class Catalogue:
         return self._prices(shape.layout, goal).total(1, USUAL_ITERATIONS)
 
     def _prices(self, layout: Layout, goal: Goal) -> Prices:
+        if layout.sectors:  # a few sectors share the bond, and their sizes are not yet known
+            shared = math.ceil(layout.bond / USUAL_SECTORS)
+            return Prices.of(
+                layout.with_cuts([max(shared, CALLS_AS_A_BOND)] * layout.stride),
+                goal.probe.problem.channels,
+            )
         if layout.is_cell:
             return Prices.of(layout, goal.probe.problem.channels)
         if layout.is_vector:

@@ -14,6 +14,7 @@ MOST_FIRST_ENTRIES = 2**13  # up to which the first plaquette may cover both sid
 MOST_WIDE_ENTRIES = 2**24  # beyond which overlapping plaquettes are no rival to a cell
 FIRST_CELL_BOND = 8  # a smaller one saves nothing either
 FIRST_FINITE_BOND = 12  # its exponentials make more calls still
+FIRST_SECTOR_BOND, DOUBLED_UP_TO = 16, 128  # and so do the gates of each sector
 MOST_AMPLITUDES = 2**22  # of a state vector, whose H then takes a few GiB
 FAR = 3  # sites, from which shared spins are likelier to win than a bond
 TIGHTER = 0.1  # times tol, with which a bond grows three times earlier
@@ -31,10 +32,14 @@ class Shape:
 
 @dataclass(frozen=True)
 class Family:
-    """Its shapes begin at `first`, and grow in their width or in their bond, or not at all."""
+    """Its shapes begin at `first`, and grow in their width or in their bond, or not at all.
+
+    From the bond of `with_sectors` on, they take that layout.
+    """
 
     first: Shape
     grows: str | None
+    with_sectors: Layout | None = None
 
     def after(self, shape: Shape, has_spare_bond: bool, is_tol_fixed: bool) -> Shape | None:
         """Where the bond was not what limited a run, it must grow earlier."""
@@ -50,8 +55,10 @@ class Family:
             sites = layout.stride * (2 if layout.block == 2 else 1)
             return replace(shape, layout=replace(layout, width=layout.width + sites))
         if self.grows == "bond":
-            bond = math.ceil(BOND_FACTOR * layout.bond)
-            larger = replace(layout, bond=bond)
+            is_cheap = layout.sectors and not layout.is_finite and layout.bond < DOUBLED_UP_TO
+            larger = replace(layout, bond=math.ceil((2 if is_cheap else BOND_FACTOR) * layout.bond))
+            if self.with_sectors and larger.bond >= self.with_sectors.bond:
+                larger = replace(self.with_sectors, bond=larger.bond)
             return replace(shape, layout=larger) if has_spare_bond or larger != layout else None
         return None
 
@@ -60,7 +67,7 @@ def tolerance(accuracy: float, layout: Layout) -> float:
     """With a bond, tol also sets the threshold of growth, which goes with its square root."""
     tol = (
         accuracy / 30
-        if layout.is_plain or layout.is_finite
+        if layout.is_plain or layout.takes_long_steps
         else min(accuracy / 30, 4 * accuracy**2)
     )
     return min(max(tol, SMALLEST_TOLERANCE), 1e-3)

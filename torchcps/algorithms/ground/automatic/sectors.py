@@ -66,10 +66,8 @@ class SectorChoice:
         self.is_needed = self.is_named or bool(self.fillings)
         if self.is_needed:
             self._require_fit(options)
-        is_plain = (
-            has_a_shape or options.method or options.basis not in (None, "auto") or options.tol
-        )
-        is_plain = is_plain or problem.reaches_far or problem.initial or has_couplings(model.terms)
+        chosen = has_a_shape, options.method, options.basis not in (None, "auto"), options.tol, problem.initial
+        is_plain = any(chosen) or problem.reaches_far or has_couplings(model.terms)
         self.is_open = self.is_needed or (
             options.symmetry == "auto" and not is_plain and self.cell_fits
         )

@@ -84,6 +84,7 @@ class GivenAccuracy(Strategy):
 
         self.seed = read_seed(options.seed)
         starts = None if options.starts is None else whole_number("starts", options.starts)
+        self.density = options.density
         self.sectors = SectorChoice(problem, options, self.fixed != FREE)
         if self.sectors.is_needed:
             self.fixed = Fixed(None, None, self.fixed.bond)
@@ -414,7 +415,7 @@ class GivenAccuracy(Strategy):
 
     def as_given_out(self, state: StateRecord) -> StateRecord:
         """A short cell is a way to search, and users get its product, as they do a given width."""
-        state = sectors.as_given_out(state)
+        state = sectors.as_given_out(state, self.sectors.is_needed)
         if (layout := state.layout).is_finite or layout.sectors:
             return state
         is_given = self.fixed.width and can_be_fused(layout.stride, layout.levels, layout.bond)

@@ -16,10 +16,13 @@ from torchcps.engines.ragged.engine import (
     with_sectors,
     working_type,
 )
-from torchcps.engines.ragged.halves import left_environment
-from torchcps.engines.ragged.state import SectorEnvironment, closed_cell, site_tensors
+from torchcps.engines.ragged.gauge import closed_cell
+from torchcps.engines.ragged.halves import cell_layers, left_environment
+from torchcps.engines.ragged.state import SectorEnvironment, site_tensors
 from torchcps.engines.ragged.sweep import PairSweep
 from torchcps.engines.ragged.tensors import each
+from torchcps.engines.ragged.truncation import Truncation
+from torchcps.engines.ragged.window import Window
 from torchcps.formats.records import stored
 from torchcps.linalg import arrays
 from torchcps.linalg.arrays import blas_threads, fastest
@@ -100,13 +103,10 @@ class PairSweeps(Method):
             self._is_single(layout, variance),
             descent.steps or layout.bond <= self.mixed_bond,
         )
-        sweep = PairSweep(
-            layout.bond,
-            self.depth,
-            mixing=self.mixing * min(variance, 1.0) if is_mixed else 0.0,
-            noise=self.noise if layout.bond <= self.noisy_bond and not descent.steps else 0.0,
-            least_weight=1e-13 if is_single else 1e-15,
-        )
+        mixing = self.mixing * min(variance, 1.0) if is_mixed else 0.0
+        truncation = Truncation(layout.bond, 1e-13 if is_single else 1e-15, mixing=mixing)
+        noise = self.noise if layout.bond <= self.noisy_bond and not descent.steps else 0.0
+        sweep = PairSweep(truncation, self.depth, noise=noise)
         with blas_threads(1):
             swept, passes = self._swept(engine, state, sweep, is_single)
         solver = descent.point.solver
@@ -133,20 +133,17 @@ class PairSweeps(Method):
     ) -> tuple[SectorEnvironment, int]:
         """With the passes over the cell that it took."""
         layout, like, guess = state.layout, working_type(state, is_single), None
-        left = left_environment(state, engine.mpo, SINGLE_SUMS if is_single else DOUBLE_SUMS, like)
+        mpo, sites = engine.mpo(None), [one.like(like) for one in state.sites]
+        left = left_environment(state, mpo, SINGLE_SUMS if is_single else DOUBLE_SUMS, like)
         centre = each(lambda root: arrays.like(root, like), state.centre)
-        start = (
-            [one.like(like) for one in state.sites],
-            centre,
-            left,
-            engine.taken_rights(state, is_single),
-        )
+        rights = engine.taken_rights(state, is_single)
         if layout.is_finite:
-            passes, sites = 2, sweep.there_and_back(*start, engine.mpo)
+            window = Window(centre, sites, cell_layers(mpo, len(sites)), left, rights)
+            passes, sites = 2, sweep.there_and_back(window)
+            del window
         else:
             passes = 2 * math.ceil(self.grown_sites / layout.stride / 2)
-            sites, guess = sweep.grown(*start, engine.mpo, passes)
-        del start
+            sites, guess = sweep.grown(sites, centre, left, rights, mpo, passes)
         double = working_type(state, is_single=False)
         sites = closed_cell([one.like(double) for one in sites], layout.is_finite)
         found = SectorEnvironment.of(layout, sites, guess)
