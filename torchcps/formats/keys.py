@@ -27,7 +27,7 @@ KEYS: dict[str, tuple[str, ...]] = {
     "adam": ("parameter", "gradient", "moments"),
     "vumps": ("left", "bond", "h_left", "h_right", "mark", "halved_at"),
     "sweeps": ("gained", "last_gain", "retries", "accuracy", "is_creeping"),
-    "pair sweeps": ("variance", "gained", "last_gain"),
+    "pair sweeps": ("variance", "gained", "last_gain", "is_moving"),
     "check": (
         "branch",
         "rounds",

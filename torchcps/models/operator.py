@@ -487,7 +487,7 @@ class Hamiltonian(Operator):
     def _quote_complex_term(self, string: String, time: float | None) -> str:
         """The summands that give a string a complex coefficient, or else the string itself."""
         key = Key(NO_COUPLINGS, string)
-        quoted = self.culprits(lambda terms: np.imag(algebra.freeze(terms, time).get(key, 0)).any())
+        quoted = self.culprits(lambda terms: np.any(np.imag(algebra.freeze(terms, time).get(key, 0))))
         return quoted or f"'{_spell(string, self.levels)}'"
 
 

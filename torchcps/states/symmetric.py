@@ -32,6 +32,7 @@ from torchcps.states.cells import in_frame
 from torchcps.states.enlarge import cell_environment
 from torchcps.states.partners import local_states
 
+NEARLY = 1e-3  # the amplitude by which a state that was found without its symmetry may break it
 EXACT = 1e-6  # the amplitude, on any site, that a state which keeps a symmetry may lose to it
 
 

@@ -7,11 +7,13 @@ distance.
 
 import contextlib
 import math
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 import torch
 
+from torchcps.algorithms.ground.outcome import new_search
 from torchcps.algorithms.budget import USUAL_EDGES, USUAL_ITERATIONS, Account, Clock, Prices
 from torchcps.algorithms.ground.given.strategy import search_in_shape
 from torchcps.algorithms.ground.options import SearchOptions
@@ -34,6 +36,7 @@ STRAIGHT = 0.05  # the second difference of the three states, over their first
 MOST_STEPS = 600  # it starts next to its minimum, so more would mean a transition
 BLIND = 0.1  # the part of the derivative that a given shape may miss without a warning
 NEARLY_EXACT, SMALL = 1e-3, 2**12  # its √variance and its size, up to which that is looked at
+SMALL_BOND = 8  # the same with sectors
 UNHELD = (
     "A gradient through the ground state may be wrong: its shape holds the state, but not how the "
     "state follows the couplings. Leave the shape out, or raise the budget."
@@ -135,4 +138,20 @@ def neighbours_of(own: Minimum, direction: Terms, work: float) -> list[Minimum] 
             pair = [_grown(one, (GROWN * distance) ** 2 / sites, account) for one in near]
             if not account.was_short and _lies_between(own, pair, distance):
                 return pair
+    return None
+
+
+@torch.no_grad()
+def neighbours_with_sectors(own: Minimum, direction: Terms, options: SearchOptions) -> list[Minimum] | None:
+    """Its sweeps choose each bond anew, so only a small state that is all but exact needs any."""
+    scale = size(own.hamiltonian.terms)
+    if own.state.bond > SMALL_BOND or own.variance > (NEARLY_EXACT * scale) ** 2 or own.state.layout.is_complete:
+        return []
+    for distance in (scale * one for one in DISTANCES):
+        near, accuracy = [], (GROWN * distance) ** 2 / scale / own.state.stride
+        for model in (nudged(own.hamiltonian, direction, sign * distance) for sign in (1, -1)):
+            state = CPS.from_record(new_search(model, replace(options, accuracy=accuracy)).run().latest()).to(own.state.device)
+            near.append(Minimum(model, state, max(state.variance(model).item(), 0.0)))
+        if _lies_between(own, near, distance):
+            return near
     return None

@@ -10,6 +10,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torchcps.engines.ragged.state import with_only_sectors
 from torchcps.algorithms.ground.finite_response import finite_slopes
 from torchcps.algorithms.ground.neighbours import Minimum
 from torchcps.algorithms.nudges import WEAK, weak_caution
@@ -113,12 +114,17 @@ def responsive(
     minimum: Minimum, parts: Parts, doubt: Doubt | None = None, is_rough: bool = False
 ) -> CPS:
     """A copy of a ground state whose correlator is a function of the weights."""
+    own = minimum.state.layout
+    if own.sectors and not parts:
+        return CPS.computed(own, minimum.state.correlator.detach().clone())
     with torch.no_grad():
         copy = minimum.state.canonical()
     if not parts:
         return CPS.computed(copy.layout, copy.correlator.detach())
     weights, operators = zip(*parts, strict=True)
     tensor = _Minimum.apply(minimum._replace(state=copy), operators, doubt, is_rough, *weights)
+    if own.sectors:  # it is a minimum only among the states that keep them
+        return CPS.computed(own, with_only_sectors(own, tensor))
     return CPS.computed(copy.layout, tensor)
 
 

@@ -11,6 +11,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchcps.algorithms.ground.options import SearchOptions
+from torchcps.algorithms.ground.neighbours import neighbours_with_sectors
 from torchcps.algorithms.ground.automatic.limits import (
     TWIN_SHARE,
     distance_of_length,
@@ -295,9 +297,7 @@ class GroundState:
         """
         parts = self._live_parts()
         if not parts:
-            return function(
-                CPS.computed(self.state.layout, self.state.canonical().correlator.detach())
-            )
+            return function(responsive(Minimum(self._frozen, self.state, math.inf), []))
         with keeping_gradients():
             if self._outcome.is_flawed:
                 return warning_on_backward(function(self.following_state()), FLAWED)
@@ -326,6 +326,9 @@ class GroundState:
         operators = [operator for _, operator in self._live_parts()]
         if not any(map(algebra.without_constant, operators)):
             return []
+        if self.state.layout.sectors:
+            options = SearchOptions(symmetry=self.symmetry, density=self.density, device=self.state.device)
+            return neighbours_with_sectors(self._minimum(), direction_of(operators), options)
         if self._outcome.spare_work is None:
             return None if is_blind(self._minimum(), direction_of(operators)) else []
         return neighbours_of(self._minimum(), direction_of(operators), self._outcome.spare_work)

@@ -10,7 +10,7 @@ from torchcps.engines.ragged.halves import Half, cell_energy, right_half
 from torchcps.engines.ragged.mpo import ReducedMPO, reduced
 from torchcps.engines.ragged.state import SectorEnvironment, sectors_of
 from torchcps.engines.ragged.tensors import any_block
-from torchcps.engines.ragged.variance import variance_by_site
+from torchcps.engines.ragged.variance import exact_variance, variance_by_site
 from torchcps.linalg import arrays
 from torchcps.linalg.arrays import Array, as_tensor, blas_threads
 
@@ -76,18 +76,18 @@ class SectorEngine(Engine):
     def lost_error(self, time: float | None) -> float:
         return math.sqrt(self.schedule.mpo(time).lost_variance)
 
-    def variance_and_gradient(self, point: Point, is_exact: bool = False) -> tuple[float, float]:
+    def variance_and_gradient(self, point: Point) -> tuple[float, float]:
         """Per site, and per √site."""
         state = with_sectors(point.environment)
         rights = self.rights(state, bool(point.solver.residual)).environments
         with blas_threads(1):
             within, outside = (
-                variance_by_site(state, self.mpo(None), rights, is_exact).mean(0).tolist()
+                variance_by_site(state, self.mpo(None), rights).mean(0).tolist()
             )
         return within + outside + self.lost_error(None) ** 2, math.sqrt(within)
 
     def variance_per_site(self, point: Point, time: float | None) -> float:
-        return self.variance_and_gradient(point, is_exact=True)[0]
+        return exact_variance(with_sectors(point.environment), self.mpo(time))
 
     def energy_and_missed(
         self, state: SectorEnvironment, time: float, like: Array

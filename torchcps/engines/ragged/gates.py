@@ -116,7 +116,7 @@ class Gates:
         basis, centre = ({m: pair[n] for m, pair in found.items()} for n in (0, 1))
         if not adapts:
             return basis, centre
-        leading = self.truncation.leading_states(each(gram, centre))
+        leading = self.truncation.leading_states(each(gram, centre)).states
         turns = {m: arrays.like(vectors, basis[m]) for m, vectors in leading.items()}
         return tensors.times(basis, turns), each(_row_norms, tensors.overlaps(turns, centre))
 

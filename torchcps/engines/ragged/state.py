@@ -10,6 +10,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchcps.engines.ragged.dense import invariant_part
+from torchcps.engines.environment.cell_transfer import site_tensors as dense_tensors
 from torchcps.engines.cells.finite import compressed
 from torchcps.engines.environment import Environment, environment_of
 from torchcps.engines.environment.cell import CellEnvironment, cell
@@ -219,6 +221,13 @@ def dense_state(layout: Layout, flat: Tensor) -> tuple[Layout, Tensor]:
             [one.detach() for one in (found[0][:1], *found[1:])], layout.dense().bond
         )
     return layout.with_cuts([len(one) for one in found]), flattened(found)
+
+
+def with_only_sectors(layout: Layout, flat: Tensor) -> Tensor:
+    """The inverse of `dense_state`, which is differentiable too."""
+    sectors, whole = sectors_of(layout), dense_tensors(layout.dense(), flat)
+    parts = (invariant_part(sectors.conserved.site, one, sectors.fusion(x), sectors.spaces[x]) for x, one in enumerate(whole))
+    return torch.cat([tensors.flat(one.blocks) for one in parts])
 
 
 def dense(state: Environment) -> Environment:

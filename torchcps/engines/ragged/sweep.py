@@ -4,11 +4,14 @@ A finite chain is swept there and back. An infinite one grows from its middle, b
 each side (McCulloch, arXiv:0804.2509), and begins between its exact environments.
 """
 
+import itertools
+import math
 from collections.abc import Callable
 from dataclasses import dataclass, field
 
 import numpy as np
 
+from torchcps.engines.ragged.truncation import Kept
 from torchcps.engines.ragged import tensors
 from torchcps.engines.ragged.contractions import Operators, PairOperator
 from torchcps.engines.ragged.gauge import NO_PERIOD
@@ -35,8 +38,10 @@ class PairSweep:
     depth: int = 4
     gain: float = 0.03
     noise: float = 0.0
+    settled: float = 0.1
     penalty: float = 0.0
     lower: list[LowerState] = field(default_factory=list)
+    kept: Kept = field(init=False)  # by the last update
 
     def _penalised(self, effective: PairOperator) -> Callable[[Array], Array]:
         pairs = [one.on_the_pair(effective.near.plan.ket) for one in self.lower]
@@ -52,10 +57,10 @@ class PairSweep:
             random = np.random.default_rng(len(start)).normal(size=len(start)) / len(start) ** 0.5
             start = start + arrays.like(self.noise * random, start)
         lowest = lowest_eigenvector(self._penalised(effective), start, 0.0, self.depth, self.gain)
-        basis, rest = self.truncation.split(effective, effective.blocks(lowest.vector))
+        self.kept, rest = self.truncation.split(effective, effective.blocks(lowest.vector))
         for one in self.lower:
-            one.advance(SiteTensor(effective.near.plan.ket, basis))
-        return basis, rest
+            one.advance(SiteTensor(effective.near.plan.ket, self.kept.states))
+        return self.kept.states, rest
 
     def there_and_back(self, window: Window) -> list[SiteTensor]:
         """The new right isometries of a finite chain."""
@@ -72,13 +77,16 @@ class PairSweep:
         left: Operators,
         rights: list[Operators],
         mpo: ReducedMPO,
-        halves: int,
-    ) -> tuple[list[SiteTensor], Blocks]:
-        """The right isometries of the cell in the middle, after the chain has gained so many halves
-        of a cell on each side, and a guess at its ρ. Their number is even.
+        most: int,
+    ) -> tuple[list[SiteTensor], Blocks, int]:
+        """The right isometries of the cell in the middle, a guess at its ρ, and the halves of a cell
+        that the chain has gained on each side.
+
+        It grows until its Schmidt values move by less than a truncation moves them, or by `most`.
         """
+        earlier: Kept | None = None
         count, layers, group = len(sites), cell_layers(mpo, len(sites)), sites[0].fusion.group
-        for half in range(halves):
+        for half in itertools.count():
             shift = (count + half % 2) // 2
             window = Window(centre, sites, layers, left, rights)
             window.advance(self._update, count - 1)
@@ -94,9 +102,14 @@ class PairSweep:
             centre = tensors.transposed(
                 group, {m: seen[m][:dim] for m, dim in kept.items() if m in seen}
             )
-            if half + 1 < halves:
-                rights = environments(right, layers[1][::-1], sites[:1:-1])
-        return sites, each(gram, tensors.transposed(group, centre))
+            if half % 2:
+                moved = self.kept.distance(earlier) if earlier else math.inf
+                is_settled = moved < self.settled * count**2 * (self.kept.lost + self.truncation.least_weight)
+                if is_settled or half + 1 >= most:
+                    break
+                earlier = self.kept
+            rights = environments(right, layers[1][::-1], sites[:1:-1])
+        return sites, each(gram, tensors.transposed(group, centre)), half + 1
 
 
 def _joined(sites: list[SiteTensor]) -> list[SiteTensor]:

@@ -4,6 +4,9 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from torchcps.engines.environment.solver import ACCURACY
+from torchcps.engines.ragged.halves import right_half
+from torchcps.linalg.arrays import blas_threads
 from torchcps.engines.cells.sketch import folded
 from torchcps.engines.ragged import tensors
 from torchcps.engines.ragged.contractions import (
@@ -105,3 +108,11 @@ def variance_by_site(
     for site in (x % count for x in range(-mpo.reach, 0)):
         sketch.move(layers[site], lefts[site], sites[site], None)
     return np.array(list(map(sketch.move, layers, lefts, sites, reversed(rights))))
+
+
+def exact_variance(state: SectorEnvironment, mpo: ReducedMPO) -> float:
+    """Per site."""
+    state = state.in_schmidt_basis()
+    with blas_threads(1):
+        rights = right_half(state, mpo, ACCURACY, tensors.any_block(state.sites[0].blocks)).environments
+        return float(variance_by_site(state, mpo, rights, is_exact=True).sum(1).mean())

@@ -17,7 +17,7 @@ from torchcps.models.extent import Extent
 from torchcps.models.frame import Frame
 from torchcps.models.layout import Layout
 from torchcps.states.cps import CPS
-from torchcps.states.measure.sectors import NEARLY
+from torchcps.states.symmetric import NEARLY
 from torchcps.states.sectors import with_own_bond
 from torchcps.states.symmetric import with_sectors_of
 

@@ -7,6 +7,10 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torchcps.engines.ragged.state import SectorEnvironment, with_dense_gradient
+from torchcps.engines.ragged.mpo import reduced
+from torchcps.engines.ragged.variance import exact_variance
+from torchcps.models.conservation import violation
 from torchcps.engines.cells import variance as on_cells
 from torchcps.engines.cells import words
 from torchcps.engines.cells.environments import right_environments
@@ -164,6 +168,8 @@ def in_real_arithmetic(environment: Environment) -> Environment:
 
 def variance(environment: Environment, terms: Terms) -> Tensor:
     """The variance per site of a constant Hermitian sum that repeats with the stride."""
+    if isinstance(environment, SectorEnvironment) and _keeps_its_sectors(environment, terms):
+        return _variance_with_sectors(environment, algebra.without_constant(terms))
     environment = dense(environment)
     layout, traced, terms = environment.layout, environment.traced, algebra.without_constant(terms)
     if (
@@ -177,6 +183,18 @@ def variance(environment: Environment, terms: Terms) -> Tensor:
     if is_real(opsum):
         traced = in_real_arithmetic(traced)
     return Variance(opsum, layout, traced.correlator)(traced) / layout.stride
+
+
+def _keeps_its_sectors(state: SectorEnvironment, terms: Terms) -> bool:
+    is_simple = algebra.without_constant(terms) and not tails.reaches_far(terms)
+    return bool(is_simple) and not violation(terms, state.sectors.conserved)
+
+
+def _variance_with_sectors(state: SectorEnvironment, terms: Terms) -> Tensor:
+    mpo = Compressor(terms, state.layout.frame).mpo(0.0)
+    own = state if mpo.is_real else replace(state, correlator=state.correlator + 0j, density=state.density + 0j)
+    found = state.correlator.real.new_tensor(exact_variance(own, reduced(mpo, state.sectors.conserved)))
+    return with_dense_gradient(found, state, lambda whole: variance(whole, terms))
 
 
 def _variance_of_a_cell(state: CellEnvironment, terms: Terms) -> Tensor:

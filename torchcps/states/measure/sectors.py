@@ -2,6 +2,7 @@
 
 from torch import Tensor
 
+from torchcps.states.symmetric import NEARLY
 from torchcps.engines.environment import Environment
 from torchcps.engines.ragged.state import SectorEnvironment
 from torchcps.errors import InputError
@@ -9,8 +10,6 @@ from torchcps.models.charges import Conserved
 from torchcps.models.conservation import named_choices
 from torchcps.models.groups import Sector, multiplet
 from torchcps.states.symmetric import with_sectors_of
-
-NEARLY = 1e-3  # the amplitude by which a state that was found without its symmetry may break it
 
 Charges = float | tuple[float, ...]
 

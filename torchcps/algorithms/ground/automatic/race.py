@@ -61,6 +61,7 @@ class Race:
             for m, check in self.checks.items()
             if self.energies[n] >= self.energies[m] - self._own_errors[m] - ESCAPED * check.deficit
             and (m == n or n not in self.checks or self.energies[n] > self.energies[m])
+            and (check.deficit or not self.origins[n].layout.sectors)
         ]
         return max(deficits, default=0.0)
 

@@ -13,6 +13,9 @@ from functools import cached_property
 
 import numpy as np
 
+from torchcps.states.cps import CPS
+from torchcps.states.symmetric import NEARLY, repeated, with_sectors_of
+from torchcps.states.sectors import with_own_bond
 from torchcps.algorithms.ground.automatic.fillings import (
     Fillings,
     density_names,
@@ -173,6 +176,19 @@ class SectorChoice:
         if not any(found):
             raise InputError(f"No state of {problem.system.site_name} has these densities at once.")
         return [one for one in found if one]
+
+    def first_state(self, initial: CPS) -> StateRecord:
+        """A given one, with as much of the symmetry as it has."""
+        choices = [self.whole] if self.named else [self.whole, self.least]
+        state = with_sectors_of(initial.on(self.problem.system).environment(), filter(None, choices), NEARLY)
+        if state is None:
+            raise InputError(f"The initial state does not have the symmetry {choices[-1]}.")
+        state = repeated(state, math.lcm(state.layout.stride, self.cell, 1 + (state.layout.stride < 2)))
+        totals, sites = dict(zip(state.sectors.conserved.charges, state.sectors.totals, strict=True)), state.layout.stride
+        for charge, filling in self.fillings.items():
+            if totals[charge] != filling * sites:
+                raise InputError(f"The initial state has the density {charge.name} = {charge.value(totals[charge] / sites):.6g}.")
+        return with_own_bond(StateRecord(state.layout, state.correlator))
 
     def _working(self, scout: Environment) -> np.ndarray:
         """The density matrix of each site, in the frame of the symmetry."""

@@ -88,7 +88,10 @@ class GivenAccuracy(Strategy):
         self.sectors = SectorChoice(problem, options, self.fixed != FREE)
         if self.sectors.is_needed:
             self.fixed = Fixed(None, None, self.fixed.bond)
-        if self.sectors.fillings:
+        self._begins_with_sectors = self.sectors.is_needed and initial is not None
+        if self.sectors.is_needed and initial is not None:
+            self._first_origins = [self._origin_of(Seed(self.sectors.first_state(initial), 0.0, math.inf))]
+        elif self.sectors.fillings:
             scouts = (Seed(one, 0.0, math.inf) for one in self.sectors.scouts())
             self._first_origins = [self._origin_of(seed) for seed in scouts]
         else:
@@ -110,7 +113,8 @@ class GivenAccuracy(Strategy):
 
     def _origin_of(self, seed: Seed) -> BranchOrigin:
         """Of a branch with sectors."""
-        layout = replace(seed.state.layout, bond=min(FIRST_BOND, self.fixed.bond or FIRST_BOND))
+        bond = max(FIRST_BOND, seed.state.layout.bond)
+        layout = replace(seed.state.layout, bond=min(bond, self.fixed.bond or bond))
         return BranchOrigin(layout, seed=replace(seed, state=replace(seed.state, layout=layout)))
 
     def resumed(self, progress: Progress) -> Progress:
@@ -147,7 +151,7 @@ class GivenAccuracy(Strategy):
     def _all_origins(self, scouts_answer: bool = False) -> list[BranchOrigin]:
         """The first ones, and those of all seeds."""
         is_free = self.fixed == FREE and self.problem.initial is None
-        origins, self._symmetric = list(self._first_origins), list[int]()
+        origins, self._symmetric = list(self._first_origins), [0] * self._begins_with_sectors
         for check in self.progress.checks:
             for seed in check.seeds:
                 if check.is_of_sectors:
@@ -176,7 +180,7 @@ class GivenAccuracy(Strategy):
         """Whether the ground state has less symmetry than they suggested."""
         race, branches = self.race, self.progress.branches
         scouts = [race.energies[n] for n in race.begun if n not in self._symmetric]
-        if not self._symmetric or self._unvisited():
+        if not (self._symmetric and scouts) or self._unvisited():
             return False
 
         def is_beaten(n: int) -> bool:
@@ -204,7 +208,7 @@ class GivenAccuracy(Strategy):
             return min(
                 (n for n in self._symmetric if n in race.energies), key=race.energies.__getitem__
             )
-        if any(check.is_of_sectors for check in self.progress.checks):
+        if self._symmetric or any(check.is_of_sectors for check in self.progress.checks):
             return None
         if self.sectors.is_named:
             return leader

@@ -32,11 +32,15 @@ from torchcps.models.layout import Layout
 @stored("pair sweeps")
 @dataclass(frozen=True)
 class PairMemory:
-    """The `variance` of the point, and the energy that all sweeps and the last one have gained."""
+    """The `variance` of the point, and the energy that all sweeps and the last one have gained.
+
+    An infinite chain `is_moving` if its growth was cut short.
+    """
 
     variance: float
     gained: float = 0.0
     last_gain: float = math.inf
+    is_moving: bool = False
 
 
 @dataclass(frozen=True)
@@ -50,7 +54,7 @@ class PairSweeps(Method):
     """
 
     depth: int = 4
-    grown_sites: int = 32
+    grown_sites: int = 512
     single_products: float = 2e4
     single_variance: float = 1e-9
     mixed_bond: int = 32
@@ -83,6 +87,9 @@ class PairSweeps(Method):
         larger = replace(state, layout=objective.layout)
         point = Point(larger, state.correlator.new_empty(0), energy, work)
         return Descent(point, energy, objective.scale, 0.0, 0.0, memory=PairMemory(variance))
+
+    def _most_halves(self, layout: Layout) -> int:
+        return 2 * max(math.ceil(self.grown_sites / layout.stride / 2), 4)
 
     def _is_single(self, layout: Layout, relative_variance: float) -> bool:
         assert layout.sectors is not None
@@ -125,7 +132,7 @@ class PairSweeps(Method):
             energy=point.energy,
             gradient_norm=gradient_norm,
             steps=descent.steps + 1,
-            memory=PairMemory(variance, memory.gained + gain, gain),
+            memory=PairMemory(variance, memory.gained + gain, gain, passes >= self._most_halves(layout)),
         )
 
     def _swept(
@@ -142,8 +149,7 @@ class PairSweeps(Method):
             passes, sites = 2, sweep.there_and_back(window)
             del window
         else:
-            passes = 2 * math.ceil(self.grown_sites / layout.stride / 2)
-            sites, guess = sweep.grown(sites, centre, left, rights, mpo, passes)
+            sites, guess, passes = sweep.grown(sites, centre, left, rights, mpo, self._most_halves(layout))
         double = working_type(state, is_single=False)
         sites = closed_cell([one.like(double) for one in sites], layout.is_finite)
         found = SectorEnvironment.of(layout, sites, guess)
