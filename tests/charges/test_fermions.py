@@ -41,7 +41,7 @@ def test_a_random_spinless_model(sites, periodic, pairing, symmetry):
 
 @pytest.mark.parametrize("symmetry", ["none", "N", "Sz", "N,Sz", "N,SU2"])
 def test_electrons_on_a_rectangle(symmetry):
-    fields = np.array([[-1.3, -0.4, -0.9], [-0.2, -1.1, -0.6]])
+    fields = np.array([[-1.9, -1.0, -1.5], [-0.8, -1.7, -1.2]])
     model = tc.Hamiltonian("hubbard(U=3) + e*N", e=fields, site="electron", lattice="ladder(3)", length=2)
     pairs = [(0, 1), (1, 2), (3, 4), (4, 5), (0, 3), (1, 4), (2, 5)]
     matrix, up, down = exact.hubbard(6, pairs, 3, fields=fields.ravel())

@@ -25,7 +25,7 @@ MODELS = {
 def test_both_ways(name, length):
     kind, options, text, system, density, pattern = MODELS[name]
     ours = tc.Hamiltonian(text, length=length, **system)
-    found = tc.ground_state(ours, density=density, accuracy=1e-3)
+    found = tc.ground_state(ours, density=density, accuracy=1e-3, symmetry="N,SU2" if name == "electrons" else "auto")
     psi = tc.to_tenpy(found.state)
     theirs = kind(options | {"L": psi.L, "bc_MPS": psi.bc})
     psi.test_sanity()

@@ -134,13 +134,16 @@ class Schedule:
     def mpo(self, time: float | None = None) -> MPO:
         return self.blended_mpo({time: 1.0})
 
-    def blended_mpo(self, shares: Mapping[float | None, float]) -> MPO:
-        """Of Σ share × H(time). The shares of a constant H add up to 1."""
+    def blended_mpo(self, shares: Mapping[float | None, float], is_minimal: bool = False) -> MPO:
+        """Of Σ share × H(time). The shares of a constant H add up to 1.
+
+        One that `is_minimal` has no channel that the others could stand for.
+        """
         if not self.is_timed:
             if "compressor" not in self.kept:
                 self.kept["compressor"] = Compressor(self.terms(), self.frame)
             return self.kept["compressor"].mpo(self.tolerance)
-        if not (self.has_parts and self._driven()):
+        if is_minimal or not (self.has_parts and self._driven()):
             return Compressor(self.blended_terms(shares), self.frame).mpo(self.tolerance)
         if "mpo" not in self.kept:
             self.kept["mpo"] = DrivenMPO(self.driven_parts, self.frame)

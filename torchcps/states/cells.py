@@ -92,6 +92,9 @@ def in_frame(state: StateRecord, frame: Frame) -> StateRecord:
     """The same dense cell with other working levels. It holds whole periods of both frames."""
     own, tensors = state.layout.frame, site_tensors(state.layout, state.correlator)
     turns = [frame.unitary(x).conj().T @ own.unitary(x) for x in range(len(tensors))]
+    if frame.is_purified:  # the idle copy turns the opposite way, which changes no value
+        levels = frame.system.levels
+        turns = [np.kron(turn[::levels, ::levels], turn[::levels, ::levels].conj()) for turn in turns]
     if not all(np.array_equal(turn, np.eye(len(turn))) for turn in turns):
         tensors = [
             arrays.like(turn, one + 0j) @ (one + 0j)

@@ -103,7 +103,7 @@ class SectorTDVP(SectorSteps):
         like, spare = self._like(state), self._spare(length) / 4
         if schedule.is_timed:
             first, second = (
-                reduced(schedule.blended_mpo(shares), state.sectors.conserved)
+                reduced(schedule.blended_mpo(shares, is_minimal=True), state.sectors.conserved)
                 for shares in magnus_shares(time, length)
             )
         else:

@@ -57,9 +57,9 @@ class Continuum:
         survey: Mapping[float, Levels],
         walls: list[WallPair] | None,
         account: Account,
-        partners: Band | None = None,
+        partners: Band | None,
     ) -> None:
-        self.fold, self.partners = solver.fold, partners or band
+        self.fold, self.partners = solver.fold, partners
         self.band, self.walls, self.lacks_walls = band, walls or [], walls is None
         lowest = min(survey.values(), key=lambda levels: levels.energies[0])
         self._particle_error = float(lowest.errors[0])
@@ -93,6 +93,8 @@ class Continuum:
         return min(self.walls, key=lambda pair: pair.energy)
 
     def edge(self, momentum: float) -> ContinuumEdge:
+        if self.partners is None:
+            return ContinuumEdge(math.inf, 0.0)
         at = np.array([momentum])
         kinds = [
             (

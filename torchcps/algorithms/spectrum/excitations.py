@@ -117,15 +117,14 @@ class SpectrumProblem:
         lowest = {q * self.solver.fold: levels.energies[0] for q, levels in survey.items()}
         band = Band(lowest, self.is_even, self.survey_size)
         with self.clock:
-            if self.change is None:
-                walls = walls_of(self.state, self.solver, self.hamiltonian, account)
-                return Continuum(self.solver, band, survey, walls, account)
-            return Continuum(self.solver, band, survey, [], account, self._partners(account))
+            partners = band if self.change == self.kept else self._partners(account)
+            walls = [] if self.change else walls_of(self.state, self.solver, self.hamiltonian, account)
+            return Continuum(self.solver, band, survey, walls, account, partners)
 
     def _partners(self, account: Account) -> Band | None:
-        if self.change == self.kept:
+        """None if there are no other particles, as in a vacuum that must stay one."""
+        if not (solver := Solver(self.state, self.hamiltonian, None, self.kept)).has_levels:
             return None
-        solver = Solver(self.state, self.hamiltonian, None, self.kept)
         lowest = {q * solver.fold: solver.lowest(q, account).energies[0] for q in self.survey}
         return Band(lowest, self.is_even, self.survey_size)
 

@@ -135,6 +135,10 @@ class Solver:
         return waves_between(self.background, self.background, 1.0, 1.0, self._roomy)
 
     @property
+    def has_levels(self) -> bool:
+        return self._some_waves.dimension > 0
+
+    @property
     def product_price(self) -> float:
         return price(self._some_waves)
 

@@ -30,7 +30,7 @@ class SectorEngine(Engine):
     """A point whose `solver.residual` is not 0 was made in single precision, and is judged so."""
 
     def mpo(self, time: float | None) -> ReducedMPO:
-        return reduced(self.schedule.mpo(time), sectors_of(self.layout).conserved)
+        return reduced(self.schedule.blended_mpo({time: 1.0}, is_minimal=True), sectors_of(self.layout).conserved)
 
     def rights(self, state: SectorEnvironment, is_single: bool) -> Half:
         """Those of the latest state are kept, for its variance and for the next sweep."""

@@ -2,6 +2,7 @@ version: 1
 command: ground
 model: ising(h=1)
 accuracy: 1.0e-05
+symmetry: auto
 connected: false
 distance: 10
 gram: closed-form

@@ -1,6 +1,7 @@
 version: 1
 command: ground
 model: ising(h=1)
+symmetry: auto
 overlap: 1
 connected: false
 distance: 10

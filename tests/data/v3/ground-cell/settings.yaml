@@ -2,6 +2,7 @@ version: 1
 command: ground
 model: XX + YY + [1.3, -1.1, 1.4, -1.2, 1.1, -1.5, 1.2, -1.3]*Z
 accuracy: 0.0001
+symmetry: auto
 connected: false
 distance: 10
 gram: closed-form

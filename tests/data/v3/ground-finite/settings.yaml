@@ -3,6 +3,7 @@ command: ground
 model: -ZZ + 2*X + uniform(0, 1, seed)*Z
 length: 13
 accuracy: 0.0001
+symmetry: auto
 connected: false
 distance: 10
 gram: closed-form

@@ -2,6 +2,7 @@ version: 1
 command: ground
 model: XX + YY + 0.5*(XY - YX) - 2.2*Z
 accuracy: 0.0003
+symmetry: auto
 connected: false
 distance: 10
 gram: closed-form

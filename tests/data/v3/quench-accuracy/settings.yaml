@@ -2,6 +2,7 @@ version: 1
 command: quench
 model: -ZZ - X
 state: +x
+symmetry: auto
 time: 0.5
 every: 0.1
 connected: false

@@ -2,6 +2,7 @@ version: 1
 command: quench
 model: XX + YY + [1.3, -1.1, 1.4, -1.2, 1.1, -1.5, 1.2, -1.3]*Z
 state: neel
+symmetry: auto
 time: 0.1
 every: 0.1
 observe:

@@ -3,6 +3,7 @@ command: quench
 model: -ZZ + 2*X + uniform(0, 1, seed)*Z
 state: up
 length: 13
+symmetry: auto
 time: 0.2
 every: 0.1
 connected: false

@@ -2,6 +2,7 @@ version: 1
 command: quench
 model: ising(h=0.1)
 from: ising(h=1.5)
+symmetry: auto
 overlap: 2
 time: 0.5
 every: 0.1

@@ -48,7 +48,7 @@ def next_layouts(branch: Branch, fixed: Fixed) -> list[Layout]:
     if layout.sectors:
         is_cheap = layout.sectors.products < DOUBLED_PRODUCTS * layout.stride
         bond = math.ceil(
-            (2 if is_cheap else BOND_FACTOR) * min(layout.bond, 2 * layout.dense().bond)
+            (2 if is_cheap else BOND_FACTOR) * min(layout.bond, fixed.bond or 2 * layout.dense().bond)
         )
         larger = replace(layout, bond=min(max(bond, layout.bond), fixed.bond or bond))
         is_last = layout.bond == fixed.bond or (
