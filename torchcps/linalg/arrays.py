@@ -86,7 +86,7 @@ def norm(array: Array) -> float:
 
 @cache
 def _qr_routines(dtype: np.dtype) -> Any:
-    return get_lapack_funcs(("geqrf", "orgqr"), dtype=dtype)
+    return get_lapack_funcs(("geqrfp", "orgqr"), dtype=dtype)
 
 
 def _householder(matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -95,7 +95,7 @@ def _householder(matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     if not rank:
         return matrix[:, :0], matrix[:0]
     room = QR_BLOCK * matrix.shape[1]
-    packed, factors, _, _ = factorise(matrix, room)
+    packed, factors, _ = factorise(matrix, room)
     triangle = packed[:rank] * _upper(rank, matrix.shape[1])
     return multiply(packed[:, :rank], factors, room, True)[0], triangle
 
@@ -107,10 +107,10 @@ def _upper(rows: int, columns: int) -> np.ndarray:
 
 def positive_qr(matrix: Array) -> tuple[Array, Array]:
     """Gram-Schmidt on the columns: an isometry, and a triangle whose diagonal is not negative."""
-    if isinstance(matrix, Tensor):
-        isometry, triangle = torch.linalg.qr(matrix)
-    else:
+    if not isinstance(matrix, Tensor):
         isometry, triangle = _householder(matrix)
+        return np.ascontiguousarray(isometry), np.ascontiguousarray(triangle)
+    isometry, triangle = torch.linalg.qr(matrix)
     signs = 1 - 2 * like(triangle.diagonal().real < 0, triangle)  # LAPACK's diagonal is real
     return contiguous(isometry * signs), contiguous(signs[:, None] * triangle)
 

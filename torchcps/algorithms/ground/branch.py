@@ -9,6 +9,7 @@ from torchcps.formats.state import StateRecord
 from torchcps.models.layout import Layout
 
 SLOPE_MARGIN = 3.0  # the slope rises as a state nears its limit
+STEADY, STEADY_MARGIN = 1.4, 2.0  # the spread of three slopes which shows that it hardly does
 LONE_MARGIN = 2.0  # on top of that for the first slope, which cannot show how fast it rises
 FIRST_ROUNDS = 3  # before which a branch has no slope to judge it by
 SMALLEST_SLOPE = 0.02  # over the largest coupling
@@ -92,13 +93,23 @@ class Branch:
             slopes.append(1 / weakest)
         return max([*slopes, SMALLEST_SLOPE / scale])
 
+    def _has_a_steady_slope(self) -> bool:
+        """Two-site sweeps end each round in the same way, so their slopes can be compared."""
+        recent = self.rounds[-4:]
+        falls = [(a.energy - b.energy, a.variance - b.variance) for a, b in itertools.pairwise(recent)]
+        if len(recent) < 4 or not self.last.layout.sectors or min(map(min, falls)) <= 0:
+            return False
+        slopes = [energy / variance for energy, variance in falls]
+        return max(slopes) < STEADY * min(slopes)
+
     def error(self, scale: float, weakest: float) -> float:
         """How far its energy may lie above that of the eigenstate which it approaches.
 
         A small change of the energy would prove nothing, since growth can stall.
         """
         rounding = ROUNDING * (scale + abs(self.last.energy))
-        error = SLOPE_MARGIN * self.slope(scale, weakest) * self.last.variance + rounding
+        margin = STEADY_MARGIN if self._has_a_steady_slope() else SLOPE_MARGIN
+        error = margin * self.slope(scale, weakest) * self.last.variance + rounding
         if len(self.rounds) < 2 or (self.last.is_settled and not self.last.is_superposed):
             return error
         # Soft modes hold much energy in little variance. Only a real gain then lowers the error.

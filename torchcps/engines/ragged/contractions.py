@@ -176,44 +176,50 @@ class StripPlan:
 strip_plan_of = lru_cache(maxsize=KEPT)(StripPlan)
 
 
+class Weighted:
+    """A `StripPlan` with the values of a layer. The `factors` are those of its strips."""
+
+    def __init__(self, inner: Placement, layer: Layer, levels: Levels, has_identity: bool) -> None:
+        pattern = enlargement_of(inner.table, layer.graph, levels, has_identity)
+        self.plan = strip_plan_of(inner, pattern, levels)
+        numbers = layer.values[pattern.summands.entries] * pattern.summands.numbers
+        self.assembly = Program(self.plan.assembly, numbers[pattern.is_stored])
+        self.factors = np.ones(len(self.plan.offsets), dtype=numbers.dtype)
+        self.factors[pattern.summands.strips[~pattern.is_stored]] = numbers[~pattern.is_stored]
+
+
+weighted_of = lru_cache(maxsize=KEPT)(Weighted)
+
+
 @lru_cache(maxsize=KEPT)
-def _half_plan(plan: StripPlan, widths: tuple[int, ...]) -> tuple[Placement, np.ndarray]:
+def _half_program(side: Weighted, widths: tuple[int, ...], inner_only: bool) -> tuple[Placement, Program]:
+    plan, factors = side.plan, side.factors
     table, blocks = plan.pattern.table, plan.pattern.strips.blocks
-    half = placement_of(
-        table.group, plan.bra.space, table.sectors[1], Space(plan.ket.space.sectors, widths)
-    )
+    channels = table.sectors[1]
+    half = placement_of(table.group, plan.bra.space, channels, Space(plan.ket.space.sectors, widths))
     ket = plan.blocks_of(plan.ket, np.array(widths), table.kets[blocks], 1)
     out = Block(2, half.offsets[blocks], half.pitches[blocks])
-    return half, plan.on_rows(np.arange(len(blocks)), ket, out, half.widths[blocks], 0)
+    if inner_only:  # the terms that cross the cut
+        factors = factors * (table.channels[blocks] % (len(channels) - 1) > 0)
+    found = plan.on_rows(np.arange(len(blocks)), ket, out, half.widths[blocks], 0)
+    return half, Program(found, factors, table.bras[blocks])
 
 
 class Enlarged:
     """An environment with the next site. It `has_identity` if it is one of orthonormal states."""
 
-    def __init__(
-        self, inner: Operators, layer: Layer, levels: Levels, has_identity: bool = True
-    ) -> None:
-        pattern = enlargement_of(inner.placement.table, layer.graph, levels, has_identity)
-        self.plan = plan = strip_plan_of(inner.placement, pattern, levels)
-        self.group, self.channels = pattern.table.group, layer.graph.after
-        numbers = layer.values[pattern.summands.entries] * pattern.summands.numbers
-        self.data = arrays.zeros((plan.size,), inner.data)
-        Program(plan.assembly, numbers[pattern.is_stored])(inner.data, self.data)
-        self.factors = np.ones(len(plan.offsets), dtype=numbers.dtype)
-        self.factors[pattern.summands.strips[~pattern.is_stored]] = numbers[~pattern.is_stored]
+    def __init__(self, inner: Operators, layer: Layer, levels: Levels, has_identity: bool = True) -> None:
+        self.weighted = weighted_of(inner.placement, layer, levels, has_identity)
+        self.plan = self.weighted.plan
+        self.data = arrays.zeros((self.plan.size,), inner.data)
+        self.weighted.assembly(inner.data, self.data)
 
     def half_applied(self, ket: Blocks, inner_only: bool = False) -> Operators:
         """Each operator times a tensor, whose columns are now its ket."""
-        sectors, pattern = self.plan.ket.space.sectors, self.plan.pattern
-        placement, table = _half_plan(
-            self.plan, tuple(ket[m].shape[1] if m in ket else 0 for m in sectors)
-        )
+        widths = tuple(ket[m].shape[1] if m in ket else 0 for m in self.plan.ket.space.sectors)
+        placement, program = _half_program(self.weighted, widths, inner_only)
         half = Operators.zero(placement, self.data)
-        owners = pattern.table.bras[pattern.strips.blocks]
-        channels, factors = pattern.table.channels[pattern.strips.blocks], self.factors
-        if inner_only:  # the terms that cross the cut
-            factors = factors * (channels % (len(self.channels) - 1) > 0)
-        Program(table, factors, owners)(self.data, tensors.flat(ket), half.data)
+        program(self.data, tensors.flat(ket), half.data)
         return half
 
     def moved(self, isometry: SiteTensor) -> Operators:
@@ -303,20 +309,21 @@ class PairPlan:
 pair_plan_of = lru_cache(maxsize=KEPT)(PairPlan)
 
 
+@lru_cache(maxsize=KEPT)
+def _pair_program(near: Weighted, far: Weighted) -> Program:
+    plan = pair_plan_of(near.plan, far.plan)
+    pattern = plan.pattern
+    beyond = far.factors[pattern.far_strips] * pattern.numbers[pattern.far_pairs]
+    factors = np.concatenate([np.ones(len(pattern.cleared)), near.factors[pattern.near_strips], beyond])
+    return Program(plan.table, factors[pattern.order], pattern.owners, plan.work)
+
+
 class PairOperator:
     """The effective Hamiltonian of two sites, or a gate, on the flat centre of both."""
 
     def __init__(self, near: Enlarged, far: Enlarged) -> None:
         self.near, self.far, self.plan = near, far, pair_plan_of(near.plan, far.plan)
-
-    @cached_property
-    def program(self) -> Program:
-        pattern = self.plan.pattern
-        far = self.far.factors[pattern.far_strips] * pattern.numbers[pattern.far_pairs]
-        factors = np.concatenate(
-            [np.ones(len(pattern.cleared)), self.near.factors[pattern.near_strips], far]
-        )
-        return Program(self.plan.table, factors[pattern.order], pattern.owners, self.plan.work)
+        self.program = _pair_program(near.weighted, far.weighted)
 
     def flat(self, centre: Blocks) -> Array:
         """With zeros in the sectors that it has yet to reach."""

@@ -55,7 +55,8 @@ class Graph:
         return self.key
 
 
-class Layer(NamedTuple):
+@dataclass(frozen=True, eq=False)
+class Layer:
     graph: Graph
     values: np.ndarray
 

@@ -1,9 +1,11 @@
 """Programs: lists of products between blocks of flat buffers, planned once and run many times."""
 
 import itertools
+from array import array
+from ctypes import addressof, c_char
 from collections.abc import Callable, Iterable, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from functools import cache, cached_property
+from functools import cache, cached_property, partial
 from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
@@ -69,6 +71,14 @@ def empty(size: int, like: Array) -> Array:
     return library(like).empty(size, dtype=like.dtype, device=like.device)
 
 
+class _Prepared(NamedTuple):
+    """For one type of number. `alive` holds the arrays to which the addresses point."""
+
+    run: Callable[[int, int, int], float]
+    head: list[int]
+    alive: tuple[np.ndarray, ...]
+
+
 class Program:
     """Its last buffer is work space of this size. Products with different `owners`, which must
     rise, write to different places, and may run side by side.
@@ -84,7 +94,7 @@ class Program:
         used = np.flatnonzero(table[:, ROWS] * table[:, COLUMNS])
         self.table, self.factors, self.work = np.ascontiguousarray(table[used]), factors[used], work
         self.owners = None if owners is None else owners[used]
-        self._prepared: dict[np.dtype, tuple[np.ndarray, np.ndarray, list[int]]] = {}
+        self._prepared: dict[np.dtype, _Prepared] = {}
 
     @cached_property
     def multiplications(self) -> np.ndarray:
@@ -102,34 +112,32 @@ class Program:
         jobs = itertools.pairwise([0, *(ends + 1).tolist() * (threads > 1), len(self.table)])
         return threads, sorted(jobs, key=lambda job: -self.multiplications[slice(*job)].sum())
 
+    def _prepare(self, kind: np.dtype) -> _Prepared:
+        factors = (self.factors if kind.kind == "c" else self.factors.real).astype(kind)
+        numbers = np.array([0, 1], dtype=kind)
+        head = [*_compiled().blas_addresses(_PREFIXES[kind.char]), _address(numbers), kind.itemsize, 1]
+        run = partial(_compiled().run_products.run, _address(self.table), _address(factors))
+        return _Prepared(run, head, (factors, numbers))
+
     def __call__(self, *buffers: Array) -> None:
         """All are flat, and of one type. Nothing checks their bounds."""
         if isinstance(buffers[0], Tensor):
             self._in_torch([*buffers, empty(self.work, buffers[0])])
             return
-        kind, compiled = buffers[0].dtype, _compiled()
-        assert all(one.dtype == kind and one.flags.c_contiguous for one in buffers)
+        kind = buffers[0].dtype
+        assert all(one.dtype is kind or one.dtype == kind for one in buffers)
         if kind not in self._prepared:
-            factors = (self.factors if kind.kind == "c" else self.factors.real).astype(kind)
-            numbers = np.array([0, 1], dtype=kind)
-            head = [
-                *compiled.blas_addresses(_PREFIXES[kind.char]),
-                _address(numbers),
-                kind.itemsize,
-                1,
-            ]
-            self._prepared[kind] = factors, numbers, head
-        factors, _, head = self._prepared[kind]
+            self._prepared[kind] = self._prepare(kind)
+        run, head, _ = self._prepared[kind]
+        head = [*head, *map(_address, buffers)]
 
-        def run(job: tuple[int, int]) -> None:
+        def job(products: tuple[int, int]) -> None:
             work = np.empty(self.work, kind)
-            context = np.array([*head, *map(_address, buffers), _address(work)], dtype=np.int64)
-            compiled.run_products.run(
-                _address(self.table), _address(factors), *job, _address(context)
-            )
+            context = array("q", [*head, _address(work)])
+            run(*products, context.buffer_info()[0])
 
         threads, jobs = self._jobs
-        mapped(run, jobs, threads)
+        mapped(job, jobs, threads)
 
     def _in_torch(self, buffers: Sequence[Tensor]) -> None:
         def block(product: list[int], field: int, shape: tuple[int, int]) -> Tensor:
@@ -155,5 +163,6 @@ class Program:
                 out.zero_()
 
 
-def _address(array: np.ndarray) -> int:
-    return array.__array_interface__["data"][0]
+def _address(buffer: np.ndarray) -> int:
+    """It fails on one that is not contiguous."""
+    return addressof(c_char.from_buffer(buffer)) if buffer.size else 0

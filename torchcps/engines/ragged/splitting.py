@@ -57,4 +57,4 @@ class Splitting:
             forwards, backwards = cell_layers(second, len(sites))
             window.begin_with((backwards[::-1], forwards[::-1]))
         self._half_sweep(window)
-        return window.isometries()[::-1]
+        return window.isometries()[0][::-1]

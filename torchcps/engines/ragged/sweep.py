@@ -38,7 +38,7 @@ class PairSweep:
     depth: int = 4
     gain: float = 0.03
     noise: float = 0.0
-    settled: float = 0.1
+    settled: float = 0.5
     penalty: float = 0.0
     lower: list[LowerState] = field(default_factory=list)
     kept: Kept = field(init=False)  # by the last update
@@ -68,7 +68,7 @@ class PairSweep:
         window.turn()
         self.lower = [one.turned(window.ahead[::-1]) for one in self.lower]
         window.advance(self._update, len(window.ahead))
-        return window.isometries()[::-1]
+        return window.isometries()[0][::-1]
 
     def grown(
         self,
@@ -92,10 +92,11 @@ class PairSweep:
             window.advance(self._update, count - 1)
             window.turn()
             window.advance(self._update, count - 1 - shift)
-            right, seen, left = window.on_the_bond()
 
-            # Gram-Schmidt gives each right state the place of a left one, on both sides of the seam.
-            sites = window.isometries()[::-1]
+            # Gram-Schmidt gives each right state the place of a left one, on both sides of a seam.
+            sites, seen = window.isometries()
+            right, left = window.around(sites[count - 1 - shift])
+            sites.reverse()
             sites = _joined(sites[shift:] + sites[:shift])
             layers = layers[0][shift:] + layers[0][:shift], layers[1][shift:] + layers[1][:shift]
             kept = column_space(sites[0].blocks).as_dict()

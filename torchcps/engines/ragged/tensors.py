@@ -6,8 +6,11 @@ the rows make a singlet. All that goes from right to left is the same code on th
 """
 
 import itertools
+import operator
+from functools import lru_cache
 from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
+import torch
 
 from torchcps.engines.ragged.products import mapped, threads_for
 from torchcps.linalg import arrays
@@ -37,25 +40,27 @@ def flat(blocks: Blocks) -> Array:
 
 def views(data: Array, shapes: Mapping[Sector, tuple[int, int]]) -> Blocks:
     """The inverse of `flat`, for rising sectors. Empty matrices are left out."""
-    ends = itertools.pairwise([0, *itertools.accumulate(a * b for a, b in shapes.values())])
-    pieces = zip(shapes.items(), ends, strict=True)
-    return {
-        m: data[first:last].reshape(shape) for (m, shape), (first, last) in pieces if last > first
-    }
+    found, first = {}, 0
+    for m, (rows, columns) in shapes.items():
+        if rows * columns:
+            found[m] = data[first : first + rows * columns].reshape(rows, columns)
+            first += rows * columns
+    return found
 
 
 def each(function: Callable[..., Any], first: Blocks, *others: Blocks) -> dict[Sector, Any]:
     """In the sectors that all have. Large ones run side by side."""
-    sectors = [m for m in first if all(m in other for other in others)]
+    sectors = sorted(set(first).intersection(*others))
+    if torch.get_num_threads() == 1:
+        return {m: function(first[m], *[other[m] for other in others]) for m in sectors}
     threads = threads_for(sum(len(block) ** 2 * block.shape[1] for block in first.values()))
-    if threads > 1:
-        sectors.sort(key=lambda m: -len(first[m]))
-    found = mapped(lambda m: function(first[m], *(other[m] for other in others)), sectors, threads)
-    return dict(sorted(zip(sectors, found, strict=True), key=lambda pair: pair[0]))
+    by_size = sorted(sectors, key=lambda m: -len(first[m]))
+    found = mapped(lambda m: function(first[m], *[other[m] for other in others]), by_size, threads)
+    return {m: found[by_size.index(m)] for m in sectors}
 
 
 def times(first: Blocks, second: Blocks) -> Blocks:
-    return each(lambda a, b: a @ b, first, second)
+    return each(operator.matmul, first, second)
 
 
 def overlaps(bra: Blocks, ket: Blocks) -> Blocks:
@@ -123,20 +128,28 @@ def with_next_site(centre: Blocks, beyond: SiteTensor) -> Blocks:
     return times(centre, transposed(beyond.fusion.group, beyond.blocks))
 
 
-def regrouped(centre: Blocks, bond: Space, far: Fusion, is_mirrored: bool) -> SiteTensor:
-    """A site leaves the columns, which are those of the fusion `far`, and joins the `bond` of the rows."""
-    group, like = far.group, any_block(centre)
-    near, widths = fusion_of(group, bond, far.levels), far.bond.as_dict()
-    blocks: Blocks = {}
-    for a, block in centre.items():
-        for (b, level), columns in far.rows[group.dual(a)].items():
-            if (m := group.dual(b)) not in blocks:
-                blocks[m] = arrays.zeros((near.dims[m], widths[b]), like)
-            spins = a[-1], far.levels[level][-1], b[-1]
+@lru_cache(maxsize=64)
+def _regrouping(near: Fusion, far: Fusion, is_mirrored: bool) -> dict[Sector, list[tuple[slice, Sector, slice, int]]]:
+    """For each sector of the rows: some of its columns, their new sector and rows, and a sign."""
+    group, moves = far.group, {}
+    for a in near.bond.sectors:
+        moves[a] = own = list[tuple[slice, Sector, slice, int]]()
+        for (b, level), columns in far.rows.get(group.dual(a), {}).items():
+            m, spins = group.dual(b), (a[-1], far.levels[level][-1], b[-1])
             sign = regrouping_sign(*(spins[::-1] if is_mirrored else spins))
-            blocks[m][near.rows[m][a, level]] = (
-                block[:, columns] if sign > 0 else -block[:, columns]
-            )
+            own.append((columns, m, near.rows[m][a, level], sign))
+    return moves
+
+
+def regrouped(centre: Blocks, bond: Space, far: Fusion, is_mirrored: bool) -> SiteTensor:
+    """A site leaves the columns, which are those of the fusion `far`, and joins the rows' `bond`."""
+    near, blocks = fusion_of(far.group, bond, far.levels), dict[Sector, Array]()
+    moves = _regrouping(near, far, is_mirrored)
+    for a, block in centre.items():
+        for columns, m, rows, sign in moves[a]:
+            if m not in blocks:
+                blocks[m] = arrays.zeros((near.dims[m], columns.stop - columns.start), block)
+            blocks[m][rows] = block[:, columns] if sign > 0 else -block[:, columns]
     return SiteTensor(near, blocks)
 
 

@@ -124,21 +124,18 @@ class Window:
         )
         self.layers, self.opposite = self.opposite[::-1], self.layers[::-1]
 
-    def on_the_bond(self) -> tuple[Operators, Blocks, Operators]:
-        """The centre just beyond its site, between the near environment and the far one."""
-        assert self._beyond is not None
-        isometry, centre = self.behind[-1].orthonormal()
-        layer = self.layers[len(self.behind) - 1]
-        return (
-            moved(self.nears[-1], layer, isometry).without_energy(end_of(layer)),
-            centre,
-            self._beyond,
-        )
-
-    def isometries(self) -> list[SiteTensor]:
-        """All sites in the direction of travel, with the centre moved beyond the last one."""
+    def isometries(self) -> tuple[list[SiteTensor], Blocks]:
+        """All sites in the direction of travel, with the centre moved beyond the last one. Also
+        gives the centre as it was just beyond its own site.
+        """
         last, centre = self.behind[-1].orthonormal()
-        return [*self.behind[:-1], last, *gauged(centre, self.ahead[::-1], self.is_mirrored)[0]]
+        return [*self.behind[:-1], last, *gauged(centre, self.ahead[::-1], self.is_mirrored)[0]], centre
+
+    def around(self, isometry: SiteTensor) -> tuple[Operators, Operators]:
+        """The near environment and the far one, once the centre has left this isometry behind."""
+        assert self._beyond is not None
+        layer = self.layers[len(self.behind) - 1]
+        return _after(moved(self.nears[-1], layer, isometry), layer, self.is_shifted), self._beyond
 
 
 def gauged(

@@ -5,7 +5,7 @@ import math
 from dataclasses import replace
 
 from torchcps.algorithms.ground.automatic.origins import Fixed
-from torchcps.algorithms.ground.branch import Branch
+from torchcps.algorithms.ground.branch import FIRST_ROUNDS, Branch
 from torchcps.models.layout import SMALL_BLOCK, Layout
 from torchcps.states.enlarge import most_bond
 
@@ -15,6 +15,8 @@ CELL_DOUBLED_UP_TO = 32  # the same for a cell, which makes more calls
 FIRST_FINITE_BOND = 8  # after the bond 2, which lets a cat state form. Any between costs as much
 DOUBLED_PRODUCTS = 3e4  # the same on each site of a state with sectors
 MOST_ROUNDS_OF_A_SMALL_SYSTEM = 12  # whose bond holds every state, so that only sweeps are left
+AIMED = 1.25  # so much below the accuracy, since a round that falls just short is wasted
+LEAST_FACTOR, LEAST_STRETCH, MOST_FACTOR = 1.25, 1.7, 2.3  # of a bond with sectors
 USUAL_GAIN = 1.0  # of a bond: the variance falls as the inverse of the cost
 
 
@@ -42,19 +44,34 @@ def _gains(branch: Branch) -> dict[str, float]:
     return gains
 
 
-def next_layouts(branch: Branch, fixed: Fixed) -> list[Layout]:
-    """The better first. There is none if the user has fixed both sizes."""
+def _factor_for(branch: Branch, excess: float) -> float:
+    """Of the bond, with which the variance is likely to fall `excess` times."""
+    before, after = branch.rounds[-2:]
+    rise, fall = after.layout.bond / before.layout.bond, before.variance / after.variance
+    return (AIMED * excess) ** min(math.log(rise) / math.log(fall), 1.0) if min(rise, fall) > 1 else math.inf
+
+
+def _with_sectors(branch: Branch, most: int | None, excess: float) -> Layout:
+    """One sweep fills any larger bond, so the last two rounds aim at the one that is needed."""
+    layout = branch.last.layout
+    assert layout.sectors is not None
+    factor = 2.0 if layout.sectors.products < DOUBLED_PRODUCTS * layout.stride else LEAST_STRETCH
+    if len(branch.rounds) >= FIRST_ROUNDS and 1 < excess < math.inf:
+        needed = _factor_for(branch, excess)
+        factor = max(needed, LEAST_FACTOR) if needed <= MOST_FACTOR else min(factor, needed / LEAST_STRETCH)
+    bond = math.ceil(factor * min(layout.bond, most or 2 * layout.dense().bond))
+    return replace(layout, bond=min(max(bond, layout.bond), most or bond))
+
+
+def next_layouts(branch: Branch, fixed: Fixed, excess: float = math.inf) -> list[Layout]:
+    """The better first. There is none if the user has fixed both sizes.
+
+    `excess` is its error over the accuracy.
+    """
     layout = branch.last.layout
     if layout.sectors:
-        is_cheap = layout.sectors.products < DOUBLED_PRODUCTS * layout.stride
-        bond = math.ceil(
-            (2 if is_cheap else BOND_FACTOR) * min(layout.bond, fixed.bond or 2 * layout.dense().bond)
-        )
-        larger = replace(layout, bond=min(max(bond, layout.bond), fixed.bond or bond))
-        is_last = layout.bond == fixed.bond or (
-            layout.is_complete and len(branch.rounds) > MOST_ROUNDS_OF_A_SMALL_SYSTEM
-        )
-        return [] if is_last else [larger]
+        is_last = layout.is_complete and len(branch.rounds) > MOST_ROUNDS_OF_A_SMALL_SYSTEM
+        return [] if is_last or layout.bond == fixed.bond else [_with_sectors(branch, fixed.bond, excess)]
     if layout.is_finite:
         is_last = layout.is_complete or layout.bond == fixed.bond
         if 1 < layout.bond < FIRST_FINITE_BOND and not is_last:

@@ -47,7 +47,7 @@ DEFAULT_ACCURACY = 1e-6  # of the weaker of the two couplings that compete
 ERROR_COLUMN = "energy_error"
 
 COSTLY_ROUND = (
-    0.03  # the work from which a symmetry pays for its scouts, for each √site of the cell
+    0.015  # the work from which a symmetry pays for its scouts, for each √site of the cell
 )
 FIRST_BOND = 8  # of a branch with sectors
 CHECK_WORK = 2.0  # the most for a check of stability, beyond the work of its branch
@@ -304,7 +304,7 @@ class GivenAccuracy(Strategy):
         branch, problem = self.progress.branches[index], self.problem
         layouts = [self.origins[index].layout]
         if branch.rounds:
-            layouts = next_layouts(branch, self.race.limits(index))
+            layouts = next_layouts(branch, self.race.limits(index), self.race.errors[index] / self.accuracy if index == self.race.leader else math.inf)
         layout = layouts[0]
         task, is_real = problem.method_for(layout).memory_task, problem.is_real_in(layout)
         channels = problem.channels(layout, self.rounds.mpo_tolerance(branch))
