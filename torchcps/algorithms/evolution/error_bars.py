@@ -22,11 +22,11 @@ NOISE_FACTOR = 20  # by which the error of a rate was seen to exceed its noise
 INITIAL_RESPONSE = 0.5  # of an operator of norm 1 to the error of the first state
 RELATIVE = {"correlation_length": 10.0}  # these respond in proportion to their value
 
-# Two runs of a finite system, or with sectors, are compared in many probes, and cannot agree in all
-# by chance. Their I is that of the worst site, and mostly of virtual states that barely act on any observable.
+# Two runs of a finite system are compared on all its sites, and cannot agree there by chance. Its I
+# is that of the worst site, and mostly of virtual states that barely act on any observable.
 PROBED_SHARE = 0.5  # of the largest difference in a probe, which any other value is taken to have
-PROBED_RESPONSE, PROBED_CURVATURE = 0.002, 0.02  # the least, to I and to I²
-PROBED_LOST = 1.5
+FINITE_RESPONSE, FINITE_CURVATURE = 0.002, 0.02  # the least, to I and to I²
+FINITE_LOST = 1.5
 
 # The notes that a report may have: the entropy in the Schmidt values that were left out, the
 # correlation length and its bias, the order that errors may have caused, the order that a mixture
@@ -55,11 +55,11 @@ class Drift:
     initial: float
     notes: Row
     least_response: float = SMALLEST_RESPONSE
-    is_probed: bool = False
+    is_finite: bool = False
 
 
-def lost_from(is_probed: bool) -> float:
-    return PROBED_LOST if is_probed else LOST
+def lost_from(is_finite: bool) -> float:
+    return FINITE_LOST if is_finite else LOST
 
 
 def _norm(name: str, value: float, norms: Mapping[str, float], notes: Row) -> float:
@@ -88,13 +88,13 @@ def error_bar(
     norm, integral = _norm(name, row[name], norms, drift.notes), drift.integral
     noise = row.get(RATE_NOISE, 0.0) if name == "rate" else 0.0
     strayed = max(RESPONSE * norm * integral + NOISE_FACTOR * noise, difference * (poorer < LOST))
-    if drift.is_probed and not integral:  # a state vector, which a poorer run cannot inform
+    if drift.is_finite and not integral:  # a state vector, which a poorer run cannot inform
         strayed = NOISE_FACTOR * noise
     curvature = 0.5
-    if drift.is_probed and CLEARLY_POORER * integral < poorer < PROBED_LOST:
+    if drift.is_finite and CLEARLY_POORER * integral < poorer < FINITE_LOST:
         seen = max(difference, PROBED_SHARE * norm * probed) * integral / (poorer - integral)
-        strayed = MEASURED_MARGIN * (seen + noise) + norm * PROBED_RESPONSE * integral
-        curvature = PROBED_CURVATURE
+        strayed = MEASURED_MARGIN * (seen + noise) + norm * FINITE_RESPONSE * integral
+        curvature = FINITE_CURVATURE
     elif CLEARLY_POORER * integral < poorer < LOST:
         measured = difference * integral / (poorer - integral)
         least = (

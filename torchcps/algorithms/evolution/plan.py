@@ -53,7 +53,7 @@ class Pair:
         drift = self.best.drift(report, row, self.initial)
         other = self.poorer.row(report) if self.poorer else {}
         poorer = self.poorer.integral(report) if self.poorer else 0.0
-        if self.poorer and drift.is_probed:
+        if self.poorer and drift.is_finite:
             notes = self.poorer.evolution.notes.row(report)
             self.probed = max(self.probed, largest_difference(drift.notes, notes))
         norms = goal.probe.norms_at(row)
@@ -89,7 +89,7 @@ class TrialPlan:
 
     @property
     def _lost(self) -> float:
-        return lost_from(self.families[0].first.layout.takes_long_steps)
+        return lost_from(self.catalogue.request.layout.is_finite)
 
     def _paired(self, best: Trial, poorer: Trial | None = None) -> Pair:
         return Pair(best, poorer, self.goal, self.initial_error)

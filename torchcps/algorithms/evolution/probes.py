@@ -1,4 +1,4 @@
-"""Local values by which two runs with long steps are compared, whatever the user observes."""
+"""Local values by which two runs of a finite system are compared, whatever the user observes."""
 
 import itertools
 
@@ -31,7 +31,7 @@ class Probes:
         pairs = [algebra.multiply(one, algebra.translate(one, 1), levels) for one in letters]
         places = [
             *itertools.product(letters, range(self.sites)),
-            *itertools.product(pairs, range(self.sites - bool(frame.extent))),
+            *itertools.product(pairs, range(self.sites - 1)),
         ]
         return Sums([place(terms, frame, [x]) for terms, x in places])
 

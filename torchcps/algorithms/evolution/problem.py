@@ -47,6 +47,7 @@ RESONANT_PHASE = 10.0  # short of two turns
 UNSEEN_PAIR = 5.0  # times tol: an amplitude Ω/V that no resonance can make matter
 GATE_DOUBLING = 15.0  # half of that of the fourth order
 GATE_MARGIN = 4.0  # the errors of gates keep their sign, and those of a site's two bonds add up
+UNPROBED_MISS = 10.0  # times tol, so that one run of an infinite chain can vouch for itself
 FINITE_COMPRESSION = 4.0  # of tol over the whole run, since no rival run would show what is lost
 
 
@@ -117,9 +118,10 @@ class QuenchProblem:
         bond, duration = self.largest.bond, self.times[-1] - self.start
         has_gates = couples_neighbours_only(self.schedule.hamiltonian)
         if self.layout.sectors and has_gates:
-            return SectorGates(
+            gated = SectorGates(
                 method, engines, bond, duration, doubling=2 * GATE_DOUBLING, margin=GATE_MARGIN
             )
+            return gated if self.layout.is_finite else replace(gated, missed_in_all=UNPROBED_MISS)
         if self.layout.sectors:
             return SectorTDVP(method, engines, bond, duration)
         if not self.layout.is_finite:

@@ -125,9 +125,7 @@ class Quench:
     @cached_property
     def _probes(self) -> Probes | None:
         layout = self.families[0].first.layout
-        if not layout.takes_long_steps or layout.is_vector:
-            return None
-        return Probes(layout.stride)
+        return Probes(layout.stride) if layout.is_finite and not layout.is_vector else None
 
     def _trial_of(self, shape: Shape) -> Trial:
         if shape not in self.trials:

@@ -38,7 +38,7 @@ from torchcps.models.layout import Layout
 class SectorSteps(FiniteTDVP):
     """The solves for ρ get the share `solved` of tol."""
 
-    solved: float = 0.03
+    solved: float = 0.3
 
     def _is_exact(self, layout: Layout) -> bool:
         return False
@@ -175,7 +175,7 @@ class SectorGates(SectorSteps):
         if layout.is_finite:
             sites, log_norm = normalised_chain(sites)
         elif self.method.factor == COOLING:
-            sites, guess, log_norm = normalised_cell(sites, guess, accuracy * self.solved)
+            sites, guess, log_norm = normalised_cell(sites, guess, KRYLOV_SHARE * accuracy)
         else:
             sites = closed_cell(sites)
         found = SectorEnvironment.of(layout, sites, guess, accuracy).in_schmidt_basis()

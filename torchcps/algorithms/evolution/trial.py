@@ -115,19 +115,24 @@ class Trial:
 
     def drift(self, report: int, row: Row, initial: float) -> Drift:
         integral, problem = self.integral(report), self.evolution.problem
-        if (
-            problem.layout.takes_long_steps
-        ):  # its bond grows ahead of need, and its H has lost a little
+        if problem.layout.is_finite:  # its bond grows ahead of need, and its H has lost a little
             stepping = problem.stepping_error(row["steps"])
             return Drift(
-                integral, 0.0, stepping, initial, self.evolution.notes.row(report), is_probed=True
+                integral, 0.0, stepping, initial, self.evolution.notes.row(report), is_finite=True
             )
         has_grown = row["bond"] > problem.layout.bond
         threshold = problem.tdvp.relative_threshold if has_grown else 0.0
         stepping = problem.stepping_error(row["steps"]) + LATE * threshold
         early, notes = min(integral, EARLY * threshold), self.evolution.notes.row(report)
+        if problem.layout.sectors:  # each run drops the same until its bond is full
+            early = min(integral, self._allowed(row))
         least = SMALLEST_IN_COOLING if problem.tdvp.method.factor == COOLING else SMALLEST_RESPONSE
         return Drift(integral, early, stepping, initial, notes, least)
+
+    def _allowed(self, row: Row) -> float:
+        """What its threshold of growth lets it miss up to this time."""
+        problem = self.evolution.problem
+        return problem.tdvp.relative_threshold * problem.scale * (row["time"] - problem.start)
 
     def has_spare_bond(self, report: int) -> bool:
         """Whether it has missed little more than its threshold of growth allows."""
@@ -135,9 +140,8 @@ class Trial:
         room = FULL if self.shape.layout.sectors else 1
         if row["bond"] < room * self.shape.layout.bond or self.shape.layout.is_complete:
             return True
-        allowed = problem.tdvp.relative_threshold * problem.scale * (row["time"] - problem.start)
         has_grown = row["bond"] > problem.layout.bond or bool(problem.layout.sectors)
-        return has_grown and self.integral(report) < 2 * allowed
+        return has_grown and self.integral(report) < 2 * self._allowed(row)
 
     def snapshot(self) -> TrialSnapshot:
         evolution = self.evolution.snapshot()

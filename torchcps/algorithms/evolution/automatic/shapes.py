@@ -14,7 +14,7 @@ MOST_FIRST_ENTRIES = 2**13  # up to which the first plaquette may cover both sid
 MOST_WIDE_ENTRIES = 2**24  # beyond which overlapping plaquettes are no rival to a cell
 FIRST_CELL_BOND = 8  # a smaller one saves nothing either
 FIRST_FINITE_BOND = 12  # its exponentials make more calls still
-FIRST_SECTOR_BOND, DOUBLED_UP_TO = 16, 128  # and so do the gates of each sector
+FIRST_SECTOR_BOND, CHEAP_BOND, CHEAP_FACTOR = 40, 200, 2.5  # gates cost little but their calls
 MOST_AMPLITUDES = 2**22  # of a state vector, whose H then takes a few GiB
 FAR = 3  # sites, from which shared spins are likelier to win than a bond
 TIGHTER = 0.1  # times tol, with which a bond grows three times earlier
@@ -55,8 +55,8 @@ class Family:
             sites = layout.stride * (2 if layout.block == 2 else 1)
             return replace(shape, layout=replace(layout, width=layout.width + sites))
         if self.grows == "bond":
-            is_cheap = layout.sectors and not layout.is_finite and layout.bond < DOUBLED_UP_TO
-            larger = replace(layout, bond=math.ceil((2 if is_cheap else BOND_FACTOR) * layout.bond))
+            is_cheap = layout.sectors and not layout.is_finite and layout.bond < CHEAP_BOND
+            larger = replace(layout, bond=math.ceil((CHEAP_FACTOR if is_cheap else BOND_FACTOR) * layout.bond))
             if self.with_sectors and larger.bond >= self.with_sectors.bond:
                 larger = replace(self.with_sectors, bond=larger.bond)
             return replace(shape, layout=larger) if has_spare_bond or larger != layout else None
