@@ -2,6 +2,9 @@ import numpy as np
 import torch
 
 import torchcps as tc
+from torchcps.algorithms.loop import run
+from torchcps.runs.settings.checks import make_settings
+from torchcps.runs.stages import make_task
 
 
 def array(tensor):
@@ -37,3 +40,18 @@ def distance(first, second):
         array(x) if isinstance(x, torch.Tensor) else np.asarray(x) for x in (first, second)
     )
     return np.abs(first - second).max()
+
+
+def assert_resumes_bit_exactly(command, given):
+    settings = make_settings(command, given)
+    whole, saved = make_task(settings), []
+    while not whole.done:
+        saved.append(whole.state_dict())
+        whole.step()
+    for checkpoint in saved[1 :: max(1, len(saved) // 3)]:
+        resumed = make_task(settings)
+        resumed.load_state_dict(checkpoint)
+        run(resumed)
+        assert torch.equal(resumed.latest_state().correlator, whole.latest_state().correlator)
+        for name in whole.stepper.history.columns:
+            np.testing.assert_equal(resumed.stepper.history[name], whole.stepper.history[name])

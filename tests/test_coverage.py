@@ -12,7 +12,7 @@ from experiments.coverage.frames import Frame
 from experiments.coverage.scores import judged
 
 
-@pytest.mark.parametrize("index", [*range(14), *range(1000, 1006)])
+@pytest.mark.parametrize("index", [*range(14), *range(1000, 1006), *range(2000, 2008)])
 def test_a_case_is_one_line_that_follows_from_its_seed_and_index(index):
     code = draw_case(0, index, 4).code
     assert code == draw_case(0, index, 4).code and "\n" not in code

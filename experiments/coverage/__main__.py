@@ -5,12 +5,12 @@ import multiprocessing
 from concurrent.futures import ProcessPoolExecutor
 from functools import partial
 
-from experiments.coverage import cases, finite
-from experiments.coverage.cases import FINITE_FROM, kind_of
+from experiments.coverage import cases, charges, finite
+from experiments.coverage.cases import CHARGED_FROM, FINITE_FROM, kind_of
 from experiments.coverage.scores import score, summary, warm_up
 from experiments.timing import report
 
-KINDS = [*cases.KINDS, *finite.KINDS]
+KINDS = [*cases.KINDS, *finite.KINDS, *charges.KINDS]
 
 
 def parse(words):
@@ -21,6 +21,7 @@ def parse(words):
     parser.add_argument("--seed", type=int, default=0)
     parser.add_argument("--cases", type=int, default=210, help="on infinite chains")
     parser.add_argument("--finite", type=int, default=120, help="cases on finite systems")
+    parser.add_argument("--charged", type=int, default=160, help="cases with conserved charges")
     parser.add_argument("--kinds", default=",".join(KINDS), help="keep these of: %(default)s")
     parser.add_argument("--only", type=int, metavar="INDEX", help="one case, in full, not saved")
     parser.add_argument("--budget", type=float, default=8, help="of each call")
@@ -33,7 +34,8 @@ def parse(words):
         parser.error("--seed and --only must be 0 or more, and --budget and --workers positive")
     indices = [
         *range(min(options.cases, FINITE_FROM)),
-        *range(FINITE_FROM, FINITE_FROM + options.finite),
+        *range(FINITE_FROM, FINITE_FROM + min(options.finite, FINITE_FROM)),
+        *range(CHARGED_FROM, CHARGED_FROM + options.charged),
     ]
     kept = [index for index in indices if kind_of(index) in kinds]
     options.indices = kept if options.only is None else [options.only]

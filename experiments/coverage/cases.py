@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from experiments.coverage import finite
+from experiments.coverage import charges, finite
 from experiments.coverage import free_fermions as exact
 from experiments.coverage.comparison import Case, Comparison
 from experiments.coverage.frames import Frame
@@ -257,18 +257,24 @@ KINDS = {
     "thermal": [thermal],
 }
 FINITE_FROM = 1000  # the index of the first case on a finite system
+CHARGED_FROM = 2000  # and that of the first with a conserved charge
+
+
+def _kinds_at(index):
+    return (
+        charges.KINDS if index >= CHARGED_FROM else finite.KINDS if index >= FINITE_FROM else KINDS
+    )
 
 
 def kind_of(index):
-    kinds = finite.KINDS if index >= FINITE_FROM else KINDS
-    return list(kinds)[index % len(kinds)]
+    return list(_kinds_at(index))[index % len(_kinds_at(index))]
 
 
 def draw_case(seed, index, budget):
     """Kinds take turns, and every third turn is special, so that 42 cases hold exact shares."""
     rng, turn = np.random.default_rng([seed, index]), index // len(KINDS)
     if index >= FINITE_FROM:
-        return finite.KINDS[kind_of(index)](rng, budget)
+        return _kinds_at(index)[kind_of(index)](rng, budget)
     variants = KINDS[kind_of(index)]
     while True:
         (chain, family), unit = draw_chain(rng, is_special=turn % 3 == 0), draw_unit(rng)

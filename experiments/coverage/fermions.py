@@ -62,7 +62,9 @@ def band_energy(band, filling, momenta=200_000):
     k = (np.arange(momenta) + 0.5) * 2 * np.pi / momenta
     levels = np.sort(np.ravel(band(k)))
     filled, rest = divmod(filling * len(levels), 1)
-    return (levels[: int(filled)].sum() + rest * levels[min(int(filled), len(levels) - 1)]) / len(levels)
+    return (levels[: int(filled)].sum() + rest * levels[min(int(filled), len(levels) - 1)]) / len(
+        levels
+    )
 
 
 def lieb_wu(U):

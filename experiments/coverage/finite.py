@@ -81,7 +81,7 @@ def _long(rng):
     )
 
 
-def _accuracy(rng, loosest, tightest):
+def accuracy_between(rng, loosest, tightest):
     return f"accuracy={10 ** rng.uniform(tightest, loosest):.1g}"
 
 
@@ -113,7 +113,7 @@ def small_ground(rng, budget):
     (energy, above), (vector, _) = exact.lowest(matrix, 2)
     profile = exact.profile(vector, "Z") if above - energy > 1e-7 else None
     return _ground_case(
-        family, model, f"{_accuracy(rng, -4, -8)}, budget={budget:g}", energy / 14, profile
+        family, model, f"{accuracy_between(rng, -4, -8)}, budget={budget:g}", energy / 14, profile
     )
 
 
@@ -142,7 +142,7 @@ def small_quench(rng, budget):
         vectors = exact.evolved(exact.product(names * 7), [(lambda _: 1, matrix)], times)
         return [exact.profile(vector, "Z") for vector in vectors]
 
-    options = f"width=1, {_accuracy(rng, -2, -4)}, budget={budget:g}"
+    options = f"width=1, {accuracy_between(rng, -2, -4)}, budget={budget:g}"
     return _quench_case(family, model, ",".join(names), times, options, profiles)
 
 
@@ -162,7 +162,7 @@ def small_thermal(rng, budget):
             for name, one in truth.items()
         }
 
-    options = f"width=1, {_accuracy(rng, -2, -4)}, budget={budget:g}"
+    options = f"width=1, {accuracy_between(rng, -2, -4)}, budget={budget:g}"
     return Case(family, f"{model}; path = tc.thermal(H, {betas}, {options})", compare)
 
 
@@ -170,7 +170,11 @@ def long_ground(rng, budget):
     model, J, h = _long(rng)
     energy, profile = exact.free_ground(J, h)
     return _ground_case(
-        "chain", model, f"{_accuracy(rng, -4, -7)}, budget={2 * budget:g}", energy / LONG, profile
+        "chain",
+        model,
+        f"{accuracy_between(rng, -4, -7)}, budget={2 * budget:g}",
+        energy / LONG,
+        profile,
     )
 
 
@@ -180,7 +184,7 @@ def long_quench(rng, budget):
         numbers(rng.uniform(0.4, 1) * np.array([0.5, 1])).tolist(),
         np.arange(1, LONG + 1) % 2,
     )
-    options = f"{_accuracy(rng, -2, -4)}, budget={2 * budget:g}"
+    options = f"{accuracy_between(rng, -2, -4)}, budget={2 * budget:g}"
     return _quench_case(
         "chain",
         model,

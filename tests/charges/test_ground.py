@@ -34,7 +34,9 @@ def test_a_symmetry_is_found_where_it_pays():
 
 @pytest.mark.parametrize("U", [2, 4, 8])
 def test_the_energy_of_lieb_and_wu(U):
-    found = tc.ground_state(tc.Hamiltonian(f"hubbard(U={U})", site="electron"), density={"N": 1}, accuracy=2e-4)
+    found = tc.ground_state(
+        tc.Hamiltonian(f"hubbard(U={U})", site="electron"), density={"N": 1}, accuracy=2e-4
+    )
     assert_covers(found, exact.lieb_wu(U))
     assert found.symmetry == "N,SU2" and found.expect("N").item() == pytest.approx(1)
 
@@ -56,14 +58,20 @@ def test_a_magnetisation():
 def test_bosons_at_a_filling():
     model = tc.Hamiltonian("bose_hubbard(U=9)", site="boson(3)")
     fixed = tc.ground_state(model, density={"N": 1}, accuracy=1e-7)
-    free = tc.ground_state(tc.Hamiltonian("bose_hubbard(U=9, mu=3.3)", site="boson(3)"), symmetry="none", accuracy=1e-7)
+    free = tc.ground_state(
+        tc.Hamiltonian("bose_hubbard(U=9, mu=3.3)", site="boson(3)"), symmetry="none", accuracy=1e-7
+    )
     assert fixed.energy == pytest.approx(free.energy + 3.3, abs=2e-7)
 
 
-@pytest.mark.parametrize("field, delta", [(0.0, 0.5), (1.3, 1.0), (2.9, 1.0), (9.0, 1.0), (0.1, -1.5)])
+@pytest.mark.parametrize(
+    "field, delta", [(0.0, 0.5), (1.3, 1.0), (2.9, 1.0), (9.0, 1.0), (0.1, -1.5)]
+)
 @pytest.mark.parametrize("symmetry", ["auto", "Sz"])
 def test_without_a_density_the_lowest_sector_wins(field, delta, symmetry):
-    matrix = spins.exchange(14, spins.bonds(14)) + (delta - 1) * spins.couplings(14, "ZZ", spins.bonds(14))
+    matrix = spins.exchange(14, spins.bonds(14)) + (delta - 1) * spins.couplings(
+        14, "ZZ", spins.bonds(14)
+    )
     (energy,), _ = spins.lowest(matrix - field * spins.fields(14, "Z"))
     model = tc.Hamiltonian(f"xxz(delta={delta}, h={field})", length=14)
     assert_covers(tc.ground_state(model, symmetry=symmetry, accuracy=1e-9), energy / 14)
@@ -73,7 +81,9 @@ def test_a_field_that_gives_no_simple_density():
     energy = exact.band_energy(lambda k: np.cos(k) - 0.37, np.arccos(-0.37) / np.pi) + 0.37 / 2
     assert_covers(tc.ground_state("SxSx + SySy - 0.37*Sz", accuracy=3e-6), energy)
     with pytest.warns(RuntimeWarning, match="does not keep Sz"):
-        assert_covers(tc.ground_state("SxSx + SySy - 0.37*Sz", symmetry="Sz", accuracy=1e-4), energy)
+        assert_covers(
+            tc.ground_state("SxSx + SySy - 0.37*Sz", symmetry="Sz", accuracy=1e-4), energy
+        )
 
 
 def test_broken_discrete_symmetries_stay_broken():
@@ -102,7 +112,9 @@ def test_every_measurement_is_that_of_the_dense_state():
 
 
 def test_schmidt_values_by_sector():
-    found = tc.ground_state(tc.Hamiltonian("xxz(delta=0.4)", length=8), density={"Sz": 0.125}, accuracy=1e-12)
+    found = tc.ground_state(
+        tc.Hamiltonian("xxz(delta=0.4)", length=8), density={"Sz": 0.125}, accuracy=1e-12
+    )
     amplitudes = array(found.state.vector()).reshape(8, 32)
     left = 1.5 - np.array([bin(n).count("1") for n in range(8)])
     for state in (found.state, found.state.canonical()):
@@ -110,8 +122,14 @@ def test_schmidt_values_by_sector():
         assert list(sectors) == [-1.5, -0.5, 0.5, 1.5]
         for sz, values in sectors.items():
             assert distance(values, np.linalg.svd(amplitudes[left == sz])[1][: len(values)]) < 1e-6
-    haldane = tc.ground_state(tc.Hamiltonian("bilinear_biquadratic(theta=0.32175055439664)", spin=1)).state
-    assert {sz: round(one[0].item() ** 2, 4) for sz, one in haldane.schmidt_sectors("Sz").items() if one[0] > 0.01} == {-0.5: 0.5, 0.5: 0.5}
+    haldane = tc.ground_state(
+        tc.Hamiltonian("bilinear_biquadratic(theta=0.32175055439664)", spin=1)
+    ).state
+    assert {
+        sz: round(one[0].item() ** 2, 4)
+        for sz, one in haldane.schmidt_sectors("Sz").items()
+        if one[0] > 0.01
+    } == {-0.5: 0.5, 0.5: 0.5}
     with pytest.raises(tc.InputError, match="does not have the symmetry Sz"):
         tc.CPS.product("+x", overlap=1).schmidt_sectors("Sz")
 
@@ -119,9 +137,17 @@ def test_schmidt_values_by_sector():
 @pytest.mark.parametrize("length", [None, 14])
 def test_gradients_at_a_density(length):
     def values(delta):
-        model = tc.Hamiltonian("[1, 0.5]*(XX + YY + delta*ZZ) + [0.3, 0]*Z", delta=delta, length=length)
-        found = tc.ground_state(model, density={"Sz": 0 if length is None else 1 / 14}, accuracy=1e-10)
-        return [found.expect("XX"), found.measure(lambda state: state.energy(model)), found.measure(tc.CPS.entropy)]
+        model = tc.Hamiltonian(
+            "[1, 0.5]*(XX + YY + delta*ZZ) + [0.3, 0]*Z", delta=delta, length=length
+        )
+        found = tc.ground_state(
+            model, density={"Sz": 0 if length is None else 1 / 14}, accuracy=1e-10
+        )
+        return [
+            found.expect("XX"),
+            found.measure(lambda state: state.energy(model)),
+            found.measure(tc.CPS.entropy),
+        ]
 
     delta = torch.tensor(0.6, dtype=torch.float64, requires_grad=True)
     slopes = [torch.autograd.grad(value, delta)[0].item() for value in values(delta)]
@@ -134,7 +160,9 @@ def test_a_state_with_sectors_is_saved_trained_and_searched_from(tmp_path):
     found = tc.ground_state(model, density={"N": 1}, accuracy=3e-2)
     found.state.save(tmp_path / "state.pt")
     state = tc.CPS.load(tmp_path / "state.pt")
-    assert state.layout == found.state.layout and torch.equal(state.correlator, found.state.correlator)
+    assert state.layout == found.state.layout and torch.equal(
+        state.correlator, found.state.correlator
+    )
     better = tc.ground_state(model, density={"N": 1}, accuracy=1e-3, initial=state)
     assert_covers(better, exact.lieb_wu(4))
     other = tc.Hamiltonian("hubbard(U=8)", site="electron")
@@ -147,8 +175,16 @@ def test_a_state_with_sectors_is_saved_trained_and_searched_from(tmp_path):
 @pytest.mark.parametrize(
     "model, options, message",
     [
-        ("xxz(delta=1) + 0.1*X", {"symmetry": "Sz"}, r"symmetry Sz: it is broken by the term '0.1\*X'"),
-        ("heisenberg() - 0.2*Z", {"symmetry": "SU2"}, r"symmetry SU2: it is broken by the term '.*0.2\*Z'"),
+        (
+            "xxz(delta=1) + 0.1*X",
+            {"symmetry": "Sz"},
+            r"symmetry Sz: it is broken by the term '0.1\*X'",
+        ),
+        (
+            "heisenberg() - 0.2*Z",
+            {"symmetry": "SU2"},
+            r"symmetry SU2: it is broken by the term '.*0.2\*Z'",
+        ),
         ("ising(h=1)", {"density": {"Sz": 0}}, "broken by the term"),
         ("heisenberg()", {"density": {"Sz": 0.6}}, "cannot hold the density Sz = 0.6"),
         ("heisenberg()", {"density": {"Sz": 0.1234}}, "nearest ones that fit are .* and"),

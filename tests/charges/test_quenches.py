@@ -26,7 +26,10 @@ def test_the_neel_state_melts_as_a_bessel_function():
 def test_the_same_with_the_symmetry_on_and_off(symmetry):
     first = tc.ground_state("[1, 0.3]*(XX + YY + ZZ)", accuracy=1e-9)
     observed, times = ["ZZ@0", "X*X[2]", "entropy", "rate"], [0.15, 0.3]
-    on, off = (tc.evolve(first, "[0.7, 1]*(XX + YY + ZZ)", times, observed, symmetry=one) for one in (symmetry, "none"))
+    on, off = (
+        tc.evolve(first, "[0.7, 1]*(XX + YY + ZZ)", times, observed, symmetry=one)
+        for one in (symmetry, "none")
+    )
     assert (on.symmetry, off.symmetry) == (symmetry, "none")
     for name in observed:
         assert (np.abs(on[name] - off[name]) <= on.errors[name] + off.errors[name]).all(), name
@@ -36,18 +39,40 @@ def test_a_later_field_drops_to_the_smaller_symmetry():
     first = tc.ground_state("[1, 0.3]*(XX + YY + ZZ)", symmetry="SU2")
     kept = {"": "SU2", " + [1, 0]*Z": "Sz", " + [1, 0]*X": "Sx", " + [1, 0]*X + Z": "none"}
     for field, symmetry in kept.items():
-        assert tc.evolve(first, "heisenberg()" + field, [0.05], ["ZZ"], accuracy=1e-2).symmetry == symmetry
+        assert (
+            tc.evolve(first, "heisenberg()" + field, [0.05], ["ZZ"], accuracy=1e-2).symmetry
+            == symmetry
+        )
 
 
 @pytest.mark.parametrize("second", [0, 0.6])
 @pytest.mark.parametrize("is_driven", [False, True])
 def test_a_finite_chain_against_its_matrix(second, is_driven):
     sites, times, fields = 10, [0.3, 0.8], np.random.default_rng(0).normal(size=10)
-    text = f"{'sin(3*t)' if is_driven else 1}*(XX + YY) + 0.5*ZZ + h*Z" + f" + {second}*(X*X[2] + Y*Y[2])" * bool(second)
-    path = tc.evolve("up,up,down", tc.Hamiltonian(text, h=fields, length=sites), times, ["profile(Z)"], symmetry="Sz")
-    hops = [sum(spins.couplings(sites, word, spins.bonds(sites, False, r)) for word in ("XX", "YY")) for r in (1, 2)]
-    rest = 0.5 * spins.couplings(sites, "ZZ", spins.bonds(sites)) + spins.fields(sites, "Z", fields) + second * hops[1]
-    parts = [((lambda t: np.sin(3 * t)) if is_driven else (lambda _: 1), hops[0]), (lambda _: 1, rest)]
+    text = (
+        f"{'sin(3*t)' if is_driven else 1}*(XX + YY) + 0.5*ZZ + h*Z"
+        + f" + {second}*(X*X[2] + Y*Y[2])" * bool(second)
+    )
+    path = tc.evolve(
+        "up,up,down",
+        tc.Hamiltonian(text, h=fields, length=sites),
+        times,
+        ["profile(Z)"],
+        symmetry="Sz",
+    )
+    hops = [
+        sum(spins.couplings(sites, word, spins.bonds(sites, False, r)) for word in ("XX", "YY"))
+        for r in (1, 2)
+    ]
+    rest = (
+        0.5 * spins.couplings(sites, "ZZ", spins.bonds(sites))
+        + spins.fields(sites, "Z", fields)
+        + second * hops[1]
+    )
+    parts = [
+        ((lambda t: np.sin(3 * t)) if is_driven else (lambda _: 1), hops[0]),
+        (lambda _: 1, rest),
+    ]
     vectors = spins.evolved(spins.product((["up", "up", "down"] * 4)[:sites]), parts, times)
     assert path.symmetry == path.state.symmetry == "Sz"
     assert_covers(path, "profile(Z)", [spins.profile(one, "Z") for one in vectors])
@@ -64,7 +89,12 @@ def test_the_thermal_xx_chain():
     k, betas = np.linspace(0, 2 * np.pi, 500, endpoint=False), np.array([0.5, 2, 6])
     band = np.cos(k) - 0.3
     filled = 1 / (1 + np.exp(betas[:, None] * band))
-    hot = tc.thermal("SxSx + SySy - 0.3*Sz", betas, ["Sz", "susceptibility(Sz)", "specific_heat", "free_energy"], accuracy=1e-3)
+    hot = tc.thermal(
+        "SxSx + SySy - 0.3*Sz",
+        betas,
+        ["Sz", "susceptibility(Sz)", "specific_heat", "free_energy"],
+        accuracy=1e-3,
+    )
     assert hot.symmetry == "Sz"
     assert_covers(hot, "energy", (filled * band).mean(1) + 0.15)
     assert_covers(hot, "free_energy", np.log(1 - filled).mean(1) / betas + 0.15)

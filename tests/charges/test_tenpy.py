@@ -25,18 +25,26 @@ MODELS = {
 def test_both_ways(name, length):
     kind, options, text, system, density, pattern = MODELS[name]
     ours = tc.Hamiltonian(text, length=length, **system)
-    found = tc.ground_state(ours, density=density, accuracy=1e-3, symmetry="N,SU2" if name == "electrons" else "auto")
+    found = tc.ground_state(
+        ours, density=density, accuracy=1e-3, symmetry="N,SU2" if name == "electrons" else "auto"
+    )
     psi = tc.to_tenpy(found.state)
     theirs = kind(options | {"L": psi.L, "bc_MPS": psi.bc})
     psi.test_sanity()
     assert psi.chinfo == theirs.lat.mps_sites()[0].leg.chinfo and psi.norm_test().max() < 1e-6
-    assert theirs.H_MPO.expectation_value(psi) / (length or 1) == pytest.approx(found.energy, abs=1e-6)
+    assert theirs.H_MPO.expectation_value(psi) / (length or 1) == pytest.approx(
+        found.energy, abs=1e-6
+    )
 
-    psi = MPS.from_product_state(theirs.lat.mps_sites(), pattern * (psi.L // 2), psi.bc, unit_cell_width=psi.L)
+    psi = MPS.from_product_state(
+        theirs.lat.mps_sites(), pattern * (psi.L // 2), psi.bc, unit_cell_width=psi.L
+    )
     dmrg.run(psi, theirs, {"trunc_params": {"chi_max": 12}, "max_sweeps": 10, "max_trunc_err": 1.0})
     state = tc.from_tenpy(psi)
     assert state.symmetry == ("N,Sz" if name == "electrons" else next(iter(density)))
-    assert state.energy(ours).item() == pytest.approx(theirs.H_MPO.expectation_value(psi) / (length or 1), abs=1e-6)
+    assert state.energy(ours).item() == pytest.approx(
+        theirs.H_MPO.expectation_value(psi) / (length or 1), abs=1e-6
+    )
 
 
 def test_charges_are_given_only_where_they_were_asked_for():

@@ -54,6 +54,24 @@ RUNS["quench-cell"] = (
 FINITE = ["--model", "-ZZ + 2*X + uniform(0, 1, seed)*Z", "--length", "13"]
 RUNS["ground-finite"] = (["ground", *FINITE, "--accuracy", "1e-4"], 4)
 RUNS["quench-finite"] = (["quench", *FINITE, "--state", "up", "--time", "0.2"], 2)
+ELECTRONS = ["--model", "hubbard(U=6)", "--site", "electron"]
+RUNS["ground-sectors"] = (["ground", *ELECTRONS, "--density", "N=1", "--accuracy", "1e-3"], 3)
+RUNS["quench-sectors"] = (
+    [
+        "quench",
+        "--model",
+        "XX + YY",
+        "--state",
+        "neel",
+        "--time",
+        "0.3",
+        "--symmetry",
+        "Sz",
+        "--observe",
+        "Z@0",
+    ],
+    2,
+)
 RUNS["thermal"] = (["thermal", "--model", "-ZZ", "--lattice", "ladder(2)", "--betas", "0.1,0.3"], 3)
 RUNS["quench-table"] = (
     [
@@ -89,6 +107,8 @@ if __name__ == "__main__":
     tc.CPS.product("up,down,down", width=27, stride=27).save(Path(sys.argv[1], "cell.pt"))
     array = tc.Positions([[x % 7, x // 7] for x in range(14)])
     tc.CPS.product("up,down", lattice=array).save(Path(sys.argv[1], "finite.pt"))
+    pair = tc.Hamiltonian("hubbard(U=3, mu=1.5)", site="electron", length=2)
+    tc.ground_state(pair, symmetry="N,SU2").state.save(Path(sys.argv[1], "sectors.pt"))
     own = {"A": [[0, 1], [0, 0]]}
     tc.CPS.product("1,0", width=2, site=own, lattice="ladder(2)").save(Path(sys.argv[1], "site.pt"))
     for name, run in RUNS.items():

@@ -9,9 +9,7 @@ import torch
 
 import torchcps as tc
 from experiments.coverage import diagonalisation as exact
-from torchcps.algorithms.loop import run
-from torchcps.runs.settings.checks import make_settings
-from torchcps.runs.stages import make_task
+from tests.helpers import assert_resumes_bit_exactly
 
 ATOMS = "rydberg(omega=2, delta=1, V=3, range=inf)"
 POINTS = np.array([[0, 0], [1, 0], [0.4, 1.1]])
@@ -162,15 +160,4 @@ def test_the_mean_of_quenches(workers, tmp_path):
 )
 @pytest.mark.parametrize("length", [4, 13])
 def test_a_resume_from_any_step_is_bit_exact(command, given, length):
-    settings = make_settings(command, given | {"length": length, "observe": "profile(Z)"})
-    whole, saved = make_task(settings), []
-    while not whole.done:
-        saved.append(whole.state_dict())
-        whole.step()
-    for checkpoint in saved[1 :: max(1, len(saved) // 3)]:
-        resumed = make_task(settings)
-        resumed.load_state_dict(checkpoint)
-        run(resumed)
-        assert torch.equal(resumed.latest_state().correlator, whole.latest_state().correlator)
-        for name in whole.stepper.history.columns:
-            np.testing.assert_equal(resumed.stepper.history[name], whole.stepper.history[name])
+    assert_resumes_bit_exactly(command, given | {"length": length, "observe": "profile(Z)"})

@@ -9,8 +9,10 @@ from pathlib import Path
 
 import pytest
 import torch
+from scipy.special import j0
 
 import torchcps as tc
+from experiments.coverage.fermions import lieb_wu
 from tests.cells import free
 from tests.helpers import distance
 from torchcps.formats import results, settings, versions
@@ -155,3 +157,13 @@ def test_finite_systems_of_version_3(result, copy):
     assert abs(found["energy"] - tc.ground_state(model).energy) < found["energy_error"] < 1e-4
     path = result("resume", copy("v3/quench-finite"))
     assert path["rate"][-1] == pytest.approx(tc.evolve("up", model, [0.2])["rate"][0], abs=1e-3)
+
+
+def test_the_sectors_of_version_3(result, copy):
+    state = tc.CPS.load(DATA / "v3/sectors.pt")
+    assert state.symmetry == "N,SU2"
+    assert state.energy("hubbard(U=3)").item() == pytest.approx(-0.5)
+    found = result("resume", copy("v3/ground-sectors"))
+    assert 0 < found["energy"] - lieb_wu(6) < found["energy_error"] < 1e-3
+    path = result("resume", copy("v3/quench-sectors"))
+    assert path["observables"]["Z@0"][-1] == pytest.approx(j0(2.4), abs=1e-3)

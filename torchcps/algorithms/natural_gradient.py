@@ -12,7 +12,7 @@ from torch.optim.optimizer import ParamsT
 from torchcps.engines.environment import Environment, environment_of
 from torchcps.errors import ConvergenceError, InputError, finite_number, positive_number
 from torchcps.models.frame import Frame
-from torchcps.models.layout import Layout
+from torchcps.models.layout import Layout, require_dense
 
 METRIC_ACCURACY = 1e-9  # with a bond, directions far rarer than this take shorter steps
 
@@ -20,6 +20,7 @@ METRIC_ACCURACY = 1e-9  # with a bond, directions far rarer than this take short
 def _layout_of(parameter: Tensor) -> Layout:
     """An optimiser gets bare tensors. For the metric, each block may count as one site."""
     if layout := getattr(parameter, "cell_layout", None):
+        require_dense(layout, "NaturalGradient")
         return layout
     is_plain = parameter.ndim == 3 and parameter.shape[0] == parameter.shape[2]
     has_bond = parameter.ndim == 4 and parameter.shape[2] == parameter.shape[3]

@@ -9,6 +9,7 @@ from torchcps.engines.engine import SolverState
 from torchcps.engines.environment import canonical_correlator
 from torchcps.engines.memory import require_memory
 from torchcps.engines.schedule import Schedule
+from torchcps.models.layout import require_dense
 from torchcps.models.operator import Operator, as_hamiltonian
 from torchcps.states.cps import CPS, require_no_graph
 
@@ -43,6 +44,7 @@ def tangent(
     """
     backend = Backend(gram=gram, precondition=precondition, kernel=kernel, engine=engine)
     layout = require_no_graph(state, "tangent").layout
+    require_dense(layout, "tangent")
     hamiltonian = as_hamiltonian(hamiltonian, layout.system)
     hamiltonian.terms_at()  # refuses a drive
     require_memory(layout, "autograd" if backend.is_papers else "tangent", state.device)

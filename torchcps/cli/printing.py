@@ -109,6 +109,11 @@ def is_finite(result: Result) -> bool:
 
 
 def layout(result: Result) -> str:
+    symmetry = result.get("symmetry", "none")
+    return _shape(result) + f", with {symmetry}" * (symmetry != "none")
+
+
+def _shape(result: Result) -> str:
     if is_finite(result):
         extent = result["extent"]
         shape = "a state vector" if extent["is_vector"] else f"bond {result['bond']}"

@@ -84,8 +84,12 @@ def spread(terms: Terms, bonds: Sequence[Offsets]) -> Terms:
     return algebra.collect(items)
 
 
-def over(terms: Terms, system: System, steps: Sequence[Step] | None = None) -> Terms:
+def over(
+    terms: Terms, system: System, steps: Sequence[Step] | None = None, length: float | None = None
+) -> Terms:
     """`spread` over these steps, and by default over the nearest bonds."""
     if not has_bonds(terms):
         return terms
-    return spread(terms, [system.offsets(step) for step in steps] if steps else system.bonds())
+    return spread(
+        terms, [system.offsets(step, length=length) for step in steps] if steps else system.bonds()
+    )

@@ -171,7 +171,7 @@ def read_of_operator(reader: TextReader, name: str) -> Terms:
         return bonds.over(terms, reader.system, [step])
     cursor.require(")")
     steps = [step for step in lattice.geometry.bonds if (step[0] == 0) == (name == "rungs")]
-    return bonds.over(terms, reader.system, steps)
+    return bonds.over(terms, reader.system, steps, length=1.0)
 
 
 def _all_arguments(reader: TextReader, name: str) -> dict[str, Terms]:

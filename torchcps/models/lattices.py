@@ -24,7 +24,10 @@ _ROOT = math.sqrt(3)
 
 @dataclass(frozen=True)
 class Geometry:
-    """Lengths are in units of the nearest distance. `bonds` hold each nearest pair once."""
+    """Lengths are in units of the nearest distance. `bonds` hold each nearest pair once, and
+    `second_bonds` each pair at the `second_length`. A step counts only from the sites where it has
+    that length.
+    """
 
     along: tuple[float, float]
     around: tuple[float, float]
@@ -32,6 +35,8 @@ class Geometry:
     bonds: tuple[Step, ...]
     smallest: int  # below this circumference, two bonds of a site would be the same one
     corner: float = math.pi  # momenta up to this along each axis reach the usual orders
+    second_bonds: tuple[Step, ...] = ((1, 1, 0), (1, -1, 0))
+    second_length: float = math.sqrt(2)
 
 
 _SQUARE = (1.0, 0.0), (0.0, 1.0), ((0.0, 0.0),), ((0, 1, 0), (1, 0, 0))
@@ -46,6 +51,8 @@ GEOMETRIES = {
         ((0, 1, 0), (1, 0, 0), (1, -1, 0)),
         smallest=3,
         corner=4 * math.pi / 3,
+        second_bonds=((1, 1, 0), (1, -2, 0), (2, -1, 0)),
+        second_length=_ROOT,
     ),
     "honeycomb": Geometry(
         (1.5, _ROOT / 2),
@@ -54,6 +61,18 @@ GEOMETRIES = {
         ((0, 0, 1), (0, 1, -1), (1, 0, -1)),
         smallest=2,
         corner=4 * math.pi / 3,
+        second_bonds=((0, 1, 0), (1, 0, 0), (1, -1, 0)),
+        second_length=_ROOT,
+    ),
+    "kagome": Geometry(
+        (_ROOT, 1.0),
+        (0.0, 2.0),
+        ((0.0, 0.0), (0.0, 1.0), (_ROOT / 2, 0.5)),
+        ((0, 0, 1), (0, 0, 2), (0, 1, -1), (1, 0, -2), (1, -1, -1)),
+        smallest=2,
+        corner=4 * math.pi / 3,
+        second_bonds=((1, -1, 1), (1, 0, -1), (0, -1, 2), (1, -1, -2), (0, 1, 1)),
+        second_length=_ROOT,
     ),
 }
 
@@ -111,13 +130,21 @@ class Lattice:
             raise InputError(f"{self} has no site {coordinates[: self.axes]}.")
         return index
 
-    def offset(self, origin: int, step: Step) -> int | None:
+    def offset(self, origin: int, step: Step, length: float | None = None) -> int | None:
+        """None if the step leads nowhere from this site, or does not have this `length` there."""
         x, y, s = self.coordinates(origin)
-        target = self.index(x + step[0], y + step[1], s + step[2])
-        return None if target is None else target - origin
+        if (target := self.index(x + step[0], y + step[1], s + step[2])) is None:
+            return None
+        if length and self.sublattices > 2:
+            along, around, sites = map(
+                np.array, (self.geometry.along, self.geometry.around, self.geometry.sites)
+            )
+            way = step[0] * along + step[1] * around + sites[s + step[2]] - sites[s]
+            return target - origin if math.isclose(math.hypot(*way), length) else None
+        return target - origin
 
-    def offsets(self, step: Step) -> Offsets:
-        offsets = tuple(self.offset(origin, step) for origin in range(self.cell))
+    def offsets(self, step: Step, length: float | None = None) -> Offsets:
+        offsets = tuple(self.offset(origin, step, length) for origin in range(self.cell))
         if all(offset is None for offset in offsets):
             raise InputError(f"No two sites of {self} lie {list(step[: self.axes])} apart.")
         return offsets
@@ -171,14 +198,6 @@ class Lattice:
                 pairs.append((distance, only_here))
         return pairs
 
-    @property
-    def second_bonds(self) -> tuple[Step, ...]:
-        """Each pair of next-nearest neighbours once."""
-        return {
-            "triangular": ((1, 1, 0), (1, -2, 0), (2, -1, 0)),
-            "honeycomb": ((0, 1, 0), (1, 0, 0), (1, -1, 0)),
-        }.get(self.kind, ((1, 1, 0), (1, -1, 0)))
-
     def colours(self, pattern: str) -> list[int]:
         """0 or 1 for each site of a period of "checkerboard" or "stripes"."""
         sites = [self.coordinates(index) for index in range(2 * self.column)]
@@ -188,10 +207,12 @@ class Lattice:
             return [s for _, _, s in sites]
         colours = [(x + y) % 2 for x, y, _ in sites]
         for origin, step in itertools.product(range(len(sites)), self.geometry.bonds):
-            offset = self.offset(origin, step)
+            offset = self.offset(origin, step, 1.0)
             if offset is not None and colours[origin] == colours[(origin + offset) % len(sites)]:
                 remedy = (
-                    "" if self.kind == "triangular" else " Use an odd helix or an even cylinder."
+                    ""
+                    if self.kind in ("triangular", "kagome")
+                    else " Use an odd helix or an even cylinder."
                 )
                 raise InputError(f"A checkerboard does not close around {self}.{remedy}")
         return colours

@@ -66,8 +66,8 @@ class Layout:
 
     @property
     def fullest_cuts(self) -> tuple[int, ...]:
-        """Those with which a finite system holds every state."""
-        return _fullest_cuts(self.levels, self.stride)
+        """Those with which a finite system holds every state. A total spin adds its own."""
+        return _fullest_cuts(self.levels, self.stride, 1 + self.sectors.total_spin if self.sectors else 1)
 
     @property
     def is_complete(self) -> bool:
@@ -290,8 +290,8 @@ class Layout:
 
 
 @cache
-def _fullest_cuts(levels: int, sites: int) -> tuple[int, ...]:
-    return tuple(min(levels ** min(x, sites - x), MAX_BOND) for x in range(sites))
+def _fullest_cuts(levels: int, sites: int, first: int) -> tuple[int, ...]:
+    return tuple(min(first * levels ** min(x, 64), levels ** min(sites - x, 64), MAX_BOND) for x in range(sites))
 
 
 def wants_a_cell(layout: Layout, cell: int, reaches_far: bool) -> bool:
@@ -304,6 +304,14 @@ def wants_a_cell(layout: Layout, cell: int, reaches_far: bool) -> bool:
 
 def can_be_fused(stride: int, levels: int, bond: int) -> bool:
     return stride * math.log2(levels) + 2 * math.log2(bond) <= MOST_FUSED_BITS
+
+
+def require_dense(layout: Layout, user: str) -> None:
+    if layout.sectors:
+        raise InputError(
+            f"{user} needs dense tensors, and this state is stored by the sectors of "
+            f"{layout.symmetry}. Give it state.canonical(), which is dense."
+        )
 
 
 def read_bond(bond: int) -> int:

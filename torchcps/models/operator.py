@@ -54,7 +54,8 @@ class Operator:
         spin: the spin of each site, as 1, 1.5 or "3/2". By default it is 1/2 for text.
         site: in place of a spin, "fermion", "electron", "projected_electron", "boson(n)" with
             up to n bosons, "clock(q)", or a dictionary from names to your own matrices.
-        lattice: "ladder(legs)", or "square(L)", "triangular(L)" or "honeycomb(L)" on a helix of
+        lattice: "ladder(legs)", or "square(L)", "triangular(L)", "honeycomb(L)" or "kagome(L)"
+            on a helix of
             circumference L. "square(L, cylinder)" has no twist. A two-site word then runs over
             all nearest bonds, and `op[1, 0]` is a displacement. Or the `Positions` of an array.
         length: makes the system finite, with so many sites, or columns of a lattice. `Z@3` is then
@@ -487,7 +488,9 @@ class Hamiltonian(Operator):
     def _quote_complex_term(self, string: String, time: float | None) -> str:
         """The summands that give a string a complex coefficient, or else the string itself."""
         key = Key(NO_COUPLINGS, string)
-        quoted = self.culprits(lambda terms: np.any(np.imag(algebra.freeze(terms, time).get(key, 0))))
+        quoted = self.culprits(
+            lambda terms: algebra.freeze(terms, time).get(key, np.zeros(1)).imag.any()
+        )
         return quoted or f"'{_spell(string, self.levels)}'"
 
 

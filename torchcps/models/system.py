@@ -124,18 +124,20 @@ class System:
             return self.lattice.positions(indices)
         return np.array(self.extent.points) if self.extent.points else indices[:, None] * 1.0
 
-    def offsets(self, step: Step, may_be_empty: bool = False) -> Offsets:
+    def offsets(
+        self, step: Step, may_be_empty: bool = False, length: float | None = None
+    ) -> Offsets:
         """Along the chain, from each place of the cell. On a chain, a step is (sites, 0, 0)."""
         extent, lattice = self.extent, self.lattice
         if extent is None:
-            return lattice.offsets(step) if lattice else (step[0],)
+            return lattice.offsets(step, length) if lattice else (step[0],)
         if extent.points:
             raise InputError(
                 "Sites at given positions have no displacements. Name the sites, as in Z@0*Z@5."
             )
         self.require_room(abs(step[0]))
         targets = [
-            extent.reached(site, lattice.offset(site, step) if lattice else step[0])
+            extent.reached(site, lattice.offset(site, step, length) if lattice else step[0])
             for site in extent.order
         ]
         if not may_be_empty and all(target is None for target in targets):
@@ -160,10 +162,11 @@ class System:
         """Each pair of nearest neighbours once, or of next-nearest ones."""
         if self.extent and self.extent.points:
             return self._nearest_points(self.extent, are_second)
-        steps: tuple[Step, ...] = ((1 + are_second, 0, 0),)
-        if self.lattice:
-            steps = self.lattice.second_bonds if are_second else self.lattice.geometry.bonds
-        return [self.offsets(step, may_be_empty=True) for step in steps]
+        if self.lattice is None:
+            return [self.offsets((1 + are_second, 0, 0), may_be_empty=True)]
+        own = self.lattice.geometry
+        steps, length = (own.second_bonds, own.second_length) if are_second else (own.bonds, 1.0)
+        return [self.offsets(step, True, length) for step in steps]
 
     def _nearest_points(self, extent: Extent, are_second: bool) -> list[Offsets]:
         apart = distances(self.points())

@@ -40,7 +40,9 @@ def plot_extrapolation(limit: Any, fitted: int) -> Figure:
     for bond, *point in zip(
         limit.bonds[shown], limit.variances[shown], limit.energies[shown], strict=True
     ):
-        ax.annotate(str(bond), tuple(point), xytext=(6, -8), textcoords="offset points", fontsize="small")
+        ax.annotate(
+            str(bond), tuple(point), xytext=(6, -8), textcoords="offset points", fontsize="small"
+        )
     ax.axline(
         (0, limit.energy),
         slope=(limit.energies[-1] - limit.energy) / limit.variances[-1],

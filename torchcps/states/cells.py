@@ -94,7 +94,9 @@ def in_frame(state: StateRecord, frame: Frame) -> StateRecord:
     turns = [frame.unitary(x).conj().T @ own.unitary(x) for x in range(len(tensors))]
     if frame.is_purified:  # the idle copy turns the opposite way, which changes no value
         levels = frame.system.levels
-        turns = [np.kron(turn[::levels, ::levels], turn[::levels, ::levels].conj()) for turn in turns]
+        turns = [
+            np.kron(turn[::levels, ::levels], turn[::levels, ::levels].conj()) for turn in turns
+        ]
     if not all(np.array_equal(turn, np.eye(len(turn))) for turn in turns):
         tensors = [
             arrays.like(turn, one + 0j) @ (one + 0j)

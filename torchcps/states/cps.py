@@ -253,7 +253,7 @@ class CPS(Measurements, nn.Module):
         return self.correlator
 
     def canonical(self) -> Self:
-        """The same state with orthonormal rows.
+        """The same state with orthonormal rows, in dense tensors.
 
         Returns:
             A new CPS. Until either is changed, its gradients reach this state too.

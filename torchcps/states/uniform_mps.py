@@ -42,7 +42,8 @@ class UniformMPS:
             >>> tc.UniformMPS.from_cps(tc.CPS.random(width=3, bond=2)).bond_dimension
             8
         """
-        layout = require_no_graph(state, "A UniformMPS").layout.fused()
+        state = require_no_graph(state, "A UniformMPS").without_sectors()
+        layout = state.layout.fused()
         require_infinite(layout.system, "A UniformMPS")
         size = layout.nodes * layout.bond
         what = f"As an MPS, a state at {state.layout}"

@@ -9,6 +9,9 @@ from dataclasses import dataclass, replace
 
 import torch
 
+from torchcps.engines.environment import environment_of
+from torchcps.engines.ragged.state import dense_state
+from torchcps.models.layout import Layout
 from torchcps.algorithms.evolution.growth import GrowingTDVP
 from torchcps.algorithms.evolution.integrator import BACKWARDS, Evolved, Interval
 from torchcps.engines.environment import Environment
@@ -52,6 +55,12 @@ class Rate:
         return max(0.0, self.sensitivity - 1) * strayed
 
 
+def _dense(state: StateRecord) -> tuple[Layout, torch.Tensor]:
+    if state.layout.sectors is None:
+        return state.layout, state.correlator
+    return dense_state(state.layout, state.correlator + 0j)
+
+
 class ReturnRate:
     """The rates of one quench, which `forwards` takes from `initial` at the time `start`.
 
@@ -65,7 +74,7 @@ class ReturnRate:
         if meter := self.engines.of(initial.layout).meter:
             self.bra = meter.solved(initial.correlator, None)
         else:
-            self.bra = dense(any_environment(initial.layout, initial.correlator + 0j)).bare()
+            self.bra = environment_of(*_dense(initial)).bare()
         schedule = forwards.engines.schedule
         self.directions = [] if schedule.is_timed or initial.layout.sectors else [forwards]
         if self.directions and (is_taped or initial.correlator.imag.any() or not schedule.is_real):

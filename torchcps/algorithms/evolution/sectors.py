@@ -61,10 +61,9 @@ class SectorSteps(FiniteTDVP):
         return (self.relative_threshold * self.method.scale * length * abs(self.method.factor)) ** 2
 
     def _first(self, initial: StateRecord) -> SectorEnvironment:
-        values = initial.correlator
-        values = (
-            values.real.contiguous() if values.is_complex() and not values.imag.any() else values
-        )
+        values = initial.correlator + 0j
+        if self.method.factor == COOLING and self.engines.schedule.is_real and not values.imag.any():
+            values = values.real.contiguous()
         sites = site_tensors(initial.layout, fastest(values))
         return SectorEnvironment.of(
             replace(initial.layout, bond=self.bond), sites

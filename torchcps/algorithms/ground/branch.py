@@ -96,7 +96,9 @@ class Branch:
     def _has_a_steady_slope(self) -> bool:
         """Two-site sweeps end each round in the same way, so their slopes can be compared."""
         recent = self.rounds[-4:]
-        falls = [(a.energy - b.energy, a.variance - b.variance) for a, b in itertools.pairwise(recent)]
+        falls = [
+            (a.energy - b.energy, a.variance - b.variance) for a, b in itertools.pairwise(recent)
+        ]
         if len(recent) < 4 or not self.last.layout.sectors or min(map(min, falls)) <= 0:
             return False
         slopes = [energy / variance for energy, variance in falls]

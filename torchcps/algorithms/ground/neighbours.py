@@ -13,10 +13,10 @@ from typing import NamedTuple
 import numpy as np
 import torch
 
-from torchcps.algorithms.ground.outcome import new_search
 from torchcps.algorithms.budget import USUAL_EDGES, USUAL_ITERATIONS, Account, Clock, Prices
 from torchcps.algorithms.ground.given.strategy import search_in_shape
 from torchcps.algorithms.ground.options import SearchOptions
+from torchcps.algorithms.ground.outcome import new_search
 from torchcps.algorithms.loop import run
 from torchcps.algorithms.nudges import nudged
 from torchcps.engines.cells.finite import environments_beyond
@@ -142,15 +142,23 @@ def neighbours_of(own: Minimum, direction: Terms, work: float) -> list[Minimum] 
 
 
 @torch.no_grad()
-def neighbours_with_sectors(own: Minimum, direction: Terms, options: SearchOptions) -> list[Minimum] | None:
+def neighbours_with_sectors(
+    own: Minimum, direction: Terms, options: SearchOptions
+) -> list[Minimum] | None:
     """Its sweeps choose each bond anew, so only a small state that is all but exact needs any."""
     scale = size(own.hamiltonian.terms)
-    if own.state.bond > SMALL_BOND or own.variance > (NEARLY_EXACT * scale) ** 2 or own.state.layout.is_complete:
+    if (
+        own.state.bond > SMALL_BOND
+        or own.variance > (NEARLY_EXACT * scale) ** 2
+        or own.state.layout.is_complete
+    ):
         return []
     for distance in (scale * one for one in DISTANCES):
         near, accuracy = [], (GROWN * distance) ** 2 / scale / own.state.stride
         for model in (nudged(own.hamiltonian, direction, sign * distance) for sign in (1, -1)):
-            state = CPS.from_record(new_search(model, replace(options, accuracy=accuracy)).run().latest()).to(own.state.device)
+            state = CPS.from_record(
+                new_search(model, replace(options, accuracy=accuracy)).run().latest()
+            ).to(own.state.device)
             near.append(Minimum(model, state, max(state.variance(model).item(), 0.0)))
         if _lies_between(own, near, distance):
             return near

@@ -84,7 +84,11 @@ class SearchProblem:
         self, hamiltonian: Operator | str, options: SearchOptions, is_automatic: bool = False
     ) -> None:
         self._is_automatic, default_method = is_automatic, "lbfgs" if is_automatic else None
-        initial = None if options.initial is None else require_state("initial", options.initial).without_sectors()
+        initial = (
+            None
+            if options.initial is None
+            else require_state("initial", options.initial).without_sectors()
+        )
         if initial and initial.layout.frame.is_purified:
             raise InputError("A search begins in a pure state, and this one is thermal.")
         self.hamiltonian = as_hamiltonian(hamiltonian, initial.layout.system if initial else None)

@@ -10,11 +10,11 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchcps.engines.ragged.state import with_only_sectors
 from torchcps.algorithms.ground.finite_response import finite_slopes
 from torchcps.algorithms.ground.neighbours import Minimum
 from torchcps.algorithms.nudges import WEAK, weak_caution
 from torchcps.engines.backend import Backend
+from torchcps.engines.ragged.state import with_only_sectors
 from torchcps.errors import ConvergenceError, warn
 from torchcps.linalg.bicgstab import LinearMap
 from torchcps.linalg.conjugate_gradient import conjugate_gradient, real_dot

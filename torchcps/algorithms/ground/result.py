@@ -11,8 +11,6 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchcps.algorithms.ground.options import SearchOptions
-from torchcps.algorithms.ground.neighbours import neighbours_with_sectors
 from torchcps.algorithms.ground.automatic.limits import (
     TWIN_SHARE,
     distance_of_length,
@@ -21,7 +19,14 @@ from torchcps.algorithms.ground.automatic.limits import (
 )
 from torchcps.algorithms.ground.extrapolation import Extrapolation, extrapolated
 from torchcps.algorithms.ground.given.witness import error_in_shape
-from torchcps.algorithms.ground.neighbours import UNHELD, Minimum, is_blind, neighbours_of
+from torchcps.algorithms.ground.neighbours import (
+    UNHELD,
+    Minimum,
+    is_blind,
+    neighbours_of,
+    neighbours_with_sectors,
+)
+from torchcps.algorithms.ground.options import SearchOptions
 from torchcps.algorithms.ground.outcome import outcome_of
 from torchcps.algorithms.ground.response import measured, responsive
 from torchcps.algorithms.ground.search import Search
@@ -327,7 +332,9 @@ class GroundState:
         if not any(map(algebra.without_constant, operators)):
             return []
         if self.state.layout.sectors:
-            options = SearchOptions(symmetry=self.symmetry, density=self.density, device=self.state.device)
+            options = SearchOptions(
+                symmetry=self.symmetry, density=self.density, device=self.state.device
+            )
             return neighbours_with_sectors(self._minimum(), direction_of(operators), options)
         if self._outcome.spare_work is None:
             return None if is_blind(self._minimum(), direction_of(operators)) else []

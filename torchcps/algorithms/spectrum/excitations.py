@@ -118,7 +118,9 @@ class SpectrumProblem:
         band = Band(lowest, self.is_even, self.survey_size)
         with self.clock:
             partners = band if self.change == self.kept else self._partners(account)
-            walls = [] if self.change else walls_of(self.state, self.solver, self.hamiltonian, account)
+            walls = (
+                [] if self.change else walls_of(self.state, self.solver, self.hamiltonian, account)
+            )
             return Continuum(self.solver, band, survey, walls, account, partners)
 
     def _partners(self, account: Account) -> Band | None:

@@ -70,6 +70,8 @@ class SectorLevels(Rounds):
             self._first(ground, change, one, local.diagonal(0, 1, 2).real.clip(0))
             for one in self.sectors
         ]
+        self.bond *= 1 + above[-1] // 2
+        self.fullest *= 1 + above[-1]
         self.penalty = 2 * norm_on_a_site(self.schedule.terms()) * min(count + 2, sites)
 
     def _first(

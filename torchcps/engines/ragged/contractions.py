@@ -1,6 +1,6 @@
 """The contractions of `cells/contractions.py` for tensors with sectors."""
 
-from functools import cached_property, lru_cache
+from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
@@ -192,11 +192,15 @@ weighted_of = lru_cache(maxsize=KEPT)(Weighted)
 
 
 @lru_cache(maxsize=KEPT)
-def _half_program(side: Weighted, widths: tuple[int, ...], inner_only: bool) -> tuple[Placement, Program]:
+def _half_program(
+    side: Weighted, widths: tuple[int, ...], inner_only: bool
+) -> tuple[Placement, Program]:
     plan, factors = side.plan, side.factors
     table, blocks = plan.pattern.table, plan.pattern.strips.blocks
     channels = table.sectors[1]
-    half = placement_of(table.group, plan.bra.space, channels, Space(plan.ket.space.sectors, widths))
+    half = placement_of(
+        table.group, plan.bra.space, channels, Space(plan.ket.space.sectors, widths)
+    )
     ket = plan.blocks_of(plan.ket, np.array(widths), table.kets[blocks], 1)
     out = Block(2, half.offsets[blocks], half.pitches[blocks])
     if inner_only:  # the terms that cross the cut
@@ -208,7 +212,9 @@ def _half_program(side: Weighted, widths: tuple[int, ...], inner_only: bool) -> 
 class Enlarged:
     """An environment with the next site. It `has_identity` if it is one of orthonormal states."""
 
-    def __init__(self, inner: Operators, layer: Layer, levels: Levels, has_identity: bool = True) -> None:
+    def __init__(
+        self, inner: Operators, layer: Layer, levels: Levels, has_identity: bool = True
+    ) -> None:
         self.weighted = weighted_of(inner.placement, layer, levels, has_identity)
         self.plan = self.weighted.plan
         self.data = arrays.zeros((self.plan.size,), inner.data)
@@ -314,7 +320,9 @@ def _pair_program(near: Weighted, far: Weighted) -> Program:
     plan = pair_plan_of(near.plan, far.plan)
     pattern = plan.pattern
     beyond = far.factors[pattern.far_strips] * pattern.numbers[pattern.far_pairs]
-    factors = np.concatenate([np.ones(len(pattern.cleared)), near.factors[pattern.near_strips], beyond])
+    factors = np.concatenate(
+        [np.ones(len(pattern.cleared)), near.factors[pattern.near_strips], beyond]
+    )
     return Program(plan.table, factors[pattern.order], pattern.owners, plan.work)
 
 

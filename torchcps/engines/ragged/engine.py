@@ -30,7 +30,10 @@ class SectorEngine(Engine):
     """A point whose `solver.residual` is not 0 was made in single precision, and is judged so."""
 
     def mpo(self, time: float | None) -> ReducedMPO:
-        return reduced(self.schedule.blended_mpo({time: 1.0}, is_minimal=True), sectors_of(self.layout).conserved)
+        return reduced(
+            self.schedule.blended_mpo({time: 1.0}, is_minimal=True),
+            sectors_of(self.layout).conserved,
+        )
 
     def rights(self, state: SectorEnvironment, is_single: bool) -> Half:
         """Those of the latest state are kept, for its variance and for the next sweep."""
@@ -81,9 +84,7 @@ class SectorEngine(Engine):
         state = with_sectors(point.environment)
         rights = self.rights(state, bool(point.solver.residual)).environments
         with blas_threads(1):
-            within, outside = (
-                variance_by_site(state, self.mpo(None), rights).mean(0).tolist()
-            )
+            within, outside = variance_by_site(state, self.mpo(None), rights).mean(0).tolist()
         return within + outside + self.lost_error(None) ** 2, math.sqrt(within)
 
     def variance_per_site(self, point: Point, time: float | None) -> float:

@@ -2,9 +2,9 @@
 
 import itertools
 from array import array
-from ctypes import addressof, c_char
 from collections.abc import Callable, Iterable, Sequence
 from concurrent.futures import ThreadPoolExecutor
+from ctypes import addressof, c_char
 from functools import cache, cached_property, partial
 from typing import Any, NamedTuple, TypeVar
 
@@ -115,7 +115,12 @@ class Program:
     def _prepare(self, kind: np.dtype) -> _Prepared:
         factors = (self.factors if kind.kind == "c" else self.factors.real).astype(kind)
         numbers = np.array([0, 1], dtype=kind)
-        head = [*_compiled().blas_addresses(_PREFIXES[kind.char]), _address(numbers), kind.itemsize, 1]
+        head = [
+            *_compiled().blas_addresses(_PREFIXES[kind.char]),
+            _address(numbers),
+            kind.itemsize,
+            1,
+        ]
         run = partial(_compiled().run_products.run, _address(self.table), _address(factors))
         return _Prepared(run, head, (factors, numbers))
 
@@ -165,4 +170,4 @@ class Program:
 
 def _address(buffer: np.ndarray) -> int:
     """It fails on one that is not contiguous."""
-    return addressof(c_char.from_buffer(buffer)) if buffer.size else 0
+    return addressof(c_char.from_buffer(buffer.data)) if buffer.size else 0

@@ -32,7 +32,9 @@ class Splitting:
         return effective.blocks(found.vector)
 
     def _on_a_pair(self, effective: PairOperator, centre: Blocks) -> tuple[Blocks, Blocks]:
-        kept, rest = self.truncation.split(effective, self._moved(effective, centre, self.exponent / 2))
+        kept, rest = self.truncation.split(
+            effective, self._moved(effective, centre, self.exponent / 2)
+        )
         return kept.states, rest
 
     def _half_sweep(self, window: Window) -> None:

@@ -10,16 +10,15 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchcps.engines.ragged.dense import invariant_part
-from torchcps.engines.environment.cell_transfer import site_tensors as dense_tensors
 from torchcps.engines.cells.finite import compressed
 from torchcps.engines.environment import Environment, environment_of
 from torchcps.engines.environment.cell import CellEnvironment, cell
 from torchcps.engines.environment.cell_transfer import flattened
+from torchcps.engines.environment.cell_transfer import site_tensors as dense_tensors
 from torchcps.engines.environment.solver import ACCURACY
 from torchcps.engines.memory import require_memory
 from torchcps.engines.ragged import tensors
-from torchcps.engines.ragged.dense import dense_tensor
+from torchcps.engines.ragged.dense import dense_tensor, invariant_part
 from torchcps.engines.ragged.gauge import NO_PERIOD
 from torchcps.engines.ragged.tensors import (
     Blocks,
@@ -226,7 +225,10 @@ def dense_state(layout: Layout, flat: Tensor) -> tuple[Layout, Tensor]:
 def with_only_sectors(layout: Layout, flat: Tensor) -> Tensor:
     """The inverse of `dense_state`, which is differentiable too."""
     sectors, whole = sectors_of(layout), dense_tensors(layout.dense(), flat)
-    parts = (invariant_part(sectors.conserved.site, one, sectors.fusion(x), sectors.spaces[x]) for x, one in enumerate(whole))
+    parts = (
+        invariant_part(sectors.conserved.site, one, sectors.fusion(x), sectors.spaces[x])
+        for x, one in enumerate(whole)
+    )
     return torch.cat([tensors.flat(one.blocks) for one in parts])
 
 

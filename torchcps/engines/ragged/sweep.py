@@ -11,7 +11,6 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from torchcps.engines.ragged.truncation import Kept
 from torchcps.engines.ragged import tensors
 from torchcps.engines.ragged.contractions import Operators, PairOperator
 from torchcps.engines.ragged.gauge import NO_PERIOD
@@ -19,7 +18,7 @@ from torchcps.engines.ragged.halves import cell_layers
 from torchcps.engines.ragged.mpo import ReducedMPO
 from torchcps.engines.ragged.overlaps import LowerState
 from torchcps.engines.ragged.tensors import Blocks, SiteTensor, column_space, each, gram
-from torchcps.engines.ragged.truncation import Truncation
+from torchcps.engines.ragged.truncation import Kept, Truncation
 from torchcps.engines.ragged.window import Window, environments
 from torchcps.errors import ConvergenceError
 from torchcps.linalg import arrays
@@ -105,7 +104,9 @@ class PairSweep:
             )
             if half % 2:
                 moved = self.kept.distance(earlier) if earlier else math.inf
-                is_settled = moved < self.settled * count**2 * (self.kept.lost + self.truncation.least_weight)
+                is_settled = moved < self.settled * count**2 * (
+                    self.kept.lost + self.truncation.least_weight
+                )
                 if is_settled or half + 1 >= most:
                     break
                 earlier = self.kept

@@ -5,11 +5,11 @@ bond, in the same sector. Those of a centre are all that lies beyond, in the dua
 the rows make a singlet. All that goes from right to left is the same code on the mirror image.
 """
 
-import itertools
 import operator
-from functools import lru_cache
 from collections.abc import Callable, Mapping
+from functools import lru_cache
 from typing import Any, NamedTuple
+
 import torch
 
 from torchcps.engines.ragged.products import mapped, threads_for
@@ -129,7 +129,9 @@ def with_next_site(centre: Blocks, beyond: SiteTensor) -> Blocks:
 
 
 @lru_cache(maxsize=64)
-def _regrouping(near: Fusion, far: Fusion, is_mirrored: bool) -> dict[Sector, list[tuple[slice, Sector, slice, int]]]:
+def _regrouping(
+    near: Fusion, far: Fusion, is_mirrored: bool
+) -> dict[Sector, list[tuple[slice, Sector, slice, int]]]:
     """For each sector of the rows: some of its columns, their new sector and rows, and a sign."""
     group, moves = far.group, {}
     for a in near.bond.sectors:

@@ -100,7 +100,8 @@ class SectorTransfer:
         """x − E x + its part along the fixed point = source, for a cell that repeats."""
         identity = tensors.unit_centre(self.isometries[0].fusion.bond, self.ket)
         one, rho, rhs = (
-            as_tensor(arrays.in_precision(like(tensors.flat(x), self.ket), is_single=False)) for x in (identity, density, source)
+            as_tensor(arrays.in_precision(like(tensors.flat(x), self.ket), is_single=False))
+            for x in (identity, density, source)
         )
         measure, mode = (rho, one) if is_outwards else (one, rho)
         arrival = slice(*self.ends[-2:] if is_outwards else self.ends[:2])

@@ -55,7 +55,11 @@ class Truncation:
             self.least_weight * rising.sum(), TIED * rising[dropped - 1] if dropped else 0.0
         )
         counts = {m: int((one > min(floor, rising[-1] / TIED)).sum()) for m, one in weights.items()}
-        kept = {m: weights[m][:count] * (multiplet(m) / rising.sum()) for m, count in counts.items() if count}
+        kept = {
+            m: weights[m][:count] * (multiplet(m) / rising.sum())
+            for m, count in counts.items()
+            if count
+        }
         return Kept(
             {m: pairs[m][1][:, : len(one)] for m, one in kept.items()},
             {m: one**0.5 for m, one in kept.items()},
@@ -72,5 +76,7 @@ class Truncation:
                 m: densities.get(m, 0) + self.mixing / total * x for m, x in opened.items()
             }
         kept = self.leading_states(densities)
-        basis = {m: arrays.contiguous(arrays.like(vectors, like)) for m, vectors in kept.states.items()}
+        basis = {
+            m: arrays.contiguous(arrays.like(vectors, like)) for m, vectors in kept.states.items()
+        }
         return kept._replace(states=basis), tensors.overlaps(basis, centre)

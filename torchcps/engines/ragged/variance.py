@@ -4,10 +4,8 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from torchcps.engines.environment.solver import ACCURACY
-from torchcps.engines.ragged.halves import right_half
-from torchcps.linalg.arrays import blas_threads
 from torchcps.engines.cells.sketch import folded
+from torchcps.engines.environment.solver import ACCURACY
 from torchcps.engines.ragged import tensors
 from torchcps.engines.ragged.contractions import (
     Enlarged,
@@ -17,7 +15,7 @@ from torchcps.engines.ragged.contractions import (
     placement_of,
     with_bra,
 )
-from torchcps.engines.ragged.halves import cell_layers, left_form
+from torchcps.engines.ragged.halves import cell_layers, left_form, right_half
 from torchcps.engines.ragged.mpo import Layer, ReducedMPO
 from torchcps.engines.ragged.state import SectorEnvironment
 from torchcps.engines.ragged.tensors import (
@@ -28,7 +26,7 @@ from torchcps.engines.ragged.tensors import (
     regrouped,
     row_space,
 )
-from torchcps.linalg.arrays import Array, dagger, library, positive_qr
+from torchcps.linalg.arrays import Array, blas_threads, dagger, library, positive_qr
 from torchcps.models.sectors import Fusion
 
 FEWEST_ROWS, ROWS_PER_STATE = 12, 0.25  # in each sector
@@ -114,5 +112,7 @@ def exact_variance(state: SectorEnvironment, mpo: ReducedMPO) -> float:
     """Per site."""
     state = state.in_schmidt_basis()
     with blas_threads(1):
-        rights = right_half(state, mpo, ACCURACY, tensors.any_block(state.sites[0].blocks)).environments
+        rights = right_half(
+            state, mpo, ACCURACY, tensors.any_block(state.sites[0].blocks)
+        ).environments
         return float(variance_by_site(state, mpo, rights, is_exact=True).sum(1).mean())

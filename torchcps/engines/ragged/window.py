@@ -129,7 +129,11 @@ class Window:
         gives the centre as it was just beyond its own site.
         """
         last, centre = self.behind[-1].orthonormal()
-        return [*self.behind[:-1], last, *gauged(centre, self.ahead[::-1], self.is_mirrored)[0]], centre
+        return [
+            *self.behind[:-1],
+            last,
+            *gauged(centre, self.ahead[::-1], self.is_mirrored)[0],
+        ], centre
 
     def around(self, isometry: SiteTensor) -> tuple[Operators, Operators]:
         """The near environment and the far one, once the centre has left this isometry behind."""

@@ -17,9 +17,8 @@ from torchcps.models.extent import Extent
 from torchcps.models.frame import Frame
 from torchcps.models.layout import Layout
 from torchcps.states.cps import CPS
-from torchcps.states.symmetric import NEARLY
 from torchcps.states.sectors import with_own_bond
-from torchcps.states.symmetric import with_sectors_of
+from torchcps.states.symmetric import NEARLY, with_sectors_of
 
 
 @torch.no_grad()

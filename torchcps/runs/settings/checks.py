@@ -97,6 +97,8 @@ def _check_together(settings: Settings) -> None:
         raise InputError(
             'A quench begins in one state: give either --from "ising(h=1.5)" or --state +x.'
         )
+    if settings.density and settings.time and settings.state:
+        raise InputError("--density is that of the ground state of --from. A --state has its own.")
     if settings.from_ and not settings.time:
         raise InputError("--from begins a quench, which needs --time.")
     if command == "scaling" and len(settings.series()) != 1:

@@ -7,10 +7,6 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchcps.engines.ragged.state import SectorEnvironment, with_dense_gradient
-from torchcps.engines.ragged.mpo import reduced
-from torchcps.engines.ragged.variance import exact_variance
-from torchcps.models.conservation import violation
 from torchcps.engines.cells import variance as on_cells
 from torchcps.engines.cells import words
 from torchcps.engines.cells.environments import right_environments
@@ -25,11 +21,14 @@ from torchcps.engines.environment.plain import PlainEnvironment
 from torchcps.engines.graph import END, START, build_graph
 from torchcps.engines.memory import require_bytes
 from torchcps.engines.mpo import Compressor
-from torchcps.engines.ragged.state import dense
+from torchcps.engines.ragged.mpo import reduced
+from torchcps.engines.ragged.state import SectorEnvironment, dense, with_dense_gradient
+from torchcps.engines.ragged.variance import exact_variance
 from torchcps.linalg.arrays import as_tensor
 from torchcps.linalg.implicit import first_order_only
 from torchcps.models import tails
 from torchcps.models import terms as algebra
+from torchcps.models.conservation import violation
 from torchcps.models.operator import size
 from torchcps.models.opsum import OpSum, is_real, per_stride, place
 from torchcps.models.terms import Terms
@@ -192,8 +191,14 @@ def _keeps_its_sectors(state: SectorEnvironment, terms: Terms) -> bool:
 
 def _variance_with_sectors(state: SectorEnvironment, terms: Terms) -> Tensor:
     mpo = Compressor(terms, state.layout.frame).mpo(0.0)
-    own = state if mpo.is_real else replace(state, correlator=state.correlator + 0j, density=state.density + 0j)
-    found = state.correlator.real.new_tensor(exact_variance(own, reduced(mpo, state.sectors.conserved)))
+    own = (
+        state
+        if mpo.is_real
+        else replace(state, correlator=state.correlator + 0j, density=state.density + 0j)
+    )
+    found = state.correlator.real.new_tensor(
+        exact_variance(own, reduced(mpo, state.sectors.conserved))
+    )
     return with_dense_gradient(found, state, lambda whole: variance(whole, terms))
 
 

@@ -2,14 +2,13 @@
 
 from torch import Tensor
 
-from torchcps.states.symmetric import NEARLY
 from torchcps.engines.environment import Environment
 from torchcps.engines.ragged.state import SectorEnvironment
 from torchcps.errors import InputError
 from torchcps.models.charges import Conserved
 from torchcps.models.conservation import named_choices
 from torchcps.models.groups import Sector, multiplet
-from torchcps.states.symmetric import with_sectors_of
+from torchcps.states.symmetric import NEARLY, with_sectors_of
 
 Charges = float | tuple[float, ...]
 

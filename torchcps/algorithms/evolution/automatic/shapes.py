@@ -56,7 +56,9 @@ class Family:
             return replace(shape, layout=replace(layout, width=layout.width + sites))
         if self.grows == "bond":
             is_cheap = layout.sectors and not layout.is_finite and layout.bond < CHEAP_BOND
-            larger = replace(layout, bond=math.ceil((CHEAP_FACTOR if is_cheap else BOND_FACTOR) * layout.bond))
+            larger = replace(
+                layout, bond=math.ceil((CHEAP_FACTOR if is_cheap else BOND_FACTOR) * layout.bond)
+            )
             if self.with_sectors and larger.bond >= self.with_sectors.bond:
                 larger = replace(self.with_sectors, bond=larger.bond)
             return replace(shape, layout=larger) if has_spare_bond or larger != layout else None

@@ -48,7 +48,11 @@ def _factor_for(branch: Branch, excess: float) -> float:
     """Of the bond, with which the variance is likely to fall `excess` times."""
     before, after = branch.rounds[-2:]
     rise, fall = after.layout.bond / before.layout.bond, before.variance / after.variance
-    return (AIMED * excess) ** min(math.log(rise) / math.log(fall), 1.0) if min(rise, fall) > 1 else math.inf
+    return (
+        (AIMED * excess) ** min(math.log(rise) / math.log(fall), 1.0)
+        if min(rise, fall) > 1
+        else math.inf
+    )
 
 
 def _with_sectors(branch: Branch, most: int | None, excess: float) -> Layout:
@@ -58,7 +62,11 @@ def _with_sectors(branch: Branch, most: int | None, excess: float) -> Layout:
     factor = 2.0 if layout.sectors.products < DOUBLED_PRODUCTS * layout.stride else LEAST_STRETCH
     if len(branch.rounds) >= FIRST_ROUNDS and 1 < excess < math.inf:
         needed = _factor_for(branch, excess)
-        factor = max(needed, LEAST_FACTOR) if needed <= MOST_FACTOR else min(factor, needed / LEAST_STRETCH)
+        factor = (
+            max(needed, LEAST_FACTOR)
+            if needed <= MOST_FACTOR
+            else min(factor, needed / LEAST_STRETCH)
+        )
     bond = math.ceil(factor * min(layout.bond, most or 2 * layout.dense().bond))
     return replace(layout, bond=min(max(bond, layout.bond), most or bond))
 
@@ -71,7 +79,11 @@ def next_layouts(branch: Branch, fixed: Fixed, excess: float = math.inf) -> list
     layout = branch.last.layout
     if layout.sectors:
         is_last = layout.is_complete and len(branch.rounds) > MOST_ROUNDS_OF_A_SMALL_SYSTEM
-        return [] if is_last or layout.bond == fixed.bond else [_with_sectors(branch, fixed.bond, excess)]
+        return (
+            []
+            if is_last or layout.bond == fixed.bond
+            else [_with_sectors(branch, fixed.bond, excess)]
+        )
     if layout.is_finite:
         is_last = layout.is_complete or layout.bond == fixed.bond
         if 1 < layout.bond < FIRST_FINITE_BOND and not is_last:

@@ -149,7 +149,9 @@ class Rounds:
         layout, memory = descent.point.layout, descent.memory
         variance = max(memory.variance, ROUNDING * problem.scale**2)
         has_fallen = (
-            variance < self.sector_fall * self._variance(branch) and layout.growth < self.unfilled and not memory.is_moving
+            variance < self.sector_fall * self._variance(branch)
+            and layout.growth < self.unfilled
+            and not memory.is_moving
         )
         is_exact = variance <= 10 * ROUNDING * problem.scale**2
         is_exact |= descent.status(problem.max_steps) == "converged"  # within its bond

@@ -13,9 +13,6 @@ from functools import cached_property
 
 import numpy as np
 
-from torchcps.states.cps import CPS
-from torchcps.states.symmetric import NEARLY, repeated, with_sectors_of
-from torchcps.states.sectors import with_own_bond
 from torchcps.algorithms.ground.automatic.fillings import (
     Fillings,
     density_names,
@@ -37,8 +34,10 @@ from torchcps.models.conservation import (
 from torchcps.models.groups import Sector
 from torchcps.models.layout import Layout
 from torchcps.models.terms import has_couplings
+from torchcps.states.cps import CPS
 from torchcps.states.partners import local_states, true_period
-from torchcps.states.sectors import product_in_sector
+from torchcps.states.sectors import product_in_sector, with_own_bond
+from torchcps.states.symmetric import NEARLY, repeated, with_sectors_of
 
 NEUTRAL = 0.03  # of a unit: the mean that a scout may show by its own error
 LOCKED = 1e-3  # the same on a plateau, where it has no error to speak of
@@ -69,7 +68,13 @@ class SectorChoice:
         self.is_needed = self.is_named or bool(self.fillings)
         if self.is_needed:
             self._require_fit(options)
-        chosen = has_a_shape, options.method, options.basis not in (None, "auto"), options.tol, problem.initial
+        chosen = (
+            has_a_shape,
+            options.method,
+            options.basis not in (None, "auto"),
+            options.tol,
+            problem.initial,
+        )
         is_plain = any(chosen) or problem.reaches_far or has_couplings(model.terms)
         self.is_open = self.is_needed or (
             options.symmetry == "auto" and not is_plain and self.cell_fits
@@ -180,14 +185,23 @@ class SectorChoice:
     def first_state(self, initial: CPS) -> StateRecord:
         """A given one, with as much of the symmetry as it has."""
         choices = [self.whole] if self.named else [self.whole, self.least]
-        state = with_sectors_of(initial.on(self.problem.system).environment(), filter(None, choices), NEARLY)
+        state = with_sectors_of(
+            initial.on(self.problem.system).environment(), filter(None, choices), NEARLY
+        )
         if state is None:
             raise InputError(f"The initial state does not have the symmetry {choices[-1]}.")
-        state = repeated(state, math.lcm(state.layout.stride, self.cell, 1 + (state.layout.stride < 2)))
-        totals, sites = dict(zip(state.sectors.conserved.charges, state.sectors.totals, strict=True)), state.layout.stride
+        state = repeated(
+            state, math.lcm(state.layout.stride, self.cell, 1 + (state.layout.stride < 2))
+        )
+        totals, sites = (
+            dict(zip(state.sectors.conserved.charges, state.sectors.totals, strict=True)),
+            state.layout.stride,
+        )
         for charge, filling in self.fillings.items():
             if totals[charge] != filling * sites:
-                raise InputError(f"The initial state has the density {charge.name} = {charge.value(totals[charge] / sites):.6g}.")
+                raise InputError(
+                    f"The initial state has the density {charge.name} = {charge.value(totals[charge] / sites):.6g}."
+                )
         return with_own_bond(StateRecord(state.layout, state.correlator))
 
     def _working(self, scout: Environment) -> np.ndarray:

@@ -90,7 +90,9 @@ class GivenAccuracy(Strategy):
             self.fixed = Fixed(None, None, self.fixed.bond)
         self._begins_with_sectors = self.sectors.is_needed and initial is not None
         if self.sectors.is_needed and initial is not None:
-            self._first_origins = [self._origin_of(Seed(self.sectors.first_state(initial), 0.0, math.inf))]
+            self._first_origins = [
+                self._origin_of(Seed(self.sectors.first_state(initial), 0.0, math.inf))
+            ]
         elif self.sectors.fillings:
             scouts = (Seed(one, 0.0, math.inf) for one in self.sectors.scouts())
             self._first_origins = [self._origin_of(seed) for seed in scouts]
@@ -113,7 +115,9 @@ class GivenAccuracy(Strategy):
 
     def _origin_of(self, seed: Seed) -> BranchOrigin:
         """Of a branch with sectors."""
-        bond = max(FIRST_BOND, seed.state.layout.bond)
+        own = seed.state.layout
+        assert own.sectors is not None
+        bond = max(FIRST_BOND * (1 + own.sectors.total_spin // 2), own.bond)
         layout = replace(seed.state.layout, bond=min(bond, self.fixed.bond or bond))
         return BranchOrigin(layout, seed=replace(seed, state=replace(seed.state, layout=layout)))
 
@@ -304,7 +308,11 @@ class GivenAccuracy(Strategy):
         branch, problem = self.progress.branches[index], self.problem
         layouts = [self.origins[index].layout]
         if branch.rounds:
-            layouts = next_layouts(branch, self.race.limits(index), self.race.errors[index] / self.accuracy if index == self.race.leader else math.inf)
+            layouts = next_layouts(
+                branch,
+                self.race.limits(index),
+                self.race.errors[index] / self.accuracy if index == self.race.leader else math.inf,
+            )
         layout = layouts[0]
         task, is_real = problem.method_for(layout).memory_task, problem.is_real_in(layout)
         channels = problem.channels(layout, self.rounds.mpo_tolerance(branch))

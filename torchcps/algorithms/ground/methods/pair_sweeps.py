@@ -132,7 +132,9 @@ class PairSweeps(Method):
             energy=point.energy,
             gradient_norm=gradient_norm,
             steps=descent.steps + 1,
-            memory=PairMemory(variance, memory.gained + gain, gain, passes >= self._most_halves(layout)),
+            memory=PairMemory(
+                variance, memory.gained + gain, gain, passes >= self._most_halves(layout)
+            ),
         )
 
     def _swept(
@@ -149,7 +151,9 @@ class PairSweeps(Method):
             passes, sites = 2, sweep.there_and_back(window)
             del window
         else:
-            sites, guess, passes = sweep.grown(sites, centre, left, rights, mpo, self._most_halves(layout))
+            sites, guess, passes = sweep.grown(
+                sites, centre, left, rights, mpo, self._most_halves(layout)
+            )
         double = working_type(state, is_single=False)
         sites = closed_cell([one.like(double) for one in sites], layout.is_finite)
         found = SectorEnvironment.of(layout, sites, guess)
