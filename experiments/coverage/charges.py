@@ -30,7 +30,8 @@ def _few(rng):
         matrix = sum(U / 2 * n[x] @ n[y] for x, y in pairs) - exact.hops(c, pairs, J)
         matrix += sum(value * one for value, one in zip(e, n, strict=True))
         text = f"'-J*{HOP} + {U / 2}*NN + e*N', site='fermion'"
-    code = f"H = tc.Hamiltonian({text}, J={J.tolist()}, e={e.tolist()}, length={sites}, periodic={is_ring})"
+    text += f", J={J.tolist()}, e={e.tolist()}"
+    code = f"H = tc.Hamiltonian({text}, length={sites}, periodic={is_ring})"
     return (
         ("electrons" if has_spin else "spinless") + " on a ring" * is_ring,
         code,
@@ -57,7 +58,8 @@ def few_ground(rng, budget):
     count, option = rng.integers(2, 13), rng.choice(["", "symmetry='N', ", "density"])
     fixed = [(number, count)] if option == "density" else []
     option = f"density={{'N': {count}/{sites}}}, " if fixed else option
-    code = f"{model}; found = tc.ground_state(H, {option}{accuracy_between(rng, -4, -8)}, budget={budget:g})"
+    options = f"{option}{accuracy_between(rng, -4, -8)}, budget={budget:g}"
+    code = f"{model}; found = tc.ground_state(H, {options})"
     return _energy_case(family, code, lambda: exact.lowest(matrix, 1, *fixed)[0][0] / sites)
 
 
@@ -71,12 +73,13 @@ def few_levels(rng, budget):
         ground = exact.lowest(matrix, 1, (number, count))[0]
         return {"levels": Comparison(levels.energies, levels.errors, energies - ground, RESOLUTION)}
 
-    code = f"{model}; {found}; levels = tc.excitations(found, count=2, charge={{'N': {step}}}, budget={2 * budget:g})"
+    options = f"count=2, charge={{'N': {step}}}, budget={2 * budget:g}"
+    code = f"{model}; {found}; levels = tc.excitations(found, {options})"
     return Case(family, code, compare)
 
 
 def _free(rng, may_skip=False):
-    """An infinite chain with a cell of one to three sites, and its hopping matrix on a long ring."""
+    """A chain with a cell of one to three sites, and its hopping matrix on a long ring."""
     cell = rng.integers(1, 4)
     J, e = numbers(1 + 0.3 * rng.normal(size=cell)), numbers(0.6 * rng.normal(size=cell))
     second = numbers(0.3 * rng.normal()) * (may_skip and rng.random() < 0.4)
@@ -153,7 +156,8 @@ def free_levels(rng, budget):
             "gap": Comparison(levels.gap, levels.gap_error, np.hypot(1 - t, e), RESOLUTION),
         }
 
-    code = f"{model}; {found}; levels = tc.excitations(found, {k.tolist()}, charge={{'N': {step}}}, budget={2 * budget:g})"
+    options = f"{k.tolist()}, charge={{'N': {step}}}, budget={2 * budget:g}"
+    code = f"{model}; {found}; levels = tc.excitations(found, {options})"
     return Case("insulator", code, compare)
 
 
@@ -168,8 +172,11 @@ def _one_body(path, density):
         density[:, 0, 0] * density[:, 1, 1] - density[:, 0, 1] * density[:, 1, 0]
     ).real
     return {
-        name: Comparison(path[name], path.errors[name], one, RESOLUTION)
+        f"{part.__name__} {name}": Comparison(
+            part(path[name]), path.errors[name], part(one), RESOLUTION
+        )
         for name, one in truths.items()
+        for part in (np.real, np.imag)
     }
 
 

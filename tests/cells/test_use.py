@@ -67,7 +67,7 @@ COMMANDS = {
         ["quench", "--state", "neel", "--model", MODEL, "--time", "0.2", "--observe", "Z@0"],
         "rate",
     ),
-    "thermal": (["thermal", "--model", MODEL, "--betas", "0.05,0.1"], "energy"),
+    "thermal": (["thermal", "--model", MODEL, "--betas", "0.02:0.1:5"], "energy"),
 }
 
 

@@ -75,11 +75,31 @@ def test_what_is_refused(command, words, message):
     [
         ("ground", {"model": "heisenberg()", "symmetry": "SU2", "accuracy": 3e-4}),
         ("ground", {"model": "t_v(V=1, mu=1)", "site": "fermion", "symmetry": "N", "length": 14}),
-        ("quench", {"model": "xxz(delta=0.5)", "state": "neel", "time": 0.6, "every": 0.3, "symmetry": "Sz", "observe": "Z@0"}),
-        ("quench", {"model": "j1j2(J2=0.3)", "state": "neel", "time": 0.5, "every": 0.25, "symmetry": "Sz", "length": 8}),
+        (
+            "quench",
+            {
+                "model": "xxz(delta=0.5)",
+                "state": "neel",
+                "time": 0.6,
+                "every": 0.3,
+                "symmetry": "Sz",
+                "observe": "Z@0",
+            },
+        ),
+        (
+            "quench",
+            {
+                "model": "j1j2(J2=0.3)",
+                "state": "neel",
+                "time": 0.5,
+                "every": 0.25,
+                "symmetry": "Sz",
+                "length": 8,
+            },
+        ),
         ("thermal", {"model": "heisenberg()", "betas": [0.1, 0.2], "accuracy": 1e-2}),
     ],
-)  # fmt: skip
+)
 def test_a_resume_from_any_step_is_bit_exact(name, given):
     assert_resumes_bit_exactly(name, given)
 

@@ -100,13 +100,22 @@ def test_every_measurement_is_that_of_the_dense_state():
         whole = state.canonical()
         assert (state.symmetry != "none", whole.symmetry) == (True, "none")
         measurements = [
-            lambda s: s.profile("ZZ"), lambda s: s.expect("X*Y[2]*Z[3] + XX + Z + X"), lambda s: s.variance("-ZZ + X"),
-            lambda s: s.entropy(), lambda s: s.schmidt_values()[:5], lambda s: s.correlation("X", "X", 5),
-            lambda s: s.structure_factor("Z", [0.3, 2]), lambda s: s.string_order("Z", "Z", 4),
-            lambda s: s.density_matrix([0, 2]), lambda s: s.sample(3, 8, seed=0), lambda s: s.ring(8).abs(),
-            lambda s: s.amplitude([0, 1, 0, 0, 1, 0, 1, 0]).abs(), lambda s, whole=whole: s.rate(whole),
-            lambda s: s.entropies() if s.order else s.correlation_length(), lambda s: s.widen(bond=99).expect("ZZ"),
-        ]  # fmt: skip
+            lambda s: s.profile("ZZ"),
+            lambda s: s.expect("X*Y[2]*Z[3] + XX + Z + X"),
+            lambda s: s.variance("-ZZ + X"),
+            lambda s: s.entropy(),
+            lambda s: s.schmidt_values()[:5],
+            lambda s: s.correlation("X", "X", 5),
+            lambda s: s.structure_factor("Z", [0.3, 2]),
+            lambda s: s.string_order("Z", "Z", 4),
+            lambda s: s.density_matrix([0, 2]),
+            lambda s: s.sample(3, 8, seed=0),
+            lambda s: s.ring(8).abs(),
+            lambda s: s.amplitude([0, 1, 0, 0, 1, 0, 1, 0]).abs(),
+            lambda s, whole=whole: s.rate(whole),
+            lambda s: s.entropies() if s.order else s.correlation_length(),
+            lambda s: s.widen(bond=99).expect("ZZ"),
+        ]
         for n, measure in enumerate(measurements):
             assert distance(measure(state), measure(whole)) < 1e-7, n
 

@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from scipy.special import j0
+from scipy.special import j0, jv
 
 import torchcps as tc
 from experiments.coverage import diagonalisation as spins
@@ -76,6 +76,18 @@ def test_a_finite_chain_against_its_matrix(second, is_driven):
     vectors = spins.evolved(spins.product((["up", "up", "down"] * 4)[:sites]), parts, times)
     assert path.symmetry == path.state.symmetry == "Sz"
     assert_covers(path, "profile(Z)", [spins.profile(one, "Z") for one in vectors])
+
+
+def test_a_hole_in_a_longer_cell_stays_where_it_is_put():
+    path = tc.evolve(
+        "1,1,1,0", tc.Hamiltonian("t_v(V=0)", site="fermion"), [0, 0.5], ["profile(N)"]
+    )
+    holes = [
+        [sum(jv(x - 3 + 4 * n, 2 * t) ** 2 for n in range(-9, 9)) for x in range(4)]
+        for t in path.times
+    ]
+    assert path.symmetry == "N"
+    assert_covers(path, "profile(N)", 1 - np.array(holes))
 
 
 def test_electrons_leave_their_pairs():

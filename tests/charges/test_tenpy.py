@@ -13,11 +13,39 @@ import torchcps as tc
 pytestmark = pytest.mark.filterwarnings("ignore:::tenpy")
 
 MODELS = {
-    "spin 1": (SpinChain, {"S": 1, "conserve": "Sz"}, "SxSx + SySy + SzSz", {"spin": 1}, {"Sz": 0}, ["up", "down"]),
-    "fermions": (FermionChain, {"V": 1.0, "mu": 0.0}, "t_v(V=1)", {"site": "fermion"}, {"N": 0.5}, ["full", "empty"]),
-    "electrons": (FermiHubbardChain, {"U": 4.0}, "hubbard(U=4)", {"site": "electron"}, {"N": 1}, ["up", "down"]),
-    "bosons": (BoseHubbardChain, {"U": 6.0, "n_max": 2}, "bose_hubbard(U=6)", {"site": "boson(2)"}, {"N": 1}, ["1", "1"]),
-}  # fmt: skip
+    "spin 1": (
+        SpinChain,
+        {"S": 1, "conserve": "Sz"},
+        "SxSx + SySy + SzSz",
+        {"spin": 1},
+        {"Sz": 0},
+        ["up", "down"],
+    ),
+    "fermions": (
+        FermionChain,
+        {"V": 1.0, "mu": 0.0},
+        "t_v(V=1)",
+        {"site": "fermion"},
+        {"N": 0.5},
+        ["full", "empty"],
+    ),
+    "electrons": (
+        FermiHubbardChain,
+        {"U": 4.0},
+        "hubbard(U=4)",
+        {"site": "electron"},
+        {"N": 1},
+        ["up", "down"],
+    ),
+    "bosons": (
+        BoseHubbardChain,
+        {"U": 6.0, "n_max": 2},
+        "bose_hubbard(U=6)",
+        {"site": "boson(2)"},
+        {"N": 1},
+        ["1", "1"],
+    ),
+}
 
 
 @pytest.mark.parametrize("length", [None, 6])

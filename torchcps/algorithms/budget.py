@@ -105,6 +105,15 @@ class Budget:
         return needed <= self.memory and (needed < GIB / 16 or needed <= usable_memory(device))
 
 
+def _calls_and_products(layout: Layout, real: bool) -> tuple[float, float]:
+    """The Python of one pass over a cell with sectors, and the work of one channel in it."""
+    assert layout.sectors is not None
+    sectors = max(len(one.sectors) for one in layout.sectors.spaces)
+    pairs = max(len(layout.sectors.conserved.site.sectors) ** 2 / 6, 1)
+    products = PRODUCT * layout.sectors.products * layout.growth**3 * (1 if real else COMPLEX)
+    return layout.stride * (3 * CALL + SECTOR * sectors * pairs), products
+
+
 @dataclass(frozen=True)
 class Prices:
     """The work of one evaluation, of one iteration of its solves, and of one variance."""
@@ -142,22 +151,19 @@ class Prices:
     @staticmethod
     def _with_sectors(layout: Layout, channels: int, real: bool) -> "Prices":
         """An evaluation is a pass of two-site steps over the cell."""
-        assert layout.sectors is not None
-        products = PRODUCT * layout.sectors.products * layout.growth**3 * (1 if real else COMPLEX)
-        calls = layout.stride * (
-            4 * CALL + SECTOR * max(len(one.sectors) for one in layout.sectors.spaces)
-        )
+        calls, products = _calls_and_products(layout, real)
         evaluation = calls + 0.4 * layout.levels * (channels + 6) * products
         return Prices(evaluation, CALL / 2 + products / 2, 0.8 * evaluation)
 
     @staticmethod
     def of_steps_with_sectors(layout: Layout, channels: int, has_gates: bool) -> "Prices":
         """An evaluation is a step of gates, or half a sweep of TDVP, whose iterations apply H."""
-        pairs = Prices._with_sectors(layout, channels, real=False)
+        (calls, products), pairs = (
+            _calls_and_products(layout, False),
+            Prices._with_sectors(layout, channels, False),
+        )
         if has_gates:
-            return Prices(
-                2 * Prices._with_sectors(layout, 0, real=False).evaluation, pairs.iteration, 0.0
-            )
+            return Prices(3 * calls + 1.5 * layout.levels * products, pairs.iteration, 0.0)
         return Prices(1.5 * pairs.evaluation, pairs.evaluation / 20, pairs.variance)
 
     @staticmethod

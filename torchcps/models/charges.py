@@ -127,7 +127,7 @@ class Conserved:
 
     @property
     def level_charges(self) -> np.ndarray:
-        """A row for each level of a site. Its last entry is 2 Sz under spin rotations, and else 0."""
+        """A row for each level of a site. Its last entry is 2 Sz under SU(2), and else 0."""
         spins = (
             2 * self.generators.spin[0].diagonal() if self.rotates else np.zeros(self.frame.levels)
         )

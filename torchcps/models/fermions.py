@@ -64,5 +64,5 @@ def require_even(terms: Terms, sources: Iterable[tuple[str, Terms]]) -> None:
         )
         raise InputError(
             f"{culprit} has an odd number of fermions, so it is neither an energy nor an "
-            "observable. Only a correlation, a structure factor or a spectrum takes such an operator."
+            "observable. Only a correlation, a structure factor or a spectrum takes one."
         )

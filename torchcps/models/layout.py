@@ -67,7 +67,9 @@ class Layout:
     @property
     def fullest_cuts(self) -> tuple[int, ...]:
         """Those with which a finite system holds every state. A total spin adds its own."""
-        return _fullest_cuts(self.levels, self.stride, 1 + self.sectors.total_spin if self.sectors else 1)
+        return _fullest_cuts(
+            self.levels, self.stride, 1 + self.sectors.total_spin if self.sectors else 1
+        )
 
     @property
     def is_complete(self) -> bool:
@@ -291,7 +293,10 @@ class Layout:
 
 @cache
 def _fullest_cuts(levels: int, sites: int, first: int) -> tuple[int, ...]:
-    return tuple(min(first * levels ** min(x, 64), levels ** min(sites - x, 64), MAX_BOND) for x in range(sites))
+    return tuple(
+        min(first * levels ** min(x, 64), levels ** min(sites - x, 64), MAX_BOND)
+        for x in range(sites)
+    )
 
 
 def wants_a_cell(layout: Layout, cell: int, reaches_far: bool) -> bool:

@@ -488,9 +488,11 @@ class Hamiltonian(Operator):
     def _quote_complex_term(self, string: String, time: float | None) -> str:
         """The summands that give a string a complex coefficient, or else the string itself."""
         key = Key(NO_COUPLINGS, string)
-        quoted = self.culprits(
-            lambda terms: algebra.freeze(terms, time).get(key, np.zeros(1)).imag.any()
-        )
+
+        def is_complex(terms: Terms) -> bool:
+            return bool(algebra.freeze(terms, time).get(key, np.zeros(1)).imag.any())
+
+        quoted = self.culprits(is_complex)
         return quoted or f"'{_spell(string, self.levels)}'"
 
 
@@ -564,7 +566,8 @@ def _joined(system: System, operator: Operator) -> System:
         )
     if system.is_fermionic and not operator.system.site and not algebra.is_scalar(operator.terms):
         raise InputError(
-            f"The operator is one of spins, and has no signs. Make it with site='{system.site_name}'."
+            f"The operator is one of spins, and has no signs. "
+            f"Make it with site='{system.site_name}'."
         )
     return system.joined(operator.system)
 

@@ -11,7 +11,14 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchcps.engines.cells.charges import all_turns, by_charges, lowering, unit_angle
+from torchcps.engines.cells.charges import (
+    all_turns,
+    by_charges,
+    lowering,
+    on_the_host,
+    real_if_close,
+    unit_angle,
+)
 from torchcps.engines.cells.contractions import rows, times_left, times_right
 from torchcps.engines.environment import Environment
 from torchcps.engines.environment.cell import CellEnvironment
@@ -22,7 +29,7 @@ from torchcps.engines.ragged.tensors import SiteTensor, each
 from torchcps.errors import ConvergenceError
 from torchcps.formats.state import StateRecord
 from torchcps.linalg import arrays
-from torchcps.linalg.arrays import as_tensor, dagger, fastest
+from torchcps.linalg.arrays import as_tensor, dagger, falling_eigenpairs, fastest
 from torchcps.models.charges import Conserved
 from torchcps.models.frame import Frame
 from torchcps.models.groups import Sector, multiplet
@@ -33,6 +40,7 @@ from torchcps.states.enlarge import cell_environment
 from torchcps.states.partners import local_states
 
 NEARLY = 1e-3  # the amplitude by which a state that was found without its symmetry may break it
+EMPTY = 1e-15  # a weight that is rounding
 EXACT = 1e-6  # the amplitude, on any site, that a state which keeps a symmetry may lose to it
 
 
@@ -55,6 +63,21 @@ def _multiplets(conserved: Conserved, unitaries: list[np.ndarray]) -> dict[Secto
     return found
 
 
+def _by_weight(bases: dict[Sector, np.ndarray], density: np.ndarray) -> dict[Sector, np.ndarray]:
+    """The multiplets of each sector from the likeliest down, without those that are empty."""
+    found = {}
+    for sector, basis in sorted(bases.items()):
+        members = basis.reshape(len(basis), -1, multiplet(sector)).transpose(2, 0, 1)
+        weights, vectors = falling_eigenpairs(
+            real_if_close((dagger(members) @ density @ members).sum(0), EMPTY)
+        )
+        if (weights > EMPTY).any():
+            found[sector] = (
+                (members @ vectors[:, weights > EMPTY]).transpose(1, 2, 0).reshape(len(basis), -1)
+            )
+    return found
+
+
 def _bases(state: CellEnvironment, conserved: Conserved) -> tuple[Sectors, list[Tensor]]:
     """With the states of each cut in their order, as columns."""
     turns, count = all_turns(state.tensors, state.densities[0].T, conserved), state.layout.stride
@@ -71,7 +94,11 @@ def _bases(state: CellEnvironment, conserved: Conserved) -> tuple[Sectors, list[
             one.by_cut[x] * np.exp(-1j * share)
             for one, share in zip(turns, [*shares, 0, 0, 0], strict=False)
         ]
-        if not (by_sector := dict(sorted(_multiplets(conserved, unitaries).items()))):
+        if not (
+            by_sector := _by_weight(
+                _multiplets(conserved, unitaries), on_the_host(state.densities[x]).T
+            )
+        ):
             raise ConvergenceError("The state has no multiplets.")
         spaces.append(Space.of({m: one.shape[1] // multiplet(m) for m, one in by_sector.items()}))
         bases.append(as_tensor(np.hstack(list(by_sector.values()))).to(state.correlator.device))
@@ -141,8 +168,18 @@ def with_sectors_of(
         try:
             sectors, bases = _bases(whole, conserved)
             sites, lost = _projected(whole, sectors, bases)
-            if lost <= allowed**2 and not sectors.total_spin:
-                return _assembled(replace(whole.layout, sectors=sectors), sites)
+            if lost > allowed**2 or sectors.total_spin:
+                continue
+            found = _assembled(replace(whole.layout, sectors=sectors), sites)
+            # What has lost nearly nothing on each site may still have another fixed point.
+            if (
+                np.abs(
+                    local_states(found, pairs=False)
+                    - np.resize(local, (found.layout.period, *local.shape[1:]))
+                ).max()
+                < 4 * allowed
+            ):
+                return found
         except ConvergenceError:  # it is a superposition of sectors
             continue
     return None

@@ -213,7 +213,9 @@ class TrialPlan:
     def _next_shape(self, report: int) -> tuple[Family, Shape] | None:
         """The cheapest, with a favour for the family that leads. Else `shortfall` says why not."""
         best = self.pair.best
-        choices = [(one, shape) for one in self.families if (shape := self._following(one))]
+        has_failed = any(trial.failure for trial in self.reached)
+        awake = [one for one in self.families if has_failed or not one.is_reserve]
+        choices = [(one, shape) for one in awake if (shape := self._following(one))]
         fitting = [choice for choice in choices if self.catalogue.fits(choice[1], self.goal)]
         done = self.reached[best]
         evaluations = best.row(done)["evaluations"] if done >= 0 else 0
@@ -224,7 +226,7 @@ class TrialPlan:
             scaled = CATCHING_UP * best.work_until(done) / self.price(best.shape)
         affordable = [one for one in fitting if scaled * self.price(one[1]) <= left]
         if not affordable:
-            is_fixed = all(family.grows is None for family in self.families)
+            is_fixed = all(family.grows is None for family in awake)
             stuck = "fixed-shape" if is_fixed else "stalled"
             self.shortfall = self.shortfall or (
                 "budget" if fitting else "memory" if choices else stuck

@@ -119,7 +119,7 @@ class QuenchProblem:
         has_gates = couples_neighbours_only(self.schedule.hamiltonian)
         if self.layout.sectors and has_gates:
             gated = SectorGates(
-                method, engines, bond, duration, doubling=2 * GATE_DOUBLING, margin=GATE_MARGIN
+                method, engines, bond, duration, doubling=GATE_DOUBLING, margin=GATE_MARGIN
             )
             return gated if self.layout.is_finite else replace(gated, missed_in_all=UNPROBED_MISS)
         if self.layout.sectors:

@@ -265,7 +265,7 @@ class Quench:
         correlator = snapshot.initial.correlator.to(self.device)
         self.initial, self.trials = replace(snapshot.initial, correlator=correlator), {}
         # The trials of an earlier release have no sectors, and go on without them.
-        if snapshot.trials[0].shape.layout.takes_long_steps:
+        if self.goal.accuracy and snapshot.trials[0].shape.layout.takes_long_steps:
             self._choose_symmetry()
         for saved in snapshot.trials:
             shape = saved.shape if self.goal.accuracy else self.families[0].first

@@ -9,17 +9,14 @@ from dataclasses import dataclass, replace
 
 import torch
 
-from torchcps.engines.environment import environment_of
-from torchcps.engines.ragged.state import dense_state
-from torchcps.models.layout import Layout
 from torchcps.algorithms.evolution.growth import GrowingTDVP
 from torchcps.algorithms.evolution.integrator import BACKWARDS, Evolved, Interval
-from torchcps.engines.environment import Environment
-from torchcps.engines.ragged.state import dense
+from torchcps.engines.environment import Environment, environment_of
+from torchcps.engines.ragged.state import dense, dense_state
 from torchcps.formats.state import StateRecord
+from torchcps.models.layout import Layout
 from torchcps.states.measure import finite
 from torchcps.states.measure.spectrum import rate_and_sensitivity
-from torchcps.states.sectors import any_environment
 
 SENSITIVE = 30  # from this sensitivity on, the direct rate is worth a second route
 RARE = 3  # and from this rarity on, since rare rows stray more than the projection error shows

@@ -62,7 +62,11 @@ class SectorSteps(FiniteTDVP):
 
     def _first(self, initial: StateRecord) -> SectorEnvironment:
         values = initial.correlator + 0j
-        if self.method.factor == COOLING and self.engines.schedule.is_real and not values.imag.any():
+        if (
+            self.method.factor == COOLING
+            and self.engines.schedule.is_real
+            and not values.imag.any()
+        ):
             values = values.real.contiguous()
         sites = site_tensors(initial.layout, fastest(values))
         return SectorEnvironment.of(
@@ -141,8 +145,12 @@ class SectorTDVP(SectorSteps):
 
 @dataclass(frozen=True)
 class SectorGates(SectorSteps):
-    """For couplings between neighbours. What the truncations drop stands for the projection error."""
+    """For couplings between neighbours. What the truncations drop stands for the projection error.
 
+    The layers of a step drop much the same states, so their amplitudes are partly `coherent`.
+    """
+
+    coherent: float = 1.25
     blind_steps: int = 1
     first_step: float = 0.3
 
@@ -183,9 +191,8 @@ class SectorGates(SectorSteps):
             evaluations=start.solver.evaluations + 1,
             iterations=start.solver.iterations + found.iterations,
         )
-        missed = math.sqrt(lost.max() if layout.is_finite else lost.mean()) / abs(
-            self.method.factor * length
-        )
+        amplitude = self.coherent * math.sqrt(lost.max() if layout.is_finite else lost.mean())
+        missed = amplitude / abs(self.method.factor * length)
         return Advanced(found, start.log_norm + log_norm, solver, missed)
 
     def _doubled(self, evolved: Evolved, start: Advanced, length: float) -> tuple[Advanced, float]:

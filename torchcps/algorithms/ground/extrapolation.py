@@ -48,7 +48,8 @@ class Extrapolation:
         return plot_extrapolation(self, FITTED)
 
     def __repr__(self) -> str:
-        return f"Extrapolation(energy={with_error(self.energy, self.error)}, bonds={self.bonds.tolist()})"
+        energy = with_error(self.energy, self.error)
+        return f"Extrapolation(energy={energy}, bonds={self.bonds.tolist()})"
 
 
 def _intercept(rounds: Sequence[Round]) -> float:
@@ -81,9 +82,11 @@ def extrapolated(
         limit, error = last, bound
     else:
         raise InputError(
-            f"An extrapolation needs {FITTED + 1} states with falling variances, and the search has "
-            f"grown through {len(falling)}. Give a tighter accuracy."
+            f"An extrapolation needs {FITTED + 1} states with falling variances, and the search "
+            f"has grown through {len(falling)}. Give a tighter accuracy."
         )
     bonds = [one.layout.nodes * one.layout.dense().bond for one in falling]
     variances, energies = np.array([(one.variance, one.energy + constant) for one in falling]).T
-    return Extrapolation(limit + constant, error, np.array(bonds), variances, energies, description)
+    return Extrapolation(
+        float(limit + constant), float(error), np.array(bonds), variances, energies, description
+    )

@@ -209,7 +209,7 @@ class GroundState:
         """The energy at an infinite bond, from the last states of the search.
 
         Returns:
-            An object with `energy`, its `error`, and `plot()`. Unlike `energy` it is no upper bound.
+            An object with `energy`, its `error`, and `plot()`. That energy is no upper bound.
 
         Raises:
             InputError: if the search has grown through fewer than four states.

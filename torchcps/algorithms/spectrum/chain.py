@@ -43,7 +43,7 @@ class LevelSweeps:
     compression: float = 0.03  # of the accuracy for each site, for far couplings
 
 
-class Rounds(ABC):
+class LevelRounds(ABC):
     """`energies` are those of the ground state and `count` levels, without the constant of H."""
 
     def __init__(
@@ -115,7 +115,7 @@ class Rounds(ABC):
         return Report("sweeps", self.sweeps, None, f"error {self.errors.max():.0e}")
 
 
-class ChainLevels(Rounds):
+class ChainLevels(LevelRounds):
     """In all sectors at once."""
 
     def __init__(self, ground: GroundState, count: int, accuracy: float, account: Account) -> None:

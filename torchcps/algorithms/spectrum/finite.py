@@ -10,7 +10,7 @@ import torch
 from torchcps.algorithms.budget import Account, Clock, remedy
 from torchcps.algorithms.ground.result import GroundState
 from torchcps.algorithms.loop import run
-from torchcps.algorithms.spectrum.chain import ChainLevels, Rounds
+from torchcps.algorithms.spectrum.chain import ChainLevels, LevelRounds
 from torchcps.algorithms.spectrum.few_sites import VectorLevels
 from torchcps.algorithms.spectrum.result import Spectrum
 from torchcps.algorithms.spectrum.sectors import SectorLevels, sectors_for
@@ -140,7 +140,9 @@ def _of_a_vector(
     return found, values[1] - values[0], residuals[1] + rounding
 
 
-def _of_a_chain(levels: Rounds, is_charged: bool, progress: bool) -> tuple[Found, float, float]:
+def _of_a_chain(
+    levels: LevelRounds, is_charged: bool, progress: bool
+) -> tuple[Found, float, float]:
     """A level with another charge may lie below the ground state."""
     run(levels, progress)
     order = np.arange(levels.count) if is_charged else np.argsort(levels.energies, kind="stable")

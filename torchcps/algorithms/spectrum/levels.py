@@ -109,6 +109,8 @@ class Solver:
         self.state_error = STATE_ERROR * self.variance / self.scale + 1e-13 * self.scale
         if layout.is_cell:
             self.state_error += DROPPED_NORM * schedule.mpo().error
+        if change:  # its sums have no fixed point to take out, and converge only just
+            self.state_error += SOLVE_SHARE * FINE.residual * self.scale
         self.local = local_states(environment)
         self.period = true_period(self.local, hamiltonian.cell)
         self.operator = None if operator is None else algebra.without_constant(operator)

@@ -6,7 +6,7 @@ import numpy as np
 
 from torchcps.algorithms.budget import Account, Prices
 from torchcps.algorithms.ground.result import GroundState
-from torchcps.algorithms.spectrum.chain import Rounds
+from torchcps.algorithms.spectrum.chain import LevelRounds
 from torchcps.engines.engine import Point, SolverState
 from torchcps.engines.memory import require_memory
 from torchcps.engines.ragged.engine import SectorEngine
@@ -48,7 +48,7 @@ def sectors_for(ground: GroundState, change: Change) -> tuple[Sector, Sector]:
     )
 
 
-class SectorLevels(Rounds):
+class SectorLevels(LevelRounds):
     """The first of its states is the ground state."""
 
     def __init__(

@@ -47,7 +47,7 @@ def _partners(ground: GroundState, work: float) -> tuple[list[Background], float
     partners = partners_of(StateRecord(state.layout, environment.correlator), model, broken)
     if len(partners) < 2:
         raise InputError(
-            "The ground state breaks no discrete symmetry, so it has no domain walls. Leave kind out."
+            "The ground state breaks no discrete symmetry, so it has no walls. Leave kind out."
         )
     variance = max(state.variance(model).item(), 0.0)
     return partners, STATE_ERROR * (
@@ -115,7 +115,7 @@ def wall_spectrum(ground: GroundState, momenta: list[float], count: int, work: f
         not any(one.was_short for one in accounts),
     )
     errors = errors + np.maximum(energies - edges[:, None], 0.0)
-    missed = f"Some levels are not converged, with error bars up to {errors.max():.1e}. {remedy('budget')}"
+    missed = f"Some levels are not converged, with error bars up to {errors.max():.1e}."
     return Spectrum(
         momenta=np.array(momenta),
         energies=energies,
@@ -125,7 +125,7 @@ def wall_spectrum(ground: GroundState, momenta: list[float], count: int, work: f
         continuum=edges,
         in_continuum=in_continuum,
         period=partners[0].left.layout.period,
-        warnings=[] if converged else [missed],
+        warnings=[] if converged else [f"{missed} {remedy('budget')}"],
         poles=[],
         description=f"One domain wall of {model.describe()}",
         errors=errors,

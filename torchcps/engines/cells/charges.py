@@ -87,16 +87,16 @@ def unit_angle(modulus: int) -> float:
     return math.tau / modulus if modulus else ANGLE
 
 
-def _real_if_close(matrix: np.ndarray) -> np.ndarray:
-    return matrix if np.abs(matrix.imag).max(initial=0) > REAL else matrix.real
+def real_if_close(matrix: np.ndarray, rounding: float = REAL) -> np.ndarray:
+    return matrix if np.abs(matrix.imag).max(initial=0) > rounding else matrix.real
 
 
 def _generator(unitary: np.ndarray) -> np.ndarray:
-    return _real_if_close((unitary - dagger(unitary)) / (2j * ANGLE))
+    return real_if_close((unitary - dagger(unitary)) / (2j * ANGLE))
 
 
 def lowering(about_x: np.ndarray, about_y: np.ndarray) -> np.ndarray:
-    return _real_if_close(_generator(about_x) - 1j * _generator(about_y)) / 2
+    return real_if_close(_generator(about_x) - 1j * _generator(about_y)) / 2
 
 
 def _by_charge(unitary: np.ndarray, basis: np.ndarray, modulus: int) -> dict[int, np.ndarray]:
@@ -104,7 +104,7 @@ def _by_charge(unitary: np.ndarray, basis: np.ndarray, modulus: int) -> dict[int
     part = dagger(basis) @ unitary @ basis
     if modulus:
         tilted = part * np.exp(0.5j / modulus)  # so that q and −q differ in their real parts
-        vectors = np.linalg.eigh(_real_if_close(tilted + dagger(tilted)))[1]
+        vectors = np.linalg.eigh(real_if_close(tilted + dagger(tilted)))[1]
         charges = np.angle((vectors.conj() * (part @ vectors)).sum(0)) / unit_angle(modulus)
     else:
         values, vectors = np.linalg.eigh(_generator(part))
@@ -117,7 +117,7 @@ def _by_charge(unitary: np.ndarray, basis: np.ndarray, modulus: int) -> dict[int
 
 
 def by_charges(unitaries: Sequence[np.ndarray], conserved: Conserved) -> Bases:
-    """From `all_turns` at one cut. With spin rotations the last charge is 2 Sz, and else it is 0."""
+    """From `all_turns` at one cut. With spin rotations the last charge is 2 Sz, and else 0."""
     bases: Bases = {(): np.eye(len(unitaries[0]))}
     for unitary, modulus in zip(unitaries, (*conserved.group.moduli, 0), strict=False):
         parts = [(charges, _by_charge(unitary, basis, modulus)) for charges, basis in bases.items()]

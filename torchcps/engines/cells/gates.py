@@ -48,7 +48,7 @@ def exponentials(hamiltonians: np.ndarray, exponent: complex) -> np.ndarray:
 def splitting_error(
     whole: Sequence[np.ndarray], halves: Iterable[Sequence[np.ndarray]], layout: Layout
 ) -> float:
-    """Between one step and two halves, per √bond, for a random state on stretches of a few sites."""
+    """Between one step and two halves, per √bond, for a random state on short stretches."""
     levels, sites = layout.levels, layout.stride
     length = max(4, int(math.log(STRETCH_AMPLITUDES + 0.5, levels)))
     length = min(length, sites) if layout.is_finite else length

@@ -17,7 +17,7 @@ from torchcps.models.opsum import OpSum, Word
 
 
 @dataclass(frozen=True)
-class Group:
+class TermGroup:
     """The terms on a run of a block's sites, as one matrix.
 
     `before` counts the configurations of the earlier sites.
@@ -41,7 +41,7 @@ def _group_length(layout: Layout) -> int:
     return math.ceil(layout.stride / groups)
 
 
-def split_groups(opsum: OpSum, layout: Layout, like: Tensor) -> tuple[list[Group], OpSum]:
+def split_groups(opsum: OpSum, layout: Layout, like: Tensor) -> tuple[list[TermGroup], OpSum]:
     """The off-diagonal terms inside a block as groups, and the terms that are left."""
     length = _group_length(layout)
     runs: dict[int, list[tuple[Word, complex]]] = {}  # by their first site
@@ -56,7 +56,7 @@ def split_groups(opsum: OpSum, layout: Layout, like: Tensor) -> tuple[list[Group
     groups = []
     for first, words in runs.items():
         sites = range(first, 1 + max(word[-1][0] for word, _ in words))
-        groups.append(Group(layout.levels**first, matrix_on(words, sites, layout.levels, like)))
+        groups.append(TermGroup(layout.levels**first, matrix_on(words, sites, layout.levels, like)))
     return groups, others
 
 
@@ -69,7 +69,7 @@ def _add_products(total: Tensor, first: Tensor, second: Tensor) -> None:
 
 
 def add_groups(
-    groups: list[Group], correlator: Tensor, density: Tensor, gradient: Tensor, energy: Tensor
+    groups: list[TermGroup], correlator: Tensor, density: Tensor, gradient: Tensor, energy: Tensor
 ) -> None:
     """Add the groups' parts to G and h in place.
 

@@ -5,7 +5,7 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from torchcps.engines.einsum.grouped import Group, split_groups
+from torchcps.engines.einsum.grouped import TermGroup, split_groups
 from torchcps.engines.einsum.stacked import StackedKets
 from torchcps.engines.einsum.sweep import Vectors, accumulate, sweep_from_left, sweep_from_right
 from torchcps.engines.environment import Environment
@@ -25,7 +25,7 @@ class Variance:
     """
 
     def __init__(self, opsum: OpSum, layout: Layout, like: Tensor) -> None:
-        self.groups: list[Group] = []
+        self.groups: list[TermGroup] = []
         others = opsum
         if layout.is_papers_shape and layout.nodes >= THRESHOLDS.block_variance:
             self.groups, others = split_groups(opsum, layout, like)
@@ -84,7 +84,7 @@ def _covariance(bra: Graph, ket: Graph, environment: Environment) -> Tensor:
     return (pairs[END] * closing).sum() + (left[END] * environment.adjoint(later_bras)).sum()
 
 
-def _block_variance(groups: list[Group], environment: Environment) -> Tensor:
+def _block_variance(groups: list[TermGroup], environment: Environment) -> Tensor:
     """The variance of a sum of one Hermitian matrix B on every block."""
     ket = environment.correlator[:, 0]
     left = ket.mH @ (environment.density[:, None] * ket)

@@ -8,14 +8,14 @@ import numpy as np
 from torchcps.engines.ragged import tensors
 from torchcps.engines.ragged.mpo import Layer
 from torchcps.engines.ragged.patterns import (
+    BlockTable,
     Enlargement,
-    Table,
     enlargement_of,
     meeting_of,
     pair_pattern_of,
     table_of,
 )
-from torchcps.engines.ragged.products import Block, Program, empty, products
+from torchcps.engines.ragged.products import Operand, ProductList, empty, products
 from torchcps.engines.ragged.tensors import Blocks, SiteTensor, any_block, column_space, views
 from torchcps.linalg import arrays
 from torchcps.linalg.arrays import Array, dagger, library
@@ -23,7 +23,7 @@ from torchcps.models.groups import Group, Sector
 from torchcps.models.sectors import Fusion, Levels, Space, fusion_of
 
 KEPT = 16  # plans, so that a short cell whose bond has settled plans no more
-UNUSED = Block(0, 0, 1)
+UNUSED = Operand(0, 0, 1)
 
 
 def _offsets(sizes: np.ndarray) -> np.ndarray:
@@ -136,41 +136,41 @@ class StripPlan:
             - self.columns[strip]
         )
         out, block = (
-            Block(1, self.offsets[strip] + within, pitch),
-            Block(0, inner.offsets[source], inner.pitches[source]),
+            Operand(1, self.offsets[strip] + within, pitch),
+            Operand(0, inner.offsets[source], inner.pitches[source]),
         )
         self.assembly = products(
             out, (inner.heights[source], inner.widths[source], -1), block, UNUSED, 1
         )
 
     def on_rows(
-        self, strips: np.ndarray, ket: Block, out: Block, width: np.ndarray, buffer: int
+        self, strips: np.ndarray, ket: Operand, out: Operand, width: np.ndarray, buffer: int
     ) -> np.ndarray:
         """out = strip @ ket. A multiple of the identity adds to `out`."""
         is_identity = self.pattern.strips.is_identity[strips]
         ket = ket._replace(offset=ket.offset + self.columns[strips] * ket.pitch)
         out = out._replace(offset=out.offset + self.rows[strips] * out.pitch)
         own = buffer, self.offsets[strips], self.widths[strips]
-        left = Block(*(np.where(is_identity, a, b) for a, b in zip(ket[:3], own, strict=True)))
+        left = Operand(*(np.where(is_identity, a, b) for a, b in zip(ket[:3], own, strict=True)))
         shape = self.heights[strips], width, np.where(is_identity, -1, self.widths[strips])
         return products(out, shape, left, ket, is_identity)
 
     def on_columns(
-        self, strips: np.ndarray, ket: Block, out: Block, height: np.ndarray, buffer: int
+        self, strips: np.ndarray, ket: Operand, out: Operand, height: np.ndarray, buffer: int
     ) -> np.ndarray:
         """out += ket @ stripᵀ."""
         ket = ket._replace(offset=ket.offset + self.columns[strips])
         out = out._replace(offset=out.offset + self.rows[strips])
         inner = np.where(self.pattern.strips.is_identity[strips], -1, self.widths[strips])
-        own = Block(buffer, self.offsets[strips], self.widths[strips], is_transposed=True)
+        own = Operand(buffer, self.offsets[strips], self.widths[strips], is_transposed=True)
         return products(out, (height, self.heights[strips], inner), ket, own, 1)
 
     def blocks_of(
         self, fusion: Fusion, widths: np.ndarray, sectors: np.ndarray, buffer: int
-    ) -> Block:
+    ) -> Operand:
         """The matrices of these sectors, in a flat tensor with so many columns in each."""
         sizes = np.array(fusion.space.dims) * widths
-        return Block(buffer, _offsets(sizes)[sectors], widths[sectors])
+        return Operand(buffer, _offsets(sizes)[sectors], widths[sectors])
 
 
 strip_plan_of = lru_cache(maxsize=KEPT)(StripPlan)
@@ -183,7 +183,7 @@ class Weighted:
         pattern = enlargement_of(inner.table, layer.graph, levels, has_identity)
         self.plan = strip_plan_of(inner, pattern, levels)
         numbers = layer.values[pattern.summands.entries] * pattern.summands.numbers
-        self.assembly = Program(self.plan.assembly, numbers[pattern.is_stored])
+        self.assembly = ProductList(self.plan.assembly, numbers[pattern.is_stored])
         self.factors = np.ones(len(self.plan.offsets), dtype=numbers.dtype)
         self.factors[pattern.summands.strips[~pattern.is_stored]] = numbers[~pattern.is_stored]
 
@@ -194,7 +194,7 @@ weighted_of = lru_cache(maxsize=KEPT)(Weighted)
 @lru_cache(maxsize=KEPT)
 def _half_program(
     side: Weighted, widths: tuple[int, ...], inner_only: bool
-) -> tuple[Placement, Program]:
+) -> tuple[Placement, ProductList]:
     plan, factors = side.plan, side.factors
     table, blocks = plan.pattern.table, plan.pattern.strips.blocks
     channels = table.sectors[1]
@@ -202,11 +202,11 @@ def _half_program(
         table.group, plan.bra.space, channels, Space(plan.ket.space.sectors, widths)
     )
     ket = plan.blocks_of(plan.ket, np.array(widths), table.kets[blocks], 1)
-    out = Block(2, half.offsets[blocks], half.pitches[blocks])
+    out = Operand(2, half.offsets[blocks], half.pitches[blocks])
     if inner_only:  # the terms that cross the cut
         factors = factors * (table.channels[blocks] % (len(channels) - 1) > 0)
     found = plan.on_rows(np.arange(len(blocks)), ket, out, half.widths[blocks], 0)
-    return half, Program(found, factors, table.bras[blocks])
+    return half, ProductList(found, factors, table.bras[blocks])
 
 
 class Enlarged:
@@ -267,14 +267,14 @@ def contracted(half: Operators, far: Operators) -> Blocks:
         meeting.fars,
     )
     table = products(
-        Block(2, _offsets(sizes)[near.table.bras[a]], other.heights[b]),
+        Operand(2, _offsets(sizes)[near.table.bras[a]], other.heights[b]),
         (near.heights[a] * (near.widths[a] > 0), other.heights[b], near.widths[a]),
-        Block(0, near.offsets[a], near.pitches[a]),
-        Block(1, other.offsets[b], other.pitches[b], is_transposed=True),
+        Operand(0, near.offsets[a], near.pitches[a]),
+        Operand(1, other.offsets[b], other.pitches[b], is_transposed=True),
         1,
     )
     out = arrays.zeros((int(sizes.sum()),), half.data)
-    Program(table, meeting.numbers, near.table.bras[a])(half.data, far.data, out)
+    ProductList(table, meeting.numbers, near.table.bras[a])(half.data, far.data, out)
     return views(out, shapes)
 
 
@@ -283,7 +283,7 @@ class PairPlan:
 
     def __init__(self, near: StripPlan, far: StripPlan) -> None:
         self.pattern = pattern = pair_pattern_of(near.pattern, far.pattern)
-        table: Table = near.pattern.table
+        table: BlockTable = near.pattern.table
         self.shapes = {
             m: (dim, far.ket.dims.get(table.group.dual(m), 0)) for m, dim in near.ket.dims.items()
         }
@@ -292,11 +292,11 @@ class PairPlan:
         heights, widths = rows[bras], columns[kets]
         self.work = int((heights * widths).max(initial=0))
 
-        def work(pairs: np.ndarray) -> Block:
-            return Block(4, 0, widths[pairs])
+        def work(pairs: np.ndarray) -> Operand:
+            return Operand(4, 0, widths[pairs])
 
         cleared, first, second = pattern.cleared, pattern.near_pairs, pattern.far_pairs
-        nothing = Block(4, 0, np.maximum(heights, widths)[cleared])
+        nothing = Operand(4, 0, np.maximum(heights, widths)[cleared])
         clearing = products(
             work(cleared), (heights[cleared], widths[cleared], 0), nothing, nothing, 0
         )
@@ -316,14 +316,14 @@ pair_plan_of = lru_cache(maxsize=KEPT)(PairPlan)
 
 
 @lru_cache(maxsize=KEPT)
-def _pair_program(near: Weighted, far: Weighted) -> Program:
+def _pair_program(near: Weighted, far: Weighted) -> ProductList:
     plan = pair_plan_of(near.plan, far.plan)
     pattern = plan.pattern
     beyond = far.factors[pattern.far_strips] * pattern.numbers[pattern.far_pairs]
     factors = np.concatenate(
         [np.ones(len(pattern.cleared)), near.factors[pattern.near_strips], beyond]
     )
-    return Program(plan.table, factors[pattern.order], pattern.owners, plan.work)
+    return ProductList(plan.table, factors[pattern.order], pattern.owners, plan.work)
 
 
 class PairOperator:

@@ -6,7 +6,7 @@ from dataclasses import replace
 from torchcps.engines.engine import Engine, Point, SolverState
 from torchcps.engines.environment import Environment
 from torchcps.engines.ragged.contractions import Operators
-from torchcps.engines.ragged.halves import Half, cell_energy, right_half
+from torchcps.engines.ragged.halves import SectorHalf, cell_energy, right_half
 from torchcps.engines.ragged.mpo import ReducedMPO, reduced
 from torchcps.engines.ragged.state import SectorEnvironment, sectors_of
 from torchcps.engines.ragged.tensors import any_block
@@ -35,7 +35,7 @@ class SectorEngine(Engine):
             sectors_of(self.layout).conserved,
         )
 
-    def rights(self, state: SectorEnvironment, is_single: bool) -> Half:
+    def rights(self, state: SectorEnvironment, is_single: bool) -> SectorHalf:
         """Those of the latest state are kept, for its variance and for the next sweep."""
         kept, mpo = self.schedule.kept, self.mpo(None)
         key = id(state.correlator), id(mpo), is_single

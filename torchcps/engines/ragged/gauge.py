@@ -3,6 +3,7 @@
 import math
 from collections.abc import Sequence
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -90,7 +91,12 @@ def normalised_cell(
 
     one = as_tensor(tensors.flat(tensors.unit_centre(sites[-1].fusion.bond, like))) + 0j
     value, gram = leading_eigenpair(apply, one, accuracy)
-    root = each(root_of, blocks(gram * torch.vdot(one, one) / torch.vdot(one, gram)))
+    try:
+        root = each(root_of, blocks(gram * torch.vdot(one, one) / torch.vdot(one, gram)))
+    except (np.linalg.LinAlgError, torch.linalg.LinAlgError):
+        raise ConvergenceError(
+            "The state has become a superposition of different phases."
+        ) from None
     density = each(
         lambda r, rho: r @ arrays.like(rho[: len(r), : len(r)], r) @ dagger(r), root, density
     )

@@ -14,7 +14,7 @@ from torchcps.linalg import arrays
 from torchcps.linalg.arrays import Array
 
 
-class Half(NamedTuple):
+class SectorHalf(NamedTuple):
     """The environment before each site, in the order of reading, and the energy of a cell."""
 
     environments: list[Operators]
@@ -35,7 +35,7 @@ def half_chain(
     density: Blocks,
     accuracy: float | None,
     like: Array,
-) -> Half:
+) -> SectorHalf:
     """`density` lies beyond the last site. The chain repeats if there is an `accuracy` for that.
 
     The environments are rounded to the type of `like`, after their energy has been taken out.
@@ -58,7 +58,7 @@ def half_chain(
     ended = environment.channel(end)
     mean = sum(float(arrays.inner(rho, ended[m]).real) for m, rho in density.items())
     if accuracy is None:
-        return Half(found, energy + mean, 0)
+        return SectorHalf(found, energy + mean, 0)
 
     # The terms of all earlier cells only steer, so the best iterate will do.
     transfer = SectorTransfer([one.like(like) for one in isometries])
@@ -67,12 +67,12 @@ def half_chain(
     for own, earlier in zip(found, transfer.carried(summed, is_outwards=True), strict=False):
         for m, block in own.channel(end).items():
             block += earlier[m]
-    return Half(found, energy + mean, solution.iterations)
+    return SectorHalf(found, energy + mean, solution.iterations)
 
 
 def right_half(
     state: SectorEnvironment, mpo: ReducedMPO, accuracy: float | None, like: Array
-) -> Half:
+) -> SectorHalf:
     """From the last site on. The energy has the precision of the state."""
     layers, summed_to = (
         cell_layers(mpo, len(state.sites))[1],

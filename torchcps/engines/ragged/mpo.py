@@ -36,7 +36,7 @@ class Entry(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Graph:
+class LayerGraph:
     """The entries of a layer that are not zero, and the sectors of its channels.
 
     In the channel `start` no term has begun, so its environment is the identity.
@@ -57,7 +57,7 @@ class Graph:
 
 @dataclass(frozen=True, eq=False)
 class Layer:
-    graph: Graph
+    graph: LayerGraph
     values: np.ndarray
 
 
@@ -73,17 +73,17 @@ class ReducedMPO(NamedTuple):
 
 
 @lru_cache(maxsize=4096)
-def shared(graph: Graph) -> Graph:
+def shared(graph: LayerGraph) -> LayerGraph:
     """One object for all that are equal, so that plans are found without a comparison."""
     return graph
 
 
 @lru_cache(maxsize=256)
-def passing(graph: Graph) -> Layer:
+def passing(graph: LayerGraph) -> Layer:
     """Through which each channel before this graph runs unchanged."""
     entries = tuple(Entry(w, 0, 0, w, 0) for w in range(len(graph.before)))
     return Layer(
-        shared(Graph(graph.before, graph.before, entries, graph.start)), np.ones(len(entries))
+        shared(LayerGraph(graph.before, graph.before, entries, graph.start)), np.ones(len(entries))
     )
 
 
@@ -129,7 +129,7 @@ def reduced_layer(
     if np.abs(rest).max() > INVARIANT * sizes.max():
         raise InputError(f"The couplings do not keep the symmetry {conserved}.")
     return Layer(
-        shared(Graph(tuple(before), tuple(after), tuple(entries), start)), np.array(values)
+        shared(LayerGraph(tuple(before), tuple(after), tuple(entries), start)), np.array(values)
     )
 
 

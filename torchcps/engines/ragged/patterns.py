@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from torchcps.engines.ragged.mpo import Graph
+from torchcps.engines.ragged.mpo import LayerGraph
 from torchcps.models.groups import Group, Sector, multiplet, recoupling
 from torchcps.models.sectors import Levels, edges_of
 
@@ -16,7 +16,7 @@ Sectors = tuple[Sector, ...]
 KEPT = 2048  # patterns. A finite system has a few for each site
 
 
-class Table:
+class BlockTable:
     """The blocks (bra sector, channel, ket sector) that the symmetry allows, in that order."""
 
     def __init__(self, group: Group, bras: Sectors, channels: Sectors, kets: Sectors) -> None:
@@ -38,7 +38,7 @@ class Table:
         return {(bras[bra], w, kets[ket]): n for (bra, w, ket), n in self.index.items()}
 
 
-table_of = lru_cache(maxsize=KEPT)(Table)
+table_of = lru_cache(maxsize=KEPT)(BlockTable)
 
 
 class Strips(NamedTuple):
@@ -71,7 +71,9 @@ class Enlargement:
     Most of each operator is zero, so only strips of it are stored and multiplied.
     """
 
-    def __init__(self, inner: Table, graph: Graph, levels: Levels, has_identity: bool) -> None:
+    def __init__(
+        self, inner: BlockTable, graph: LayerGraph, levels: Levels, has_identity: bool
+    ) -> None:
         group, (bras, _, kets) = inner.group, inner.sectors
         self.edges = edges_of(group, bras, levels), edges_of(group, kets, levels)
         self.table = table_of(group, self.edges[0].fused, graph.after, self.edges[1].fused)
@@ -104,7 +106,7 @@ class Enlargement:
         self.is_stored = self.strips.is_identity[self.summands.strips] == 0
 
     def _summands(
-        self, inner: Table, graph: Graph, levels: Levels
+        self, inner: BlockTable, graph: LayerGraph, levels: Levels
     ) -> dict[int, dict[int, list[tuple[int, int, int, float]]]]:
         """By the block and the bra's edge: the ket's edge, the source, the entry and its number."""
         bras, _, kets = inner.sectors
@@ -149,7 +151,7 @@ enlargement_of = lru_cache(maxsize=KEPT)(Enlargement)
 class Meeting:
     """The blocks of two sides that make a singlet together, and the number on each pair."""
 
-    def __init__(self, near: Table, far: Table) -> None:
+    def __init__(self, near: BlockTable, far: BlockTable) -> None:
         dual, (bras, _, kets) = near.group.dual, near.sectors
         facing = (
             (n, far.by_sectors.get((dual(bra), w, dual(ket))))

@@ -1,4 +1,4 @@
-"""Programs: lists of products between blocks of flat buffers, planned once and run many times."""
+"""Lists of products between blocks of flat buffers, planned once and run many times."""
 
 import itertools
 from array import array
@@ -25,7 +25,7 @@ Result = TypeVar("Result")
 _PREFIXES = {"f": "s", "d": "d", "F": "c", "D": "z"}
 
 
-class Block(NamedTuple):
+class Operand(NamedTuple):
     """A matrix in a buffer, whose rows lie `pitch` apart."""
 
     buffer: Whole
@@ -35,7 +35,7 @@ class Block(NamedTuple):
 
 
 def products(
-    out: Block, shape: tuple[Whole, Whole, Whole], left: Block, right: Block, adds: Whole
+    out: Operand, shape: tuple[Whole, Whole, Whole], left: Operand, right: Operand, adds: Whole
 ) -> np.ndarray:
     """The table of out (+)= left @ right. `shape` is (rows, columns, inner dimension)."""
     table = np.empty((fields.FIELDS, len(shape[0])), dtype=np.int64)
@@ -79,7 +79,7 @@ class _Prepared(NamedTuple):
     alive: tuple[np.ndarray, ...]
 
 
-class Program:
+class ProductList:
     """Its last buffer is work space of this size. Products with different `owners`, which must
     rise, write to different places, and may run side by side.
     """

@@ -71,7 +71,7 @@ class SectorEnvironment(CellEnvironment):
         guess: Blocks | None = None,
         accuracy: float = ACCURACY,
     ) -> Self:
-        """`layout` gives all but the spaces. `guess` is a density matrix that may have other ones."""
+        """`layout` gives all but the spaces. `guess` is a ρ that may have other ones."""
         spaces = tuple(column_space(one.blocks) for one in sites)
         layout = replace(layout, sectors=replace(sectors_of(layout), spaces=spaces))
         correlator = flattened([tensors.flat(one.blocks) for one in sites])

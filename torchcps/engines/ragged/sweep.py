@@ -78,8 +78,8 @@ class PairSweep:
         mpo: ReducedMPO,
         most: int,
     ) -> tuple[list[SiteTensor], Blocks, int]:
-        """The right isometries of the cell in the middle, a guess at its ρ, and the halves of a cell
-        that the chain has gained on each side.
+        """The right isometries of the cell in the middle, a guess at its ρ, and the halves of a
+        cell that the chain has gained on each side.
 
         It grows until its Schmidt values move by less than a truncation moves them, or by `most`.
         """

@@ -144,7 +144,7 @@ def _regrouping(
 
 
 def regrouped(centre: Blocks, bond: Space, far: Fusion, is_mirrored: bool) -> SiteTensor:
-    """A site leaves the columns, which are those of the fusion `far`, and joins the rows' `bond`."""
+    """A site leaves the columns, those of the fusion `far`, and joins the rows' `bond`."""
     near, blocks = fusion_of(far.group, bond, far.levels), dict[Sector, Array]()
     moves = _regrouping(near, far, is_mirrored)
     for a, block in centre.items():

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from torchcps.engines.ragged import tensors
-from torchcps.engines.ragged.products import Block, Program, products
+from torchcps.engines.ragged.products import Operand, ProductList, products
 from torchcps.engines.ragged.tensors import Blocks, SiteTensor, column_space, views
 from torchcps.linalg import arrays
 from torchcps.linalg.arrays import Array, as_tensor, library, like
@@ -44,7 +44,7 @@ class SectorTransfer:
             self.offsets.append(dict(zip(space.sectors, starts, strict=True)))
             self.ends.append(end)
 
-    def _program(self, is_outwards: bool) -> Program:
+    def _program(self, is_outwards: bool) -> ProductList:
         by_site, first = [], 0
         for site, (fusion, blocks) in enumerate(self.isometries):
             rows = []
@@ -66,20 +66,20 @@ class SectorTransfer:
             by_site.append(rows)
         columns = np.array(list(itertools.chain(*(by_site if is_outwards else by_site[::-1])))).T
         out, shape, *operands = columns[:12].reshape(4, 3, -1)
-        left, right = (Block(*one, is_transposed=one[0] == _BRA) for one in operands)  # type: ignore[misc]
-        table = products(Block(*out), tuple(shape), left, right, columns[12])
-        return Program(table, np.ones(len(table)), work=self._largest)
+        left, right = (Operand(*one, is_transposed=one[0] == _BRA) for one in operands)  # type: ignore[misc]
+        table = products(Operand(*out), tuple(shape), left, right, columns[12])
+        return ProductList(table, np.ones(len(table)), work=self._largest)
 
     @property
     def _largest(self) -> int:
         return max(len(x) * x.shape[1] for one in self.isometries for x in one.blocks.values())
 
     @cached_property
-    def _outwards(self) -> Program:
+    def _outwards(self) -> ProductList:
         return self._program(True)
 
     @cached_property
-    def _inwards(self) -> Program:
+    def _inwards(self) -> ProductList:
         return self._program(False)
 
     def _on_all_cuts(self, vector: Array, is_outwards: bool) -> Array:

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from torchcps.engines.ragged.contractions import edge, moved
-from torchcps.engines.ragged.mpo import Entry, Graph, Layer, shared
+from torchcps.engines.ragged.mpo import Entry, Layer, LayerGraph, shared
 from torchcps.engines.ragged.state import SectorEnvironment
 from torchcps.engines.ragged.tensors import any_block
 from torchcps.linalg.arrays import as_tensor, is_complex
@@ -122,7 +122,7 @@ class SectorWords:
             sectors = (
                 tuple(path[-1][2] if path else trivial for path in some) for some in (before, after)
             )
-            graph = shared(Graph(next(sectors), next(sectors), tuple(entries), 0))
+            graph = shared(LayerGraph(next(sectors), next(sectors), tuple(entries), 0))
             ended = {path: v for v, path in enumerate(after) if v >= len(passing) and path in whole}
             yield site, Layer(graph, np.array(list(entries.values()))), ended
             before = after

@@ -29,7 +29,7 @@ def require_tenpy(user: str) -> None:
 
 
 def our_levels(site: Any) -> np.ndarray:
-    """For each of its own. Ours run from up to down, and else as theirs do before they are sorted."""
+    """For each of its own. Ours run from up to down, or as theirs before they are sorted."""
     if type(site).__name__ in ("SpinHalfSite", "SpinSite"):
         return np.argsort(np.argsort(-np.diag(site.Sz.to_ndarray()).real))
     return np.array(site.perm)

@@ -87,7 +87,7 @@ def _run_whole(settings: Settings, saved: CPS | None, task: Task) -> Result:
     """In one piece, with no parts to share out or to keep."""
     if settings.workers or settings.scheduler:
         raise InputError(
-            "The levels of a finite system, of a charge or of a wall take no --workers or --scheduler."
+            "The levels of a finite system, a charge or a wall take no --workers or --scheduler."
         )
     if settings.broadening and inputs.system_of(settings, saved).extent:
         raise InputError("The levels of a finite system take no --broadening.")

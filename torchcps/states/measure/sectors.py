@@ -19,7 +19,8 @@ def symmetric_state(state: Environment, symmetry: str) -> SectorEnvironment:
         choices = [one.purified() for one in choices]
     if (found := with_sectors_of(state, choices, NEARLY)) is None:
         raise InputError(
-            f"The state does not have the symmetry {choices[0]}. Find it with symmetry='{choices[0]}'."
+            f"The state does not have the symmetry {choices[0]}. "
+            f"Find it with symmetry='{choices[0]}'."
         )
     return found
 

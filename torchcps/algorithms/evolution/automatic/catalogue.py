@@ -92,19 +92,20 @@ class Catalogue:
     def with_symmetry(
         self, families: list[Family], symmetric: Symmetric, goal: Goal
     ) -> list[Family]:
-        """If the sectors pay from the start, theirs is the only family."""
+        """If the sectors pay from the start, theirs is the only family unless it fails."""
         assert goal.accuracy is not None
         options, layout = self.request.options, symmetric.state.layout
         if options.bond or not symmetric.least:
             larger = replace(layout, bond=options.bond or max(layout.bond, FIRST_SECTOR_BOND))
             tol = options.tol or tolerance(goal.accuracy / goal.strongest_norm, layout)
             only = Family(Shape(larger, tol), None if options.bond else "bond")
-            return [only] if larger.bond >= symmetric.least else families
+            reserves = [
+                replace(one, is_reserve=True) for one in families if options.symmetry == "auto"
+            ]
+            return [only, *reserves] if larger.bond >= symmetric.least else families
         larger = replace(layout, bond=max(layout.bond, symmetric.least))
-        pays = larger.bond >= symmetric.least
         return [
-            replace(one, with_sectors=larger) if pays and one.grows == "bond" else one
-            for one in families
+            replace(one, with_sectors=larger) if one.grows == "bond" else one for one in families
         ]
 
     def _affordable(self, families: list[Family], goal: Goal) -> list[Family]:

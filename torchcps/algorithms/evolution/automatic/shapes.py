@@ -34,12 +34,13 @@ class Shape:
 class Family:
     """Its shapes begin at `first`, and grow in their width or in their bond, or not at all.
 
-    From the bond of `with_sectors` on, they take that layout.
+    From the bond of `with_sectors` on, they take that layout. A reserve waits until a trial fails.
     """
 
     first: Shape
     grows: str | None
     with_sectors: Layout | None = None
+    is_reserve: bool = False
 
     def after(self, shape: Shape, has_spare_bond: bool, is_tol_fixed: bool) -> Shape | None:
         """Where the bond was not what limited a run, it must grow earlier."""

@@ -1,7 +1,10 @@
 """Whether a quench keeps a symmetry, and from which bond on that pays."""
 
 import math
+from dataclasses import replace
 from typing import NamedTuple
+
+import numpy as np
 
 from torchcps.algorithms.evolution.options import Request
 from torchcps.algorithms.evolution.problem import couples_neighbours_only
@@ -10,6 +13,8 @@ from torchcps.errors import InputError
 from torchcps.formats.state import StateRecord
 from torchcps.models.charges import Conserved, names_in
 from torchcps.models.conservation import continuous_symmetries, required_symmetry
+from torchcps.models.frame import Frame
+from torchcps.models.letters import letter_matrix
 from torchcps.models.operator import Hamiltonian, as_hamiltonian
 from torchcps.states.symmetric import EXACT, repeated, with_sectors_of
 
@@ -48,6 +53,12 @@ def _obstacle(request: Request) -> str | None:
     return None
 
 
+def _is_diagonal(model: Hamiltonian, frame: Frame) -> bool:
+    letters = {index for _, string in model.terms for _, index in string}
+    matrices = (frame.working(letter_matrix(frame.levels, index), 0) for index in letters)
+    return all(np.allclose(one, np.diag(one.diagonal())) for one in matrices)
+
+
 class SymmetryChoice:
     """`choices` are those of H that the quench may use, the largest first."""
 
@@ -70,8 +81,13 @@ class SymmetryChoice:
             self.choices = [one.purified() for one in self.choices]
 
     def _pays_on_a_chain(self, has_rate: bool) -> bool:
-        """The rate rests on rare states, which a truncation drops."""
-        options = self.request.options
+        """The rate rests on rare states, which a truncation drops. A classical H needs no bond."""
+        options, frame = self.request.options, Frame.of(self.request.layout.system)
+        if any(
+            _is_diagonal(self.model, replace(frame, basis=axis))
+            for axis in ("z" if frame.site else "zxy")
+        ):
+            return False
         return not (has_rate or options.tol or options.engine != "auto") and self.accuracy >= FINEST
 
     def of(self, initial: StateRecord) -> Symmetric | None:

@@ -51,7 +51,7 @@ def sector_of(layout: Layout) -> Sector:
 
 
 class SectorChoice:
-    """`fillings` are fixed by the user. A symmetry that `is_named` is used whether it pays or not."""
+    """`fillings` are the user's. A symmetry that `is_named` is used even if it does not pay."""
 
     def __init__(self, problem: SearchProblem, options: SearchOptions, has_a_shape: bool) -> None:
         self.problem, self.is_named = problem, options.symmetry not in ("auto", "none")
@@ -199,9 +199,8 @@ class SectorChoice:
         )
         for charge, filling in self.fillings.items():
             if totals[charge] != filling * sites:
-                raise InputError(
-                    f"The initial state has the density {charge.name} = {charge.value(totals[charge] / sites):.6g}."
-                )
+                own = charge.value(totals[charge] / sites)
+                raise InputError(f"The initial state has the density {charge.name} = {own:.6g}.")
         return with_own_bond(StateRecord(state.layout, state.correlator))
 
     def _working(self, scout: Environment) -> np.ndarray:

@@ -48,7 +48,7 @@ class PairSweeps(Method):
     """A step is a sweep there and back, or the growth of an infinite chain by `grown_sites`.
 
     Single precision doubles the speed from `single_products` on each site, and resolves a variance
-    down to `single_variance`. Up to `mixed_bond`, and in each later sweep of a round, the truncation
+    down to `single_variance`. Up to `mixed_bond`, and in a round's later sweeps, the truncation
     gives the share `mixing` of the variance to new states. Up to `noisy_bond` each pair begins with
     some `noise`, so that no eigenstate is a trap.
     """
