@@ -15,7 +15,7 @@ from torchcps.cli.parsing import join_dashed_values
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
-SLOW = ("atom-array.md", "finite.md")
+SLOW = ("atom-array.md", "finite.md", "symmetries.md", "fermions.md")
 
 matplotlib.use("agg")
 
@@ -63,6 +63,13 @@ CHECKS = {
         distance(v["found"], v["truth"]) < 0.01
         and v["misfit"] < 0.005
         and len(list(Path("logs/fit/version_0").glob("events.*"))) == 2
+    ),
+    "symmetries.md": lambda v: (
+        abs(v["limit"].energy - 0.25 + np.log(2)) < v["limit"].error
+        and distance(v["kinks"].energies, [[1], [3]]) < 1e-3
+    ),
+    "fermions.md": lambda v: (
+        distance(v["occupied"][4], 0.5) < 1e-3 and abs(v["holes"].gap - 0.7) < 1e-3
     ),
     "finite.md": lambda v: (
         v["levels"].converged
