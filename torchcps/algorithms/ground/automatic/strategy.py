@@ -212,15 +212,17 @@ class GivenAccuracy(Strategy):
             return min(
                 (n for n in self._symmetric if n in race.energies), key=race.energies.__getitem__
             )
-        if self._symmetric or any(check.is_of_sectors for check in self.progress.checks):
+        # A longer cell may have to be better by far to lead, but it knows the densities best.
+        lowest = min(race.begun, key=race.energies.__getitem__)
+        looks = [one for one in self.progress.checks if one.is_of_sectors]
+        rounds = len(self.progress.branches[lowest].rounds)
+        if self._symmetric or any(one.branch == lowest and one.rounds >= rounds for one in looks):
             return None
         if self.sectors.is_named:
-            return leader
-        is_due = self.sectors.fillings or (
-            race.can_grow(leader)
-            and race.expected_work(leader) > COSTLY_ROUND * math.sqrt(self.layout.stride)
-        )
-        return leader if is_due and not (self._is_accurate() or race.flaws[leader]) else None
+            return lowest
+        is_costly = race.can_grow(leader) and race.expected_work(leader) > COSTLY_ROUND * math.sqrt(self.layout.stride)
+        is_due = self.sectors.fillings or is_costly
+        return lowest if is_due and not (self._is_accurate() or race.flaws[leader]) else None
 
     def _of_sectors(self, index: int) -> Progress:
         progress, branch = self.progress, self.progress.branches[index]
