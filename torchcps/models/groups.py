@@ -5,8 +5,10 @@ spin rotations that one is 0, and every number below is 1.
 """
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cache
+from functools import cache, cached_property
+from typing import Any
 
 import numpy as np
 
@@ -26,22 +28,31 @@ class Group:
     def sector(self, charges: "Sector | list[int]", spin: int = 0) -> Sector:
         return *(q % n if n else q for q, n in zip(charges, self.moduli, strict=True)), spin
 
-    def fused(self, first: Sector, second: Sector) -> tuple[Sector, ...]:
-        return _fused(self, first, second)
+    @cached_property
+    def fused(self) -> Callable[[Sector, Sector], tuple[Sector, ...]]:
+        return _rules(self.moduli)[0]
 
-    def dual(self, sector: Sector) -> Sector:
-        return _dual(self, sector)
+    @cached_property
+    def dual(self) -> Callable[[Sector], Sector]:
+        return _rules(self.moduli)[1]
+
+    def __reduce__(self) -> tuple[type, tuple[tuple[int, ...]]]:
+        return Group, (self.moduli,)
 
 
 @cache
-def _fused(group: Group, first: Sector, second: Sector) -> tuple[Sector, ...]:
-    charges = [p + q for p, q in zip(first[:-1], second[:-1], strict=True)]
-    return tuple(group.sector(charges, spin) for spin in spins_of(first[-1], second[-1]))
+def _rules(moduli: tuple[int, ...]) -> tuple[Any, Any]:
+    """Both are asked very often, so each group keeps its answers."""
+    group = Group(moduli)
 
+    def fused(first: Sector, second: Sector) -> tuple[Sector, ...]:
+        charges = [p + q for p, q in zip(first[:-1], second[:-1], strict=True)]
+        return tuple(group.sector(charges, spin) for spin in spins_of(first[-1], second[-1]))
 
-@cache
-def _dual(group: Group, sector: Sector) -> Sector:
-    return group.sector([-q for q in sector[:-1]], sector[-1])
+    def dual(sector: Sector) -> Sector:
+        return group.sector([-q for q in sector[:-1]], sector[-1])
+
+    return cache(fused), cache(dual)
 
 
 def multiplet(sector: Sector) -> int:

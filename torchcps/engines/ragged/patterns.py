@@ -1,41 +1,45 @@
 """Which blocks a contraction multiplies. That depends on the sectors, and not on their sizes."""
 
-import itertools
 import math
-from collections import defaultdict
-from functools import cached_property, lru_cache
+from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
 
 from torchcps.engines.ragged.mpo import LayerGraph
 from torchcps.models.groups import Group, Sector, multiplet, recoupling
-from torchcps.models.sectors import Levels, edges_of
+from torchcps.models.sectors import Edges, Levels, edges_of
 
 Sectors = tuple[Sector, ...]
 KEPT = 2048  # patterns. A finite system has a few for each site
 
 
 class BlockTable:
-    """The blocks (bra sector, channel, ket sector) that the symmetry allows, in that order."""
+    """The blocks (bra sector, channel, ket sector) that the symmetry allows, in that order.
+
+    `index` has the number of each, and −1 elsewhere. So has its last row and column, for no sector.
+    """
 
     def __init__(self, group: Group, bras: Sectors, channels: Sectors, kets: Sectors) -> None:
         self.group, self.sectors = group, (bras, channels, kets)
         rows = {sector: n for n, sector in enumerate(bras)}
-        reached = {
-            k: [
-                (rows[m], a) for a, ket in enumerate(kets) for m in group.fused(ket, k) if m in rows
+        is_allowed = np.zeros((len(bras) + 1, len(channels), len(kets) + 1), dtype=bool)
+        for charge in set(channels):
+            pairs = [
+                (rows[m], a)
+                for a, ket in enumerate(kets)
+                for m in group.fused(ket, charge)
+                if m in rows
             ]
-            for k in set(channels)
-        }
-        self.blocks = sorted((bra, w, a) for w, k in enumerate(channels) for bra, a in reached[k])
-        self.index = {block: n for n, block in enumerate(self.blocks)}
-        self.bras, self.channels, self.kets = np.array(self.blocks, dtype=int).reshape(-1, 3).T
-
-    @cached_property
-    def by_sectors(self) -> dict[tuple[Sector, int, Sector], int]:
-        bras, _, kets = self.sectors
-        return {(bras[bra], w, kets[ket]): n for (bra, w, ket), n in self.index.items()}
+            reached, left = np.array(pairs, dtype=int).reshape(-1, 2).T
+            is_allowed[
+                reached[:, None],
+                [w for w, one in enumerate(channels) if one == charge],
+                left[:, None],
+            ] = True
+        self.bras, self.channels, self.kets = np.nonzero(is_allowed)
+        self.index = np.full(is_allowed.shape, -1, dtype=np.int32)
+        self.index[is_allowed] = np.arange(len(self.bras))
 
 
 table_of = lru_cache(maxsize=KEPT)(BlockTable)
@@ -65,6 +69,20 @@ class Summands(NamedTuple):
     numbers: np.ndarray
 
 
+def _leaving(edges: Edges, nodes: int, levels: int) -> np.ndarray:
+    """The edges from each node through each level, on a last axis that −1 fills up."""
+    keys = edges.sources * levels + edges.through
+    order = np.argsort(keys, kind="stable")
+    ranks = np.arange(len(keys)) - np.searchsorted(keys[order], keys[order])
+    found = np.full((nodes * levels, ranks.max(initial=0) + 1), -1)
+    found[keys[order], ranks] = order
+    return found.reshape(nodes, levels, -1)
+
+
+def _spins(sectors: Sectors) -> np.ndarray:
+    return np.array([sector[-1] for sector in sectors], dtype=int)
+
+
 class Enlargement:
     """An environment times a layer, as operators between the bonds that the site has joined.
 
@@ -77,72 +95,91 @@ class Enlargement:
         group, (bras, _, kets) = inner.group, inner.sectors
         self.edges = edges_of(group, bras, levels), edges_of(group, kets, levels)
         self.table = table_of(group, self.edges[0].fused, graph.after, self.edges[1].fused)
-        start = graph.start if has_identity else None
+        blocks, rows, columns, sources, entries, numbers = self._summands(inner, graph, levels)
 
-        strips: list[list[int]] = []
-        summands, self.is_whole = [], np.zeros(len(self.table.blocks), dtype=bool)
-        heights = np.bincount(self.edges[0].targets).tolist()
-        for block, by_row in sorted(self._summands(inner, graph, levels).items()):
-            covered, latest = 0, None
-            for row, terms in sorted(by_row.items()):
-                if all(graph.entries[entry].before == start for _, _, entry, _ in terms):
-                    for column, *rest in terms:
-                        summands.append((len(strips), row, column, *rest))
-                        strips.append([block, row, row, column, column, 1])
-                    latest = None
-                    continue
-                span = [min(terms)[0], max(terms)[0]]
-                if latest and latest[2] == row - 1 and latest[3:5] == span:
-                    latest[2] = row
-                else:
-                    strips.append(latest := [block, row, row, *span, 0])
-                summands += [(len(strips) - 1, row, *term) for term in terms]
-                covered += 1
-            self.is_whole[block] = covered == heights[self.table.blocks[block][0]]
-
-        self.strips = Strips(*np.array(strips, dtype=int).reshape(-1, 6).T)
-        *indices, numbers = np.array(summands).reshape(-1, 6).T
-        self.summands = Summands(*(one.astype(int) for one in indices), numbers)  # type: ignore[call-arg]
-        self.is_stored = self.strips.is_identity[self.summands.strips] == 0
-
-    def _summands(
-        self, inner: BlockTable, graph: LayerGraph, levels: Levels
-    ) -> dict[int, dict[int, list[tuple[int, int, int, float]]]]:
-        """By the block and the bra's edge: the ket's edge, the source, the entry and its number."""
-        bras, _, kets = inner.sectors
-        leaving: list[dict[tuple[int, int], list[tuple[int, int]]]] = []
-        for edges in self.edges:
-            leaving.append(defaultdict(list))
-            triples = zip(
-                edges.sources.tolist(), edges.through.tolist(), edges.targets.tolist(), strict=True
-            )
-            for edge, (a, s, m) in enumerate(triples):
-                leaving[-1][a, s].append((edge, m))
-        by_channel = defaultdict(list)
-        for source, (bra, w, ket) in enumerate(inner.blocks):
-            by_channel[w].append((source, bra, ket))
-
-        found: dict[int, dict[int, list[tuple[int, int, int, float]]]] = defaultdict(
-            lambda: defaultdict(list)
+        # The summands of one block on one edge of the bra make a row. Like rows make a strip.
+        opens_a_row = np.diff(blocks * len(self.edges[0].targets) + rows, prepend=-1) > 0
+        firsts, row_of = np.flatnonzero(opens_a_row), opens_a_row.cumsum() - 1
+        is_identity = (
+            np.logical_and.reduceat(inner.channels[sources] == graph.start, firsts) & has_identity
         )
-        index, (fused_bras, _, fused_kets) = self.table.index, self.table.sectors
-        has_spin = any(level[-1] for level in levels)
-        for n, (w, bra_level, ket_level, v, rank) in enumerate(graph.entries):
-            ranks = graph.before[w][-1], rank, graph.after[v][-1]
-            for source, bra, ket in by_channel[w]:
-                for (row, p), (column, m) in itertools.product(
-                    leaving[0][bra, bra_level], leaving[1][ket, ket_level]
-                ):
-                    if (block := index.get((p, v, m))) is None:
-                        continue
-                    number = 1.0
-                    if has_spin:
-                        of_ket = kets[ket][-1], levels[ket_level][-1], fused_kets[m][-1]
-                        of_bra = bras[bra][-1], levels[bra_level][-1], fused_bras[p][-1]
-                        number = recoupling(of_ket, ranks, of_bra)
-                    if abs(number) > 1e-14:
-                        found[block][row].append((column, source, n, number))
-        return found
+        spans = np.minimum.reduceat(columns, firsts), np.maximum.reduceat(columns, firsts)
+        likeness = (
+            blocks[firsts],
+            rows[firsts] - np.arange(len(firsts)),
+            *spans,
+            is_identity.cumsum(),
+        )
+        goes_on = ~np.diff(likeness, prepend=-1).any(0) & ~np.roll(is_identity, 1)
+        self.is_stored = ~is_identity[row_of]
+        opens_a_strip = ~self.is_stored | (opens_a_row & ~goes_on[row_of])
+        heads = np.flatnonzero(opens_a_strip)
+        tails = np.append(heads, len(rows))[1:] - 1
+        ends = (np.where(self.is_stored, one[row_of], columns)[heads] for one in spans)
+        self.strips = Strips(
+            blocks[heads],
+            rows[heads],
+            rows[tails],
+            next(ends),
+            next(ends),
+            1 - self.is_stored[heads],
+        )
+        self.summands = Summands(
+            opens_a_strip.cumsum() - 1, rows, columns, sources, entries, numbers
+        )
+        covered = np.bincount(blocks[firsts][~is_identity], minlength=len(self.table.bras))
+        self.is_whole = covered == np.bincount(self.edges[0].targets)[self.table.bras]
+
+    def _summands(self, inner: BlockTable, graph: LayerGraph, levels: Levels) -> list[np.ndarray]:
+        """By their block and row: these two, the column, the source, the entry and its number."""
+        (bras, _, kets), (bra_edges, ket_edges) = inner.sectors, self.edges
+        before, bra_level, ket_level, after, rank = (
+            np.array(graph.entries, dtype=int).reshape(-1, 5).T
+        )
+        entries, sources = np.nonzero(before[:, None] == inner.channels)
+        rows = _leaving(bra_edges, len(bras), len(levels))[inner.bras[sources], bra_level[entries]]
+        columns = _leaving(ket_edges, len(kets), len(levels))[
+            inner.kets[sources], ket_level[entries]
+        ]
+        n, i, j = np.nonzero((rows[:, :, None] >= 0) & (columns[:, None] >= 0))
+        entries, sources, rows, columns = entries[n], sources[n], rows[n, i], columns[n, j]
+        fused = bra_edges.targets[rows], ket_edges.targets[columns]
+        blocks = self.table.index[fused[0], after[entries], fused[1]].astype(int)
+
+        numbers, site = 1.0 * (blocks >= 0), _spins(levels)
+        if site.any():
+            spins = (
+                *(
+                    _spins(kets)[inner.kets[sources]],
+                    site[ket_level[entries]],
+                    _spins(ket_edges.fused)[fused[1]],
+                ),
+                *(
+                    _spins(graph.before)[before[entries]],
+                    rank[entries],
+                    _spins(graph.after)[after[entries]],
+                ),
+                *(
+                    _spins(bras)[inner.bras[sources]],
+                    site[bra_level[entries]],
+                    _spins(bra_edges.fused)[fused[0]],
+                ),
+            )
+            numbers *= _recouplings(np.array(spins))
+        kept = np.flatnonzero(np.abs(numbers) > 1e-14)
+        kept = kept[np.lexsort([rows[kept], blocks[kept]])]
+        return [one[kept] for one in (blocks, rows, columns, sources, entries, numbers)]
+
+
+def _recouplings(spins: np.ndarray) -> np.ndarray:
+    """For each column of nine spins. Few of them differ."""
+    least = spins.min(1, keepdims=True, initial=2**30)
+    keys = np.ravel_multi_index(spins - least, (spins - least).max(1, initial=0) + 1)
+    _, firsts, which = np.unique(keys, return_index=True, return_inverse=True)
+    found = [
+        recoupling(tuple(x[:3]), tuple(x[3:6]), tuple(x[6:])) for x in spins[:, firsts].T.tolist()
+    ]
+    return np.array(found)[which]
 
 
 enlargement_of = lru_cache(maxsize=KEPT)(Enlargement)
@@ -152,14 +189,14 @@ class Meeting:
     """The blocks of two sides that make a singlet together, and the number on each pair."""
 
     def __init__(self, near: BlockTable, far: BlockTable) -> None:
-        dual, (bras, _, kets) = near.group.dual, near.sectors
-        facing = (
-            (n, far.by_sectors.get((dual(bra), w, dual(ket))))
-            for (bra, w, ket), n in near.by_sectors.items()
-        )
-        self.nears, self.fars = (
-            np.array([(n, m) for n, m in facing if m is not None], dtype=int).reshape(-1, 2).T
-        )
+        bras, _, kets = near.sectors
+
+        def facing(axis: int) -> np.ndarray:
+            places = {near.group.dual(m): n for n, m in enumerate(far.sectors[axis])}
+            return np.array([places.get(m, -1) for m in near.sectors[axis]], dtype=int)
+
+        fars = far.index[facing(0)[near.bras], near.channels, facing(2)[near.kets]]
+        self.nears, self.fars = np.flatnonzero(fars >= 0), fars[fars >= 0].astype(int)
         roots = [np.array([math.sqrt(multiplet(m)) for m in some]) for some in (bras, kets)]
         self.numbers = roots[0][near.bras[self.nears]] / roots[1][near.kets[self.nears]]
 
@@ -187,7 +224,7 @@ class PairPattern:
 
     @staticmethod
     def _strips(side: Enlargement, blocks: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        pair_of = np.full(len(side.table.blocks), -1)
+        pair_of = np.full(len(side.table.bras), -1)
         pair_of[blocks] = np.arange(len(blocks))
         strips = np.flatnonzero(pair_of[side.strips.blocks] >= 0)
         return strips, pair_of[side.strips.blocks[strips]]

@@ -41,7 +41,7 @@ from torchcps.states.symmetric import NEARLY, repeated, with_sectors_of
 
 NEUTRAL = 0.03  # of a unit: the mean that a scout may show by its own error
 LOCKED = 1e-3  # the same on a plateau, where it has no error to speak of
-LONGEST_RIVAL = 32  # sites of a doubled cell
+LONGEST_RIVAL = 16  # sites of a doubled cell
 
 
 def sector_of(layout: Layout) -> Sector:

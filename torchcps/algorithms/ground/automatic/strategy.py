@@ -220,7 +220,9 @@ class GivenAccuracy(Strategy):
             return None
         if self.sectors.is_named:
             return lowest
-        is_costly = race.can_grow(leader) and race.expected_work(leader) > COSTLY_ROUND * math.sqrt(self.layout.stride)
+        is_costly = race.can_grow(leader) and race.expected_work(leader) > COSTLY_ROUND * math.sqrt(
+            self.layout.stride
+        )
         is_due = self.sectors.fillings or is_costly
         return lowest if is_due and not (self._is_accurate() or race.flaws[leader]) else None
 
