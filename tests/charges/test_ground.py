@@ -207,3 +207,42 @@ def test_a_state_with_sectors_is_saved_trained_and_searched_from(tmp_path):
 def test_what_is_refused(model, options, message):
     with pytest.raises(tc.InputError, match=message):
         tc.ground_state(model, **options)
+
+
+@pytest.mark.parametrize("seed", [0, 1, 2])
+def test_localised_particles_find_their_places(seed):
+    fields = np.random.default_rng(seed).uniform(-6, 6, 30)
+    model = tc.Hamiltonian("-(CdC + dag(CdC)) + h*N", site="fermion", h=fields, length=30)
+    levels = np.linalg.eigvalsh(np.diag(fields) - np.eye(30, k=1) - np.eye(30, k=-1))
+    assert_covers(tc.ground_state(model, density={"N": 0.3}), levels[:9].sum() / 30)
+
+
+def test_a_finite_system_separates_into_phases():
+    assert tc.ground_state(
+        tc.Hamiltonian("-ZZ", length=12), density={"Sz": 0}
+    ).total_energy == pytest.approx(-9)
+    matrix = spins.exchange(14, spins.bonds(14)) - 4 * spins.couplings(14, "ZZ", spins.bonds(14))
+    (energy,), _ = exact.lowest(matrix, 1, (spins.fields(14, "Z"), 0))
+    assert_covers(
+        tc.ground_state(tc.Hamiltonian("xxz(delta=-3)", length=14), density={"Sz": 0}), energy / 14
+    )
+    ordered = tc.ground_state(tc.Hamiltonian("-ZZ - 0.1*Z", length=16))
+    assert tc.excitations(ordered, charge={"Sz": -6}).gap == pytest.approx(3.2)
+
+
+def test_an_infinite_one_says_that_it_would():
+    with pytest.warns(RuntimeWarning, match="separates into phases"):
+        found = tc.ground_state("-ZZ", density={"Sz": 0})
+    assert not found.converged and found.energy - found.energy_error <= -1
+
+
+@pytest.mark.parametrize("text, site", [("kitaev(mu=0.5)", "fermion"), ("ising(h=0.5)", None)])
+def test_a_named_symmetry_gives_no_cat(text, site):
+    with pytest.warns(RuntimeWarning, match="does not keep Z2"):
+        found = tc.ground_state(tc.Hamiltonian(text, site=site), symmetry="Z2")
+    assert found.state.correlation_length() < 10
+
+
+def test_a_named_symmetry_at_a_given_bond():
+    model = tc.Hamiltonian("-[1, 0.3j]*CdC + dag(-[1, 0.3j]*CdC)", site="fermion")
+    assert tc.ground_state(model, symmetry="N", bond=30, budget=5).symmetry == "N"

@@ -30,6 +30,10 @@ class Charge:
     modulus: int = 0
 
     @property
+    def is_a_spin(self) -> bool:
+        return self.name in ("Sx", "Sy", "Sz")
+
+    @property
     def generator(self) -> np.ndarray:
         levels = np.array(self.levels, dtype=float)
         return np.diag(np.exp(2j * np.pi * levels / self.modulus) if self.modulus else levels)
@@ -109,7 +113,7 @@ class Conserved:
                     f"{frame.system.site_name} has no symmetry '{name}'. There are "
                     f"{', '.join(names)}, and several joined by commas.{suggestion(name, names)}"
                 )
-        if rotates and any(one.name.startswith("S") or frame.site is None for one in charges):
+        if rotates and any(one.is_a_spin or frame.site is None for one in charges):
             raise InputError("SU2 holds every component of the spin. Give one or the other.")
         order = [one.levels for one in known.values()]
         charges.sort(key=lambda one: order.index(one.levels))
@@ -163,6 +167,11 @@ class Change:
     sector: Sector
 
     @property
+    def neutral(self) -> "Change":
+        """No change in the abelian charges, with any spin."""
+        return Change(replace(self.conserved, rotates=False), self.conserved.group.trivial)
+
+    @property
     def is_odd(self) -> bool:
         """In its fermions. Each of them carries one unit of every charge."""
         moduli = *self.conserved.group.moduli, 0
@@ -175,9 +184,8 @@ class Change:
     def is_composite(self) -> bool:
         """Whether it is more than one particle or one magnon can be."""
         pairs = zip(self.conserved.charges, self.sector, strict=False)
-        return self.sector[-1] > 2 or any(
-            abs(one.unit * step) > 1 for one, step in pairs if not one.modulus
-        )
+        is_a_pair = self.conserved.rotates and self.sector[-1] not in (1, 2)
+        return is_a_pair or any(abs(one.unit * step) > 1 for one, step in pairs if not one.modulus)
 
 
 @cache

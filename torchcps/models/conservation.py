@@ -135,7 +135,7 @@ def is_reversible(charge: Charge, hamiltonian: Hamiltonian, frame: Frame) -> boo
     centred = unitary @ np.diag(np.array(charge.levels) - max(charge.levels) / 2) @ unitary.conj().T
     if (
         spin_of(frame)
-        and charge.name.startswith("S")
+        and charge.is_a_spin
         and not violation(hamiltonian.terms, Conserved(frame, (), True))
     ):
         return True

@@ -197,7 +197,7 @@ class Measurements(ABC):
 
         Args:
             symmetry: one that the state has, such as "Sz" or "N,Sz". By default `state.symmetry`.
-            cut: as for `entropy`.
+            cut: as for `entropy`. An infinite chain is cut before this site.
 
         Returns:
             Falling values for each charge, or for each tuple of several. An infinite chain counts
@@ -210,6 +210,8 @@ class Measurements(ABC):
         """
         if (symmetry := symmetry or self.layout.symmetry) == "none":
             raise InputError("Name the symmetry, as in state.schmidt_sectors('Sz').")
+        if cut is not None and not self.layout.is_finite:
+            return schmidt_sectors(self.environment(), symmetry, whole_number("cut", cut, 0))
         return schmidt_sectors(
             self.environment(), symmetry, arguments.read_cut(cut, self.layout.system)
         )

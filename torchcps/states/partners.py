@@ -45,6 +45,13 @@ def local_states(state: Environment, pairs: bool = True) -> np.ndarray:
     return torch.stack(matrices).cpu().numpy()
 
 
+def working_probabilities(state: Environment, frame: Frame) -> np.ndarray:
+    """Of the levels of this frame, on each site."""
+    unitary = frame.unitary(0)
+    local = unitary.conj().T @ local_states(state, pairs=False) @ unitary
+    return local.diagonal(0, 1, 2).real.clip(0)
+
+
 def _with_sectors(state: SectorEnvironment, pairs: bool) -> np.ndarray:
     if state.sectors.total_spin:
         return local_states(state.dense)

@@ -1,5 +1,6 @@
 """States with sectors as users get them, and product states in a sector."""
 
+import itertools
 from dataclasses import replace
 
 import numpy as np
@@ -19,9 +20,7 @@ from torchcps.states.cells import in_frame
 
 MOST_DENSE = 2**22  # numbers, up to which users get the dense cell, which can break the symmetry
 KEPT_PATHS = 64
-STRAYING = (
-    0.05  # the cost of a running charge, so that particles spread evenly if all else is equal
-)
+STRAYING = 0.05  # the cost of a running charge that is not the expected one
 UNLIKELY = 0.05  # the probability that any level is granted
 
 
@@ -76,20 +75,24 @@ def product_in_sector(
         probabilities @ np.abs(site.basis) ** 2, [one.start for one in site.slices], 1
     )
     costs, first = -np.log(by_multiplet + UNLIKELY), (*group.trivial[:-1], spin)
+    # The charge to the right of each cut, less its share, as the probabilities have it.
+    means = (by_multiplet @ np.array(site.sectors))[::-1].cumsum(0)[::-1]
+    expected = means - (means[0] - first) * np.linspace(1, 0, count, endpoint=False)[:, None]
+    expected[:, -1] = spin * np.linspace(1, 0, count, endpoint=False)
+    counts = np.array([not modulus for modulus in (*group.moduli, 0)])
     last = group.trivial if conserved.frame.extent else first
     steps: list[dict[Sector, tuple[float, Sector, int]]] = [{last: (0.0, last, 0)}]
     for x in reversed(range(count)):
         reached: dict[Sector, tuple[float, Sector, int]] = {}
+        here = expected[x].tolist()
         for node, (cost, _, _) in steps[-1].items():
             for s, level in enumerate(sectors.levels(x)):
                 for m in group.fused(node, level):
-                    entry = (
-                        cost
-                        + costs[x, s]
-                        + STRAYING * _straying(m, spin * (count - x) / count, group.moduli),
-                        node,
-                        s,
+                    straying = sum(
+                        (q - mean) ** 2
+                        for q, mean in itertools.compress(zip(m, here, strict=True), counts)
                     )
+                    entry = cost + costs[x, s] + STRAYING * straying, node, s
                     reached[m] = min(reached.get(m, entry), entry)
         steps.append(
             dict(sorted(reached.items(), key=lambda one: round(one[1][0], 9))[:KEPT_PATHS])
@@ -108,8 +111,3 @@ def product_in_sector(
     ):
         blocks[node][fusion.rows[node][edge]] = 1
     return StateRecord(layout, correlator)
-
-
-def _straying(sector: Sector, spin: float, moduli: tuple[int, ...]) -> float:
-    charges = (q**2 for q, modulus in zip(sector, moduli, strict=False) if not modulus)
-    return sum(charges) + (sector[-1] - spin) ** 2

@@ -6,6 +6,8 @@ from typing import NamedTuple
 import numpy as np
 
 BEAM = 256  # configurations, so that up to eight spins across a cut are treated exactly
+BEAM_OF_A_CHARGE = 16
+EVEN = 1e-6  # of the largest coupling, which breaks ties
 
 
 class ClassicalTerms(NamedTuple):
@@ -14,6 +16,13 @@ class ClassicalTerms(NamedTuple):
     coefficients: np.ndarray
     sites: np.ndarray
     values: np.ndarray
+
+
+class Quota(NamedTuple):
+    """The `charges` of the levels must add up to the `total`."""
+
+    charges: np.ndarray
+    total: int
 
 
 class _Beam:
@@ -59,6 +68,51 @@ class _Beam:
             self.was_pruned |= len(kept) > BEAM * count
             beam, energies = beam[kept[: BEAM * count]], energies[kept[: BEAM * count]]
         return dict(zip(map(bytes, beam), energies.tolist(), strict=True))
+
+    def lowest_with(self, quota: Quota, count: int) -> list[np.ndarray]:
+        """Each charge so far has a beam of its own. Of equals, the most even one wins."""
+        length, levels = self.penalties.shape
+        beam, energies, held = (
+            np.full((1, length), levels, dtype=np.uint8),
+            np.zeros(1),
+            np.zeros(1, dtype=int),
+        )
+        evenness = EVEN * (np.abs(self.coefficients).max(initial=0) or 1.0) / length**2
+        for site in range(length):
+            touching = np.flatnonzero((self.sites == site).any(0))
+            energies = (energies - self.energies(beam, touching)).repeat(levels)
+            beam = beam.repeat(levels, 0)
+            beam[:, site] = np.arange(len(beam)) % levels
+            held = held.repeat(levels) + quota.charges[beam[:, site]]
+            energies += (
+                self.energies(beam, touching)
+                + evenness * (held - quota.total * (site + 1) / length) ** 2
+            )
+            lacking = quota.total - held
+            kept = np.flatnonzero(
+                (lacking >= 0) & (lacking <= quota.charges.max() * (length - 1 - site))
+            )
+            kept = kept[np.argsort(energies[kept], kind="stable")]
+            fronts = beam[:, np.flatnonzero(self.last_use[: site + 1] > site)]
+            kept = kept[_ranks(np.c_[held, fronts][kept]) < count]
+            kept = kept[_ranks(held[kept, None]) < count * BEAM_OF_A_CHARGE]
+            beam, energies, held = beam[kept], energies[kept], held[kept]
+        return list(beam[:count])
+
+
+def _ranks(rows: np.ndarray) -> np.ndarray:
+    """How many equal rows come before each."""
+    kinds = np.unique(rows, axis=0, return_inverse=True)[1].reshape(-1)
+    order, ranks = np.argsort(kinds, kind="stable"), np.empty(len(rows), dtype=int)
+    ranks[order] = np.arange(len(rows)) - np.searchsorted(kinds[order], kinds[order])
+    return ranks
+
+
+def lowest_with(
+    terms: ClassicalTerms, shape: tuple[int, int], quota: Quota, count: int
+) -> list[np.ndarray]:
+    """So many configurations. The `shape` is that of (sites, levels)."""
+    return _Beam(terms, np.zeros(shape)).lowest_with(quota, count)
 
 
 def lowest_configurations(

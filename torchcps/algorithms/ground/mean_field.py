@@ -10,7 +10,12 @@ from functools import cache
 
 import numpy as np
 
-from torchcps.algorithms.ground.classical import ClassicalTerms, lowest_configurations
+from torchcps.algorithms.ground.classical import (
+    ClassicalTerms,
+    Quota,
+    lowest_configurations,
+    lowest_with,
+)
 from torchcps.models import terms as algebra
 from torchcps.models.frame import Frame
 from torchcps.models.lattices import HELIX
@@ -203,19 +208,28 @@ def _bases(table: _Table) -> list[np.ndarray]:
     return [(turn @ np.linalg.eigh(-spin[name])[1]).T for name in axes]
 
 
-def _best_patterns(
-    table: _Table, basis: np.ndarray, penalties: np.ndarray, count: int = 1
-) -> list[tuple[np.ndarray, float]]:
-    """Their spinors and energies per site, over as many sites as the `penalties` have rows."""
-    period = len(penalties)
+def _classical(table: _Table, basis: np.ndarray, period: int) -> ClassicalTerms:
     coefficients = table.coefficients[np.arange(period) % len(table.coefficients)]
     origins, terms = np.nonzero(coefficients)
     reached = origins + table.offsets[:, terms]
     means = np.einsum("li,mij,lj->ml", basis.conj(), table.matrices, basis).real
     values = means[reached % table.frame.period * len(table.used) + table.operators[:, terms]]
-    classical = ClassicalTerms(coefficients[origins, terms], reached % period, values)
-    found = lowest_configurations(classical, penalties, count)
-    return [(basis[levels], energy / period) for levels, energy in found]
+    return ClassicalTerms(coefficients[origins, terms], reached % period, values)
+
+
+def _best_patterns(
+    table: _Table, basis: np.ndarray, penalties: np.ndarray, count: int = 1
+) -> list[tuple[np.ndarray, float]]:
+    """Their spinors and energies per site, over as many sites as the `penalties` have rows."""
+    found = lowest_configurations(_classical(table, basis, len(penalties)), penalties, count)
+    return [(basis[levels], energy / len(penalties)) for levels, energy in found]
+
+
+def configurations_with(terms: Terms, frame: Frame, quota: Quota, count: int) -> list[np.ndarray]:
+    """The working levels of the lowest ones of a finite system that have this charge."""
+    sites = frame.system.cell
+    classical = _classical(_Table(terms, frame), np.eye(frame.levels), sites)
+    return lowest_with(classical, (sites, frame.levels), quota, count)
 
 
 def classical_levels(terms: Terms, frame: Frame, count: int) -> list[np.ndarray]:

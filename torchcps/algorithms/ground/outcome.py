@@ -1,5 +1,6 @@
 """What a search of either kind has found, with the reasons to doubt it."""
 
+import math
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 
@@ -11,6 +12,7 @@ from torchcps.algorithms.ground.given.lower_states import lower_state_cautions
 from torchcps.algorithms.ground.given.strategy import GivenShape
 from torchcps.algorithms.ground.options import SearchOptions
 from torchcps.algorithms.ground.search import Search
+from torchcps.algorithms.ground.separation import energy_of_a_mixture
 from torchcps.algorithms.ground.stability import may_be_unstable
 from torchcps.algorithms.ground.starts import Start
 from torchcps.algorithms.ground.strategy import Strategy
@@ -26,6 +28,7 @@ from torchcps.states.cps import CPS
 from torchcps.states.measure.observables import Observe
 
 SPARE_SHARE = 0.5  # of the budget, for the neighbours that a gradient may need
+SEPARATED = 0.1  # of the largest coupling: a gain that a search which fell short cannot explain
 
 
 @dataclass(frozen=True)
@@ -98,6 +101,16 @@ def _of_starts(search: GivenShape) -> Outcome:
     )
 
 
+def _gain_by_separating(search: GivenAccuracy) -> float:
+    choice, problem = search.sectors, search.problem
+    if choice.least is None or problem.layout.is_finite:
+        return -math.inf
+    terms = problem.schedule.terms()
+    return search.best.last.energy - energy_of_a_mixture(
+        terms, choice.least.frame, choice.cell, choice.fillings
+    )
+
+
 def _of_race(search: Strategy) -> Outcome:
     assert isinstance(search, GivenAccuracy)
     leader, is_met = search.race.leader, search.status == "converged"
@@ -108,8 +121,16 @@ def _of_race(search: Strategy) -> Outcome:
         if branch.rounds
     }
     best = starts[leader]
-    warnings = []
-    if not is_met:
+    warnings, error = [], search.error
+    if (gain := _gain_by_separating(search)) > search.accuracy and (
+        is_met or gain > SEPARATED * search.problem.scale
+    ):
+        error, best = error + gain, replace(best, status="stalled", converged=False)
+        warnings.append(
+            f"At this density the system separates into phases, whose mixture lies {gain:.2g} lower "
+            "per site than this uniform state. Give a chemical potential, or a finite length."
+        )
+    elif not is_met:
         cause = f"the energy may be off by {search.error:.1e}"
         if search.error <= search.accuracy:
             cause = "this state has it, but other phases are still to be tried"
@@ -118,10 +139,12 @@ def _of_race(search: Strategy) -> Outcome:
         )
     kept, named = search.best.last.layout.sectors, search.sectors.named
     if named and not (kept and kept.conserved.holds(named)):
-        warnings.append(
-            f"The state does not keep {named}, since one that breaks it lies lower: the system is "
-            "ordered, or its density fits no short cell. To stay in one sector, give a density."
+        cause = (
+            "the system is ordered, or its density fits no short cell"
+            if is_met
+            else "no sector was found within the budget"
         )
+        warnings.append(f"The state does not keep {named}: {cause}. To fix one, give a density.")
     if search.best.last.is_superposed:
         warnings.append(SUPERPOSITION)
     smaller = [
@@ -136,7 +159,7 @@ def _of_race(search: Strategy) -> Outcome:
         warnings,
         is_minimum=best.gradient_norm <= search.problem.tol
         or search.best.last.layout.takes_long_steps,
-        error=search.error,
+        error=error,
         accuracy=search.accuracy,
         variances=tuple(search.state_error.variances),
         unseen_error=search.state_error.unseen,

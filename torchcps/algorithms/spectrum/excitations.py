@@ -34,9 +34,8 @@ from torchcps.models.system import System
 from torchcps.models.tails import shortened
 from torchcps.models.terms import Terms
 from torchcps.states.arguments import read_numbers
-from torchcps.states.cells import in_frame
+from torchcps.states.cells import as_a_cell, in_frame
 from torchcps.states.cps import CPS
-from torchcps.states.sectors import dense_record
 
 DEFAULT_MOMENTA = 13
 MAX_MOMENTA = 100_000
@@ -63,7 +62,7 @@ class SpectrumProblem:
     First the band is surveyed, which gives the continuum, and then the momenta are solved. Within
     each of the two stages, any order gives the same.
 
-    Its levels may make a `change` in the charges. Other particles must leave some of them `kept`.
+    Its levels may make a `change` in the charges.
     """
 
     @torch.no_grad()
@@ -75,11 +74,10 @@ class SpectrumProblem:
         terms: Terms | None,
         work: float,
         change: Change | None = None,
-        kept: Change | None = None,
     ) -> None:
         self.state, self.hamiltonian, self.work, self.clock = state, hamiltonian, work, Clock()
         self.count = whole_number("count", count)
-        self.change, self.kept = change, kept
+        self.change = change
         self.solver = Solver(state, hamiltonian, terms, change)
         self.solver.require_room(self.count)
         self.survey_size = survey_size(
@@ -117,15 +115,26 @@ class SpectrumProblem:
         lowest = {q * self.solver.fold: levels.energies[0] for q, levels in survey.items()}
         band = Band(lowest, self.is_even, self.survey_size)
         with self.clock:
-            partners = band if self.change == self.kept else self._partners(account)
+            partners = (
+                self._partners(self.change, account)
+                if self.change and self.change != self.change.neutral
+                else band
+            )
             walls = (
                 [] if self.change else walls_of(self.state, self.solver, self.hamiltonian, account)
             )
             return Continuum(self.solver, band, survey, walls, account, partners)
 
-    def _partners(self, account: Account) -> Band | None:
-        """None if there are no other particles, as in a vacuum that must stay one."""
-        if not (solver := Solver(self.state, self.hamiltonian, None, self.kept)).has_levels:
+    def _partners(self, change: Change, account: Account) -> Band | None:
+        """The band of the particles that leave its charges alone. A vacuum has none."""
+        if not (
+            solver := Solver(
+                self.state,
+                self.hamiltonian,
+                None,
+                change.neutral if change.conserved.charges else None,
+            )
+        ).has_levels:
             return None
         lowest = {q * solver.fold: solver.lowest(q, account).energies[0] for q in self.survey}
         return Band(lowest, self.is_even, self.survey_size)
@@ -141,7 +150,9 @@ class SpectrumProblem:
         energies = np.array([levels.energies for levels in solved])
         errors = np.array([levels.errors for levels in solved])
         edges = np.array([continuum.edge(momentum).energy for momentum in momenta])
-        in_continuum = energies >= (1 - INTERPOLATED) * edges[:, None]
+        in_continuum = (energies >= edges[:, None] - INTERPOLATED * np.abs(energies)) & np.isfinite(
+            errors
+        )
         gap, place, n = continuum.gap, continuum.gap_momentum, energies[:, 0].argmin()
         if energies[n, 0] < gap.energy:  # by less than its error, unless the survey missed a valley
             place = momenta[n] if energies[n, 0] < gap.energy - gap.error else place
@@ -285,7 +296,7 @@ def excitations(
     asked = None if momenta is None else read_numbers("momenta", momenta, MAX_MOMENTA)
     whole_number("count", count)
     work = Budget.read(budget, None).work
-    one_of("kind", kind, KINDS)
+    require_no_charge(kind, charge, operator)
     if isinstance(ground, Operator | str):
         model = as_hamiltonian(ground)
         if asked and model.system.extent:
@@ -311,6 +322,14 @@ def excitations(
     )
     warn(*spectrum.warnings)
     return spectrum
+
+
+def require_no_charge(kind: str, charge: Any, operator: Any) -> None:
+    if one_of("kind", kind, KINDS) == "wall" and (charge is not None or operator is not None):
+        raise InputError(
+            "kind='wall' gives the lowest walls of any charge, which no operator makes alone. "
+            "Leave charge and operator out."
+        )
 
 
 def read_operator(operator: Operator | str | None, system: System) -> Terms | None:
@@ -339,11 +358,9 @@ def _for_plane_waves(
     if change:
         ground = keeping(ground, change.conserved, work, bond)
         frame = change.conserved.frame
-        records = (dense_record(one.record()) for one in (*ground.smaller_states(), ground.state))
-        return [
-            CPS.from_record(in_frame(one, frame)).with_uncertainty(one.uncertainty or 0.0)
-            for one in records
-        ]
+        states = (one.without_sectors() for one in (*ground.smaller_states(), ground.state))
+        records = (one.in_layout(as_a_cell(one.layout, one.period)).record() for one in states)
+        return [CPS.from_record(in_frame(one, frame)).with_uncertainty(0.0) for one in records]
     if ground.sectors():
         ground = searched_again(ground, work, symmetry="none")
     smaller = [state for state in ground.smaller_states() if state.bond >= SURVEY_BOND]
@@ -365,8 +382,6 @@ def spectrum_above(
     if accuracy is not None and not ground.state.layout.is_finite:
         raise InputError("The levels of an infinite system are as accurate as its ground state.")
     if kind == "wall":
-        if charge is not None or operator is not None:
-            raise InputError("A domain wall has no weight in an operator, and no charge to choose.")
         return wall_spectrum(ground, asked, count, work)
     terms = read_operator(operator, ground.state.layout.system)
     change = read_change(charge, terms, model, ground.density)
@@ -376,11 +391,10 @@ def spectrum_above(
         )
     bond = affordable_bond(model, work, momenta, count, ground.state.stride) if change else 0
     *smaller, state = _for_plane_waves(ground, change, bond, SECOND_SEARCH_SHARE * work)
-    selection = change, read_change(None, None, model, ground.density)
-    problem = SpectrumProblem(state, model, count, terms, work, *selection)
+    problem = SpectrumProblem(state, model, count, terms, work, change)
     problem.require_affordable(len(asked))
     smaller = [one for one in smaller if one.bond >= SURVEY_BOND or not change]
-    surveyor = SpectrumProblem(smaller[0], model, 1, None, work, *selection) if smaller else problem
+    surveyor = SpectrumProblem(smaller[0], model, 1, None, work, change) if smaller else problem
     surveyor.clock = problem.clock
 
     steps = _MomentumByMomentum(problem, surveyor, asked)

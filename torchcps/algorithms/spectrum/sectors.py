@@ -5,6 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from torchcps.algorithms.budget import Account, Prices
+from torchcps.algorithms.ground.placements import placements
 from torchcps.algorithms.ground.result import GroundState
 from torchcps.algorithms.spectrum.chain import LevelRounds
 from torchcps.engines.engine import Point, SolverState
@@ -24,7 +25,7 @@ from torchcps.models.charges import Change
 from torchcps.models.groups import Sector
 from torchcps.models.sectors import states_in
 from torchcps.models.terms import norm_on_a_site
-from torchcps.states.partners import local_states
+from torchcps.states.partners import working_probabilities
 from torchcps.states.sectors import product_in_sector
 
 NOISY_SWEEPS, NOISE = 2, 0.3  # so that no further symmetry of H hides a level
@@ -57,22 +58,31 @@ class SectorLevels(LevelRounds):
         frame, sites = change.conserved.frame, ground.state.stride
         super().__init__(ground, frame, count, accuracy, account)
         below, above = sectors_for(ground, change)
-        room = states_in(change.conserved, above, sites, count + 2) - (below == above)
+        room = states_in(change.conserved, above, sites, 2 * count + 4) - (below == above)
+        is_half_off = (
+            above[-1] - below[-1] + (frame.system.is_fermionic and sum(change.sector[:-1]))
+        ) % 2
+        if not room and change.conserved.rotates and is_half_off:
+            raise InputError(
+                f"No level of this system has the spin {above[-1] / 2:g}. Its spins differ from that by a half."
+            )
         if room < count:
             raise InputError(
                 f"count is {count}, and this system has only {room} levels with this charge."
             )
-        local = (
-            frame.unitary(0).conj().T @ local_states(ground.state.environment()) @ frame.unitary(0)
+        usual = working_probabilities(ground.state.environment(), frame)
+        others = placements(
+            ground.hamiltonian(), change.conserved, above[:-1], usual, count + (below == above)
         )
-        self.sectors = [below] + [above] * min(count + (count > 1), room)
+        starts = [*others, *[usual] * (1 if others else count + (count > 1))]
+        starts = [usual, *(starts + [usual] * count)[: min(max(len(starts), count), room)]]
+        self.sectors = [below] + [above] * (len(starts) - 1)
         self.current = [
-            self._first(ground, change, one, local.diagonal(0, 1, 2).real.clip(0))
-            for one in self.sectors
+            self._first(ground, change, *pair) for pair in zip(self.sectors, starts, strict=True)
         ]
         self.bond *= 1 + above[-1] // 2
         self.fullest *= 1 + above[-1]
-        self.penalty = 2 * norm_on_a_site(self.schedule.terms()) * min(count + 2, sites)
+        self.penalty = 2 * norm_on_a_site(self.schedule.terms()) * sites
 
     def _first(
         self, ground: GroundState, change: Change, sector: Sector, probabilities: np.ndarray

@@ -9,6 +9,7 @@ from torchcps.algorithms.spectrum.excitations import (
     SEARCH_SHARE,
     default_momenta,
     read_operator,
+    require_no_charge,
     spectrum_above,
 )
 from torchcps.algorithms.spectrum.finite import require_momenta
@@ -48,6 +49,7 @@ def run_spectrum(settings: Settings) -> Result:
     saved = inputs.saved_state(settings)
     is_automatic = inputs.chooses_shape(settings, saved)
     searching = SEARCH_SHARE * (settings.budget or DEFAULT_WORK) if is_automatic else None
+    require_no_charge(settings.kind, settings.charge, settings.operator)
     system = inputs.system_of(settings, saved)
     terms = read_operator(settings.operator, system)
     change = read_change(

@@ -25,11 +25,13 @@ def symmetric_state(state: Environment, symmetry: str) -> SectorEnvironment:
     return found
 
 
-def schmidt_sectors(whole: Environment, symmetry: str, cut: int | None) -> dict[Charges, Tensor]:
-    state = symmetric_state(whole, symmetry)
+def schmidt_sectors(
+    environment: Environment, symmetry: str, cut: int | None
+) -> dict[Charges, Tensor]:
+    state = symmetric_state(environment, symmetry)
     sectors, layout = state.sectors, state.layout
     cut = (layout.stride // 2 if layout.is_finite else 0) if cut is None else cut
-    weights = state.schmidt_weights(cut)
+    weights = state.schmidt_weights(cut if layout.is_finite else cut % layout.stride)
 
     def to_the_left(sector: Sector) -> Charges:
         """An infinite chain counts from its mean, as far as half a unit allows."""

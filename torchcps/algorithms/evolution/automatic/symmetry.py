@@ -100,8 +100,8 @@ class SymmetryChoice:
         )
         if state is None and self.is_named:
             raise InputError(
-                f"The initial state does not have the symmetry {self.choices[0]}: it is a "
-                "superposition of its sectors. Leave symmetry out."
+                f"The initial state does not have the symmetry {self.choices[0]}. It needs sharp "
+                "charges, and for SU2 the spin 0. Leave symmetry out."
             )
         if state is None:
             return None

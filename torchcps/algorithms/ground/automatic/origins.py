@@ -76,7 +76,8 @@ class BranchOrigin:
     Only one that `answers` can be the result. The others ignore what the user fixed, and witness
     how low the energy can go. A `reserve` waits until the leader turns into a superposition. One
     that `is_costly` waits until the leader has spent as much as it would. One that `is_symmetric`
-    takes no noise, and so keeps the symmetries of its spinors.
+    takes no noise, and so keeps the symmetries of its spinors. One that `is_scout` for a symmetry
+    leaves the bond that the user fixed to the branches that have it.
     """
 
     layout: Layout
@@ -87,6 +88,7 @@ class BranchOrigin:
     is_costly: bool = False
     is_symmetric: bool = False
     seed: Seed | None = None
+    is_scout: bool = False
 
     def first_state(self, problem: SearchProblem, seed: int) -> StateRecord:
         if self.seed:

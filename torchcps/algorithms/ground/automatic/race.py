@@ -125,7 +125,7 @@ class Race:
         return n == m or (is_close and is_sharp and not self.branches[n].last.is_superposed)
 
     def limits(self, n: int) -> Fixed:
-        return self.fixed if self.origins[n].answers else FREE
+        return self.fixed if self.origins[n].answers and not self.origins[n].is_scout else FREE
 
     def _has_tried_a_bond(self, n: int) -> bool:
         """Widths can agree with each other, and all be wrong."""
@@ -154,7 +154,8 @@ class Race:
         others = (
             m
             for m in self.begun
-            if m != n and self.origins[m].answers and self.origins[m].layout.sectors
+            if self.origins[m].answers and (other := self.origins[m].layout.sectors)
+            if (other.totals, other.total_spin) != (own.sectors.totals, own.sectors.total_spin)
         )
         return {m: self.energies[n] - self.energies[m] + self.errors[m] for m in others}
 
@@ -199,7 +200,7 @@ class Race:
         allowed = [
             n
             for n in self.begun
-            if self.origins[n].answers and self.fixed.allows(self.branches[n].last.layout)
+            if self.origins[n].answers and self.limits(n).allows(self.branches[n].last.layout)
         ]
         if escaped := [n for n in allowed if self._lies_below_a_trap(n)]:
             allowed = escaped

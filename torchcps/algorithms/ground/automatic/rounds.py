@@ -164,9 +164,7 @@ class Rounds:
         ):
             return attempt, None
         energy = self.objective(branch, layout).engine.exact_energy(descent.point, None)
-        is_tested = (
-            not layout.is_finite and layout.bond <= self.tested_bond and len(branch.rounds) > 1
-        )
+        is_tested = not layout.is_finite and layout.dense().bond <= self.tested_bond
         is_superposed = bool(branch.rounds) and branch.last.is_superposed
         if is_tested or is_superposed:
             is_superposed = holds_two_copies(

@@ -20,6 +20,7 @@ from torchcps.algorithms.ground.automatic.fillings import (
     shortest_cell,
 )
 from torchcps.algorithms.ground.options import SearchOptions
+from torchcps.algorithms.ground.placements import placements
 from torchcps.algorithms.ground.problem import SearchProblem
 from torchcps.engines.environment import Environment
 from torchcps.errors import InputError
@@ -35,7 +36,7 @@ from torchcps.models.groups import Sector
 from torchcps.models.layout import Layout
 from torchcps.models.terms import has_couplings
 from torchcps.states.cps import CPS
-from torchcps.states.partners import local_states, true_period
+from torchcps.states.partners import local_states, true_period, working_probabilities
 from torchcps.states.sectors import product_in_sector, with_own_bond
 from torchcps.states.symmetric import NEARLY, repeated, with_sectors_of
 
@@ -107,7 +108,7 @@ class SectorChoice:
         if self.least is None or found is None:
             return found
         frame, fixed = self.least.frame, self.least.charges
-        is_polarised = any(one.name.startswith("S") for one in fixed)
+        is_polarised = any(one.is_a_spin for one in fixed)
         if is_polarised and found.rotates and self.named:
             raise InputError(
                 "SU2 fixes the total spin, and not its component. Leave one of the two out."
@@ -175,7 +176,9 @@ class SectorChoice:
         probabilities = np.abs(turned) ** 2
         if self.is_finite:
             totals = [int(self.fillings[one] * self.cell) for one in least.charges]
-            found = [self._with_shape(least, probabilities, self.cell, totals, 0)]
+            usual = np.resize(probabilities, (self.cell, least.frame.levels))
+            starts = usual, *placements(problem.frozen, least, totals, usual)
+            found = [self._with_shape(least, one, self.cell, totals, 0) for one in starts]
         else:
             found = list(self._in_cells(least, self.fillings, probabilities, self.cell))
         if not any(found):
@@ -220,6 +223,9 @@ class SectorChoice:
             charge, self.problem.frozen, self.whole.frame
         ):
             return middle
+        if self._is_degenerate(charge):  # its moment may point anywhere, so it is turned up
+            mean = float(middle) + self._polarisation(local) / float(charge.unit)
+            local = local * np.eye(len(levels))
         # On a plateau the scout keeps the symmetry by itself, and all its excitations cost energy.
         nearest = Fraction(round(mean * len(local)), len(local))
         order = np.abs(local[:, levels[:, None] != levels]).max()
@@ -279,9 +285,7 @@ class SectorChoice:
     def _is_degenerate(self, charge: Charge) -> bool:
         """Under all spin rotations, each multiplet has a member of the least |Sz|."""
         frame = self.whole.frame if self.whole else self.problem.layout.frame
-        is_free = (
-            charge not in self.fillings and charge.name.startswith("S") and bool(spin_of(frame))
-        )
+        is_free = charge not in self.fillings and charge.is_a_spin and bool(spin_of(frame))
         return is_free and not violation(self.problem.frozen.terms, Conserved(frame, (), True))
 
     @cached_property
@@ -331,5 +335,5 @@ class SectorChoice:
                 }
         if not (new := sorted(reached - known)):
             return []
-        probabilities = self._working(leader).diagonal(0, 1, 2).real.clip(0)
+        probabilities = working_probabilities(leader, whole.frame)
         return [state for m in new if (state := self._in_sector(m, probabilities))]

@@ -40,7 +40,7 @@ from torchcps.models.layout import SMALL_BLOCK, Layout, can_be_fused
 from torchcps.models.operator import Operator, as_hamiltonian
 from torchcps.models.terms import has_couplings, norm
 from torchcps.states import sectors
-from torchcps.states.cps import require_state
+from torchcps.states.cps import CPS, require_state
 from torchcps.states.enlarge import fused_state
 
 DEFAULT_ACCURACY = 1e-6  # of the weaker of the two couplings that compete
@@ -88,18 +88,9 @@ class GivenAccuracy(Strategy):
         self.sectors = SectorChoice(problem, options, self.fixed != FREE)
         if self.sectors.is_needed:
             self.fixed = Fixed(None, None, self.fixed.bond)
-        self._begins_with_sectors = self.sectors.is_needed and initial is not None
-        if self.sectors.is_needed and initial is not None:
-            self._first_origins = [
-                self._origin_of(Seed(self.sectors.first_state(initial), 0.0, math.inf))
-            ]
-        elif self.sectors.fillings:
-            scouts = (Seed(one, 0.0, math.inf) for one in self.sectors.scouts())
-            self._first_origins = [self._origin_of(seed) for seed in scouts]
-        else:
-            self._first_origins = choose_origins(
-                problem, FREE if self.sectors.is_needed else self.fixed, starts
-            )
+        # The first branch that has all of the symmetry, if the user's state is one.
+        self._given_symmetric = [0] if self.sectors.is_needed and initial else []
+        self._first_origins = self._origins_at_first(initial, starts)
         self.origins = self._first_origins
         self.shape, self.starts = f"automatic, {self.fixed}", len(self.origins)
         if self.sectors.is_needed:
@@ -112,6 +103,17 @@ class GivenAccuracy(Strategy):
         problem.require_memory(least, mpo_tolerance=self.rounds.mpo_tolerance(Branch()))
         self.progress = Progress()
         self.take(Progress((Branch(),) * len(self.origins)))
+
+    def _origins_at_first(self, initial: CPS | None, starts: int | None) -> list[BranchOrigin]:
+        choice = self.sectors
+        if not choice.is_needed:
+            return choose_origins(self.problem, self.fixed, starts)
+        if initial is None and not choice.fillings:
+            return [
+                replace(one, is_scout=True) for one in choose_origins(self.problem, FREE, starts)
+            ]
+        states = [choice.first_state(initial)] if initial else choice.scouts()
+        return [self._origin_of(Seed(state, 0.0, math.inf)) for state in states]
 
     def _origin_of(self, seed: Seed) -> BranchOrigin:
         """Of a branch with sectors."""
@@ -153,9 +155,11 @@ class GivenAccuracy(Strategy):
         return Race(self.origins, self.progress.branches, self.progress.checks, *sizes)
 
     def _all_origins(self, scouts_answer: bool = False) -> list[BranchOrigin]:
-        """The first ones, and those of all seeds."""
+        """The first ones, and those of all seeds. Once a branch with a symmetry has begun, either
+        it or its scouts give the answer.
+        """
         is_free = self.fixed == FREE and self.problem.initial is None
-        origins, self._symmetric = list(self._first_origins), [0] * self._begins_with_sectors
+        origins, self._symmetric = list(self._first_origins), list(self._given_symmetric)
         for check in self.progress.checks:
             for seed in check.seeds:
                 if check.is_of_sectors:
@@ -170,14 +174,14 @@ class GivenAccuracy(Strategy):
                 origins.append(
                     BranchOrigin(seed.state.layout, answers=is_free, is_costly=is_costly, seed=seed)
                 )
-        has_begun = any(self.progress.branch(n).rounds for n in self._symmetric)
-        silent = self._symmetric if scouts_answer else range(len(origins)) if has_begun else ()
-        is_silent = [
-            n in silent and (scouts_answer or n not in self._symmetric) for n in range(len(origins))
-        ]
+        if scouts_answer:
+            silent = set(self._symmetric)
+        elif any(self.progress.branch(n).rounds for n in self._symmetric):
+            silent = set(range(len(origins))) - set(self._symmetric)
+        else:
+            silent = set()
         return [
-            replace(one, answers=False) if x else one
-            for one, x in zip(origins, is_silent, strict=True)
+            replace(one, answers=False) if n in silent else one for n, one in enumerate(origins)
         ]
 
     def _has_lost_to_the_scouts(self) -> bool:
@@ -188,10 +192,11 @@ class GivenAccuracy(Strategy):
             return False
 
         def is_beaten(n: int) -> bool:
-            is_judged = branches[n].is_judged(self.problem.scale)
-            return branches[n].has_failed or (
-                is_judged and race.energies[n] - race.errors[n] > min(scouts)
-            )
+            """A discrete symmetry that the ground state breaks makes it a sum of ordered states."""
+            if branches[n].has_failed or not branches[n].is_judged(self.problem.scale):
+                return branches[n].has_failed
+            is_a_cat = branches[n].last.is_superposed and not self.sectors.fillings
+            return is_a_cat or race.energies[n] - race.errors[n] > min(scouts)
 
         return all(map(is_beaten, self._symmetric))
 
@@ -233,12 +238,20 @@ class GivenAccuracy(Strategy):
             states = self.sectors.beside(branch.states[-1], known)
         else:
             is_stable = (
-                any(one.is_conclusive for one in self.race.checks.values())
-                and not self.race.flaws[index]
-            )
+                self.sectors.is_named or any(one.is_conclusive for one in self.race.checks.values())
+            ) and not self.race.flaws[index]
             states = self.sectors.after(branch.states[-1], is_stable)
         seeds = tuple(Seed(state, 0.0, math.inf) for state in states)
-        check = Check(index, len(branch.rounds), branch.last.energy, 0.0, False, seeds, 0.0, True)
+        check = Check(
+            index,
+            len(branch.rounds),
+            branch.last.energy,
+            0.0,
+            False,
+            seeds,
+            0.0,
+            is_of_sectors=True,
+        )
         branches = progress.branches + (Branch(),) * len(seeds)
         return replace(progress, branches=branches, checks=(*progress.checks, check))
 
