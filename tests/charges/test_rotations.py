@@ -147,3 +147,31 @@ def test_a_kagome_cylinder_against_its_matrix():
 def test_a_state_that_breaks_it_is_refused():
     with pytest.raises(tc.InputError, match="initial state does not have the symmetry SU2"):
         tc.ground_state(HEISENBERG, symmetry="SU2", initial=tc.CPS.product("neel", overlap=2))
+
+
+@pytest.mark.parametrize(
+    "text, system",
+    [
+        (HEISENBERG, {"spin": 2.5, "length": 3}),
+        (f"-({HEISENBERG}) + 0.27*{dot(0, 2)}", {"length": 10, "periodic": True}),
+        (f"-({HEISENBERG}) + 0.26*{dot(0, 2)}", {"length": 12, "periodic": True}),
+    ],
+)
+def test_large_spins_get_the_bond_that_they_need(text, system):
+    model = tc.Hamiltonian(text, **system)
+    found = tc.ground_state(model, symmetry="SU2")
+    assert found.symmetry == "SU2" and found.converged
+    assert 0 <= found.energy - tc.ground_state(model).energy + 1e-12 <= found.energy_error + 2e-12
+
+
+@pytest.mark.slow
+def test_the_haldane_gap_by_its_spin():
+    levels = tc.excitations(
+        tc.ground_state(tc.Hamiltonian(HEISENBERG, spin=1)), [np.pi], charge={"S": 1}
+    )
+    assert abs(levels.gap - 0.41048) < levels.gap_error + 1e-5 < 1e-3
+
+
+def test_the_magnon_of_a_ferromagnet():
+    levels = tc.excitations(tc.ground_state(f"-({HEISENBERG})"), [1.0], charge={"Sz": -1})
+    assert levels.energies.item() == pytest.approx(1 - np.cos(1), abs=1e-5)

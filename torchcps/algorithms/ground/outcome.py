@@ -144,7 +144,9 @@ def _of_race(search: Strategy) -> Outcome:
             if is_met
             else "no sector was found within the budget"
         )
-        warnings.append(f"The state does not keep {named}: {cause}. To fix one, give a density.")
+        warnings.append(
+            f"The state does not keep {named}: {cause}. To fix a sector, give a density."
+        )
     if search.best.last.is_superposed:
         warnings.append(SUPERPOSITION)
     smaller = [

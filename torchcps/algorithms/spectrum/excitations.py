@@ -34,8 +34,9 @@ from torchcps.models.system import System
 from torchcps.models.tails import shortened
 from torchcps.models.terms import Terms
 from torchcps.states.arguments import read_numbers
-from torchcps.states.cells import as_a_cell, in_frame
+from torchcps.states.cells import in_frame
 from torchcps.states.cps import CPS
+from torchcps.states.sectors import dense_record
 
 DEFAULT_MOMENTA = 13
 MAX_MOMENTA = 100_000
@@ -358,8 +359,7 @@ def _for_plane_waves(
     if change:
         ground = keeping(ground, change.conserved, work, bond)
         frame = change.conserved.frame
-        states = (one.without_sectors() for one in (*ground.smaller_states(), ground.state))
-        records = (one.in_layout(as_a_cell(one.layout, one.period)).record() for one in states)
+        records = (dense_record(one.record()) for one in (*ground.smaller_states(), ground.state))
         return [CPS.from_record(in_frame(one, frame)).with_uncertainty(0.0) for one in records]
     if ground.sectors():
         ground = searched_again(ground, work, symmetry="none")

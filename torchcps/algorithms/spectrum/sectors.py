@@ -59,13 +59,9 @@ class SectorLevels(LevelRounds):
         super().__init__(ground, frame, count, accuracy, account)
         below, above = sectors_for(ground, change)
         room = states_in(change.conserved, above, sites, 2 * count + 4) - (below == above)
-        is_half_off = (
-            above[-1] - below[-1] + (frame.system.is_fermionic and sum(change.sector[:-1]))
-        ) % 2
-        if not room and change.conserved.rotates and is_half_off:
-            raise InputError(
-                f"No level of this system has the spin {above[-1] / 2:g}. Its spins differ from that by a half."
-            )
+        fermions = sum(change.sector[:-1]) if frame.system.is_fermionic else 0
+        if not room and change.conserved.rotates and (above[-1] - below[-1] + fermions) % 2:
+            raise InputError(f"No level has the spin {above[-1] / 2:g} here. Add or take off 1/2.")
         if room < count:
             raise InputError(
                 f"count is {count}, and this system has only {room} levels with this charge."

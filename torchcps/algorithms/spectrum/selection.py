@@ -103,7 +103,8 @@ def keeping(
 ) -> GroundState:
     """The ground state with this symmetry or a larger one, and at most this bond."""
     own = ground.sectors()
-    if own and own.conserved.holds(conserved) and ground.state.bond <= (bond or math.inf):
+    fits = ground.state.layout.is_cell and ground.state.bond <= (bond or math.inf)
+    if own and own.conserved.holds(conserved) and fits:
         return ground
     name = own.conserved if own and own.conserved.holds(conserved) else conserved
     found = searched_again(ground, work, symmetry=str(name), bond=bond)

@@ -67,7 +67,7 @@ def _with_sectors(branch: Branch, most: int | None, excess: float) -> Layout:
             if needed <= MOST_FACTOR
             else min(factor, needed / LEAST_STRETCH)
         )
-    bond = math.ceil(factor * min(layout.bond, most or 2 * layout.dense().bond))
+    bond = math.ceil(factor * min(layout.bond, most or 2 * layout.bond / layout.growth))
     return replace(layout, bond=min(max(bond, layout.bond), most or bond))
 
 

@@ -25,6 +25,7 @@ TWIN_ERROR = 30  # a state with more than this times the leader's error cannot s
 # A check that was not conclusive is repeated after each round, at about twice the cost, as long as
 # that is a small share of the branch's work, or small in itself.
 RECHECK_COST, RECHECK_SHARE, RECHECK_WORK = 2.0, 0.3, 0.3
+UNJUDGED_FALL = 2.0  # times the gain of its last round
 SAME_STATE = 0.02  # of the error, within which two energies in one layout are those of one state
 
 
@@ -157,7 +158,14 @@ class Race:
             if self.origins[m].answers and (other := self.origins[m].layout.sectors)
             if (other.totals, other.total_spin) != (own.sectors.totals, own.sectors.total_spin)
         )
-        return {m: self.energies[n] - self.energies[m] + self.errors[m] for m in others}
+        return {m: self.energies[n] - self.energies[m] + self._fall_to_come(m) for m in others}
+
+    def _fall_to_come(self, n: int) -> float:
+        """Until it is judged, a branch may be next to a higher level, with a small variance."""
+        branch = self.branches[n]
+        if len(branch.rounds) < 2 or branch.is_judged(self.scale):
+            return self.errors[n]
+        return max(self.errors[n], UNJUDGED_FALL * (branch.rounds[-2].energy - branch.last.energy))
 
     def other_state(self, n: int) -> float:
         """How far an operator of norm 1 may lie from its value in a state that is not this one's.
@@ -296,6 +304,11 @@ class Race:
         if self.can_grow(leader) and not is_trapped:
             return leader
         others = [n for n in self.begun if self.can_grow(n) and self.origins[n].answers]
-        hopeful = [n for n in others if n != leader and self._may_win(n)]
+        # If a scout lies lower, some sector has been given up too soon.
+        hopeful = [
+            n
+            for n in others
+            if n != leader and (self._may_win(n) or (is_trapped and self.origins[n].layout.sectors))
+        ]
         waiting = (n for n, one in enumerate(self.origins) if one.seed and n not in self.begun)
         return min(hopeful, key=self.bound, default=next(filter(self.can_grow, waiting), None))
