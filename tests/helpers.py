@@ -52,6 +52,6 @@ def assert_resumes_bit_exactly(command, given):
         resumed = make_task(settings)
         resumed.load_state_dict(checkpoint)
         run(resumed)
-        assert torch.equal(resumed.latest_state().correlator, whole.latest_state().correlator)
+        assert torch.equal(resumed.stepper.latest().correlator, whole.stepper.latest().correlator)
         for name in whole.stepper.history.columns:
             np.testing.assert_equal(resumed.stepper.history[name], whole.stepper.history[name])

@@ -31,6 +31,7 @@ if TYPE_CHECKING:
     from torchcps.runs.lightning.modules import GroundStateModule, QuenchModule
     from torchcps.runs.scans.scan import scan
     from torchcps.states.cps import CPS
+    from torchcps.states.plane.state import PlaneCPS
     from torchcps.states.uniform_mps import UniformMPS
 
 # Names load on first use, so that `--help` needs no torch, and plain functions no Lightning.
@@ -44,6 +45,7 @@ _HOMES = {
     "InputError": "errors",
     "NaturalGradient": "algorithms.natural_gradient",
     "Operator": "models.operator",
+    "PlaneCPS": "states.plane.state",
     "Positions": "models.positions",
     "Pulse": "models.pulse",
     "PulserBackend": "interop.pulser.backend",
@@ -80,6 +82,7 @@ __all__ = [
     "InputError",
     "NaturalGradient",
     "Operator",
+    "PlaneCPS",
     "Positions",
     "Pulse",
     "PulserBackend",

@@ -18,9 +18,14 @@ def is_unconverged(result: Mapping[str, Any]) -> bool:
     return False in (result.get("converged"), result.get("initial_converged"))
 
 
+def is_on_the_plane(result: Mapping[str, Any]) -> bool:
+    return result.get("lattice") == "plane"
+
+
 def has_error_bars(result: Mapping[str, Any]) -> bool:
-    """Whether a run aimed at an accuracy. A varied parameter may bear either name."""
-    return result.get("accuracy") is not None and isinstance(result.get("errors"), dict)
+    """Whether a run aimed at an accuracy, or was on the plane. A parameter may bear these names."""
+    is_judged = result.get("accuracy") is not None or is_on_the_plane(result)
+    return is_judged and isinstance(result.get("errors"), dict)
 
 
 def unconverged_caution(status: str, gradient_norm: float) -> str:

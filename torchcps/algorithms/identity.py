@@ -52,6 +52,13 @@ def require_same(mine: Identity, stored: Identity) -> None:
 def require_same_state(mine: StateRecord, stored: StateRecord) -> None:
     if not mine.layout.frame.is_like(stored.layout.frame):
         refuse("initial state or basis")
+    if mine.bases is not None and stored.bases is not None:
+        pairs = (mine.correlator, stored.correlator), (mine.bases, stored.bases)
+        if not all(
+            a.shape == b.shape and torch.allclose(a.cpu(), b.cpu(), 0, 1e-9) for a, b in pairs
+        ):
+            refuse("initial state")
+        return
     first, second = (CPS.from_record(state).cpu() for state in (mine, stored))
     if not (torch.equal(first.correlator, second.correlator) or first.rate(second) < SAME_STATE):
         refuse("initial state")

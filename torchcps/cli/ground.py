@@ -7,7 +7,7 @@ torchcps ground --model "heisenberg() + 0.5*Z@0" --length 40 --observe "profile(
 
 import argparse
 
-from torchcps.cautions import has_error_bars
+from torchcps.cautions import has_error_bars, is_on_the_plane
 from torchcps.cli import printing
 from torchcps.cli.parsing import add_options, settings_of
 from torchcps.cli.printing import Result
@@ -37,12 +37,13 @@ def summary(result: Result) -> str:
     if (limit := result.get("extrapolation")) and limit["error"] < result["energy_error"] / 2:
         rows.append(["at an infinite bond", with_error(limit["energy"], limit["error"])])
     work = f"gradient norm {result['gradient_norm']:.1e} after {result['steps']} steps"
-    if is_automatic:
+    if is_automatic and result["accuracy"]:
         work = f"to the accuracy {result['accuracy']:g}, after {result['steps']} steps"
     rows.append(["converged", f"{printing.number(result['converged'])}  ({work})"])
     if result["variance"] is not None:
         rows.append(["energy variance", f"{result['variance']:.2e}  (0 for an eigenstate)"])
-    rows.append(["entropy", printing.measured(result, "entropy", result["entropy"])])
+    if not is_on_the_plane(result):
+        rows.append(["entropy", printing.measured(result, "entropy", result["entropy"])])
     if printing.is_finite(result):
         rows.insert(1, ["total energy", f"{result['total_energy']:.13g}"])
     else:

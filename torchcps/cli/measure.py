@@ -10,6 +10,7 @@ import math
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+from torchcps.cautions import is_on_the_plane
 from torchcps.cli import printing
 from torchcps.cli.parsing import add_options
 from torchcps.cli.printing import Result
@@ -79,7 +80,8 @@ def execute(arguments: argparse.Namespace) -> Result:
     # These import torch.
     from torchcps.formats.results import plain
     from torchcps.runs.draw import draw_state
-    from torchcps.runs.results import layout_of, measure_state
+    from torchcps.runs.entries import layout_of
+    from torchcps.runs.results import measure_state
     from torchcps.states.cps import CPS
 
     state = CPS.load(arguments.state, device=arguments.device).requires_grad_(False)
@@ -90,7 +92,7 @@ def execute(arguments: argparse.Namespace) -> Result:
         **layout_of(state),
         "entropy": measured["entropy"],
         "correlation_length": measured["correlation_length"],
-        "schmidt_values": state.schmidt_values(),
+        "schmidt_values": None if state.lattice == "plane" else state.schmidt_values(),
         **{name: measured[name] for name in ("observables", "profiles") if name in measured},
     }
     if arguments.picture:
@@ -99,14 +101,15 @@ def execute(arguments: argparse.Namespace) -> Result:
 
 
 def _measure_on_request(state: "CPS", arguments: argparse.Namespace) -> Result:
+    from torchcps.runs.entries import distances_of
     from torchcps.runs.inputs import longest_distance
-    from torchcps.runs.results import distances_of
 
     result: Result = {}
     distance = _read(arguments, "distance", values.size)
     reach = longest_distance(state, distance)
     if arguments.model:
         result["energy"] = state.energy(arguments.model)
+    if arguments.model and state.lattice != "plane":
         result["variance"] = state.variance(arguments.model).clamp_min(0)
     if arguments.correlation:
         first, second = _read(arguments, "correlation", values.pair)
@@ -150,6 +153,7 @@ def summary(result: Result) -> str:
         for name in ("energy", "variance", "entropy", "correlation_length")
         if name in result and not (name == "correlation_length" and printing.is_finite(result))
     ]
+    rows = [row for row in rows if row[0] != "entropy" or not is_on_the_plane(result)]
     rows += printing.observables(result)
     lines = [
         f"State at {printing.layout(result)}",

@@ -5,7 +5,7 @@ import textwrap
 from collections.abc import Sequence
 from typing import Any
 
-from torchcps.cautions import has_error_bars
+from torchcps.cautions import has_error_bars, is_on_the_plane
 from torchcps.digits import with_error
 
 Result = dict[str, Any]
@@ -114,6 +114,8 @@ def layout(result: Result) -> str:
 
 
 def _shape(result: Result) -> str:
+    if is_on_the_plane(result):
+        return f"side {result['width']} on the plane, basis {number(result['basis'], 5)}"
     if is_finite(result):
         extent = result["extent"]
         shape = "a state vector" if extent["is_vector"] else f"bond {result['bond']}"

@@ -6,8 +6,9 @@ torchcps quench --sequence sweep.json
 """
 
 import argparse
+import math
 
-from torchcps.cautions import has_error_bars
+from torchcps.cautions import is_on_the_plane
 from torchcps.cli import printing
 from torchcps.cli.parsing import add_options, settings_of
 from torchcps.cli.printing import Result
@@ -36,8 +37,13 @@ def summary(result: Result) -> str:
             f"The drive was surveyed every {resolution:.2g}. "
             "For shorter features, use a Pulse or --max-step."
         )
-    if has_error_bars(result):
+    if result["accuracy"]:
         lines.append(printing.verdict(result))
+    elif is_on_the_plane(result):
+        onset = result["doubtful_from"]
+        lines.append(
+            "The sides agree at all times" if onset is None else f"Doubtful from t = {onset:g} on"
+        )
     elif integral := result["projection_error_integral"]:
         verdict = "no sign of trouble" if result["doubtful_from"] is None else "too large"
         lines.append(f"Integral of the projection error: {integral[-1]:.1e} ({verdict})")
@@ -50,6 +56,8 @@ def _table(result: Result) -> str:
     if result["exact_rate"]:
         columns["exact rate"] = result["exact_rate"]
     columns["entropy"] = result["entropy"]
+    if is_on_the_plane(result):
+        del columns["rate"], columns["entropy"]
     columns |= result["observables"]
     for name in set(columns) - {"time", "exact rate"}:
         columns[name] = [printing.measured(result, name, x, n) for n, x in enumerate(columns[name])]
@@ -58,7 +66,7 @@ def _table(result: Result) -> str:
 
 
 def _energy_line(result: Result) -> str:
-    energies = result["energy"]
+    energies = [one for one in result["energy"] if one is not None] or [math.nan]
     if result["time_dependent"]:
         change = f"{energies[-1]:.10g} at the end"
     else:

@@ -69,6 +69,20 @@ KEYS: dict[str, tuple[str, ...]] = {
         "unchecked",
         "is_stale",
     ),
+    # The plane
+    "boundary": ("corners", "edges"),
+    "plane search": ("seed", "history", "initial", "descents"),
+    "plane descent": (
+        *("start", "side", "bases", "motions", "theta", "boundary", "energy", "force", "direction"),
+        *("gradient_norm", "gain", "moves", "changes", "level", "is_final", "steps"),
+        *("status", "spent"),
+    ),
+    "plane costs": ("work", "evaluations", "iterations", "residual"),
+    "plane quench": ("initial", "history", "flows", "drive"),
+    "plane flow": (
+        *("side", "theta", "boundary", "slope", "energy", "time", "step_size", "steps"),
+        *("spent", "failure"),
+    ),
 }
 
 # What tells one run's problem from another's: the name in the code, and the stored key.

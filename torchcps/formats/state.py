@@ -3,7 +3,8 @@
 Version 1 holds a plain correlator, whose size gives its width. Version 2 adds `width` and `bond`,
 and `site`, `lattice` and `purified` where they apply. Either may hold an `uncertainty`. Version 3
 adds the `cuts` of a cell, whose correlator is flat, the `extent` of a finite system, and the
-`symmetry`, `totals` and `sectors` of a state that keeps its charges. A state
+`symmetry`, `totals` and `sectors` of a state that keeps its charges, and the `bases` of a state
+on the plane, whose `correlator` holds logarithms. A state
 is written in the oldest version that holds it, so that earlier releases can read it.
 """
 
@@ -18,6 +19,7 @@ from torchcps.formats.versions import CHECKPOINT_FORMAT, STATE_FORMAT, stamp
 from torchcps.models.charges import Conserved
 from torchcps.models.extent import Extent
 from torchcps.models.frame import Frame
+from torchcps.models.lattices import PLANE
 from torchcps.models.layout import Layout, read_bond
 from torchcps.models.sectors import Sectors, Space
 from torchcps.models.sites import CUSTOM
@@ -34,6 +36,7 @@ class StateRecord:
     layout: Layout
     correlator: Tensor
     uncertainty: float | None = None
+    bases: Tensor | None = None  # of the four sites in a cell of the plane
 
 
 def write_layout(layout: Layout) -> dict[str, Any]:
@@ -58,6 +61,8 @@ def read_layout(record: dict[str, Any]) -> Layout:
         return (
             replace(layout, sectors=_read_sectors(record, frame)) if "sectors" in record else layout
         )
+    if frame.lattice == PLANE:
+        return Layout(record["width"], record["stride"], 1, frame)
     if record.get("version") == 1:
         width = round(math.log(max(record["correlator"].numel(), 1), frame.levels))
         return Layout.read(None, width, record["stride"], None, frame)
@@ -79,6 +84,8 @@ def write_state(state: StateRecord) -> dict[str, Any]:
     record = write_layout(state.layout) | {"correlator": state.correlator.detach().cpu()}
     if state.uncertainty is not None:
         record["uncertainty"] = float(state.uncertainty)
+    if state.bases is not None:
+        return stamp(STATE_FORMAT, 3) | record | {"bases": state.bases.cpu()}
     is_old = state.layout.is_plain and not record.keys() & {"site", "lattice", "purified"}
     if is_old:
         del record["width"], record["bond"]
@@ -90,7 +97,9 @@ def read_state(record: dict[str, Any]) -> StateRecord:
     """A checkpoint gives its latest state."""
     if record["format"] == CHECKPOINT_FORMAT:
         record = record["state"]
-    return StateRecord(read_layout(record), record["correlator"], record.get("uncertainty"))
+    return StateRecord(
+        read_layout(record), record["correlator"], record.get("uncertainty"), record.get("bases")
+    )
 
 
 def write_frame(frame: Frame) -> dict[str, Any]:

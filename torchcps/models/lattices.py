@@ -19,6 +19,7 @@ Offsets = tuple[int | None, ...]  # along the chain, from each site of the latti
 
 HELIX, CYLINDER, OPEN = "helix", "cylinder", "open"
 MAX_OFFSET = 400
+PLANE_REACH = 6  # the longest displacement in an operator on the plane
 _ROOT = math.sqrt(3)
 
 
@@ -85,12 +86,14 @@ class Lattice:
 
     def __str__(self) -> str:
         """As a user writes it."""
+        if self.kind == "plane":
+            return self.kind
         boundary = f", {CYLINDER}" if self.boundary == CYLINDER else ""
         return f"{self.kind}({self.circumference}{boundary})"
 
     @property
     def geometry(self) -> Geometry:
-        return GEOMETRIES[self.kind]
+        return GEOMETRIES["square" if self.kind == "plane" else self.kind]
 
     @property
     def sublattices(self) -> int:
@@ -144,6 +147,11 @@ class Lattice:
         return target - origin
 
     def offsets(self, step: Step, length: float | None = None) -> Offsets:
+        if self.kind == "plane" and max(map(abs, step)) > PLANE_REACH:
+            raise InputError(
+                f"A displacement on the plane is at most {PLANE_REACH} along each axis. "
+                "For two distant sites, measure a correlation."
+            )
         offsets = tuple(self.offset(origin, step, length) for origin in range(self.cell))
         if all(offset is None for offset in offsets):
             raise InputError(f"No two sites of {self} lie {list(step[: self.axes])} apart.")
@@ -216,3 +224,7 @@ class Lattice:
                 )
                 raise InputError(f"A checkerboard does not close around {self}.{remedy}")
         return colours
+
+
+# Its text is read on a helix that no operator reaches around, and that holds a checkerboard.
+PLANE = Lattice("plane", 61, HELIX)

@@ -7,6 +7,7 @@ from functools import cache
 
 from torchcps.errors import InputError, whole_number
 from torchcps.models.frame import Frame
+from torchcps.models.lattices import PLANE
 from torchcps.models.sectors import Sectors
 from torchcps.models.system import System
 
@@ -137,6 +138,11 @@ class Layout:
         """Check a user's choice. Overlap n is width 2n at stride n. A width alone has the
         stride of the lattice's cell.
         """
+        if frame.lattice == PLANE:
+            raise InputError(
+                "The plane has ground states and quenches only, whose state is a PlaneCPS. "
+                "For the rest use a cylinder, such as lattice='square(6, cylinder)'."
+            )
         if frame.extent:
             return Layout._read_finite(overlap, width, stride, bond, frame)
         if overlap is not None:

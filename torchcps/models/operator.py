@@ -57,7 +57,8 @@ class Operator:
         lattice: "ladder(legs)", or "square(L)", "triangular(L)", "honeycomb(L)" or "kagome(L)"
             on a helix of
             circumference L. "square(L, cylinder)" has no twist. A two-site word then runs over
-            all nearest bonds, and `op[1, 0]` is a displacement. Or the `Positions` of an array.
+            all nearest bonds, and `op[1, 0]` is a displacement. Or "plane", the infinite square
+            lattice. Or the `Positions` of an array.
         length: makes the system finite, with so many sites, or columns of a lattice. `Z@3` is then
             Z on one site, and `uniform(low, high, seed)` or `normal(mean, deviation, seed)` a
             random number on each.

@@ -11,7 +11,16 @@ import numpy as np
 from torchcps.errors import InputError, one_of, suggestion, whole_number
 from torchcps.models import sites
 from torchcps.models.extent import Extent
-from torchcps.models.lattices import CYLINDER, GEOMETRIES, HELIX, OPEN, Lattice, Offsets, Step
+from torchcps.models.lattices import (
+    CYLINDER,
+    GEOMETRIES,
+    HELIX,
+    OPEN,
+    PLANE,
+    Lattice,
+    Offsets,
+    Step,
+)
 from torchcps.models.ordering import best_order
 from torchcps.models.positions import NEAREST, Positions, distances, read_positions
 from torchcps.models.sites import Site
@@ -67,6 +76,8 @@ class System:
             return System(levels, chosen, None, positions.extent())
         assert not isinstance(lattice, Positions)
         infinite = System(levels, chosen, read_lattice(lattice, parameters or {}))
+        if infinite.lattice == PLANE:
+            _require_fit_for_the_plane(infinite, length is None and not periodic)
         if length is None and periodic:
             raise InputError("A ring needs its length: give length= (--length) with periodic.")
         return infinite if length is None else infinite._cut_to(length, bool(periodic))
@@ -213,7 +224,24 @@ class System:
         return f"{words}, length={self.length}" + ", periodic=True" * self.extent.periodic
 
 
+def _require_fit_for_the_plane(system: System, is_infinite: bool) -> None:
+    if not is_infinite:
+        raise InputError(
+            "The plane is infinite. A finite array is lattice='ladder(6)' with length=6."
+        )
+    if system.site or system.levels != 2:
+        cause = "fermions" if system.is_fermionic else f"room for the tables of {system.site_name}"
+        raise InputError(
+            f"The plane is for spin 1/2, and has no {cause}. "
+            "Use a cylinder, such as lattice='square(4, cylinder)'."
+        )
+
+
 def require_infinite(system: System, user: str) -> None:
+    if system.lattice == PLANE:
+        raise InputError(
+            f"{user} is not for the plane. Use a cylinder: lattice='square(6, cylinder)'."
+        )
     if system.extent:
         raise InputError(f"{user} needs an infinite system, and this is {system.extent}.")
 
@@ -267,11 +295,19 @@ def read_site(site: SiteLike, parameters: Mapping[str, Any]) -> Site | None:
 def read_lattice(lattice: str | Lattice | None, parameters: Mapping[str, Any]) -> Lattice | None:
     if lattice is None or isinstance(lattice, Lattice):
         return lattice
-    name, written, boundary = _call("lattice", lattice, ["chain", *GEOMETRIES], "square(6)")
+    name, written, boundary = _call(
+        "lattice", lattice, ["chain", *GEOMETRIES, "plane"], "square(6)"
+    )
     if name == "chain":
         if written:
             raise InputError("A chain takes no circumference.")
         return None
+    if name == "plane":
+        if written or boundary is not None:
+            raise InputError(
+                "The plane takes no circumference. The side of its plaquettes is width=."
+            )
+        return PLANE
     if name == "ladder" and boundary not in (None, OPEN):
         raise InputError("A ladder has open edges. To close it, use square(legs, cylinder).")
     if name != "ladder":

@@ -7,18 +7,19 @@ from typing import Any
 
 from tqdm import tqdm
 
+from torchcps.algorithms.drivers import AnySearch
 from torchcps.algorithms.exact import exact_energy
-from torchcps.algorithms.ground.search import Search
 from torchcps.algorithms.loop import run
 from torchcps.errors import ConvergenceError
 from torchcps.formats.files import write_text
 from torchcps.formats.results import Result, write_result
 from torchcps.models.operator import Hamiltonian
+from torchcps.models.plane import is_plane
 from torchcps.runs import folder, inputs
 from torchcps.runs.draw import draw_result
+from torchcps.runs.entries import layout_of
 from torchcps.runs.events import EventFile
 from torchcps.runs.listener import announce
-from torchcps.runs.results import layout_of
 from torchcps.runs.scalars import scalars_of
 from torchcps.runs.settings import edits
 from torchcps.runs.settings.options import Settings
@@ -36,6 +37,7 @@ METHODS: dict[str, dict[str, Any]] = {
     "adam": {"method": "adam"},
     "vumps": {"method": "vumps"},
 }
+ON_THE_PLANE = ["natural-gradient", "lbfgs"]
 
 
 def run_comparison(settings: Settings, again: bool = False) -> Result:
@@ -50,7 +52,7 @@ def run_comparison(settings: Settings, again: bool = False) -> Result:
         stored = inputs.store_inputs(path, settings, saved)
         edits.record_used(path, stored)
         unfit = "tdvp-bicgstab" if state.bond > 1 else "vumps"
-        names = [name for name in METHODS if name != unfit]
+        names = ON_THE_PLANE if is_plane(model.system) else [one for one in METHODS if one != unfit]
         methods = {name: _run_method(name, model, state, settings, path, stop) for name in names}
         write_text(path / folder.HISTORY, folder.csv_text(_history_rows(methods)))
         content = {"methods": methods, "exact_energy": exact_energy(model), **layout_of(state)}
@@ -85,7 +87,7 @@ def _run_method(
     options = METHODS[name]
     is_papers_route = "gram" in options
     seconds: list[float] = []
-    search: Search | None = None
+    search: AnySearch | None = None
     error = None
     if is_papers_route and not state.layout.is_papers_shape:
         error = "The paper's route needs the paper's shape, an overlap with no bond."
@@ -115,7 +117,7 @@ def _run_method(
 
 
 def _step_and_time(
-    search: Search, seconds: list[float], events: Path, limit: float, stop: StopRequest
+    search: AnySearch, seconds: list[float], events: Path, limit: float, stop: StopRequest
 ) -> None:
     """After each step, `seconds` gains the time that steps alone have taken."""
     task = Task(search)
@@ -136,8 +138,8 @@ def _step_and_time(
         run(search, until=must_stop)
 
 
-def _status(search: Search | None, error: str | None) -> str:
-    return "failed" if error or search is None else search.strategy.status or "time-limit"
+def _status(search: AnySearch | None, error: str | None) -> str:
+    return "failed" if error or search is None else search.status or "time-limit"
 
 
 def _history_rows(methods: dict[str, Result]) -> list[list[Any]]:

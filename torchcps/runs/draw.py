@@ -5,6 +5,7 @@ from pathlib import Path
 
 import numpy as np
 
+from torchcps.algorithms.evolution.quench import Quench
 from torchcps.algorithms.thermal.result import Thermal
 from torchcps.errors import InputError
 from torchcps.formats.results import Result, read_result
@@ -68,7 +69,7 @@ def draw_task(picture: Path, settings: Settings, task: Task) -> None:
 
     stepper = task.stepper
     shape = plots.shape_of(task.latest_state(), stepper.accuracy)
-    if task.quench and settings.command == "thermal":
+    if isinstance(task.quench, Quench) and settings.command == "thermal":
         if not len(task.quench.history):
             raise InputError("The run has reached no temperature yet, so there is nothing to draw.")
         figure, title = Thermal.of(task.quench.result()).plot(), _title(settings)

@@ -5,12 +5,13 @@ from collections.abc import Callable
 from dataclasses import replace
 from functools import lru_cache
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
 from torchcps.algorithms.evolution.automatic.start import given_layout, product_start, sampled_terms
+from torchcps.algorithms.plane.drive import PlaneDrive, plane_start
 from torchcps.engines.memory import require_memory
 from torchcps.errors import InputError
 from torchcps.interop.pulser.sequence import from_pulser
@@ -18,6 +19,7 @@ from torchcps.models.frame import Frame
 from torchcps.models.layout import Layout, can_be_fused
 from torchcps.models.operator import Hamiltonian, as_hamiltonian, as_operator, read
 from torchcps.models.parameters import require_used
+from torchcps.models.plane import is_plane
 from torchcps.models.system import System, names_in
 from torchcps.models.tails import is_infinite
 from torchcps.runs import folder
@@ -27,6 +29,7 @@ from torchcps.states.construction import fit_pattern
 from torchcps.states.cps import CPS
 from torchcps.states.measure.observables import Observe
 from torchcps.states.patterns import DIRECTIONS, is_pattern, read_pattern
+from torchcps.states.plane.state import layout_with, read_side
 
 CORRELATION = "correlation"
 
@@ -137,6 +140,8 @@ def initial_state(settings: Settings, saved: CPS | None, model: Hamiltonian) -> 
     """The state of --state in the shape that is asked for, or None if a search has to find one."""
     sizes = settings.arguments(Target.SHAPE)
     basis = settings.basis
+    if is_plane(model.system):
+        return _on_the_plane(settings, saved, model)
     if saved is not None:
         if basis is not None and not saved.layout.frame.has_basis(basis):
             raise InputError(f"The saved state fixes the basis, {saved.basis}. Leave --basis out.")
@@ -166,6 +171,15 @@ def initial_state(settings: Settings, saved: CPS | None, model: Hamiltonian) -> 
         layout = layout.as_cell()
     require_memory(layout, "state", torch.device("cpu"))
     return _in_given_layout(CPS.from_record(fit_pattern(spinors, layout)), settings, model)
+
+
+def _on_the_plane(settings: Settings, saved: CPS | None, model: Hamiltonian) -> Any:
+    if settings.basis not in (None, "auto") and settings.state:
+        raise InputError("On the plane, --state brings its own basis. Leave --basis out.")
+    if saved is not None or not settings.state:
+        return saved
+    drive = PlaneDrive(model, 0, settings.time or 0, None)
+    return plane_start(settings.state, drive, torch.device("cpu"))
 
 
 def _in_given_layout(state: CPS, settings: Settings, model: Hamiltonian) -> CPS:
@@ -224,6 +238,8 @@ def store_inputs(
 def layout_for(settings: Settings, saved: CPS | None) -> Layout:
     """The sizes that a run will reach, found without making a state that large."""
     sizes = settings.overlap, settings.width, settings.stride, settings.bond
+    if is_plane(system_of(settings, saved)):
+        return layout_with(read_side(settings.width or 3))
     if saved is not None:
         return saved.layout.changed(*sizes)
     system = system_of(settings, saved)
@@ -236,4 +252,6 @@ def layout_for(settings: Settings, saved: CPS | None) -> Layout:
 
 
 def is_same_state(first: CPS, second: CPS) -> bool:
-    return first.layout == second.layout and torch.equal(first.correlator, second.correlator)
+    return first.layout == second.layout and torch.equal(
+        first.record().correlator, second.record().correlator
+    )

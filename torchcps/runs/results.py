@@ -8,9 +8,12 @@ import numpy as np
 import torch
 
 from torchcps.algorithms.evolution.projection_error import PROJECTION_COLUMNS
-from torchcps.algorithms.evolution.trajectory import Trajectory
+from torchcps.algorithms.evolution.quench import Quench
 from torchcps.algorithms.exact import exact_rate
 from torchcps.algorithms.ground.result import GroundState
+from torchcps.algorithms.ground.search import Search
+from torchcps.algorithms.plane.quench import PlaneQuench
+from torchcps.algorithms.plane.search import PlaneSearch
 from torchcps.algorithms.thermal.quantities import THERMODYNAMIC
 from torchcps.algorithms.thermal.result import Thermal
 from torchcps.algorithms.thermal.thermal import read_betas
@@ -18,16 +21,24 @@ from torchcps.cautions import MISSED, SUPERPOSITION, is_superposition
 from torchcps.errors import InputError
 from torchcps.formats.results import Result
 from torchcps.models.operator import Hamiltonian
-from torchcps.runs.inputs import CORRELATION, aligning_field, correlation_of, longest_distance
+from torchcps.runs import plane
+from torchcps.runs.entries import correlation_entry, layout_of, profile_entries, real_parts
+from torchcps.runs.inputs import CORRELATION, aligning_field, correlation_of
 from torchcps.runs.settings.options import Settings
 from torchcps.runs.task import Task
-from torchcps.states.arguments import read_steps
 from torchcps.states.cps import CPS
 from torchcps.states.measure.observables import Observables
+from torchcps.states.plane.state import PlaneCPS
 
 
 @torch.no_grad()
 def result_of(settings: Settings, task: Task) -> Result:
+    if isinstance(task.quench, PlaneQuench):
+        return plane.quench_result(
+            settings, task.search if isinstance(task.search, PlaneSearch) else None, task.quench
+        )
+    if isinstance(task.search, PlaneSearch):
+        return plane.ground_result(settings, task.search)
     if task.quench is None:
         return _ground_result(settings, task)
     if settings.command == "thermal":
@@ -36,7 +47,7 @@ def result_of(settings: Settings, task: Task) -> Result:
 
 
 def _ground_result(settings: Settings, task: Task) -> Result:
-    assert task.search is not None
+    assert isinstance(task.search, Search)
     found = GroundState(task.search)
     measured = measure_state(found.state, settings.observe or [])
     warnings = list(found.warnings)
@@ -100,45 +111,12 @@ def _ground_correlation(settings: Settings, found: GroundState) -> Result:
         return {}
     function = correlation_of(settings)
     errors = None if found.accuracy is None else found.error(function)
-    return _correlation(settings, found.state, function(found.state).cpu().numpy(), errors)
-
-
-def _correlation(
-    settings: Settings, state: CPS, values: np.ndarray, errors: np.ndarray | None
-) -> Result:
-    """One entry for each distance or displacement."""
-    distances = distances_of(state, settings.distance)
-    shape = (-1, len(distances)) if settings.time or settings.command == "thermal" else (-1,)
-    flat = {key: part.reshape(shape) for key, part in real_parts(values).items()}
-    bars = None if errors is None else errors.reshape(shape)
-    return {CORRELATION: {"distances": distances} | flat | {"errors": bars}}
-
-
-def real_parts(values: np.ndarray) -> Result:
-    """JSON has no complex numbers."""
-    return {"values": values.real} | ({"imaginary": values.imag} if np.iscomplexobj(values) else {})
-
-
-def _profiles(path: Trajectory[CPS], observed: Observables) -> Result:
-    """The arrays over the sites or the cuts, by name."""
-    names = [name for name in observed.functions if name != CORRELATION]
-    profiles = {name: real_parts(path[name]) | {"errors": path.errors.get(name)} for name in names}
-    return {"profiles": profiles} if profiles else {}
-
-
-def distances_of(state: CPS, largest: int) -> list[Any]:
-    """On a lattice they are the displacements [x, y] up to that x, and in an array the pairs."""
-    if (reach := longest_distance(state, largest)) is None:
-        return [list(pair) for pair in np.ndindex(state.stride, state.stride)]
-    largest = reach
-    if (lattice := state.layout.frame.lattice) is None:
-        return list(range(largest + 1))
-    return [list(step[: lattice.axes]) for step in read_steps(largest, lattice)[0]]
+    return correlation_entry(settings, found.state, function(found.state).cpu().numpy(), errors)
 
 
 def _quench_result(settings: Settings, task: Task) -> Result:
-    assert task.quench is not None
-    initial = GroundState(task.search) if task.search else None
+    assert isinstance(task.quench, Quench)
+    initial = GroundState(task.search) if isinstance(task.search, Search) else None
     initial_warnings = initial.warnings if initial else []
     initial_converged = initial.converged if initial else None
     if initial and initial.accuracy is not None:  # its error is part of the quench's error bars
@@ -155,7 +133,7 @@ def _quench_result(settings: Settings, task: Task) -> Result:
     errors |= {name: path.errors[name] for name in ("rate", "energy", "entropy") if path.errors}
     correlation = {}
     if settings.correlation:
-        correlation = _correlation(
+        correlation = correlation_entry(
             settings, path.state, path[CORRELATION], path.errors.get(CORRELATION)
         )
     return {
@@ -163,10 +141,10 @@ def _quench_result(settings: Settings, task: Task) -> Result:
         **{name: path[name] for name in ("rate", "rate_noise", "energy", "entropy")},
         "observables": {name: task.quench.history[name] for name in names},
         **correlation,
-        **_profiles(path, observed),
+        **profile_entries(path, observed),
         "errors": errors or None,
         "accuracy": path.accuracy,
-        "accuracy_applies_to": list(task.quench.goal.targets) if task.quench.accuracy else None,
+        "accuracy_applies_to": list(task.quench.targets) if task.quench.accuracy else None,
         "accurate_until": path.accurate_until,
         "converged": path.converged,
         **{name: path.values.get(name) for name in PROJECTION_COLUMNS},
@@ -184,7 +162,7 @@ def _quench_result(settings: Settings, task: Task) -> Result:
 
 
 def _thermal_result(settings: Settings, task: Task) -> Result:
-    assert task.quench is not None
+    assert isinstance(task.quench, Quench)
     found, observed = Thermal.of(task.quench.result()), task.quench.observables
     main = ("energy", *THERMODYNAMIC)
     names = [
@@ -194,7 +172,7 @@ def _thermal_result(settings: Settings, task: Task) -> Result:
     ]
     correlation = {}
     if settings.correlation:
-        correlation = _correlation(
+        correlation = correlation_entry(
             settings, found.state, found[CORRELATION], found.errors[CORRELATION]
         )
     return {
@@ -203,10 +181,10 @@ def _thermal_result(settings: Settings, task: Task) -> Result:
         **{name: found[name] for name in main},
         "observables": {name: task.quench.history[name] for name in names},
         **correlation,
-        **_profiles(found, observed),
+        **profile_entries(found, observed),
         "errors": {name: found.errors[observed.owner(name) or name] for name in (*main, *names)},
         "accuracy": found.accuracy,
-        "accuracy_applies_to": list(task.quench.goal.targets) if task.quench.accuracy else None,
+        "accuracy_applies_to": list(task.quench.targets) if task.quench.accuracy else None,
         "accurate_until": found.accurate_until,
         "converged": found.converged,
         "doubtful_from": found.doubtful_from,
@@ -238,6 +216,8 @@ def _asked_of_a_state(state: CPS, observe: Sequence[str]) -> Observables:
 
 def measure_state(state: CPS, observe: Sequence[str]) -> Result:
     """What is reported of any single state: its entropy, correlation length and observables."""
+    if isinstance(state, PlaneCPS):
+        return plane.measure_plane(state, observe)
     asked = _asked_of_a_state(state, observe)
     profiles = {name: real_parts(one(state).cpu().numpy()) for name, one in asked.functions.items()}
     asked.functions.clear()
@@ -250,28 +230,11 @@ def measure_state(state: CPS, observe: Sequence[str]) -> Result:
     }
 
 
-def layout_of(state: CPS) -> Result:
-    layout = {name: getattr(state, name) for name in ("width", "stride", "bond", "spin", "basis")}
-    if state.site:
-        layout |= {"spin": None, "site": state.site}
-    if lattice := state.layout.frame.lattice:
-        layout |= {"lattice": str(lattice), "boundary": lattice.boundary}
-    if extent := state.layout.frame.extent:
-        layout["extent"] = {
-            "sites": extent.sites,
-            "periodic": extent.periodic,
-            "positions": extent.points or None,
-            "order": extent.order,
-            "is_vector": state.layout.is_vector,
-        }
-    return layout
-
-
 def exact_rates(settings: Settings, task: Task, times: Any) -> np.ndarray | None:
     """The exact return rate of a task's quench, if free fermions give it."""
     assert task.quench is not None
     before = task.search.problem.frozen if task.search else aligning_field(settings.state or "")
-    after = task.quench.problem.schedule.hamiltonian
+    after = task.quench.schedule.hamiltonian
     if before is None or not isinstance(after, Hamiltonian):
         return None
     return exact_rate(before, after, times)

@@ -18,8 +18,8 @@ _NOT_SHOWN = ("gram_residual", "steps", "evaluations")
 def scalars_of(task: Task, history: History, index: int) -> tuple[int, Scalars]:
     """The step at which to log one row, and its values by tag."""
     if task.quench and history is task.quench.history:
-        step = round(history.row(index)["time"] * task.quench.ticks)
-        return step, _tagged(task.quench.kind.label, _quench_scalars(history, index))
+        step = round(history.row(index)["time"] * task.ticks)
+        return step, _tagged(task.quench.report().label, _quench_scalars(history, index))
     return index + 1, _tagged("ground", _search_scalars(task, history, index))
 
 

@@ -11,14 +11,13 @@ from typing import Any
 
 import torch
 
-from torchcps.algorithms.evolution.kinds import is_automatic, new_quench
+from torchcps.algorithms.drivers import AnyQuench, AnySearch, quench_for, search_for
+from torchcps.algorithms.evolution.kinds import is_automatic
 from torchcps.algorithms.evolution.options import QuenchOptions, Request
 from torchcps.algorithms.evolution.projection_error import PROJECTION_COLUMNS
-from torchcps.algorithms.evolution.quench import Quench
 from torchcps.algorithms.ground.options import SearchOptions
-from torchcps.algorithms.ground.outcome import new_search
-from torchcps.algorithms.ground.search import Search
 from torchcps.algorithms.options import by_name
+from torchcps.algorithms.plane.observables import PlaneObservables
 from torchcps.algorithms.thermal.thermal import ThermalOptions, plan_cooling, read_betas
 from torchcps.defaults import DEFAULT_QUENCH_ACCURACY, DEFAULT_WORK
 from torchcps.engines.schedule import Drive
@@ -26,6 +25,7 @@ from torchcps.errors import InputError
 from torchcps.linalg.devices import resolve_device
 from torchcps.models.layout import Layout
 from torchcps.models.operator import Hamiltonian, Operator, size
+from torchcps.models.plane import is_plane, lacking
 from torchcps.runs import inputs
 from torchcps.runs.settings.options import Settings, Target
 from torchcps.runs.task import Task
@@ -51,6 +51,8 @@ def make_task(settings: Settings, saved: CPS | None = None, watch: bool = True) 
         return _cooling_task(settings, model, device)
     state = inputs.initial_state(settings, saved, model)
     asked = settings.observe or []
+    if is_plane(model.system):
+        return _plane_task(settings, model, before, state, device)
 
     if settings.time is None:
         operators = Observables(asked, model.system, evolving=False).operators
@@ -72,10 +74,41 @@ def make_task(settings: Settings, saved: CPS | None = None, watch: bool = True) 
     times = report_times(settings.time, settings.every)
     observe = inputs.observed(settings, list(dict.fromkeys(["rate", "entropy", *asked])))
 
-    def plan(layout: Layout) -> Quench:
-        return new_quench(Request(layout, device, model, times, observe, options, automatic))
+    def plan(layout: Layout) -> AnyQuench:
+        return quench_for(Request(layout, device, model, times, observe, options, automatic))
 
     return Task(search, plan, state)
+
+
+def _plane_task(
+    settings: Settings,
+    model: Hamiltonian,
+    before: Hamiltonian | None,
+    state: CPS | None,
+    device: torch.device,
+) -> Task:
+    """It has no entropy and no rate, and its search needs no more effort before a quench."""
+    asked, shape = settings.observe or [], settings.arguments(Target.SHAPE)
+    if settings.time is None:
+        operators = Observables(asked, model.system, evolving=False).operators
+        PlaneObservables(asked, evolving=False)
+        return Task(make_search(settings, model, state, list(operators), device=device, **shape))
+    if settings.overlap:
+        raise lacking("overlap: its only size is width, the side of a plaquette")
+    search = None
+    if before is not None:
+        search = make_search(
+            settings, before, None, device=device, tol=settings.ground_tol, accuracy=None
+        )
+    options = QuenchOptions(**settings.arguments(Target.QUENCH))
+    options = replace(options, width=settings.width, stride=settings.stride, bond=settings.bond)
+    times = report_times(settings.time, settings.every)
+    observe = inputs.observed(settings, asked or ([] if settings.correlation else ["X", "Y", "Z"]))
+    return Task(
+        search,
+        lambda layout: quench_for(Request(layout, device, model, times, observe, options)),
+        state,
+    )
 
 
 def _cooling_task(settings: Settings, model: Hamiltonian, device: torch.device) -> Task:
@@ -109,14 +142,14 @@ def make_search(
     initial: CPS | None,
     observe: Observe = (),
     **overrides: Any,
-) -> Search:
+) -> AnySearch:
     """A search with the settings' options. An `initial` state brings its own basis."""
     options = settings.arguments(Target.SEARCH)
     if initial is None or settings.accuracy is not None:
         options |= settings.arguments(Target.SHAPE)
     if initial is None:
         options["basis"] = settings.basis
-    return new_search(hamiltonian, SearchOptions(initial=initial, **(options | overrides)), observe)
+    return search_for(hamiltonian, SearchOptions(initial=initial, **(options | overrides)), observe)
 
 
 def search_task(
@@ -124,7 +157,7 @@ def search_task(
 ) -> Task:
     """A search alone, from the arguments of `ground_state`."""
     chosen = {name: value for name, value in options.items() if name != "observe"}
-    return Task(new_search(hamiltonian, SearchOptions(device=device, **chosen), options["observe"]))
+    return Task(search_for(hamiltonian, SearchOptions(device=device, **chosen), options["observe"]))
 
 
 def quench_task(
@@ -138,9 +171,9 @@ def quench_task(
     """A quench alone, from the arguments of `evolve`."""
     options = QuenchOptions(**chosen)
 
-    def plan(layout: Layout) -> Quench:
+    def plan(layout: Layout) -> AnyQuench:
         automatic = is_automatic(state, options)
-        return new_quench(Request(layout, device, hamiltonian, times, observe, options, automatic))
+        return quench_for(Request(layout, device, hamiltonian, times, observe, options, automatic))
 
     return Task(None, plan, state)
 

@@ -1,11 +1,13 @@
 """The work of one run as a single stepper, with its tables and its checkpoint."""
 
+import itertools
+import math
 from collections.abc import Callable
+from functools import cached_property
 from typing import Any
 
-from torchcps.algorithms.evolution.quench import Quench
+from torchcps.algorithms.drivers import AnyQuench, AnySearch
 from torchcps.algorithms.exact import exact_energy
-from torchcps.algorithms.ground.search import Search
 from torchcps.algorithms.history import History
 from torchcps.algorithms.identity import refuse, require_same, require_same_state
 from torchcps.algorithms.loop import Report
@@ -27,14 +29,14 @@ class Task:
 
     def __init__(
         self,
-        search: Search | None,
-        plan: Callable[[Layout], Quench] | None = None,
+        search: AnySearch | None,
+        plan: Callable[[Layout], AnyQuench] | None = None,
         state: CPS | None = None,
     ) -> None:
         self.search = search
         self.plan = plan
         self.exact_energy = exact_energy(search.problem.frozen) if search else None
-        self.quench: Quench | None = None
+        self.quench: AnyQuench | None = None
         first = search or state
         if plan and first:  # planning now refuses bad input before the search takes its time
             self.quench = plan(first.layout)
@@ -43,7 +45,7 @@ class Task:
         if state is not None:
             self._begin(state)
 
-    def _quench_from(self, layout: Layout) -> Quench:
+    def _quench_from(self, layout: Layout) -> AnyQuench:
         """A search may end in another shape or frame than was planned for."""
         assert self.plan is not None and self.quench is not None
         if self.quench.request.layout != layout:
@@ -55,7 +57,7 @@ class Task:
         self.evolving = True
 
     @property
-    def stepper(self) -> Search | Quench:
+    def stepper(self) -> AnySearch | AnyQuench:
         stepper = self.quench if self.evolving else self.search
         assert stepper is not None
         return stepper
@@ -93,6 +95,14 @@ class Task:
         assert self.quench is not None
         return self.quench.time
 
+    @cached_property
+    def ticks(self) -> float:
+        """Logging steps in a unit of time: 1000, unless reports lie very close or far apart."""
+        assert self.quench is not None
+        gaps = (later - earlier for earlier, later in itertools.pairwise(self.quench.times))
+        least = math.ceil(-math.log10(min(gaps, default=1.0)) - 1e-9)
+        return 10 ** min(max(3, least), least + 6)
+
     @property
     def end_time(self) -> float:
         assert self.quench is not None
@@ -101,7 +111,7 @@ class Task:
     @property
     def is_driven(self) -> bool:
         """Whether there is a quench whose Hamiltonian depends on time."""
-        return self.quench is not None and self.quench.problem.schedule.is_timed
+        return self.quench is not None and self.quench.schedule.is_timed
 
     @property
     def is_between_reports(self) -> bool:
@@ -113,7 +123,7 @@ class Task:
         return self.time < times[upcoming]
 
     @property
-    def _stages(self) -> dict[str, Search | Quench]:
+    def _stages(self) -> dict[str, AnySearch | AnyQuench]:
         stages = {"search": self.search, "quench": self.quench}
         return {name: stage for name, stage in stages.items() if stage}
 

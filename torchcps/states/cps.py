@@ -3,7 +3,7 @@
 import copy
 from collections.abc import Callable
 from dataclasses import replace
-from typing import TYPE_CHECKING, Any, Self
+from typing import TYPE_CHECKING, Any, Self, cast
 
 import numpy as np
 import torch
@@ -17,12 +17,14 @@ from torchcps.formats.state import StateRecord, read_frame, read_state, write_fr
 from torchcps.linalg.devices import Device, resolve_device
 from torchcps.models.frame import Basis, Frame
 from torchcps.models.layout import Layout
+from torchcps.models.plane import lacking
 from torchcps.models.system import SiteLike, System
 from torchcps.states import arguments, construction
 from torchcps.states.enlarge import require_larger
 from torchcps.states.measurements import Measurements, Observable
 from torchcps.states.origin import Origin, canonical_in, is_followed
 from torchcps.states.patterns import Pattern, read_pattern
+from torchcps.states.plane.state import PlaneCPS
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -100,6 +102,8 @@ class CPS(Measurements, nn.Module):
     @classmethod
     def from_record(cls, record: StateRecord) -> Self:
         """For the package's own use: a checked copy."""
+        if record.bases is not None:
+            return cast(Self, PlaneCPS(record.correlator, record.bases))
         checked = arguments.checked_state(record)
         state = cls.of(checked.layout, checked.correlator)
         state.uncertainty = record.uncertainty
@@ -372,7 +376,7 @@ class CPS(Measurements, nn.Module):
             device: by default torch's own.
 
         Returns:
-            A new CPS.
+            A new CPS, or a `PlaneCPS`.
 
         Example:
             >>> tc.CPS.random(overlap=2).save("state.pt")
@@ -443,6 +447,8 @@ def _diagonal_letter(system: System) -> str:
 
 
 def require_state(name: str, state: Any) -> CPS:
+    if isinstance(state, PlaneCPS):
+        raise lacking("tensors of a chain, which this needs")
     if not isinstance(state, CPS):
         raise InputError(
             f"{name} must be a CPS, such as CPS.product('up', overlap=4) or found.state, "

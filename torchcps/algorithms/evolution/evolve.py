@@ -4,13 +4,12 @@ from typing import Any
 
 import torch
 
+from torchcps.algorithms.drivers import beginning_of, quench_for
 from torchcps.algorithms.evolution.adjoint.neighbours import with_sound_slopes
 from torchcps.algorithms.evolution.adjoint.tensors import with_tensors
 from torchcps.algorithms.evolution.kinds import (
     Initial,
     is_automatic,
-    new_quench,
-    read_initial,
     read_once,
 )
 from torchcps.algorithms.evolution.options import QuenchOptions, Request
@@ -22,6 +21,7 @@ from torchcps.engines.schedule import Drive
 from torchcps.errors import warn
 from torchcps.linalg.devices import Device, resolve_device
 from torchcps.models.operator import Operator
+from torchcps.models.plane import is_plane
 from torchcps.states.cps import CPS, require_no_graph
 from torchcps.states.measure.observables import Observe
 
@@ -108,8 +108,8 @@ def evolve(
         symmetry=symmetry,
     )
     hamiltonian = read_once(hamiltonian, state)
-    first, name = read_initial(state, hamiltonian, times, options, device)
-    if not differentiable:
+    first, name = beginning_of(state, hamiltonian, times, options, device)
+    if not (differentiable or is_plane(first.layout.system)):
         require_no_graph(first, "evolve without differentiable=True")
     target = first.device if device is None else resolve_device(device)
     automatic = is_automatic(first, options)
@@ -118,7 +118,7 @@ def evolve(
         first: CPS, hamiltonian: Operator | Drive, options: QuenchOptions
     ) -> tuple[Trajectory[CPS], Quench]:
         with torch.no_grad():
-            quench = new_quench(
+            quench: Any = quench_for(
                 Request(first.layout, target, hamiltonian, times, observe, options, automatic)
             )
             quench.start_name = name

@@ -24,6 +24,7 @@ from torchcps.models.terms import norm
 from torchcps.states.cps import CPS, require_state
 from torchcps.states.enlarge import cell_environment, truncated
 from torchcps.states.origin import is_followed
+from torchcps.states.plane.state import PlaneCPS
 
 Initial = CPS | GroundState | str
 
@@ -43,7 +44,9 @@ def read_once(hamiltonian: Operator | str | Drive, state: Initial) -> Operator |
     if not isinstance(hamiltonian, str):
         return hamiltonian
     given = state.state if isinstance(state, GroundState) else state
-    return as_hamiltonian(hamiltonian, given.layout.system if isinstance(given, CPS) else None)
+    return as_hamiltonian(
+        hamiltonian, given.layout.system if isinstance(given, CPS | PlaneCPS) else None
+    )
 
 
 def read_initial(

@@ -3,7 +3,6 @@
 A given shape is the plan with one trial. The driver can be saved between any two steps.
 """
 
-import itertools
 import math
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -28,6 +27,7 @@ from torchcps.algorithms.identity import identity_of
 from torchcps.algorithms.loop import Report
 from torchcps.defaults import DEFAULT_QUENCH_ACCURACY
 from torchcps.engines.environment import canonical_correlator
+from torchcps.engines.schedule import Schedule
 from torchcps.errors import InputError, positive_number
 from torchcps.formats.checkpoint import Identity
 from torchcps.formats.records import stored
@@ -209,12 +209,13 @@ class Quench:
         remark = f"width {layout.width}, bond {layout.bond}" if self.goal.accuracy else ""
         return Report(self.kind.label, min(evolution.time, end), end, remark)
 
-    @cached_property
-    def ticks(self) -> float:
-        """Logging steps in a unit of time: 1000, unless reports lie very close or far apart."""
-        gaps = (later - earlier for earlier, later in itertools.pairwise(self.times))
-        least = math.ceil(-math.log10(min(gaps, default=1.0)) - 1e-9)
-        return 10 ** min(max(3, least), least + 6)
+    @property
+    def schedule(self) -> Schedule:
+        return self.problem.schedule
+
+    @property
+    def targets(self) -> tuple[str, ...]:
+        return tuple(self.goal.targets)
 
     def latest(self) -> StateRecord:
         """A shape that torchcps chose comes with its uncertainty."""

@@ -2,8 +2,8 @@
 
 from collections.abc import Mapping
 
+from torchcps.algorithms.drivers import found_by, search_for
 from torchcps.algorithms.ground.options import SearchOptions
-from torchcps.algorithms.ground.outcome import new_search
 from torchcps.algorithms.ground.result import GroundState
 from torchcps.errors import warn
 from torchcps.linalg.devices import Device
@@ -46,12 +46,14 @@ def ground_state(
         accuracy: of the energy per site. By default 1e-6 of the second strongest coupling.
         budget: the most work, in about seconds of one core. By default 120.
         max_memory: in GiB. By default 4.
-        overlap: n for the width 2n and the stride n. Or give `width`, with a `stride`.
+        overlap: n for the width 2n and the stride n. Or give `width`, with a `stride`. On the
+            plane, `width` is the side of a plaquette: 2, 3 (the default) or 4.
         bond: the size of the matrix in each entry, 1 in a given shape. At width=1 it is an MPS's χ.
         basis: "z" (the default), "x", "y", an angle from z towards x, or "auto" for the angle of
             the lowest energy.
         method: "lbfgs" (the default at bond 1), "vumps" (the default above it), "tdvp" (the
-            default with gram="bicgstab"), "natural-gradient" or "adam".
+            default with gram="bicgstab"), "natural-gradient" or "adam". The plane has
+            "natural-gradient" (the default) and "lbfgs".
         gram: "bicgstab" takes the paper's route, whose preconditioner `precondition` switches.
         engine: "compiled" or "torch". By default the faster one for the shape and the device.
         starts: by default up to 4 for small states whose signs must be found, else 1, and one more
@@ -95,6 +97,6 @@ def ground_state(
         symmetry=symmetry,
         density=density,
     )
-    found = GroundState(new_search(hamiltonian, options).run(progress))
+    found = found_by(search_for(hamiltonian, options).run(progress))
     warn(*found.warnings)
     return found

@@ -127,8 +127,8 @@ def _of_race(search: Strategy) -> Outcome:
     ):
         error, best = error + gain, replace(best, status="stalled", converged=False)
         warnings.append(
-            f"At this density the system separates into phases, whose mixture lies {gain:.2g} lower "
-            "per site than this uniform state. Give a chemical potential, or a finite length."
+            f"At this density the system separates into phases, whose mixture lies {gain:.2g} "
+            "lower per site than this uniform state. Give a chemical potential, or a length."
         )
     elif not is_met:
         cause = f"the energy may be off by {search.error:.1e}"

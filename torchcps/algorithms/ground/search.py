@@ -56,8 +56,12 @@ class Search:
         return getattr(self.strategy, "accuracy", None)
 
     @property
+    def status(self) -> str | None:
+        return self.strategy.status
+
+    @property
     def done(self) -> bool:
-        return self.strategy.status is not None
+        return self.status is not None
 
     def run(self, progress: bool = False) -> Self:
         run(self, progress)

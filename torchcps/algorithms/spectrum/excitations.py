@@ -30,6 +30,7 @@ from torchcps.models.charges import Change
 from torchcps.models.frame import Frame
 from torchcps.models.operator import Hamiltonian, Operator, as_hamiltonian, as_operator
 from torchcps.models.opsum import is_real, per_stride
+from torchcps.models.plane import refuse_plane
 from torchcps.models.system import System
 from torchcps.models.tails import shortened
 from torchcps.models.terms import Terms
@@ -300,6 +301,7 @@ def excitations(
     require_no_charge(kind, charge, operator)
     if isinstance(ground, Operator | str):
         model = as_hamiltonian(ground)
+        refuse_plane(model.system, "spectra")
         if asked and model.system.extent:
             require_momenta(model.system)
         change = read_change(charge, read_operator(operator, model.system), model, None)
@@ -318,6 +320,7 @@ def excitations(
             "excitations takes the result of ground_state, which knows its Hamiltonian, or a "
             f"Hamiltonian, not {type(ground).__name__}."
         )
+    refuse_plane(ground.state.layout.system, "spectra")
     spectrum = spectrum_above(
         ground, asked, count, operator, charge, kind, accuracy, work, progress
     )

@@ -21,6 +21,7 @@ from torchcps.linalg.devices import Device, resolve_device
 from torchcps.models.frame import Basis, Frame
 from torchcps.models.layout import Layout, wants_a_cell
 from torchcps.models.operator import Hamiltonian, Operator, as_hamiltonian, size
+from torchcps.models.plane import refuse_plane
 from torchcps.models.tails import is_infinite, reaches_far
 from torchcps.states.arguments import read_numbers
 from torchcps.states.cps import CPS
@@ -72,6 +73,7 @@ def plan_cooling(
     if hamiltonian.time_dependent:
         raise InputError("A thermal state needs a constant H, and this one depends on time.")
     system, terms = hamiltonian.system, hamiltonian.terms_at()
+    refuse_plane(system, "thermal states")
     has_shape = (options.overlap, options.width) != (None, None)
     automatic = options.accuracy is not None or not has_shape
     basis = options.basis

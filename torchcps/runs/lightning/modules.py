@@ -8,7 +8,8 @@ import torch
 from lightning.pytorch import Callback, LightningModule
 from lightning.pytorch.strategies import SingleDeviceStrategy
 
-from torchcps.algorithms.evolution.kinds import Initial, read_initial
+from torchcps.algorithms.drivers import beginning_of, found_by
+from torchcps.algorithms.evolution.kinds import Initial
 from torchcps.algorithms.evolution.options import QuenchOptions
 from torchcps.algorithms.evolution.trajectory import Trajectory
 from torchcps.algorithms.ground.result import GroundState
@@ -186,7 +187,7 @@ class GroundStateModule(TaskModule):
             True
         """
         assert self._task.search is not None
-        found = GroundState(self._task.search)
+        found = found_by(self._task.search)
         warn(*found.warnings)
         return found
 
@@ -220,14 +221,14 @@ class QuenchModule(TaskModule):
         observe: Observe = ("rate",),
         **options: Any,
     ) -> None:
-        first, _ = read_initial(state, hamiltonian, times, QuenchOptions(**options), "cpu")
+        first, _ = beginning_of(state, hamiltonian, times, QuenchOptions(**options), "cpu")
 
         def build(device: torch.device) -> Task:
             return quench_task(device, first, hamiltonian, times, observe, options)
 
         super().__init__(build(first.device), build)
 
-    def result(self) -> Trajectory[CPS]:
+    def result(self) -> Trajectory[Any]:
         """The trajectory so far, whose warnings are also issued.
 
         Returns:

@@ -4,7 +4,7 @@ from collections.abc import Mapping
 from dataclasses import replace
 from pathlib import Path
 
-from torchcps.algorithms.ground.result import GroundState
+from torchcps.algorithms.drivers import found_by
 from torchcps.algorithms.spectrum.excitations import (
     SEARCH_SHARE,
     default_momenta,
@@ -28,11 +28,12 @@ from torchcps.formats.results import (
     write_point,
     write_result,
 )
+from torchcps.models.plane import refuse_plane
 from torchcps.runs import folder, inputs
 from torchcps.runs.draw import draw_result
+from torchcps.runs.entries import layout_of
 from torchcps.runs.levels import levels_from, problem_of, spectrum_result
 from torchcps.runs.listener import announce
-from torchcps.runs.results import layout_of
 from torchcps.runs.scans.grid import run_points
 from torchcps.runs.scans.in_folder import remove, take_over
 from torchcps.runs.settings import edits
@@ -51,6 +52,7 @@ def run_spectrum(settings: Settings) -> Result:
     searching = SEARCH_SHARE * (settings.budget or DEFAULT_WORK) if is_automatic else None
     require_no_charge(settings.kind, settings.charge, settings.operator)
     system = inputs.system_of(settings, saved)
+    refuse_plane(system, "spectra")
     terms = read_operator(settings.operator, system)
     change = read_change(
         settings.charge, terms, inputs.hamiltonians(settings, saved).model, settings.density
@@ -96,7 +98,7 @@ def _run_whole(settings: Settings, saved: CPS | None, task: Task) -> Result:
     assert task.search is not None
     with folder.claim(settings) as path, StopRequest(path, at_once=True):
         take_over(path, settings, saved)
-        found = GroundState(task.search.run())
+        found = found_by(task.search.run())
         found.state.save(path / folder.GROUND)
         work = (1 - SEARCH_SHARE) * (settings.budget or DEFAULT_WORK)
         accuracy = settings.accuracy if found.state.layout.is_finite else None
@@ -167,7 +169,7 @@ def _ground_state(path: Path, task: Task) -> tuple[CPS, Result]:
         return CPS.load(state_file), summary
     remove(point_files(path))
     assert task.search is not None
-    found = GroundState(task.search.run())
+    found = found_by(task.search.run())
     summary = {name: getattr(found, name) for name in ("energy", "converged", "warnings")}
     summary["energy_error"] = found.energy_error
     in_true_period(found.state, found.hamiltonian()).save(state_file)

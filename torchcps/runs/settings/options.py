@@ -125,7 +125,7 @@ class Settings:
         "NAME",
         "ladder(legs), or a helix square(L), triangular(L), honeycomb(L) or kagome(L), or "
         "square(L, cylinder) and so on. The size may be a parameter. "
-        "Or a table of positions, atoms.csv",
+        "Or plane, the infinite square lattice. Or a table of positions, atoms.csv",
     )
     length: int | None = option(
         values.size, "N", "a finite system of so many sites, or columns of a lattice", varies=True

@@ -186,7 +186,7 @@ class Observables:
         for name, operator in self.profiled.items():
             if operator.system.extent:
                 norm = self._norm(algebra.freeze(operator.terms))
-                norms |= dict.fromkeys(_cells(name, np.zeros(operator.system.grid) + 0j), norm)
+                norms |= dict.fromkeys(cells_of(name, np.zeros(operator.system.grid) + 0j), norm)
         return norms
 
     def _norm(self, terms: algebra.Terms) -> float:
@@ -259,9 +259,9 @@ class Observables:
         for name, function in self.functions.items():
             if name in self.profiled and environment.layout.is_finite:  # it needs no copy
                 values = expectation.on_each_site(environment, self.profiled[name].terms)
-                row |= _cells(name, values.view(environment.layout.system.grid))
+                row |= cells_of(name, values.view(environment.layout.system.grid))
             else:
-                row |= _cells(name, _call(function, environment))
+                row |= cells_of(name, _call(function, environment))
         return row
 
 
@@ -273,7 +273,7 @@ def _call(function: Function, environment: Environment) -> Any:
     return function(state.requires_grad_(False))
 
 
-def _cells(name: str, value: Any) -> dict[str, float]:
+def cells_of(name: str, value: Any) -> dict[str, float]:
     if isinstance(value, Tensor):
         value = value.detach().cpu().resolve_conj().numpy()
     try:

@@ -1,0 +1,1 @@
+"""Ground states and quenches on the infinite square lattice."""

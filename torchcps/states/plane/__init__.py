@@ -1,0 +1,1 @@
+"""States of the infinite square lattice, and their measurement."""
