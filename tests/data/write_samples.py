@@ -72,6 +72,9 @@ RUNS["quench-sectors"] = (
     ],
     2,
 )
+PLANE = ["--lattice", "plane", "--model", "-ZZ - X", "--width", "2"]
+RUNS["ground-plane"] = (["ground", *PLANE], 3)
+RUNS["quench-plane"] = (["quench", *PLANE, "--state", "+x", "--time", "0.1", "--observe", "X"], 2)
 RUNS["thermal"] = (["thermal", "--model", "-ZZ", "--lattice", "ladder(2)", "--betas", "0.1,0.3"], 3)
 RUNS["quench-table"] = (
     [
@@ -109,6 +112,7 @@ if __name__ == "__main__":
     tc.CPS.product("up,down", lattice=array).save(Path(sys.argv[1], "finite.pt"))
     pair = tc.Hamiltonian("hubbard(U=3, mu=1.5)", site="electron", length=2)
     tc.ground_state(pair, symmetry="N,SU2").state.save(Path(sys.argv[1], "sectors.pt"))
+    tc.PlaneCPS([0.0] * 16, [[1, 0], [0, 1j]]).save(Path(sys.argv[1], "plane.pt"))
     own = {"A": [[0, 1], [0, 0]]}
     tc.CPS.product("1,0", width=2, site=own, lattice="ladder(2)").save(Path(sys.argv[1], "site.pt"))
     for name, run in RUNS.items():

@@ -60,7 +60,7 @@ def test_the_comparison_of_minimisers(result):
         ("ground", {"model": "-ZZ - X", "width": 2}),
         pytest.param(
             "quench",
-            {"from": "-ZZ - 5*X", "model": "-ZZ - (4 + t)*X", "time": 0.04, "every": 0.02},
+            {"from": "-ZZ - 5*X", "model": "-ZZ - (4 + t)*X", "time": 0.02, "every": 0.01},
             marks=pytest.mark.slow,
         ),
     ],

@@ -16,7 +16,7 @@ STEPS = [(1, 0), (0, 1), (-1, 0), (0, -1)]
 
 
 def commutator(operator, bond, field):
-    """i[H, ·] for H = Σ bond[a] σ^a σ^a + field X. A string is its sets of X and of Z, in that order."""
+    """i[H, ·] for H = Σ bond[a] σ^a σ^a + field X. A string is a set of X times a set of Z."""
     total = defaultdict(complex)
     for (xs, zs), value in operator.items():
         near = {frozenset([(x, y), (x + dx, y + dy)]) for x, y in xs | zs for dx, dy in STEPS}
@@ -92,6 +92,7 @@ def test_the_quench_of_czarnik_dziarmaga_and_corboz():
     assert distance(path["energy"], -0.304438) < 3e-4
 
 
+@pytest.mark.slow
 def test_a_ground_state_stands_still():
     model = plane("-ZZ - 1.5*X")
     found = tc.ground_state(model)
@@ -101,9 +102,8 @@ def test_a_ground_state_stands_still():
 
 @pytest.mark.slow
 def test_the_preconditioner_saves_iterations():
-    paths = [
-        tc.evolve("+x", plane("-ZZ - 2*X"), [0.1], ["X"], precondition=one) for one in (True, False)
-    ]
+    found = tc.ground_state(plane("-ZZ - 2*X"))
+    paths = [tc.evolve(found, "-ZZ - X", [0.02], ["X"], precondition=one) for one in (True, False)]
     with_it, without = (path["solver_iterations"][-1] for path in paths)
     assert 3 * with_it < without and distance(paths[0]["X"], paths[1]["X"]) < 1e-4
 

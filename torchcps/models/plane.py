@@ -49,13 +49,17 @@ def site_of(index: int) -> Site2D:
     return x, y
 
 
-def at_sites(terms: Terms, origins: Iterable[Site2D] = CELL) -> PauliSum:
-    """The sum of an operator without couplings over these sites."""
+def _require_two_colours(terms: Terms) -> None:
     if algebra.cell_of(terms) > 2:
         raise InputError(
             "On the plane a list has two entries, for the two colours of a checkerboard. "
             + ON_A_CYLINDER
         )
+
+
+def at_sites(terms: Terms, origins: Iterable[Site2D] = CELL) -> PauliSum:
+    """The sum of an operator without couplings over these sites."""
+    _require_two_colours(terms)
     total: PauliSum = defaultdict(complex)
     for (x, y), ((_, string), pattern) in itertools.product(origins, terms.items()):
         steps = ((*site_of(index), letter) for index, letter in string)
@@ -72,6 +76,7 @@ def span(string: PauliString) -> int:
 
 
 def require_in_a_plaquette(terms: Terms, side: int | None) -> None:
+    _require_two_colours(terms)
     for _, string in terms:
         placed = tuple((*site_of(index), letter) for index, letter in string)
         if span(placed) > min(side or WIDEST_TERM, WIDEST_TERM):

@@ -109,8 +109,11 @@ def starts_of_a_search(
             working = in_bases(hamiltonian, start.bases)
             if not any(map(flipped_sites, working)):
                 start = start._replace(polar=0 * start.polar)
-            starts.setdefault(_print_of(working, start), start)
-            if _diagonal_share(working, range(2, 10)) == 1:
+            is_ising_like = _diagonal_share(working, range(2, 10)) == 1
+            # Along its order a state must flip pairs but no single spins, and θ would diverge.
+            if is_ising_like or len(axes) == 1 or np.abs(m @ axis).min() < math.cos(ON_THE_AXIS):
+                starts.setdefault(_print_of(working, start), start)
+            if is_ising_like:
                 break
     return list(starts.values())
 

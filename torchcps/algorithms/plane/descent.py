@@ -25,8 +25,8 @@ from torchcps.linalg.conjugate_gradient import real_dot
 
 # A descent takes the next of these when the error of its force begins to matter.
 LEVELS = (
-    Precision(1e-3, 1e-5, 1e-1),
-    Precision(1e-5, 1e-8, 3e-3),
+    Precision(1e-3, 1e-5, 1e-1, cheap_bond=2, most_layers=60),
+    Precision(1e-5, 1e-8, 3e-3, cheap_bond=3, most_layers=150),
     Precision(1e-6, 1e-9, 3e-4),
     Precision(1e-7, 1e-11, 1e-5),
 )
@@ -87,11 +87,13 @@ class Minimiser:
     def begun(self, descent: PlaneDescent) -> PlaneDescent:
         return self._aimed(descent, self._at(descent, descent.theta))
 
-    def step(self, descent: PlaneDescent, least_gain: float) -> PlaneDescent:
-        """It has converged when neither this step nor the next one gains `least_gain`."""
+    def step(self, descent: PlaneDescent, least_gain: float, enough: float) -> PlaneDescent:
+        """It has converged when neither this step nor the next one gains `least_gain`, or when a
+        step fails that would not have gained `enough`.
+        """
         descent, trial = self._line_search(replace(descent, steps=descent.steps + 1))
         if trial is None:
-            return self._after_a_failure(descent, least_gain)
+            return self._after_a_failure(descent, enough)
         assert descent.force is not None
         gained, (move, change) = (
             descent.energy - trial.energy,
@@ -123,11 +125,11 @@ class Minimiser:
             descent = replace(descent, spent=descent.spent.after(trial))
         return descent, None
 
-    def _after_a_failure(self, descent: PlaneDescent, least_gain: float) -> PlaneDescent:
+    def _after_a_failure(self, descent: PlaneDescent, enough: float) -> PlaneDescent:
         """The memory or the contraction may have misled it."""
-        if descent.gain < least_gain:
+        if descent.gain < enough:
             return replace(descent, status="converged")
-        if descent.level + 1 < len(LEVELS):
+        if descent.level + 1 < (len(LEVELS) if descent.is_final else 2):
             return self.begun(replace(descent, level=descent.level + 1))
         if descent.moves:
             return self.begun(replace(descent, moves=(), changes=()))

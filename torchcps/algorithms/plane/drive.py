@@ -36,6 +36,8 @@ class PlaneDrive:
     ) -> None:
         self.side, self.span = side, (start, end)
         read = hamiltonian if callable(hamiltonian) else as_hamiltonian(hamiltonian, SYSTEM)
+        if isinstance(read, Operator):
+            require_in_a_plaquette(read.terms, side)
         self.schedule = Schedule(read, layout_with(2).frame, 2)
         times = start + (end - start) * (np.arange(SAMPLES) + OFFSET) / SAMPLES
         self.samples = [

@@ -56,7 +56,7 @@ class Stepping:
             min(max(self.tol / 10, 1e-8), 1e-4),
             self.tol / 100,
             min(10 * self.tol, 1e-2),
-            self.memory,
+            memory=self.memory,
         )
 
     def evaluated(self, flow: Flow, time: float, theta: Tensor) -> tuple[Flow, Evaluation]:

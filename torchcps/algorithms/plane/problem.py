@@ -8,7 +8,7 @@ import torch
 
 from torchcps.algorithms.budget import Budget
 from torchcps.algorithms.ground.options import SearchOptions
-from torchcps.algorithms.plane import bases, mean_field
+from torchcps.algorithms.plane import bases, errors, mean_field
 from torchcps.algorithms.plane.descent import Minimiser, PlaneDescent
 from torchcps.engines.plane.windows import Tables, tables_of
 from torchcps.engines.schedule import Schedule
@@ -21,7 +21,7 @@ from torchcps.states.measure.expectation import live_parts
 from torchcps.states.plane.state import SYSTEM, PlaneCPS, layout_with, read_side
 
 USUAL_SIDE = 3
-USUAL_GAIN = 3e-8  # of the norm of H: a descent ends when its steps gain less
+USUAL_GAIN = 1e-8  # of the norm of H: a descent ends when its steps gain less
 
 
 def read_shape(options: object, state: PlaneCPS | None) -> int | None:
@@ -87,16 +87,24 @@ class PlaneProblem:
         self.live = [
             at_sites(algebra.without_constant(part)) for _, part in live_parts(hamiltonian.terms)
         ]
-        self.least_gain = USUAL_GAIN * self.scale * (0.01 if self.live else 1)
-        if options.tol is not None:
-            self.least_gain = positive_number("tol", options.tol) ** 2 / self.scale
-        self.least_gain = min(self.least_gain, (self.accuracy or math.inf) / 100)
+        self.least_gain, self.enough_gain = self._gains()
         self._tables: dict[tuple[object, ...], Tables] = {}
         self.seed = (
             int(torch.randint(2**31, (), device="cpu"))
             if options.seed is None
             else whole_number("seed", options.seed, 0)
         )
+
+    def _gains(self) -> tuple[float, float]:
+        """That at which a descent ends, and that at which it may. A response needs more digits."""
+        least, enough = (
+            USUAL_GAIN * self.scale * (0.01 if self.live else 1),
+            10 * USUAL_GAIN * self.scale,
+        )
+        if self.options.tol is not None:
+            least = enough = positive_number("tol", self.options.tol) ** 2 / self.scale
+        most = (self.accuracy or math.inf) / 100
+        return min(least, most), min(enough, most)
 
     @cached_property
     def mean_field(self) -> tuple[list[np.ndarray], float]:
@@ -107,6 +115,19 @@ class PlaneProblem:
         return bases.starts_of_a_search(self.strings, self.mean_field[0], self.options.basis)[
             : self.most_starts
         ]
+
+    @cached_property
+    def is_frustrated(self) -> bool:
+        """Whether H has the wrong signs in every basis that suggests itself."""
+        tried = (
+            bases.starts_of_a_search(self.strings, self.mean_field[0], None)
+            if self.options.basis or self.most_starts
+            else self.products
+        )
+        return all(
+            bases.frustration(in_bases(self.strings, one.bases)) > errors.FRUSTRATED
+            for one in tried
+        )
 
     def tables(self, operator: PauliSum, descent: PlaneDescent) -> Tables:
         working = in_bases(operator, descent.bases)

@@ -28,6 +28,7 @@ from torchcps.states.measure.measured import keeping_gradients
 from torchcps.states.measure.observables import profile_in
 from torchcps.states.plane.state import SYSTEM, PlaneCPS, basis_of
 
+OF_LOCAL_VALUES, OF_PAIRS = 1e-6, 5e-5  # the error that the contraction may leave
 RAREST_LEVEL = 1e-9  # with less weight on a level, θ hardly responds
 
 
@@ -82,7 +83,7 @@ class PlaneGroundState(GroundState):
                 f"An order whose period exceeds two sites lies {lower:.1e} lower as a product "
                 f"state, and the plane cannot hold it. {ON_A_CYLINDER}"
             )
-        if self._search.is_frustrated:
+        if self._search.problem.is_frustrated:
             cautions.append(
                 f"The model is frustrated: no sign rule fits all its terms, and {off}. Plaquettes "
                 f"hold such signs poorly. {ON_A_CYLINDER}"
@@ -126,15 +127,15 @@ class PlaneGroundState(GroundState):
             value = quantity(state) if callable(quantity) else state.expect(quantity)
             return value.cpu().numpy() if isinstance(value, Tensor) else np.asarray(value)
 
-        unit, widest = 1.0, math.inf
+        unit, widest, least = 1.0, math.inf, OF_PAIRS
         if not callable(quantity):
             unit = algebra.norm(algebra.freeze(as_operator(quantity, SYSTEM).terms))
-            widest = 2 * unit
+            widest, least = 2 * unit, OF_LOCAL_VALUES
         errors = self._search.error_of([value_in(one) for one in (*self._smaller, self.state)])
         # The optimiser leaves an error in the state whose square is the one in the energy.
         left = math.sqrt(max(self._search.ladder[-1].gain, 0) / self._search.problem.scale)
         errors = np.minimum(
-            errors + unit * (math.inf if self._is_misfit else 10 * left + 1e-6), widest
+            errors + unit * (math.inf if self._is_misfit else 10 * left + least), widest
         )
         return errors if errors.ndim else float(errors)
 

@@ -17,7 +17,7 @@ from torchcps.algorithms.history import History, Row, Table
 from torchcps.algorithms.identity import identity_of, require_same_state
 from torchcps.algorithms.loop import Report, run
 from torchcps.algorithms.plane import errors
-from torchcps.algorithms.plane.bases import common_motions, frustration
+from torchcps.algorithms.plane.bases import common_motions
 from torchcps.algorithms.plane.descent import LEVELS, PlaneDescent, noise
 from torchcps.algorithms.plane.observables import PlaneObservables
 from torchcps.algorithms.plane.problem import PlaneProblem
@@ -33,6 +33,7 @@ from torchcps.states.measure.observables import Observe
 from torchcps.states.plane.state import PlaneCPS, layout_with
 
 ALIKE = 1e-5  # terms this close count as symmetric, which costs the square of it in energy
+HOPE = 10  # a start goes on while so many of its next steps would take it to the lead
 NOISE = 0.01  # it leads a start off a saddle
 ROUGH_GAIN = 3e-5  # of the norm of H, to which a side that only serves the error bar is converged
 
@@ -77,14 +78,10 @@ class PlaneSearch:
             best = next(one for one in self.descents if one.energy <= lowest + tie)
         return [one for one in self.descents if one.start == best.start]
 
-    @property
-    def is_frustrated(self) -> bool:
-        return frustration(in_bases(self.problem.strings, self.ladder[0].bases)) > errors.FRUSTRATED
-
     def error_of(self, values: list[np.ndarray]) -> np.ndarray:
         """From the values of the product state and of the `ladder`."""
         return errors.distance_to_the_limit(values) * (
-            errors.WIDER_IF_FRUSTRATED if self.is_frustrated else 1
+            errors.WIDER_IF_FRUSTRATED if self.problem.is_frustrated else 1
         )
 
     @property
@@ -157,8 +154,17 @@ class PlaneSearch:
         if descent.status and not descent.is_final:
             final = replace(descent, status=None, is_final=True, level=max(descent.level, 1))
             return problem.minimiser(final).begun(final)
-        least = problem.least_gain if descent.is_final else ROUGH_GAIN * problem.scale
-        return problem.minimiser(descent).step(descent, least)
+        if descent.is_final:
+            return problem.minimiser(descent).step(descent, problem.least_gain, problem.enough_gain)
+        rough = min(ROUGH_GAIN * problem.scale, (self.accuracy or math.inf) / 100)
+        descent = problem.minimiser(descent).step(descent, rough, rough)
+        lowest = min(one.energy for one in self.descents)
+        is_outrun = (
+            descent.side == 2
+            and descent.steps > 1
+            and descent.energy - HOPE * descent.gain > lowest
+        )
+        return replace(descent, status="outrun") if is_outrun else descent
 
     def _first(self, start: int, side: int) -> PlaneDescent:
         problem, initial = self.problem, self.problem.initial

@@ -29,8 +29,8 @@ from torchcps.errors import ConvergenceError
 DEEPEST = 40  # layers that a derivative follows
 LARGEST_BOND = 16
 KEPT = 24 * 16**3  # the bytes that a layer keeps for its derivative, by direction and bond squared
-MOST_LAYERS = 600
 LOOK_AGAIN = 0.01  # the decay is estimated anew as the change falls by this factor, down to this
+DRIFT = 1e-6
 SLOWEST = 0.98  # a decay that the estimate of the remaining change assumes at worst
 
 
@@ -38,11 +38,15 @@ SLOWEST = 0.98  # a decay that the estimate of the remaining change assumes at w
 class Precision:
     """Bounds on the first singular value that is cut off, on what the probabilities of a block may
     still change, and on the share of a derivative that lies beyond its last layer.
+
+    Derivatives feel the root of what is cut off, so up to a `cheap_bond` nothing is.
     """
 
     cutoff: float
     change: float
     tail: float
+    cheap_bond: int = 4
+    most_layers: int = 400
     memory: float = 4 * 2**30
 
 
@@ -83,13 +87,15 @@ class Contraction:
     def _converge(self) -> None:
         before, looked_at = around_a_block(self.boundary).detach(), math.inf
         self.add_layer()
-        for _ in range(MOST_LAYERS):
+        for _ in range(self.precision.most_layers):
             now = around_a_block(self.boundary).detach()
             change, before = (now - before).abs().sum().item(), now
             if change < LOOK_AGAIN * looked_at and looked_at > LOOK_AGAIN:
                 self.decay, looked_at = self._rough_decay(), change
             rate = max(self.decay, 0.1)
             remaining = change * rate / (1 - rate) / self.precision.change
+            if self.is_degenerate:  # rounding shifts weight between the phases for ever
+                remaining = min(remaining, change / DRIFT)
             depth = self.depth(self.precision.tail)
             if remaining <= 1 and len(self.layers) >= depth:
                 return
@@ -103,6 +109,11 @@ class Contraction:
             "The contraction of the plane did not converge: the state is critical, or has an order "
             "with a period above two."
         )
+
+    @property
+    def is_degenerate(self) -> bool:
+        """Whether |ψ|² is critical, or a sum of ordered phases."""
+        return self.decay >= SLOWEST
 
     def _rough_decay(self) -> float:
         whole = self.boundary.detached().all_around()
@@ -118,13 +129,8 @@ class Contraction:
         if not halves.sum().isfinite():
             raise ConvergenceError("The contraction of the plane has overflowed.")
         most = math.sqrt(self.precision.memory / (2 * DEEPEST * KEPT * len(weights)))
-        cut = projectors(
-            halves,
-            following(halves),
-            before.bond,
-            self.precision.cutoff,
-            min(int(most), LARGEST_BOND),
-        )
+        growth = self.precision.cheap_bond, min(int(most), LARGEST_BOND), self.precision.cutoff
+        cut = projectors(halves, following(halves), before.bond, *growth)
         self.layers.append(Layer(before, weights, cut))
         self.boundary = grown_by_a_layer(weights, before, cut)
         self.work += self._work_of_a_layer
@@ -154,7 +160,7 @@ class Contraction:
     def slope(self, value: Tensor, cotangent: Tensor | None, tail: float) -> Tensor:
         """The gradient in `log_face`, without the layers that hold less than `tail` of it."""
         layers = [layer.weights for layer in self.layers[-self.depth(tail) :]]
-        views = [self.weights, *layers] + [self.amplitudes] * ("amplitudes" in vars(self))
+        views = [self.weights, *layers, *([self.amplitudes] if "amplitudes" in vars(self) else [])]
         direct, *others = torch.autograd.grad(
             value, views, cotangent, retain_graph=True, allow_unused=True
         )

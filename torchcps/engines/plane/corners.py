@@ -87,7 +87,7 @@ def _sketch(rows: int, columns: int, dtype: torch.dtype, device: torch.device) -
 
 @torch.no_grad()
 def projectors(
-    before: Tensor, after: Tensor, bond: int, cutoff: float = 1.0, most: int = 0
+    before: Tensor, after: Tensor, bond: int, cheap: int = 0, most: int = 0, cutoff: float = 1.0
 ) -> Projectors:
     """From the leading singular vectors of two quadrants. The bond grows to meet the cutoff.
 
@@ -102,7 +102,7 @@ def projectors(
     u, s, vh = torch.linalg.svd(left @ columns, full_matrices=False)
 
     tail = (s.square().sum(1) / s.square().sum((1, 2))[:, None]).amax(0).sqrt().tolist()
-    needed = sum(one > cutoff for one in tail[:-1])
+    needed = sum(one > (10 * VOID if n < cheap else cutoff) for n, one in enumerate(tail[:-1]))
     bond = min(max(bond, min(needed, most)), len(tail))
     s = s[..., :bond]
     roots = torch.where(s > VOID * s[..., :1], s.clamp_min(1e-300).rsqrt(), 0)[..., None, :]

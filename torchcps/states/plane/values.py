@@ -3,6 +3,7 @@
 import itertools
 import math
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 import torch
@@ -20,6 +21,7 @@ from torchcps.models.plane import CELL, PauliString, PauliSum, Site2D, at_sites,
 from torchcps.models.terms import Terms
 
 FINE = Precision(cutoff=1e-6, change=1e-11, tail=1e-5)
+FOR_PAIRS = replace(FINE, cheap_bond=8)  # two operators feel the root of what is cut off
 DECAYED = 1e-5  # correlations that have fallen by this are left out of a structure factor
 FURTHEST = 32  # sites, in that sum
 ROUGHEST = 1e-4  # a singular value that may be cut off without a warning
@@ -37,6 +39,10 @@ class Values:
         self._strips: dict[bool, tuple[int, Strips]] = {}
         self._rows = 0  # that the strings ahead will need
         self._strings: dict[PauliString, Tensor] = {}
+        if self.contraction.is_degenerate:
+            warn(
+                "This state is critical, or a superposition of ordered ones. Its order is not defined."
+            )
         if (lost := self.contraction.layers[-1].cut.lost) > ROUGHEST:
             warn(f"The contraction of this state is rough: its values may be off by {lost:.0e}.")
 
@@ -77,7 +83,7 @@ class Values:
             rows = max(rows_of(string), self._rows)
             face = transposed(self._log_face) if is_transposed else self._log_face
             start = None if is_transposed else self.contraction.boundary.detached()
-            strips = Strips(Contraction(face, self.shape.directions, FINE, start, spare=rows))
+            strips = Strips(Contraction(face, self.shape.directions, FOR_PAIRS, start, spare=rows))
             self._strips[is_transposed] = rows, strips
         return strips
 

@@ -52,6 +52,7 @@ COSTLY_ROUND = (
 FIRST_BOND = 8  # of a branch with sectors
 CHECK_WORK = 2.0  # the most for a check of stability, beyond the work of its branch
 MOST_SEEDINGS = 2  # each brings several branches of a long period
+MOST_FUSED = 2**20  # numbers in the product of a short cell, above which it would only waste memory
 UNINTERRUPTED = 0.5  # of a round: growing its state, which the clock cannot cut short
 
 
@@ -448,8 +449,5 @@ class GivenAccuracy(Strategy):
         if (layout := state.layout).is_finite or layout.sectors:
             return state
         is_given = self.fixed.width and can_be_fused(layout.stride, layout.levels, layout.bond)
-        return (
-            fused_state(state)
-            if layout.is_cell and (layout.block <= SMALL_BLOCK or is_given)
-            else state
-        )
+        is_small = layout.block <= SMALL_BLOCK and layout.block * layout.bond**2 <= MOST_FUSED
+        return fused_state(state) if layout.is_cell and (is_small or is_given) else state
