@@ -48,9 +48,9 @@ def plane(text):
     return tc.Hamiltonian(text, lattice="plane")
 
 
-def timed(function):
+def timed(function, *arguments, **options):
     start = time.perf_counter()
-    return function(), time.perf_counter() - start
+    return function(*arguments, **options), time.perf_counter() - start
 
 
 def prototype_lines(words, is_enough):
@@ -76,9 +76,11 @@ def against_the_prototype():
     """It takes the least bond and the fewest rounds that reach the energy."""
     rows = []
     for text, name, side, energy in ENERGIES:
-        found, seconds = timed(lambda: tc.ground_state(plane(text), width=side))  # noqa: B023
+        found, seconds = timed(tc.ground_state, plane(text), width=side)
         for bond in (2, 3, 4):
-            lines = prototype_lines((side, bond, name, 4), lambda line: number("E", line) <= energy)  # noqa: B023
+            lines = prototype_lines(
+                (side, bond, name, 4), lambda line, aim=energy: number("E", line) <= aim
+            )
             if has_arrived := number("E", lines[-1][0]) <= energy:
                 break
         rows.append(
@@ -88,7 +90,7 @@ def against_the_prototype():
 
 
 def quench():
-    path, seconds = timed(lambda: tc.evolve("+x", plane(QUENCH), list(IPEPS), ["X"]))
+    path, seconds = timed(tc.evolve, "+x", plane(QUENCH), list(IPEPS), ["X"])
     ours = {"seconds": seconds, "error": np.abs(path["X"] - list(IPEPS.values())).max()}
     ours |= {"GiB": resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20}
     if "PLANE_PROTOTYPE" not in os.environ:
@@ -106,9 +108,7 @@ def iterations():
     for name, side, end in (("+x", 3, 0.5), ("ground state", 3, 0.03), ("ground state", 4, 0.03)):
         for precondition in (True, False):
             options = {"width": side, "precondition": precondition}
-            path, seconds = timed(
-                lambda: tc.evolve(starts[name], plane(QUENCH), [end], ["X"], **options)
-            )
+            path, seconds = timed(tc.evolve, starts[name], plane(QUENCH), [end], ["X"], **options)
             rows.append(
                 (
                     name,
@@ -126,7 +126,7 @@ def methods():
     rows = []
     for text, side in ((HEISENBERG, 3), ("-ZZ - 3*X", 3), ("-ZZ - 3*X", 4)):
         for method in ("natural-gradient", "lbfgs"):
-            found, seconds = timed(lambda: tc.ground_state(plane(text), width=side, method=method))  # noqa: B023
+            found, seconds = timed(tc.ground_state, plane(text), width=side, method=method)
             rows.append((text, side, method, found.energy, found.evaluations, seconds))
     return rows
 
@@ -137,19 +137,20 @@ def full_update(model, bond, chi, step, energy, patience):
 
     sizes = {"nx": 2, "ny": 2, "dims": {"phys": 2, "bond": bond, "chi": chi}}
     quiet = {"disable_progressbar": True}
-    state = Ipeps(
-        {
-            "device": "cpu",
-            "TN": sizes,
-            "model": model,
-            "ctmrg": quiet | {"steps": 4},
-            "evolution": quiet,
-        }
-    )
+    with contextlib.redirect_stdout(io.StringIO()):
+        state = Ipeps(
+            {
+                "device": "cpu",
+                "TN": sizes,
+                "model": model,
+                "ctmrg": quiet | {"steps": 4},
+                "evolution": quiet,
+            }
+        )
     spent, energies = 0.0, [0.0]
     with contextlib.redirect_stdout(io.StringIO()):
         while spent < patience and energies[-1] > energy and step > 2e-3:
-            spent += timed(lambda: state.evolve(dtau=step, steps=8))[1]  # noqa: B023
+            spent += timed(state.evolve, dtau=step, steps=8)[1]
             energies.append(float(state.measure()["Energy"]))
             step /= 2 if energies[-2] - energies[-1] < (energies[-1] - energy) / 4 else 1
     return {
@@ -166,7 +167,7 @@ def against_acetn():
     heisenberg = {"name": "heisenberg", "params": {"J": 1.0}}
     rows = []
     for text, model, step in (("-ZZ - 3*X", ising, 0.04), (HEISENBERG, heisenberg, 0.2)):
-        found, seconds = timed(lambda: tc.ground_state(plane(text)))  # noqa: B023
+        found, seconds = timed(tc.ground_state, plane(text))
         theirs = [full_update(model, *sizes, step, found.energy, 30) for sizes in ((2, 8), (3, 12))]
         rows.append((text, found.energy, seconds, theirs))
     return rows

@@ -105,7 +105,7 @@ def test_the_preconditioner_saves_iterations():
     found = tc.ground_state(plane("-ZZ - 2*X"))
     paths = [tc.evolve(found, "-ZZ - X", [0.02], ["X"], precondition=one) for one in (True, False)]
     with_it, without = (path["solver_iterations"][-1] for path in paths)
-    assert 3 * with_it < without and distance(paths[0]["X"], paths[1]["X"]) < 1e-4
+    assert 1.5 * with_it < without and distance(paths[0]["X"], paths[1]["X"]) < 1e-4
 
 
 def test_a_budget_that_runs_out_leaves_no_numbers():

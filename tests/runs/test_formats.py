@@ -167,3 +167,12 @@ def test_the_sectors_of_version_3(result, copy):
     assert 0 < found["energy"] - lieb_wu(6) < found["energy_error"] < 1e-3
     path = result("resume", copy("v3/quench-sectors"))
     assert path["observables"]["Z@0"][-1] == pytest.approx(j0(2.4), abs=1e-3)
+
+
+def test_the_plane_of_version_3(result):
+    assert abs(tc.CPS.load(DATA / "v3/plane.pt").expect("Y").item() - 1) < 1e-12
+    found = result("resume", copy("v3/ground-plane"))
+    assert (
+        found["converged"] and abs(found["energy"] + 2 + 1 / 8 + 1 / 1536) < found["energy_error"]
+    )
+    assert abs(result("resume", copy("v3/quench-plane"))["observables"]["X"][-1] - 0.9236) < 1e-3

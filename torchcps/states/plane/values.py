@@ -40,9 +40,7 @@ class Values:
         self._rows = 0  # that the strings ahead will need
         self._strings: dict[PauliString, Tensor] = {}
         if self.contraction.is_degenerate:
-            warn(
-                "This state is critical, or a superposition of ordered ones. Its order is not defined."
-            )
+            warn("This state is critical, or a superposition of ordered ones.")
         if (lost := self.contraction.layers[-1].cut.lost) > ROUGHEST:
             warn(f"The contraction of this state is rough: its values may be off by {lost:.0e}.")
 
