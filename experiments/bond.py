@@ -1,4 +1,4 @@
-"""The figures on the hidden bond in docs/speed.md: python -m experiments.bond [case ...]"""
+"""The figures on the hidden bond in the page on speed: python -m experiments.bond [case ...]"""
 
 import resource
 import subprocess

@@ -90,7 +90,7 @@ def race(name):
     hamiltonian, accuracy, model, pattern = RACES[name]
     hamiltonian, model = hamiltonian(), model()
     start = time.perf_counter()
-    found = tc.ground_state(hamiltonian, accuracy=accuracy)
+    found = tc.ground_state(hamiltonian, accuracy=accuracy, symmetry="none")
     ours, best = time.perf_counter() - start, (300.0, None, None)
     for schedule in SCHEDULES:
         arguments = model, pattern, found.energy, found.state.bond, schedule, PATIENCE * best[0]

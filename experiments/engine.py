@@ -1,4 +1,4 @@
-"""The figures on the compiled engine in docs/speed.md: python -m experiments.engine [case ...]
+"""The figures on the compiled engine in the page on speed: python -m experiments.engine [case ...]
 
 The case `release` needs the git history, from which it takes version 0.1.
 """

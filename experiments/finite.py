@@ -56,7 +56,9 @@ def their_sweeps(ramp, bond, energy):
 
 def ground():
     """TeNPy is told the least bond that reaches each of the two energies."""
-    found, seconds = timed(tc.ground_state, tc.Hamiltonian(HEISENBERG, length=100), accuracy=1e-8)
+    found, seconds = timed(
+        tc.ground_state, tc.Hamiltonian(HEISENBERG, length=100), accuracy=1e-8, symmetry="none"
+    )
     lowest = tc.ground_state(found.hamiltonian(), accuracy=1e-11).total_energy
     aims = {"as low": (found.total_energy, (104, 110)), "within 1e-8": (lowest + 1e-6, (60, 66))}
     theirs = {
@@ -88,7 +90,7 @@ def cheapest(runs, error):
 def quench():
     """From the Néel state to t = 4, with the profile at eight times."""
     model, name = tc.Hamiltonian(HEISENBERG, length=100), "profile(Sz)"
-    path, seconds = timed(tc.evolve, "neel", model, TIMES, [name])
+    path, seconds = timed(tc.evolve, "neel", model, TIMES, [name], symmetry="none")
     truth, runs = their_quench(64, 0.25, "4_opt"), []
     for settings in itertools.product((14, 16, 20, 27), [0.5], (4, "4_opt")):
         profiles, theirs = timed(their_quench, *settings)
@@ -107,7 +109,13 @@ def by_length():
         return tc.ground_state(tc.Hamiltonian("-ZZ + 1.5*X", length=sites))
 
     def evolve(sites):
-        return tc.evolve("neel", tc.Hamiltonian(HEISENBERG, length=sites), [1, 2], ["profile(Sz)"])
+        return tc.evolve(
+            "neel",
+            tc.Hamiltonian(HEISENBERG, length=sites),
+            [1, 2],
+            ["profile(Sz)"],
+            symmetry="none",
+        )
 
     def cost(run, sites):
         seconds = min(timed(run, sites)[1] for _ in range(2))

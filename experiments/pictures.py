@@ -1,4 +1,4 @@
-"""Redraw the pictures of the tutorials by their code: python -m experiments.pictures [page]"""
+"""Redraw the pictures of the manual by their code: python -m experiments.pictures [page]"""
 
 import contextlib
 import re
@@ -51,9 +51,10 @@ def draw_shapes():
 if __name__ == "__main__":
     with tempfile.TemporaryDirectory() as scratch, contextlib.chdir(scratch):
         draw_shapes()
-        for page in sorted((DOCS / "tutorials").glob("*.md")):
+        for page in sorted(DOCS.glob("[th]*/*.md")):
             if page.stem in (sys.argv[1:] or [page.stem]):
                 text = page.read_text(encoding="utf-8")
-                exec("\n".join(re.findall(r"```python\n(.*?)```", text, re.DOTALL)), {})
+                if "savefig" in text:
+                    exec("\n".join(re.findall(r"```python\n(.*?)```", text, re.DOTALL)), {})
         for picture in Path().glob("*.png"):
             shutil.copy(picture, DOCS / "images")

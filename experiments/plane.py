@@ -152,7 +152,7 @@ def full_update(model, bond, chi, step, energy, patience):
         while spent < patience and energies[-1] > energy and step > 2e-3:
             spent += timed(state.evolve, dtau=step, steps=8)[1]
             energies.append(float(state.measure()["Energy"]))
-            step /= 2 if energies[-2] - energies[-1] < (energies[-1] - energy) / 4 else 1
+            step /= 2 if energies[-2] - energies[-1] < (energies[-1] - energy) / 20 else 1
     return {
         "bond": bond,
         "chi": chi,
@@ -168,7 +168,7 @@ def against_acetn():
     rows = []
     for text, model, step in (("-ZZ - 3*X", ising, 0.04), (HEISENBERG, heisenberg, 0.2)):
         found, seconds = timed(tc.ground_state, plane(text))
-        theirs = [full_update(model, *sizes, step, found.energy, 30) for sizes in ((2, 8), (3, 12))]
+        theirs = [full_update(model, *sizes, step, found.energy, 40) for sizes in ((2, 8), (3, 12))]
         rows.append((text, found.energy, seconds, theirs))
     return rows
 

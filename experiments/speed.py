@@ -1,4 +1,4 @@
-"""The speed figures of docs/speed.md, apart from the race with TeNPy:
+"""The speed figures of the page on speed, apart from the race with TeNPy:
 
 python -m experiments.speed [case ...]
 """

@@ -24,7 +24,7 @@ import torch
 from scipy.special import j0
 from tenpy.algorithms import dmrg, tebd
 from tenpy.models.hubbard import FermiHubbardModel
-from tenpy.models.spins import SpinModel
+from tenpy.models.spins import SpinChain, SpinModel
 from tenpy.networks.mps import MPS
 
 import torchcps as tc
@@ -217,7 +217,7 @@ def our_quench():
 
 
 def their_quench(chi, step, order, by_qr):
-    model = SpinModel(CHAIN | {"Jz": 0.0, "conserve": "Sz"})
+    model = SpinChain(CHAIN | {"Jz": 0.0, "conserve": "Sz"})
     psi, values = rival.initial(model, "neel"), []
     options = {"dt": step, "order": order, "N_steps": round(1 / step), "max_trunc_err": 1.0}
     options |= {"trunc_params": {"chi_max": chi, "svd_min": 1e-6, "trunc_cut": None}}

@@ -169,7 +169,7 @@ def test_the_sectors_of_version_3(result, copy):
     assert path["observables"]["Z@0"][-1] == pytest.approx(j0(2.4), abs=1e-3)
 
 
-def test_the_plane_of_version_3(result):
+def test_the_plane_of_version_3(result, copy):
     assert abs(tc.CPS.load(DATA / "v3/plane.pt").expect("Y").item() - 1) < 1e-12
     found = result("resume", copy("v3/ground-plane"))
     assert (

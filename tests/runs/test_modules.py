@@ -91,7 +91,7 @@ def test_several_devices_are_refused_before_any_rank_is_awaited(options, monkeyp
 def test_the_trainer_example_and_the_commands_run_in_a_job_of_four_tasks(command, monkeypatch):
     for name, value in {"NTASKS": "4", "JOB_NAME": "study", "JOB_ID": "7", "PROCID": "0"}.items():
         monkeypatch.setenv(f"SLURM_{name}", value)
-    page = (ROOT / "docs/long-runs.md").read_text(encoding="utf-8")
+    page = (ROOT / "docs/how-to/long-runs.md").read_text(encoding="utf-8")
     exec(re.search("```python\n(.*?)```", page, re.DOTALL)[1], names := {})
     assert names["module"].done and len(names["path"]["X"]) == 11
     assert command("ground", "--model", "ising(h=1)", "--overlap", 1)[0] == 0

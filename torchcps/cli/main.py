@@ -54,7 +54,8 @@ EPILOG = (
     '"-ZZ + 0.5*X", "SxSx + SySy + Sz**2", "Z*Z[3]", "cos(3*t)*X".\n'
     "Named models: ising(h), xy(gamma, h), heisenberg(), xxz(delta), j1j2(J2), "
     "bilinear_biquadratic(theta),\n"
-    "power_law_ising(h, alpha, range), rydberg(omega, delta, range).\n"
+    "power_law_ising(h, alpha, range), rydberg(omega, delta, range), hubbard(U), t_j(J), t_v(V),\n"
+    "kitaev(mu), bose_hubbard(U).\n"
     "On a lattice, ZZ runs over all nearest bonds. Also: Z*Z[1,1], legs(ZZ), rungs(ZZ).\n"
     "Exit codes: 0 done, 1 a solver, the disk or a cluster failed, 2 bad input, "
     "128 + n stopped by signal n."

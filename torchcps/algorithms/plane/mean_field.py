@@ -6,12 +6,14 @@ from collections.abc import Callable
 import numpy as np
 from scipy.sparse import csr_array
 
-from torchcps.models.plane import PauliSum
+from torchcps.engines.plane.faces import Motion
+from torchcps.models.plane import PauliSum, span
 
 STEPS = 600
 RIVALS = 3
 WINDOW = 0.15  # of the lowest energy: fluctuations may favour a state this far above it
 TORUS = 12  # it holds the periods 3, 4 and 6
+MIRRORS = Motion(True, 0, (1, 0)), Motion(True, 2, (0, 1))  # about a column and a row of sites
 GENERIC = np.array([0.6, 0.36, 0.71])
 
 # Uniform, a checkerboard, and stripes along each axis.
@@ -61,7 +63,7 @@ class ClassicalEnergy:
                 m,
                 allowed(m - (self._collect @ slopes.T).T.reshape(m.shape) / self._stiffness),
             )
-            if np.abs(m - before).max() < 1e-13:
+            if np.abs(m - before).max() < 1e-11:
                 break
         return unit(np.where(np.abs(m) < 1e-6, 0, m))
 
@@ -96,6 +98,10 @@ def low_states(hamiltonian: PauliSum, seed: int) -> tuple[list[np.ndarray], floa
 
 def gain_of_longer_periods(hamiltonian: PauliSum, lowest: float, seed: int) -> float:
     """By how much a spiral, or another order that the cell cannot hold, lies lower."""
+    if max(map(span, hamiltonian), default=0) <= 2 and all(
+        one.keeps(hamiltonian, 1e-9) for one in MIRRORS
+    ):
+        return 0.0  # mirror images of the best 2×2 sites fill the plane
     energy, best = ClassicalEnergy(hamiltonian, TORUS), 0.0
     x, y = np.indices((TORUS, TORUS))
     waves = [

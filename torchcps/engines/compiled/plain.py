@@ -1,4 +1,4 @@
-"""One evaluation of the TDVP vector of a plain state. The formulas are those of docs/method.md.
+"""One TDVP vector of a plain state. The formulas are those of docs/method/algorithms.md.
 
 Threads share the rows in a pass that sums rows, and the columns in one that sums columns.
 """

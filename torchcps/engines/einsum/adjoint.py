@@ -1,4 +1,4 @@
-"""The derivative of the TDVP vector, applied to a costate λ. See docs/method.md.
+"""The derivative of the TDVP vector, applied to a costate λ. See docs/method/algorithms.md.
 
 Re ⟨λ, T⟩ is the matrix element of H between the state and its change W = ρ⁻¹ λ. So each sweep gains
 a dual vector, l' or r', which has W in place of C on one plaquette of the bra. Right vectors have
