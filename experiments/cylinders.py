@@ -12,7 +12,7 @@ from experiments.timing import report
 from torchcps.plots.figures import panels, save
 
 PLANE = -0.669442  # by quantum Monte Carlo: Sandvik and Evertz, 2010
-ACCURACIES = {4: 1e-6, 6: 1e-4, 8: 5e-4}
+ACCURACIES = {4: 1e-6, 6: 3e-5, 8: 1e-4}
 PICTURE = Path(__file__).parents[1] / "docs" / "images" / "cylinders.png"
 
 

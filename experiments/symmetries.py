@@ -103,7 +103,7 @@ RACES = {
     ),
     "ladder": Race(
         ("hubbard(U=8)", {"site": "electron", "lattice": "ladder(2)"}),
-        {"accuracy": 2e-3, "density": {"N": 7 / 8}},
+        {"accuracy": 5e-4, "density": {"N": 7 / 8}},
         (FermiHubbardModel, {"bc_MPS": "infinite", "lattice": "Ladder", "L": 8, "U": 8.0}),
         DOPED + [{"up": "down", "down": "up"}.get(one, one) for one in DOPED],
         SHORT[:1],
