@@ -179,7 +179,7 @@ def random_model(rng):
     field = rng.choice([rng.uniform(0.5, 2), rng.uniform(4, 6)]).round(2)
     return rng.choice(
         [
-            f"{a:+}*ZZ {0.4 * b:+}*XX {0.4 * c:+}*YY - {field}*X {d:+}*Z",
+            f"{a:+}*ZZ {0.4 * b:+g}*XX {0.4 * c:+g}*YY - {field}*X {d:+}*Z",
             f"{np.sign(a):+}*ZZ {0.3 * b:+}*(Z*Z[1,1] + Z*Z[1,-1]) - {field}*X {0.3 * c:+}*Z",
             f"{2 + a:+}*ZZ + XX + {b}*YY + [{c}, {d}]*X",
         ]

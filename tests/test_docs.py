@@ -68,7 +68,7 @@ CHECKS = {
     "cylinder.md": lambda v: abs(v["limit"].energy + 0.683282) < v["limit"].error + 2e-6,
     "pulser.md": lambda v: (
         distance(v["occupations"], v["path"]["n"][-1]) < 0.01
-        and ((v["occupations"] > 0.5) == (np.arange(9) % 2 == 0)).all()
+        and np.flatnonzero(v["occupations"] > 0.5).tolist() == [0, 2, 6, 8]
     ),
     "disorder.md": lambda v: len(v["points"]) == 20 and v["strong"][-1] > v["weak"][-1] + 0.3,
     "tutorials/plane.md": lambda v: (

@@ -48,7 +48,7 @@ def ground_state(
         max_memory: in GiB. By default 4.
         overlap: n for the width 2n and the stride n. Or give `width`, with a `stride`. On the
             plane, `width` is the side of a plaquette: 2, 3 (the default) or 4.
-        bond: the size of the matrix in each entry, 1 in a given shape. At width=1 it is an MPS's χ.
+        bond: the bond dimension, 1 in a given shape. At width=1 it is the χ of an MPS.
         basis: "z" (the default), "x", "y", an angle from z towards x, or "auto" for the angle of
             the lowest energy.
         method: "lbfgs" (the default at bond 1), "vumps" (the default above it), "tdvp" (the
