@@ -147,3 +147,43 @@ def test_an_accuracy_chooses_the_side_or_is_missed_aloud():
 def test_what_the_plane_lacks_is_refused(call, message):
     with pytest.raises(tc.InputError, match=message):
         call()
+
+
+def test_an_ordered_state_stays_in_its_own_phase(tmp_path):
+    """|ψ|² also has the opposite order, whose weights the search has hardly seen."""
+    model = plane("ZZ - 0.264*(Z*Z[1,1] + Z*Z[1,-1]) - 0.73*X - 0.066*Z")
+    found = tc.ground_state(model)
+    found.state.save(tmp_path / "state.pt")
+    second_order = -2.528 - 0.73**2 / (2 * 5.056)
+    assert distance(found.energy, second_order) < 1e-4 > found.energy_error
+    assert distance(tc.CPS.load(tmp_path / "state.pt").energy(model), found.energy) < 1e-9
+
+
+@pytest.mark.parametrize("h", [1e-7, 1e-3])
+def test_a_weak_field(h):
+    found = tc.ground_state(plane(f"-ZZ - {h}*X"))
+    assert distance(found.energy, -2 - h**2 / 8) < 1e-9 and found.steps < 20
+
+
+def test_a_saturated_antiferromagnet_is_not_frustrated():
+    assert distance(tc.ground_state(plane("XX + YY + ZZ - 9*Z"), width=2).energy, -7) < 1e-6
+
+
+def test_a_short_correlation_length_is_that_of_the_correlations():
+    state = tc.ground_state(plane("-ZZ - 2.5*X"), width=2).state
+    near, far = state.correlation("Z", "Z", [(4, 0), (5, 0)], connected=True).tolist()
+    assert state.correlation_length().item() == pytest.approx(1 / np.log(near / far), rel=0.1)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("before", ["-ZZ - 4*X", "ZZ + X", "-ZZ"])
+def test_an_initial_state_of_another_phase_does_no_harm(before):
+    initial, model = tc.ground_state(plane(before), width=2).state, plane("-ZZ - 2*X")
+    found = tc.ground_state(model, width=2, initial=initial)
+    assert distance(found.energy, tc.ground_state(model, width=2).energy) < 1e-6
+
+
+def test_an_empty_level_has_no_gradient():
+    found = tc.ground_state(plane("-ZZ - h*X", h=torch.zeros((), requires_grad=True)), width=2)
+    with pytest.raises(tc.ConvergenceError, match="level of its basis is empty"):
+        found.expect("X")

@@ -130,3 +130,18 @@ def test_a_budget_that_runs_out_leaves_no_numbers():
 def test_bad_input(state, options, message):
     with pytest.raises(tc.InputError, match=message):
         tc.evolve(state, plane("ZZ"), [1], **options)
+
+
+@pytest.mark.slow
+def test_spins_that_turn_through_the_axis_of_the_couplings():
+    times = np.array([0.15])
+    exact = series("Z", (0, 0, 0.3), -5, lambda xs, zs: (-1j) ** len(xs) * (xs == zs), times, 11)
+    path = tc.evolve("+y", plane("0.3*ZZ - 5*X"), times, ["Z"])
+    assert abs(exact) > 0.98 and distance(path["Z"], exact) < path.errors["Z"] < 5e-3
+
+
+@pytest.mark.slow
+def test_a_quench_from_a_classical_ground_state():
+    exact = series("Z", (0, 0, -1), -1, lambda xs, zs: not xs, np.array([0.08]), 9)
+    path = tc.evolve(tc.ground_state(plane("-ZZ")), "-ZZ - X", [0.08], ["Z"])
+    assert distance(np.abs(path["Z"]), exact) < path.errors["Z"] < 0.01

@@ -137,6 +137,8 @@ def _shape(result: Result) -> str:
 
 
 def closure(result: Result) -> str:
+    if is_on_the_plane(result):
+        return "without edges"
     return {"open": "with open edges", "helix": "as a helix"}.get(result["boundary"], "untwisted")
 
 

@@ -3,9 +3,9 @@
 Version 1 holds a plain correlator, whose size gives its width. Version 2 adds `width` and `bond`,
 and `site`, `lattice` and `purified` where they apply. Either may hold an `uncertainty`. Version 3
 adds the `cuts` of a cell, whose correlator is flat, the `extent` of a finite system, and the
-`symmetry`, `totals` and `sectors` of a state that keeps its charges, and the `bases` of a state
-on the plane, whose `correlator` holds logarithms. A state
-is written in the oldest version that holds it, so that earlier releases can read it.
+`symmetry`, `totals` and `sectors` of a state that keeps its charges, and the `bases` and the
+`phase` of a state on the plane, whose `correlator` holds logarithms. A state is written in the
+oldest version that holds it, so that earlier releases can read it.
 """
 
 import math
@@ -37,6 +37,7 @@ class StateRecord:
     correlator: Tensor
     uncertainty: float | None = None
     bases: Tensor | None = None  # of the four sites in a cell of the plane
+    phase: Tensor | None = None  # there, the weights of a block on the far boundary
 
 
 def write_layout(layout: Layout) -> dict[str, Any]:
@@ -84,8 +85,9 @@ def write_state(state: StateRecord) -> dict[str, Any]:
     record = write_layout(state.layout) | {"correlator": state.correlator.detach().cpu()}
     if state.uncertainty is not None:
         record["uncertainty"] = float(state.uncertainty)
-    if state.bases is not None:
-        return stamp(STATE_FORMAT, 3) | record | {"bases": state.bases.cpu()}
+    if state.bases is not None and state.phase is not None:
+        plane = {"bases": state.bases.cpu(), "phase": state.phase.cpu()}
+        return stamp(STATE_FORMAT, 3) | record | plane
     is_old = state.layout.is_plain and not record.keys() & {"site", "lattice", "purified"}
     if is_old:
         del record["width"], record["bond"]
@@ -97,9 +99,9 @@ def read_state(record: dict[str, Any]) -> StateRecord:
     """A checkpoint gives its latest state."""
     if record["format"] == CHECKPOINT_FORMAT:
         record = record["state"]
-    return StateRecord(
-        read_layout(record), record["correlator"], record.get("uncertainty"), record.get("bases")
-    )
+    layout, uncertainty = read_layout(record), record.get("uncertainty")
+    plane = (record["bases"], record["phase"]) if layout.frame.lattice == PLANE else ()
+    return StateRecord(layout, record["correlator"], uncertainty, *plane)
 
 
 def write_frame(frame: Frame) -> dict[str, Any]:

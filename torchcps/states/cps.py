@@ -103,7 +103,7 @@ class CPS(Measurements, nn.Module):
     def from_record(cls, record: StateRecord) -> Self:
         """For the package's own use: a checked copy."""
         if record.bases is not None:
-            return cast(Self, PlaneCPS(record.correlator, record.bases))
+            return cast(Self, PlaneCPS.of(record.correlator, record.bases, record.phase))
         checked = arguments.checked_state(record)
         state = cls.of(checked.layout, checked.correlator)
         state.uncertainty = record.uncertainty

@@ -387,7 +387,7 @@ class Measurements(ABC):
 
     @measurement
     def structure_factor(self, operator: Observable, momenta: Any) -> Tensor:
-        """Σ_r e^(iqr) ⟨A†_x A_(x+r)⟩ of the connected function, so without Bragg peaks.
+        """`Σ_r e^(iqr) ⟨A†_x A_(x+r)⟩` of the connected function, so without Bragg peaks.
 
         Args:
             operator: A. With a fermion's C it is the momentum distribution n(−q).

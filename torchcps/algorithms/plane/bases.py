@@ -13,15 +13,24 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchcps.algorithms.plane.mean_field import GENERIC, PATTERNS, ClassicalEnergy, unit
+from torchcps.algorithms.plane.mean_field import (
+    GENERIC,
+    PATTERNS,
+    ClassicalEnergy,
+    precession,
+    unit,
+)
 from torchcps.engines.plane.faces import MOTIONS, Motions
 from torchcps.engines.plane.plaquettes import product_table
 from torchcps.engines.plane.windows import NO_FLIPS, tables_of
 from torchcps.models.frame import Basis, Frame
 from torchcps.models.plane import CELL, PAULI, PauliSum, flipped_sites, in_bases
 
-ON_THE_AXIS = 1e-3  # a smaller polar angle gives a site no phase
+ON_THE_AXIS = 1e-7  # a smaller polar angle gives a site no phase
+NEARLY_ON_IT = 0.05
+FRUSTRATED = 0.02  # the share of off-diagonal elements with the wrong sign
 TILT = 0.3  # the angle at which such a site starts, so that its other level can fill
+CLEARANCE = 0.6  # the angle that a quench would keep from the axis
 EMPTY = 1e-7  # or this one, if nothing will fill it
 
 
@@ -83,7 +92,7 @@ def _diagonal_share(working: PauliSum, sizes: Iterable[int]) -> float:
 def _off_the_axis(hamiltonian: PauliSum, m: np.ndarray, axis: np.ndarray) -> np.ndarray:
     """Sites on the axis are tilted, in the directions that cost the least energy."""
     height = (m @ axis)[..., None]
-    is_on_it = np.linalg.norm(m - height * axis, axis=-1, keepdims=True) < ON_THE_AXIS
+    is_on_it = _across(m, axis)[..., None] < ON_THE_AXIS
     if not is_on_it.any():
         return m
     energy = ClassicalEnergy(hamiltonian)
@@ -97,6 +106,25 @@ def _off_the_axis(hamiltonian: PauliSum, m: np.ndarray, axis: np.ndarray) -> np.
     return tilted[np.argmax(energies <= energies.min() + 1e-9 * np.abs(energies).max())]
 
 
+def _start_along(
+    hamiltonian: PauliSum, m: np.ndarray, axis: np.ndarray
+) -> tuple[Product, PauliSum]:
+    """With H in its bases."""
+    start = along(_off_the_axis(hamiltonian, m, axis), axis)
+    working = in_bases(hamiltonian, start.bases)
+    if _is_ising_like(working):  # only fields could fill the other level, and m has followed them
+        start = start._replace(polar=np.arctan2(_across(m, axis), np.abs(m @ axis)))
+    return start, working
+
+
+def _across(m: np.ndarray, axis: np.ndarray) -> np.ndarray:
+    return np.linalg.norm(np.cross(m, axis), axis=-1)
+
+
+def _is_ising_like(working: PauliSum) -> bool:
+    return _diagonal_share(working, range(2, 10)) == 1
+
+
 def starts_of_a_search(
     hamiltonian: PauliSum, states: Sequence[np.ndarray], basis: Basis | None
 ) -> list[Product]:
@@ -105,20 +133,22 @@ def starts_of_a_search(
     for m in states:
         axes = principal_axes([hamiltonian], m) if basis in (None, "auto") else [axis_of(basis)]
         for axis in axes:
-            start = along(_off_the_axis(hamiltonian, m, axis), axis)
-            working = in_bases(hamiltonian, start.bases)
-            if not any(map(flipped_sites, working)):
-                start = start._replace(polar=0 * start.polar)
-            is_ising_like = _diagonal_share(working, range(2, 10)) == 1
+            start, working = _start_along(hamiltonian, m, axis)
             # Along its order a state must flip pairs but no single spins, and θ would diverge.
-            if is_ising_like or len(axes) == 1 or np.abs(m @ axis).min() < math.cos(ON_THE_AXIS):
-                starts.setdefault(_print_of(working, start), start)
-            if is_ising_like:
+            if _is_ising_like(working) or len(axes) == 1 or _across(m, axis).max() > NEARLY_ON_IT:
+                starts.setdefault(_fingerprint(working, start), start)
+            if _is_ising_like(working):
                 break
     return list(starts.values())
 
 
-def _print_of(working: PauliSum, start: Product) -> tuple[float, ...]:
+def is_frustrated(hamiltonian: PauliSum, states: Sequence[np.ndarray]) -> bool:
+    """Whether H has wrong signs in every basis that these states suggest."""
+    tried = ((m, axis) for m in states for axis in principal_axes([hamiltonian], m))
+    return all(_wrong_signs(_start_along(hamiltonian, *one)[1]) > FRUSTRATED for one in tried)
+
+
+def _fingerprint(working: PauliSum, start: Product) -> tuple[float, ...]:
     """Starts that a symmetry relates have the same."""
     sums = np.zeros((4, 4))
     for string, coefficient in working.items():
@@ -129,14 +159,14 @@ def _print_of(working: PauliSum, start: Product) -> tuple[float, ...]:
     )
 
 
-def start_of_a_quench(hamiltonians: Sequence[PauliSum], m: np.ndarray) -> Product:
-    """θ is a logarithm, so no site may lie near the axis. Most of H should be diagonal."""
-    axes = principal_axes(hamiltonians, m)
+def start_of_a_quench(hamiltonians: Sequence[PauliSum], m: np.ndarray, duration: float) -> Product:
+    """θ is a logarithm, so no site may come near the axis. Most of H should be diagonal."""
+    axes, path = principal_axes(hamiltonians, m), precession(hamiltonians, m, duration)
 
     def merit(axis: np.ndarray) -> tuple[float, ...]:
-        nearest = math.acos(min(np.abs(m @ axis).max(), 1))
-        if nearest < TILT:
-            return (nearest - TILT,)
+        nearest = math.acos(min(np.abs(path @ axis).max(), 1))
+        if nearest < CLEARANCE:
+            return (nearest - CLEARANCE,)
         working = [in_bases(one, along(m, axis).bases) for one in hamiltonians]
         return tuple(
             sum(_diagonal_share(one, sizes) for one in working) for sizes in (range(2, 10), [1])
@@ -166,8 +196,10 @@ def common_motions(operators: Iterable[PauliSum], kept: Motions, tolerance: floa
     return kept if is_closed else MOTIONS[:1]
 
 
-def frustration(working: PauliSum) -> float:
+def _wrong_signs(working: PauliSum) -> float:
     """The share of the off-diagonal elements that no positive state can profit from."""
+    if _is_ising_like(working):  # the phase of each site suits its own field
+        return 0.0
     tables = tables_of(working, MOTIONS[:1], False, torch.device("cpu"))
     off_diagonal = [table for flips, table in tables.items() if flips != NO_FLIPS]
     wrong = sum((table.abs() + table.real).mean().item() / 2 for table in off_diagonal)

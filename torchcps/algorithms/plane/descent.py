@@ -8,20 +8,20 @@ import math
 from dataclasses import dataclass, replace
 
 import numpy as np
-import torch
 from torch import Tensor
 
 from torchcps.algorithms.plane.costs import NO_COSTS, Costs
 from torchcps.engines.plane.contraction import Precision
 from torchcps.engines.plane.corners import Boundary
 from torchcps.engines.plane.faces import MOTIONS
-from torchcps.engines.plane.plaquettes import RAREST, Plaquettes, plaquettes
+from torchcps.engines.plane.plaquettes import FROZEN, Plaquettes, plaquettes
 from torchcps.engines.plane.tangent import SITES, Evaluation
 from torchcps.engines.plane.windows import Tables
 from torchcps.errors import ConvergenceError
 from torchcps.formats.records import stored
 from torchcps.linalg.bicgstab import Solution
 from torchcps.linalg.conjugate_gradient import real_dot
+from torchcps.states.plane.state import PlaneCPS
 
 # A descent takes the next of these when the error of its force begins to matter.
 LEVELS = (
@@ -35,7 +35,11 @@ LEVELS = (
 @stored("plane descent")
 @dataclass(frozen=True)
 class PlaneDescent:
-    """`gain` is the energy per site that the step along `direction` is expected to gain."""
+    """`gain` is the energy per site that the step along `direction` is expected to gain.
+
+    A descent is first converged roughly, at the lowest `level` of precision that gets it there.
+    If it ends up as the result, it `is_final` and goes on. Its `status` is None while it runs.
+    """
 
     start: int
     side: int
@@ -63,6 +67,14 @@ class PlaneDescent:
     @property
     def table(self) -> Tensor:
         return self.shape.table(self.theta)
+
+    def state(self) -> PlaneCPS:
+        return PlaneCPS.of(self.table, self.bases, self.boundary.phase if self.boundary else None)
+
+    def leaning_to(self, phase: Tensor) -> "PlaneDescent":
+        return replace(
+            self, boundary=Boundary.leaning(phase.to(self.theta.device), self.shape.directions)
+        )
 
 
 @dataclass(frozen=True)
@@ -156,7 +168,7 @@ class Minimiser:
         if real_dot(at.force, direction) < 0:  # Kikuchi's inverse need not be positive
             direction = (
                 at.force
-                / (at.probabilities + RAREST)
+                / (at.probabilities + FROZEN)
                 * self.first_step
                 / self.scale
                 / descent.side**2
@@ -177,7 +189,7 @@ class Minimiser:
         return (
             at.precondition(dual)
             if self.is_natural
-            else dual / (at.probabilities + RAREST) / at.shape.side**2
+            else dual / (at.probabilities + FROZEN) / at.shape.side**2
         )
 
     def _raised(self, at: Evaluation, dual: Tensor) -> tuple[Tensor, Solution | None]:
@@ -186,10 +198,3 @@ class Minimiser:
             return self._roughly_raised(at, dual), None
         solution = at.solve(dual, 0.1, 3 if self.is_preconditioned else 30, self.is_preconditioned)
         return solution.x, solution
-
-
-def noise(like: Tensor, seed: int) -> Tensor:
-    generator = torch.Generator().manual_seed(seed)
-    return torch.randn(like.shape, dtype=like.dtype, generator=generator, device="cpu").to(
-        like.device
-    )

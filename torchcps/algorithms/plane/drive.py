@@ -1,5 +1,6 @@
 """The Hamiltonian of a quench on the plane, and the state that it starts from."""
 
+import math
 from functools import lru_cache
 
 import numpy as np
@@ -62,6 +63,23 @@ class PlaneDrive:
             return Piece(own.end, own.last, max(self.scale, own.scale))
         return Piece(end, end, self.scale)
 
+    def product(self, m: np.ndarray, device: torch.device) -> PlaneCPS:
+        """The state with these Bloch vectors, in a basis that suits this drive."""
+        product = start_of_a_quench(self.samples, m, self.span[1] - self.span[0])
+        return PlaneCPS(product.table().to(device), product.bases)
+
+    @torch.no_grad()
+    def in_a_good_basis(self, state: PlaneCPS, allowed: float) -> tuple[PlaneCPS, float]:
+        """Only a product state can change its basis. One that is nearly so gives its distance."""
+        m = np.stack([state.profile(letter).numpy() for letter in "XYZ"], -1)
+        lengths = np.linalg.norm(m, axis=-1, keepdims=True)
+        distance = 2 * math.sqrt(max(1 - lengths.min(), 0))
+        return (
+            (self.product(m / lengths, state.device), distance)
+            if distance < allowed
+            else (state, 0.0)
+        )
+
     def begin(self, state: PlaneCPS) -> None:
         self.bases, self.device = state.bases, state.device
         operators = self.samples
@@ -90,12 +108,10 @@ class PlaneDrive:
 
 
 def plane_start(name: str, drive: PlaneDrive, device: torch.device) -> PlaneCPS:
-    """In a basis that suits this drive."""
     spinors, column = np.array(read_pattern(name, SYSTEM)), layout_with(2).system.column
     on_the_helix = spinors[np.arange(2 * column) % len(spinors)].reshape(2, column, 2)
     if 2 * column % len(spinors) or not np.allclose(on_the_helix[:, 2:], on_the_helix[:, :-2]):
         raise InputError(
             f"A state on the plane repeats after two sites, and '{name}' does not. {ON_A_CYLINDER}"
         )
-    product = start_of_a_quench(drive.samples, bloch_vectors(on_the_helix[:, :2]))
-    return PlaneCPS(product.table().to(device), product.bases)
+    return drive.product(bloch_vectors(on_the_helix[:, :2]), device)

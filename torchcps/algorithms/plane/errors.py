@@ -7,7 +7,6 @@ import numpy as np
 
 from torchcps.algorithms.history import Row
 
-FRUSTRATED = 0.02  # the share of off-diagonal elements with the wrong sign
 WIDER_IF_FRUSTRATED = 2.0
 SHARED = 0.25  # of the distance between two states, which counts in the error of any value
 

@@ -4,6 +4,7 @@ import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 
+import torch
 from torch import Tensor
 
 from torchcps.algorithms.evolution.drive import Piece
@@ -27,7 +28,7 @@ class Flow:
     theta: Tensor
     time: float
     step_size: float
-    boundary: Boundary | None = None
+    boundary: Boundary
     slope: Tensor | None = None
     energy: float = math.nan
     steps: int = 0
@@ -74,12 +75,12 @@ class Stepping:
         """One attempt to go towards the end of a piece on which H is smooth."""
         remaining = piece.end - flow.time
         step = remaining / math.ceil(remaining / flow.step_size - 1e-9)
-        latest, weights = flow, flow.theta
+        latest, weights = flow, torch.zeros_like(flow.theta.real)
 
         def field(time: float, theta: Tensor) -> Tensor:
             nonlocal latest, weights
             latest, at = self.evaluated(latest, min(time, piece.last), theta)
-            weights = at.probabilities
+            weights = torch.maximum(weights, at.probabilities)  # so that no leap goes unseen
             assert latest.slope is not None
             return latest.slope
 

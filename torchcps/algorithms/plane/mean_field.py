@@ -1,7 +1,8 @@
 """The product states of low energy on the plane, as Bloch vectors `m[start, x, y]`."""
 
 import itertools
-from collections.abc import Callable
+import math
+from collections.abc import Callable, Sequence
 
 import numpy as np
 from scipy.sparse import csr_array
@@ -10,6 +11,7 @@ from torchcps.engines.plane.faces import Motion
 from torchcps.models.plane import PauliSum, span
 
 STEPS = 600
+TURN = 0.04  # half the angle of a step of precession
 RIVALS = 3
 WINDOW = 0.15  # of the lowest energy: fluctuations may favour a state this far above it
 TORUS = 12  # it holds the periods 3, 4 and 6
@@ -40,10 +42,13 @@ class ClassicalEnergy:
                 3 * ((x + dx) % side * side + (y + dy) % side) + a - 1 for x, y, a in string
             ]
         self._weights = np.repeat([hamiltonian[string].real for string in strings], len(cells))
+        self._others = np.array(
+            [[k for k in range(longest) if k != n] for n in range(longest)], int
+        )
         places = self._factors.ravel(), np.arange(self._factors.size)
         shape = 3 * self.sites + 1, self._factors.size
         self._collect = csr_array((np.repeat(self._weights, longest), places), shape)[:-1]
-        self._stiffness = abs(self._collect).sum(1).reshape(-1, 3).sum(1).max() or 1.0
+        self.stiffness = abs(self._collect).sum(1).reshape(-1, 3).sum(1).max() or 1.0
 
     def _values(self, m: np.ndarray) -> np.ndarray:
         return np.pad(m.reshape(len(m), -1), ((0, 0), (0, 1)), constant_values=1)[:, self._factors]
@@ -51,21 +56,34 @@ class ClassicalEnergy:
     def __call__(self, m: np.ndarray) -> np.ndarray:
         return self._values(m).prod(-1) @ self._weights / self.sites
 
+    def fields(self, m: np.ndarray) -> np.ndarray:
+        """∂E/∂m on each site."""
+        slopes = self._values(m)[..., self._others].prod(-1).reshape(len(m), -1)
+        return (self._collect @ slopes.T).T.reshape(m.shape)
+
     def relaxed(
         self, m: np.ndarray, allowed: Callable[[np.ndarray], np.ndarray] = unit, steps: int = STEPS
     ) -> np.ndarray:
         """All spins move at once, which keeps the symmetries of a start exactly."""
-        length = self._factors.shape[1]
-        others = [[k for k in range(length) if k != n] for n in range(length)]
         for _ in range(steps):
-            slopes = self._values(m)[..., np.array(others, int)].prod(-1).reshape(len(m), -1)
-            before, m = (
-                m,
-                allowed(m - (self._collect @ slopes.T).T.reshape(m.shape) / self._stiffness),
-            )
+            before, m = m, allowed(m - self.fields(m) / self.stiffness)
             if np.abs(m - before).max() < 1e-11:
                 break
         return unit(np.where(np.abs(m) < 1e-6, 0, m))
+
+
+def precession(hamiltonians: Sequence[PauliSum], m: np.ndarray, duration: float) -> np.ndarray:
+    """The early path of dm/dt = 2 ∂E/∂m × m, with each of these for an equal share of the time."""
+    path = [m[None]]
+    for energy in map(ClassicalEnergy, hamiltonians):
+        share = duration / len(hamiltonians)
+        count = math.ceil(share * energy.stiffness / TURN)
+        for _ in range(min(count, STEPS // 2 - len(path))):
+            middle = path[-1] + share / count * np.cross(energy.fields(path[-1]), path[-1])
+            path.append(
+                unit(path[-1] + 2 * share / count * np.cross(energy.fields(middle), middle))
+            )
+    return np.concatenate(path)
 
 
 def low_states(hamiltonian: PauliSum, seed: int) -> tuple[list[np.ndarray], float]:

@@ -8,7 +8,7 @@ import torch
 
 from torchcps.algorithms.budget import Budget
 from torchcps.algorithms.ground.options import SearchOptions
-from torchcps.algorithms.plane import bases, errors, mean_field
+from torchcps.algorithms.plane import bases, mean_field
 from torchcps.algorithms.plane.descent import Minimiser, PlaneDescent
 from torchcps.engines.plane.windows import Tables, tables_of
 from torchcps.engines.schedule import Schedule
@@ -112,22 +112,13 @@ class PlaneProblem:
 
     @cached_property
     def products(self) -> list[bases.Product]:
-        return bases.starts_of_a_search(self.strings, self.mean_field[0], self.options.basis)[
-            : self.most_starts
-        ]
+        """The user's state comes after them, and is the first to count among the starts."""
+        found = bases.starts_of_a_search(self.strings, self.mean_field[0], self.options.basis)
+        return found[: self.most_starts and self.most_starts - bool(self.initial)]
 
     @cached_property
     def is_frustrated(self) -> bool:
-        """Whether H has the wrong signs in every basis that suggests itself."""
-        tried = (
-            bases.starts_of_a_search(self.strings, self.mean_field[0], None)
-            if self.options.basis or self.most_starts
-            else self.products
-        )
-        return all(
-            bases.frustration(in_bases(self.strings, one.bases)) > errors.FRUSTRATED
-            for one in tried
-        )
+        return bases.is_frustrated(self.strings, self.mean_field[0])
 
     def tables(self, operator: PauliSum, descent: PlaneDescent) -> Tables:
         working = in_bases(operator, descent.bases)

@@ -23,6 +23,7 @@ from torchcps.algorithms.plane.flow import Flow, Stepping
 from torchcps.algorithms.plane.observables import PlaneObservables
 from torchcps.algorithms.plane.problem import USUAL_SIDE, read_shape, require_on_the_plane
 from torchcps.algorithms.plane.trajectory import trajectory_of
+from torchcps.engines.plane.corners import Boundary
 from torchcps.engines.plane.plaquettes import STRIDES, plaquettes, widened
 from torchcps.engines.plane.tangent import narrowed
 from torchcps.errors import ConvergenceError, InputError, one_of, positive_number
@@ -31,6 +32,7 @@ from torchcps.formats.records import stored
 from torchcps.formats.state import StateRecord
 from torchcps.linalg.runge_kutta import TABLEAUX
 from torchcps.models.plane import lacking
+from torchcps.states.cps import CPS
 from torchcps.states.measure.observables import error_column
 from torchcps.states.plane.state import PlaneCPS
 
@@ -83,8 +85,9 @@ class PlaneQuench:
     def begin(self, state: object) -> None:
         state = require_on_the_plane(state)
         read_shape(self.request.options, state)
-        self._first = PlaneCPS(state.theta, state.bases, device=self.device)
-        self.initial = self._first.record()
+        given = PlaneCPS.of(state.theta, state.bases, state.phase).to(self.device)
+        self.initial = given.record()
+        self._first, self._initial_error = self.drive.in_a_good_basis(given, 10 * self.tol)
         self.drive.begin(self._first)
         sides = range(2, 1 + max(state.width, self.side or 0, USUAL_SIDE))
         self.flows = tuple(map(self._flow_of, sides))
@@ -107,11 +110,14 @@ class PlaneQuench:
     def _flow_of(self, side: int) -> Flow:
         shape, table = self._stepping(side).shape, self._first.theta.detach()
         theta = (
-            narrowed(table, shape, LEVELS[1])
+            narrowed(table, self._first.phase, shape, LEVELS[1])
             if side < self._first.width
             else shape.tied(widened(table, side))
         )
-        return Flow(side, theta, self.request.options.start, FIRST_STEP / self.drive.scale)
+        boundary = Boundary.leaning(self._first.phase, shape.directions)
+        return Flow(
+            side, theta, self.request.options.start, FIRST_STEP / self.drive.scale, boundary
+        )
 
     @property
     def shown(self) -> Flow:
@@ -120,7 +126,7 @@ class PlaneQuench:
         able = [
             one
             for one in self.flows
-            if one.side <= max(USUAL_SIDE, self._first.width)
+            if one.side <= max(USUAL_SIDE, self.initial.layout.width)
             or (one.time > reported and not one.failure)
         ]
         return self.flows[self.side - 2] if self.side else able[-1]
@@ -160,9 +166,9 @@ class PlaneQuench:
             self.flows = tuple(moved if one is flow else one for one in self.flows)
 
     def _state_of(self, flow: Flow) -> PlaneCPS:
-        return PlaneCPS(
-            self._stepping(flow.side).shape.table(flow.theta), self._first.bases
-        ).requires_grad_(False)
+        table = self._stepping(flow.side).shape.table(flow.theta)
+        phase = flow.boundary.phase if flow.steps else self._first.phase
+        return PlaneCPS.of(table, self._first.bases, phase).requires_grad_(False)
 
     def _measured(self, flow: Flow) -> tuple[Row, np.ndarray]:
         state = self._state_of(flow)
@@ -182,7 +188,7 @@ class PlaneQuench:
                 return
         values = measured[shown.side][0]
         norms = self.observables.norms([time]) | {"energy": self.drive.scale}
-        stepping = self.tol * math.sqrt(shown.steps)
+        stepping = self.tol * math.sqrt(shown.steps) + self._initial_error
         errors = drift_of_a_quench(measured, shown.side, norms, stepping)
         before = self.history.row(-1) if len(self.history) else {}
         if before.get("width") == shown.side:  # two curves that cross are no closer to the truth
@@ -208,7 +214,7 @@ class PlaneQuench:
         return {
             "time": shown.time,
             "width": shown.side,
-            "bond": shown.boundary.bond if shown.boundary else 1,
+            "bond": shown.boundary.bond,
             "steps": shown.steps,
             "step_size": shown.step_size,
             "evaluations": sum(one.spent.evaluations for one in self.flows),
@@ -262,7 +268,7 @@ class PlaneQuench:
             and not self.drive.survey.had_past(snapshot.drive)
         ):
             refuse("drive")
-        self.begin(PlaneCPS(snapshot.initial.correlator, snapshot.initial.bases))
+        self.begin(CPS.from_record(snapshot.initial))
         if len(self.flows[0].theta) != len(snapshot.flows[0].theta):
             raise InputError(
                 "The longer drive has less symmetry than the run so far. Start a new run."

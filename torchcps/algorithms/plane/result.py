@@ -12,7 +12,6 @@ from torch import Tensor
 from torchcps.algorithms.budget import remedy
 from torchcps.algorithms.ground.result import GroundState
 from torchcps.algorithms.ground.starts import Start
-from torchcps.algorithms.nudges import warning_on_backward
 from torchcps.algorithms.plane.bases import starts_of_a_search
 from torchcps.algorithms.plane.mean_field import gain_of_longer_periods
 from torchcps.algorithms.plane.response import following
@@ -29,7 +28,8 @@ from torchcps.states.measure.observables import profile_in
 from torchcps.states.plane.state import SYSTEM, PlaneCPS, basis_of
 
 OF_LOCAL_VALUES, OF_PAIRS = 1e-6, 5e-5  # the error that the contraction may leave
-RAREST_LEVEL = 1e-9  # with less weight on a level, θ hardly responds
+UNSTEADY = 1e-4  # of the norm of H, by which the last contraction may change the energy
+RAREST_LEVEL = 1e-7  # with less weight on a level, θ hardly responds
 
 
 class PlaneGroundState(GroundState):
@@ -40,7 +40,7 @@ class PlaneGroundState(GroundState):
             raise InputError("The search has not ended yet, so it has no result.")
         problem, best = search.problem, search.ladder[-1]
         self._search, self._hamiltonian, self._frozen = search, problem.hamiltonian, problem.frozen
-        self.state: Any = PlaneCPS(best.table, best.bases)
+        self.state: Any = best.state()
         with torch.no_grad():
             self.energy = self.state.energy(problem.frozen).item()
         self.accuracy, self.status, self.gradient_norm = (
@@ -71,6 +71,9 @@ class PlaneGroundState(GroundState):
         self.energy_error = (
             search.error + contraction + 2 * lower * self._is_misfit + 1e-11 * problem.scale
         )
+        self._is_unsteady = contraction > UNSTEADY * problem.scale and self.status == "converged"
+        if self._is_unsteady:
+            self.status = "stalled"
         if self.status == "converged" and self.energy_error > (self.accuracy or math.inf):
             self.status = "stalled"
         self.converged = self.status == "converged"
@@ -82,6 +85,11 @@ class PlaneGroundState(GroundState):
             cautions.append(
                 f"An order whose period exceeds two sites lies {lower:.1e} lower as a product "
                 f"state, and the plane cannot hold it. {ON_A_CYLINDER}"
+            )
+        if self._is_unsteady:
+            cautions.append(
+                f"A closer contraction finds this state in another phase, and {off}. "
+                "Try another seed or basis."
             )
         if self._search.problem.is_frustrated:
             cautions.append(
@@ -97,21 +105,18 @@ class PlaneGroundState(GroundState):
             cautions.append(f"{MISSED} {self.accuracy:g} was not reached: {off}. {advice}")
         elif self.status == "budget":
             cautions.append(f"The search did not converge, and {off}. {remedy('budget')}")
-        elif not self.converged:
+        elif not (self.converged or self._is_unsteady):
             cautions.append(unconverged_caution(self.status, self.gradient_norm))
         return cautions
 
     def smaller_states(self) -> list[Any]:
         problem, ladder = self._search.problem, self._search.ladder
-        if problem.initial is None:
+        if ladder[0].start < len(problem.products):
             product = problem.products[ladder[0].start]
         else:
             product, *_ = starts_of_a_search(problem.strings, problem.mean_field[0], None)
-        tables = [
-            (product.table().to(problem.device), product.bases),
-            *((one.table, one.bases) for one in ladder[:-1]),
-        ]
-        return [PlaneCPS(*one) for one in tables]
+        first = PlaneCPS(product.table().to(problem.device), product.bases)
+        return [first, *(one.state() for one in ladder[:-1])]
 
     def error(self, quantity: Operator | str | Callable[[Any], Any]) -> Any:
         if isinstance(quantity, str) and (profiled := profile_in(quantity)):
@@ -141,17 +146,15 @@ class PlaneGroundState(GroundState):
 
     def measure(self, function: Callable[[Any], Tensor]) -> Tensor:
         if not (parts := self._live_parts()):
-            return function(PlaneCPS.computed(self.state.theta.detach(), self.state.bases))
+            return function(self.state.with_table(self.state.theta.detach()))
         problem, best = self._search.problem, self._search.ladder[-1]
+        if self.state.emptiest_level() < RAREST_LEVEL:
+            raise ConvergenceError(
+                "This state has no gradient in the couplings: a level of its basis is empty, and "
+                "cannot respond. Give another basis, or move the couplings away from this point."
+            )
         with keeping_gradients():
-            value = function(PlaneCPS.computed(following(problem, best, parts), best.bases))
-        if self.state.emptiest_level() > RAREST_LEVEL:
-            return value
-        return warning_on_backward(
-            value,
-            "A gradient through the ground state may be wrong: a level of its basis is empty, and "
-            "cannot respond. Give another basis, or move the couplings away from this point.",
-        )
+            return function(self.state.with_table(following(problem, best, parts)))
 
     def _live_parts(self) -> Parts:
         if not (parts := live_parts(self._hamiltonian.terms)):

@@ -17,24 +17,19 @@ from torchcps.algorithms.history import History, Row, Table
 from torchcps.algorithms.identity import identity_of, require_same_state
 from torchcps.algorithms.loop import Report, run
 from torchcps.algorithms.plane import errors
-from torchcps.algorithms.plane.bases import common_motions
-from torchcps.algorithms.plane.descent import LEVELS, PlaneDescent, noise
+from torchcps.algorithms.plane.descent import PlaneDescent
 from torchcps.algorithms.plane.observables import PlaneObservables
 from torchcps.algorithms.plane.problem import PlaneProblem
-from torchcps.engines.plane.faces import MOTIONS
-from torchcps.engines.plane.plaquettes import STRIDES, symmetries_of, widened
-from torchcps.engines.plane.tangent import narrowed
+from torchcps.algorithms.plane.starts import first_descent, widened_descent
+from torchcps.engines.plane.plaquettes import STRIDES
 from torchcps.formats.checkpoint import Identity
 from torchcps.formats.records import stored
 from torchcps.formats.state import StateRecord
 from torchcps.models.operator import Hamiltonian
-from torchcps.models.plane import in_bases, is_real
 from torchcps.states.measure.observables import Observe
-from torchcps.states.plane.state import PlaneCPS, layout_with
+from torchcps.states.plane.state import layout_with
 
-ALIKE = 1e-5  # terms this close count as symmetric, which costs the square of it in energy
 HOPE = 10  # a start goes on while so many of its next steps would take it to the lead
-NOISE = 0.01  # it leads a start off a saddle
 ROUGH_GAIN = 3e-5  # of the norm of H, to which a side that only serves the error bar is converged
 
 
@@ -66,7 +61,7 @@ class PlaneSearch:
 
     @property
     def starts(self) -> int:
-        return 1 if self.problem.initial else len(self.problem.products)
+        return len(self.problem.products) + bool(self.problem.initial)
 
     @property
     def ladder(self) -> list[PlaneDescent]:
@@ -75,7 +70,8 @@ class PlaneSearch:
         if best.side == 2:
             tie = ROUGH_GAIN * self.problem.scale / 10
             lowest = min(one.energy for one in self.descents)
-            best = next(one for one in self.descents if one.energy <= lowest + tie)
+            tied = [one for one in self.descents if one.energy <= lowest + tie]
+            best = tied[-1] if tied[-1].start == len(self.problem.products) else tied[0]
         return [one for one in self.descents if one.start == best.start]
 
     def error_of(self, values: list[np.ndarray]) -> np.ndarray:
@@ -167,44 +163,9 @@ class PlaneSearch:
         return replace(descent, status="outrun") if is_outrun else descent
 
     def _first(self, start: int, side: int) -> PlaneDescent:
-        problem, initial = self.problem, self.problem.initial
-        if side > 2:
-            before = self.ladder[-1]
-            table = (
-                initial.theta.detach()
-                if initial and initial.width == side
-                else widened(before.table, side)
-            )
-            first = PlaneDescent(start, side, before.bases, before.motions, before.theta)
-            table = (
-                table.to(self.device) if before.theta.is_complex() else table.real.to(self.device)
-            )
-            return replace(first, theta=first.shape.tied(table))
-        bases, table = (
-            (initial.bases, initial.theta.detach())
-            if initial
-            else (problem.products[start].bases, problem.products[start].table())
-        )
-        operators = [in_bases(one, bases) for one in (problem.strings, *problem.live)]
-        kept = symmetries_of(table) if initial else MOTIONS
-        if not initial:  # its angles are terms of one site, for this purpose
-            polar = problem.products[start].polar
-            operators.append({((x, y, 3),): 1 + angle for (x, y), angle in np.ndenumerate(polar)})
-        motions = common_motions(operators, kept, ALIKE)
-        is_complex = not all(is_real(one, ALIKE) for one in operators) or (
-            table.is_complex() and table.imag.any()
-        )
-        table = (table.to(torch.complex128) if is_complex else table.real).to(self.device)
-        first = PlaneDescent(start, 2, bases, tuple(map(MOTIONS.index, motions)), table)
-        if initial:
-            return replace(
-                first,
-                theta=first.shape.tied(table)
-                if initial.width == 2
-                else narrowed(table, first.shape, LEVELS[1]),
-            )
-        theta = first.shape.tied(table)
-        return replace(first, theta=theta + NOISE * noise(theta, problem.seed))
+        if side == 2:
+            return first_descent(self.problem, start)
+        return widened_descent(self.problem, self.ladder[-1], side)
 
     def _row(self, descent: PlaneDescent) -> Row:
         assert descent.boundary is not None
@@ -222,9 +183,7 @@ class PlaneSearch:
             "evaluations": sum(one.spent.evaluations for one in self.descents),
             "solver_iterations": sum(one.spent.iterations for one in self.descents),
             "gram_residual": descent.spent.residual,
-        } | (
-            self.observables.of_the_plane(PlaneCPS(descent.table, descent.bases)) if is_due else {}
-        )
+        } | (self.observables.of_the_plane(descent.state()) if is_due else {})
 
     def report(self) -> Report:
         row = self.history.row(-1) if len(self.history) else None
@@ -233,7 +192,7 @@ class PlaneSearch:
 
     def latest(self) -> StateRecord:
         best = self.ladder[-1] if self.descents else self._first(0, 2)
-        return PlaneCPS(best.table, best.bases).record()
+        return best.state().record()
 
     def identity(self) -> Identity:
         problem = self.problem

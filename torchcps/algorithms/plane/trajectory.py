@@ -65,8 +65,8 @@ def trajectory_of(quench: Recorded, state: PlaneCPS, description: str) -> Trajec
         warnings.append(f"The accuracy {accuracy:g} {verdict}. {ON_A_CYLINDER}")
     if doubtful_from is not None and doubtful_from in times[:reached]:
         warnings.append(
-            f"The values are doubtful from t = {doubtful_from:g} on, where the plaquettes of "
-            f"successive sides part. {ON_A_CYLINDER}"
+            f"The values are doubtful from t = {doubtful_from:g} on, where successive sides "
+            f"part, or one of them fails. {ON_A_CYLINDER}"
         )
     if cause := quench.shortfall:
         advice = (

@@ -4,6 +4,7 @@ A vector in it has the axes a, i, k: a block on the line, the bond of the upper 
 the lower one. Both edges run clockwise, so the lower one is read backwards.
 """
 
+import math
 from collections.abc import Callable
 
 import numpy as np
@@ -14,6 +15,7 @@ from torch import Tensor
 from torchcps.engines.plane.corners import Boundary
 from torchcps.errors import ConvergenceError
 
+FORGOTTEN = 1e-10  # a step that leaves less of a vector has left only rounding
 LOOKS = 8  # steps of the power method, for a rough rate of decay
 
 
@@ -41,12 +43,13 @@ def rough_decay(boundary: Boundary, axes: int) -> float:
         right = right / (left * right).sum()
         leading = (moved_on(left, *edges) * right).sum()
         ripple = torch.arange(1, len(left) + 1, dtype=left.dtype, device=left.device).square().sin()
-        vector, norms = left * ripple[:, None, None], []
+        vector, factors = left * ripple[:, None, None], []
         for _ in range(LOOKS):
+            vector = vector / vector.norm().clamp_min(1e-300)
             vector = moved_on(vector - (vector * right).sum() * left, *edges) / leading
-            norms.append(vector.norm())
-        earlier, last = torch.stack(norms)[[-4, -1]].tolist()
-        rates.append((last / earlier) ** (1 / 3) if last > 1e-13 * left.norm().item() else 0.0)
+            factors.append(vector.norm())
+        looks = torch.stack(factors).tolist()
+        rates.append(math.prod(looks[-3:]) ** (1 / 3) if min(looks) > FORGOTTEN else 0.0)
     return max(rates)
 
 

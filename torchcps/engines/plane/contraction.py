@@ -23,7 +23,7 @@ from torchcps.engines.plane.corners import (
     quadrants,
     shells,
 )
-from torchcps.engines.plane.faces import following, turned
+from torchcps.engines.plane.faces import Q, following, turned
 from torchcps.errors import ConvergenceError
 
 DEEPEST = 40  # layers that a derivative follows
@@ -78,7 +78,7 @@ class Contraction:
         self._turned = torch.stack([turned(self._weights, r) for r in range(directions)])
         self.weights = self._weights.view_as(self._weights)
         self.layers: list[Layer] = []
-        self.boundary = start or Boundary.free(directions, log_face.device)
+        self.boundary = start or Boundary.leaning(self._weights.new_ones(Q), directions)
         self.decay, self.work = 0.0, 0.0
         self._converge()
         for _ in range(spare):

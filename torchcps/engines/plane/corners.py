@@ -32,9 +32,14 @@ class Boundary:
     edges: Tensor
 
     @staticmethod
-    def free(directions: int, device: torch.device) -> "Boundary":
-        ones = torch.ones(directions, Q, Q, 1, 1, dtype=torch.float64, device=device)
-        return Boundary(ones[:, 0], ones)
+    def leaning(phase: Tensor, directions: int) -> "Boundary":
+        """A start whose blocks have these weights, which pick one of several ordered phases."""
+        edges = (phase[:, None] * phase).sqrt().expand(directions, Q, Q)[..., None, None]
+        return Boundary(torch.ones_like(edges[:, 0]), edges)
+
+    @property
+    def phase(self) -> Tensor:
+        return around_a_block(self).detach().clamp_min(0)
 
     @property
     def bond(self) -> int:

@@ -119,9 +119,9 @@ def flipped(face: Tensor, masks: Masks) -> Tensor:
     return face
 
 
-def transposed(face: Tensor) -> Tensor:
-    """With x and y exchanged."""
+def transposed(table: Tensor) -> Tensor:
+    """That of a face or of a block, with x and y exchanged."""
     swapped = [one & 9 | (one & 2) << 1 | (one & 4) >> 1 for one in range(Q)]
-    for axis in range(4):
-        face = face.index_select(axis, torch.tensor(swapped, device=face.device))
-    return face.permute(0, 3, 2, 1)
+    for axis in range(table.ndim):
+        table = table.index_select(axis, torch.tensor(swapped, device=table.device))
+    return table.permute(0, *range(table.ndim - 1, 0, -1))

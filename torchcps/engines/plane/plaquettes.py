@@ -25,7 +25,8 @@ from torchcps.engines.plane.faces import (
 from torchcps.models.plane import CELL, Site2D
 
 STRIDES = {2: 1, 3: 1, 4: 2}  # by side
-RAREST = 1e-13  # configurations that are less likely than this hardly move
+RAREST = 1e-13  # a floor under the probabilities that are divided by
+FROZEN = 1e-9  # rarer entries hardly move. Unseen, they could come to favour another phase.
 
 
 def origins(side: int) -> tuple[Site2D, ...]:
@@ -196,7 +197,13 @@ class Plaquettes:
             return dual.new_zeros(size).index_add_(0, labels.flatten(), by_entry)
 
         inverse = 1 / (marginals(probabilities.clamp_min(0)) + RAREST)
-        return lambda dual: self.tied(counts.to(dual.dtype) @ (inverse * marginals(dual))[labels])
+        damping = (probabilities / (probabilities + FROZEN * self._sizes)).sqrt()
+
+        def raised(dual: Tensor) -> Tensor:
+            by_region = (inverse * marginals(damping * dual))[labels]
+            return damping * self.tied(counts.to(dual.dtype) @ by_region)
+
+        return raised
 
 
 @lru_cache(12)

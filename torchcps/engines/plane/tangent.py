@@ -87,9 +87,9 @@ class Evaluation:
         return Solution(scaled.x / root, scaled.status, scaled.iterations, scaled.residual)
 
 
-def narrowed(table: Tensor, shape: Plaquettes, precision: Precision) -> Tensor:
+def narrowed(table: Tensor, phase: Tensor, shape: Plaquettes, precision: Precision) -> Tensor:
     """The θ of smaller plaquettes that fits log ψ best, over the configurations of the state."""
     own = plaquettes(side_of(table), shape.motions, shape.device)
-    state = Evaluation(own, own.tied(table), {}, precision)
+    state = Evaluation(own, own.tied(table), {}, precision, Boundary.leaning(phase, own.directions))
     state.shape, log_face = shape, state.contraction.log_face.detach()
     return state.precondition(state.covariance(log_face, precision.tail))

@@ -8,6 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
+from torchcps.engines.plane.faces import Q
 from torchcps.engines.plane.plaquettes import STRIDES, origins, side_of, symmetries_of, widened
 from torchcps.errors import InputError, whole_number
 from torchcps.formats import files
@@ -84,6 +85,7 @@ class PlaneCPS(nn.Module):
     """
 
     site, lattice, spin, bond, symmetry, uncertainty = None, "plane", 0.5, 1, "none", None
+    phase: Tensor
     _kept: tuple[Tensor, Values] | None = None
 
     def __init__(self, theta: Any, bases: Any = None, *, device: Device = None) -> None:
@@ -91,12 +93,25 @@ class PlaneCPS(nn.Module):
         table, self.bases = _read_table(theta), _read_bases(bases)
         stays = device is None and isinstance(theta, Tensor)
         self.theta = nn.Parameter(table if stays else table.to(resolve_device(device)))
+        self.register_buffer("phase", torch.ones(Q, dtype=torch.float64, device=self.device))
         self.layout = layout_with(side_of(table), basis_of(self.bases))
 
     @classmethod
-    def computed(cls, table: Tensor, bases: np.ndarray) -> Self:
-        """For the package's own use: a state whose θ is a tensor, not a parameter."""
+    def of(cls, table: Tensor, bases: Any, phase: Tensor | None) -> Self:
+        """For the package's own use: with the weights of a block on the far boundary.
+
+        In an ordered state |ψ|² has several phases, and these weights pick one.
+        """
         state = cls(table, bases)
+        if phase is not None:
+            if phase.shape != state.phase.shape or not (phase.isfinite() & (phase >= 0)).all():
+                raise InputError("The boundary of this state is damaged.")
+            state.phase = phase.to(state.phase)
+        return state
+
+    def with_table(self, table: Tensor) -> Self:
+        """For the package's own use: a state whose θ is a tensor, not a parameter."""
+        state = self.of(table, self.bases, self.phase)
         del state.theta
         vars(state)["theta"] = table.to(torch.complex128)
         return state
@@ -104,7 +119,11 @@ class PlaneCPS(nn.Module):
     def record(self) -> StateRecord:
         """For the package's own use."""
         return StateRecord(
-            self.layout, self.theta.detach(), None, torch.tensor(self.bases, device="cpu")
+            self.layout,
+            self.theta.detach(),
+            None,
+            torch.tensor(self.bases, device="cpu"),
+            self.phase,
         )
 
     @property
@@ -142,7 +161,7 @@ class PlaneCPS(nn.Module):
         """
         if read_side(width) < self.width:
             raise InputError(f"The state has the width {self.width}, and cannot shrink to {width}.")
-        return type(self)(widened(self.theta.detach(), width), self.bases)
+        return self.of(widened(self.theta.detach(), width), self.bases, self.phase)
 
     def _measured(self, function: Callable[[Values], Tensor]) -> Tensor:
         table = self.theta.detach()
@@ -152,7 +171,10 @@ class PlaneCPS(nn.Module):
             or not torch.equal(self._kept[0], table)
         ):
             with torch.no_grad():
-                self._kept = table.clone(), Values(table, self.bases, symmetries_of(table))
+                self._kept = (
+                    table.clone(),
+                    Values(table, self.bases, self.phase, symmetries_of(table)),
+                )
         return _Lazily.apply(self.theta, self._kept[1], function)
 
     def _by_couplings(self, terms: Terms, function: Callable[[Values, Terms], Tensor]) -> Tensor:
@@ -263,7 +285,7 @@ class PlaneCPS(nn.Module):
 
     @measurement
     def structure_factor(self, operator: Operator | str, momenta: Any) -> Tensor:
-        """Σ_d e^(iq·d) ⟨A†_r A_(r + d)⟩ of the connected function, so without Bragg peaks.
+        """`Σ_d e^(iq·d) ⟨A†_r A_(r + d)⟩` of the connected function, so without Bragg peaks.
 
         Args:
             operator: A.
@@ -375,7 +397,7 @@ class _Lazily(torch.autograd.Function):
         context: Any, table: Tensor, values: Values, function: Callable[[Values], Tensor]
     ) -> Tensor:
         context.save_for_backward(table)
-        context.bases, context.function = values.bases, function
+        context.rest, context.function = (values.bases, values.phase), function
         return function(values).clone()
 
     @staticmethod
@@ -383,7 +405,7 @@ class _Lazily(torch.autograd.Function):
     def backward(context: Any, cotangent: Tensor) -> tuple[Tensor, None, None]:
         table = context.saved_tensors[0].detach().requires_grad_()
         with torch.enable_grad():
-            value = context.function(Values(table, context.bases))
+            value = context.function(Values(table, *context.rest))
         return torch.autograd.grad(value, table, cotangent)[0], None, None
 
 
@@ -399,9 +421,12 @@ def _constant(operator: Operator | str) -> Terms:
 
 
 def _pair(what: str, given: Any, most: int) -> Site2D:
-    if np.shape(given) != (2,):
+    if not hasattr(given, "__len__") or len(given) != 2:
         raise InputError(f"{what} on the plane is (x, y), not {given!r}.")
-    x, y = (whole_number(what, one, -most, most) for one in np.asarray(given).tolist())
+    x, y = (
+        whole_number(what, one, -most, most)
+        for one in (given.tolist() if hasattr(given, "tolist") else given)
+    )
     return x, y
 
 
@@ -411,7 +436,7 @@ def _origins(site: Any) -> tuple[Site2D, ...]:
 
 def read_displacements(distances: Any) -> tuple[list[Site2D], tuple[int, ...]]:
     """With the shape of the result."""
-    if np.ndim(distances) == 0:
+    if not isinstance(distances, list | tuple) and np.ndim(distances) == 0:
         reach = range(1 + whole_number("distances", distances, 0, FURTHEST_PAIR))
         return [(r, 0) for r in reach] + [(0, r) for r in reach], (2, len(reach))
     if len(distances) == 0:
@@ -448,9 +473,8 @@ def _read_bases(bases: Any) -> np.ndarray:
         if isinstance(bases, Tensor)
         else np.asarray(bases)
     )
-    if given.shape not in ((2, 2), (2, 2, 2, 2)) or not np.allclose(
-        given @ given.conj().swapaxes(-1, -2), np.eye(2), 0, 1e-10
-    ):
+    is_fit = given.dtype.kind in "iufc" and given.shape in ((2, 2), (2, 2, 2, 2))
+    if not is_fit or not np.allclose(given @ given.conj().swapaxes(-1, -2), np.eye(2), 0, 1e-10):
         raise InputError(
             "bases must be one unitary 2×2 matrix, or one for each site of the 2×2 cell."
         )

@@ -11,6 +11,7 @@ from torch import Tensor
 
 from torchcps.engines.plane import channels
 from torchcps.engines.plane.contraction import Contraction, Precision
+from torchcps.engines.plane.corners import Boundary
 from torchcps.engines.plane.faces import MOTIONS, Motions, transposed
 from torchcps.engines.plane.plaquettes import plaquettes, side_of
 from torchcps.engines.plane.strips import Strips, rows_of
@@ -30,11 +31,14 @@ ROUGHEST = 1e-4  # a singular value that may be cut off without a warning
 class Values:
     """Those of the state with this table, which the `motions` keep."""
 
-    def __init__(self, table: Tensor, bases: np.ndarray, motions: Motions = MOTIONS[:1]) -> None:
+    def __init__(
+        self, table: Tensor, bases: np.ndarray, phase: Tensor, motions: Motions = MOTIONS[:1]
+    ) -> None:
         self.shape, self.bases = plaquettes(side_of(table), motions, table.device), bases
         is_real = not (table.requires_grad or table.imag.any())
         self._log_face = self.shape.on_a_face(self.shape.tied(table.real if is_real else table))
-        self.contraction = Contraction(self._log_face, self.shape.directions, FINE)
+        self.phase, start = phase, Boundary.leaning(phase, self.shape.directions)
+        self.contraction = Contraction(self._log_face, self.shape.directions, FINE, start)
         self._windows = Windows(self.contraction)
         self._strips: dict[bool, tuple[int, Strips]] = {}
         self._rows = 0  # that the strings ahead will need
@@ -80,7 +84,9 @@ class Values:
         if strips is None or rows < rows_of(string):
             rows = max(rows_of(string), self._rows)
             face = transposed(self._log_face) if is_transposed else self._log_face
-            start = None if is_transposed else self.contraction.boundary.detached()
+            start = self.contraction.boundary.detached()
+            if is_transposed:
+                start = Boundary.leaning(transposed(start.phase), self.shape.directions)
             strips = Strips(Contraction(face, self.shape.directions, FOR_PAIRS, start, spare=rows))
             self._strips[is_transposed] = rows, strips
         return strips
