@@ -186,7 +186,7 @@ def random_model(rng):
     )
 
 
-def error_bars(seed=7, cases=18):
+def error_bars(seed=8, cases=18):
     """Against a cylinder of 6, whose own size and bond leave it a little off too."""
     rng, rows = np.random.default_rng(seed), []
     for case in range(cases):
@@ -195,7 +195,7 @@ def error_bars(seed=7, cases=18):
         if case % 3:
             ours, truth = (
                 tc.ground_state(plane(text)),
-                tc.ground_state(cylinder, accuracy=1e-5, budget=8),
+                tc.ground_state(cylinder, accuracy=1e-5, budget=15),
             )
             values = [
                 (one.energy, *(one.expect(name).item() for name in names)) for one in (ours, truth)
@@ -206,7 +206,7 @@ def error_bars(seed=7, cases=18):
             start = rng.choice(["up", "+y", "checkerboard"])
             ours, truth = (
                 tc.evolve(start, plane(text), [end], names),
-                tc.evolve(start, cylinder, [end], names, budget=10),
+                tc.evolve(start, cylinder, [end], names, budget=15),
             )
             values = [[one[name][0] for name in names] for one in (ours, truth)]
             bars = [[one.errors[name][0] for name in names] for one in (ours, truth)]

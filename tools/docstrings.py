@@ -5,6 +5,12 @@ import re
 import griffe
 
 SHARED = re.compile(r"^    ([\w*]+(?:, [\w*]+)+):", re.MULTILINE)
+ATTRIBUTES = re.compile(r"^Attributes:\n((?:    .*\n?)+)", re.MULTILINE)
+
+
+def as_a_list(section):
+    """Griffe would give an attribute that has no annotation the type of the one before it."""
+    return "**Attributes:**\n\n" + re.sub(r"(?m)^    (\w[\w, ]*):", r"- `\1`:", section[1])
 
 
 class HouseStyle(griffe.Extension):
@@ -12,7 +18,6 @@ class HouseStyle(griffe.Extension):
 
     def on_instance(self, *, obj, **_):
         if obj.docstring:
-            text = obj.docstring.value.replace("\nExample:\n", "\nExamples:\n")
-            obj.docstring.value = SHARED.sub(
-                lambda names: f"    {names[1].replace(' ', chr(160))}:", text
-            )
+            text = ATTRIBUTES.sub(as_a_list, obj.docstring.value)
+            text = SHARED.sub(lambda names: f"    {names[1].replace(' ', chr(160))}:", text)
+            obj.docstring.value = text.replace("\nExample:\n", "\nExamples:\n")

@@ -17,12 +17,12 @@ NAMES = sorted(tc.__all__, key=lambda name: (name[0].isupper(), name))
 
 def is_public(cls, name):
     """Whether torchcps documents this member for its users."""
-    owners = [base for base in cls.__mro__ if name in vars(base)]
-    if name.startswith("_") or not all(one.__module__.startswith("torchcps") for one in owners):
+    owner = next(base for base in cls.__mro__ if name in vars(base))
+    if name.startswith("_") or not owner.__module__.startswith("torchcps"):
         return False
     member = inspect.getattr_static(cls, name)
     is_code = inspect.isroutine(member) or isinstance(member, property)
-    text = " ".join((inspect.getdoc(getattr(cls, name)) or "").lower().split())
+    text = " ".join((getattr(cls, name).__doc__ or "").lower().split())
     return is_code and bool(text) and "package's own use" not in text
 
 

@@ -8,7 +8,7 @@ Finished points are kept: a rerun with the same --out does only the rest.
 
 import argparse
 
-from torchcps.cautions import is_unconverged
+from torchcps.cautions import is_on_the_plane, is_unconverged
 from torchcps.cli import printing
 from torchcps.cli.parsing import add_options, settings_of
 from torchcps.cli.printing import Result
@@ -38,6 +38,8 @@ def summary(result: Result) -> str:
         title = f"{len(points)} ground states"
         names = ["energy", "converged", "entropy"]
         names += [] if printing.is_finite(points[0]) else ["correlation_length"]
+    if is_on_the_plane(points[0]):
+        names = [name for name in names if name not in ("rate", "entropy")]
     if "averages" in result:
         return "\n".join(
             [f"{title} (all in table.csv)", *_averages(result), printing.files(result)]

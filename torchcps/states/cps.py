@@ -31,9 +31,10 @@ if TYPE_CHECKING:
 
 
 class CPS(Measurements, nn.Module):
-    """An infinite chain whose amplitudes are products of one `correlator` over all plaquettes.
+    """The state of a chain, a ladder, a cylinder or an array, finite or infinite.
 
-    The state of a finite system has a tensor for each site, or is a state vector.
+    An amplitude is the product of the `correlator` over all plaquettes. In an MPS they are sites.
+    A finite system or a long cell has a tensor for each site, and a small one is a state vector.
     It is a module with that one complex128 parameter. Measurements are in the user's frame. They
     are tensors that carry gradients, and that NumPy and Matplotlib take as they are.
 

@@ -77,7 +77,7 @@ def to_tenpy(state: CPS | UniformMPS, symmetry: str | None = None) -> Any:
     """Convert a state for TeNPy, which the `tenpy` extra installs.
 
     Args:
-        state: any state. The result holds d × (D × bond)² numbers.
+        state: any state. Overlapping plaquettes give it the χ of bond × levels^(width − stride).
         symmetry: the charges that it gets, such as "Sz" or "none". By default `state.symmetry`.
             SU2 becomes Sz.
 

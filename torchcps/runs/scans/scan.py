@@ -36,7 +36,8 @@ def scan(
 
     Args:
         model: the Hamiltonian as text, which can travel to workers.
-        vary: the values of each varied name, as a list or as "first:last:count". A name is a
+        vary: the values of each varied name, as a list, as "first:last:count", or as
+            "first:last" for whole numbers with both ends. A name is a
             parameter of the model, or "length", "basis", "seed", "overlap", "width", "stride" or
             "bond".
         parameters: the values of the parameters that stay fixed.

@@ -118,7 +118,9 @@ class Settings:
     )
     spin: float | None = option(values.positive, "S", "1/2 (the default), 1, 3/2, ...")
     site: str | None = option(
-        values.text, "KIND", "in place of a spin: fermion, electron, boson(n) or clock(q)"
+        values.text,
+        "KIND",
+        "in place of a spin: fermion, electron, projected_electron, boson(n) or clock(q)",
     )
     lattice: str | None = option(
         attachments.lattice,
@@ -240,7 +242,8 @@ class Settings:
     vary: dict[str, list[Any]] | None = option(
         read_axes,
         "NAME=GRID",
-        "a parameter, length, basis, seed, overlap, width, stride or bond, over A:B:COUNT or A,B,C",
+        "a parameter, length, basis, seed, overlap, width, stride or bond, over A:B:COUNT, "
+        "A,B,C, or the whole numbers A:B",
         commands=("scan",),
         repeats=True,
     )
@@ -294,7 +297,7 @@ class Settings:
     broadening: float | None = option(
         values.positive,
         "WIDTH",
-        "of the levels in that factor (default: a sixtieth of their range)",
+        "of the levels in S(q, omega) (default: a sixtieth of their range)",
         commands=("spectrum",),
     )
     observe: list[str] | None = option(
@@ -352,7 +355,7 @@ class Settings:
     starts: int | None = option(
         values.size,
         "N",
-        "random starts, of which the lowest wins (default: 1 to 4, by the model)",
+        "random starts, of which the lowest wins (default: 1 to 4, and one for each close rival)",
         commands=_SEARCHING,
         passed_to=Target.SEARCH,
     )
