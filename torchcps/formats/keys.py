@@ -26,8 +26,8 @@ KEYS: dict[str, tuple[str, ...]] = {
     "imaginary time": ("proposal", "gradient"),
     "adam": ("parameter", "gradient", "moments"),
     "vumps": ("left", "bond", "h_left", "h_right", "mark", "halved_at"),
-    "sweeps": ("gained", "last_gain", "retries", "accuracy", "is_creeping"),
-    "pair sweeps": ("variance", "gained", "last_gain", "is_moving"),
+    "sweeps": ("gained", "last_gain", "retries", "accuracy", "to_come"),
+    "pair sweeps": ("variance", "gained", "last_gain", "is_moving", "to_come"),
     "check": (
         "branch",
         "rounds",
@@ -43,7 +43,7 @@ KEYS: dict[str, tuple[str, ...]] = {
     "branch": ("rounds", "states", "has_failed"),
     "round": (
         *("layout", "energy", "variance", "gradient_norm", "steps", "status", "work"),
-        *("is_superposed", "is_settled"),
+        *("is_superposed", "is_settled", "to_come"),
     ),
     # Quenches
     "evolution": (

@@ -41,9 +41,9 @@ def _search(old: Record, latest: Record) -> Record:
 
 def _of_race(old: Record) -> Record:
     """It had not checked any state for stability."""
+    added = {"status": "converged", "to_come": 0.0}
     branches = [
-        branch | {"rounds": [one | {"status": "converged"} for one in branch["rounds"]]}
-        for branch in old["branches"]
+        branch | {"rounds": [one | added for one in branch["rounds"]]} for branch in old["branches"]
     ]
     return old | record("progress", branches=branches, checks=[], is_closed=False)
 
@@ -51,7 +51,7 @@ def _of_race(old: Record) -> Record:
 def _round(layout: Record, steps: int, status: str = "converged", **ending: float) -> Record:
     unknown = dict.fromkeys(("energy", "variance", "gradient_norm"), math.inf)
     own = record("round", layout=layout, steps=steps, status=status, work=0.0)
-    return own | unknown | ending | {"is_superposed": False, "is_settled": True}
+    return own | unknown | ending | {"is_superposed": False, "is_settled": True, "to_come": 0.0}
 
 
 def _environment(state: Record) -> Record:

@@ -26,7 +26,7 @@ class Round:
     """How the descent in one layout ended. `work` is that of this round alone.
 
     One that is not settled crept along a valley, and was given up with a large gradient. A given
-    shape needs no `variance` on its way, and leaves it infinite.
+    shape needs no `variance` on its way, and leaves it infinite. More sweeps would gain `to_come`.
     """
 
     layout: Layout
@@ -38,6 +38,7 @@ class Round:
     work: float = 0.0
     is_superposed: bool = False
     is_settled: bool = True
+    to_come: float = 0.0
 
 
 @stored("branch")
@@ -111,7 +112,8 @@ class Branch:
         """
         rounding = ROUNDING * (scale + abs(self.last.energy))
         margin = STEADY_MARGIN if self._has_a_steady_slope() else SLOPE_MARGIN
-        error = margin * self.slope(scale, weakest) * self.last.variance + rounding
+        excess = self.slope(scale, weakest) * self.last.variance + self.last.to_come
+        error = margin * excess + rounding
         if len(self.rounds) < 2 or (self.last.is_settled and not self.last.is_superposed):
             return error
         # Soft modes hold much energy in little variance. Only a real gain then lowers the error.

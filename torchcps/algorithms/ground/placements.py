@@ -24,11 +24,20 @@ LONGEST = 300  # sites, up to which the configurations of each filling are compa
 APART = 1.5  # particles that must lie elsewhere, for a start to be worth its own sweeps
 TUNED_BOND, TUNED_SWEEPS, TUNINGS = 8, 4, 14
 HIT = 0.3  # of a particle
+DEFECTS = 4  # sites on which a regular coupling may differ from its translate
+
+
+def _is_irregular(pattern: np.ndarray) -> bool:
+    """More than a staggered or a dimerised coupling is, or one with a few impurities."""
+    inner = np.trim_zeros(pattern)
+    if len(np.unique(inner[inner != 0])) > 2:
+        return True
+    periods = range(1, len(inner) // 2 + 1)
+    return min((np.sum(inner[p:] != inner[:-p]) for p in periods), default=0) > DEFECTS
 
 
 def is_disordered(hamiltonian: Hamiltonian) -> bool:
-    """More than a staggered or a dimerised system is."""
-    return any(len(np.unique(pattern[pattern != 0])) > 2 for pattern in hamiltonian.terms.values())
+    return any(map(_is_irregular, hamiltonian.terms.values()))
 
 
 def _by_a_chemical_potential(

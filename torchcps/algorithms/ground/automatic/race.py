@@ -140,7 +140,8 @@ class Race:
         lowest = min(self.begun, key=self.energies.__getitem__)
         excess = energy - self.energies[lowest]
         if self._has_tried_a_bond(n):
-            own = max(own, *self._other_sectors(n).values(), 0.0)
+            if others := self._other_sectors(n):  # any sector may yet end lowest, this one too
+                return max(self._fall_to_come(n), *others.values(), excess)
             return own if excess <= own / 2 else excess + self.errors[lowest]
         witness = self._witness
         if witness is None:

@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 from torchcps.algorithms.budget import Prices
 from torchcps.algorithms.ground.branch import ROUNDING, Branch, Round
 from torchcps.algorithms.ground.methods.descent import Objective
+from torchcps.algorithms.ground.methods.sweeps import SweepMemory
 from torchcps.algorithms.ground.problem import SearchProblem
 from torchcps.algorithms.ground.progress import Attempt
 from torchcps.algorithms.ground.starts import holds_two_copies
@@ -137,6 +138,7 @@ class Rounds:
             self.work(branch, attempt),
             may_be_superposed and holds_two_copies(StateRecord(point.layout, point.correlator)),
             is_settled,
+            descent.memory.to_come if isinstance(descent.memory, SweepMemory) else 0.0,
         )
 
     def _with_sectors(self, branch: Branch, attempt: Attempt) -> tuple[Attempt, Round | None]:
@@ -181,4 +183,5 @@ class Rounds:
             work,
             is_superposed,
             is_settled,
+            0.0 if is_exact else memory.to_come,
         )

@@ -20,7 +20,7 @@ from torchcps.algorithms.ground.automatic.fillings import (
     shortest_cell,
 )
 from torchcps.algorithms.ground.options import SearchOptions
-from torchcps.algorithms.ground.placements import placements
+from torchcps.algorithms.ground.placements import is_disordered, placements
 from torchcps.algorithms.ground.problem import SearchProblem
 from torchcps.engines.environment import Environment
 from torchcps.errors import InputError
@@ -42,6 +42,9 @@ from torchcps.states.symmetric import NEARLY, repeated, with_sectors_of
 
 NEUTRAL = 0.03  # of a unit: the mean that a scout may show by its own error
 LOCKED = 1e-3  # the same on a plateau, where it has no error to speak of
+ROUGHLY = (
+    0.03  # the amplitude by which a scout that has placed its particles may break their symmetry
+)
 LONGEST_RIVAL = 16  # sites of a doubled cell
 
 
@@ -84,6 +87,11 @@ class SectorChoice:
     @property
     def cell_fits(self) -> bool:
         return self.cell > 1 or not self.is_finite
+
+    @cached_property
+    def can_trap(self) -> bool:
+        """Whether a particle may stay in the wrong valley, once sweeps conserve their number."""
+        return self.is_finite and is_disordered(self.problem.frozen)
 
     def _require_fit(self, options: SearchOptions) -> None:
         if options.overlap or options.width not in (None, 1, options.stride):
@@ -241,6 +249,8 @@ class SectorChoice:
         """The first states of the branches with more symmetry than the leading scout."""
         if (whole := self.whole) is None or whole == self.least:
             return []
+        if self.can_trap and (state := with_sectors_of(scout, [whole], ROUGHLY)):
+            return [with_own_bond(StateRecord(state.layout, state.correlator))]
         local = self._working(scout)
         probabilities = local.diagonal(0, 1, 2).real.clip(0)
         if self.is_finite:

@@ -49,6 +49,7 @@ ERROR_COLUMN = "energy_error"
 COSTLY_ROUND = (
     0.015  # the work from which a symmetry pays for its scouts, for each √site of the cell
 )
+PLACING_BOND = 64  # from which a scout has put each particle into its valley, under disorder
 FIRST_BOND = 8  # of a branch with sectors
 CHECK_WORK = 2.0  # the most for a check of stability, beyond the work of its branch
 MOST_SEEDINGS = 2  # each brings several branches of a long period
@@ -223,6 +224,9 @@ class GivenAccuracy(Strategy):
         looks = [one for one in self.progress.checks if one.is_of_sectors]
         rounds = len(self.progress.branches[lowest].rounds)
         if self._symmetric or any(one.branch == lowest and one.rounds >= rounds for one in looks):
+            return None
+        is_placed = self.best.last.layout.bond >= PLACING_BOND or self._is_accurate()
+        if self.sectors.can_trap and race.can_grow(leader) and not is_placed:
             return None
         if self.sectors.is_named:
             return lowest

@@ -7,6 +7,7 @@ from typing import Any
 from torch import Tensor
 
 from torchcps.algorithms.ground.methods.descent import Descent, Method, Objective
+from torchcps.algorithms.ground.methods.sweeps import gain_to_come
 from torchcps.engines.engine import Point, SolverState
 from torchcps.engines.environment import Environment
 from torchcps.engines.ragged.engine import (
@@ -34,13 +35,15 @@ from torchcps.models.layout import Layout
 class PairMemory:
     """The `variance` of the point, and the energy that all sweeps and the last one have gained.
 
-    An infinite chain `is_moving` if its growth was cut short.
+    An infinite chain `is_moving` if its growth was cut short. A finite one may creep, with
+    energy `to_come`.
     """
 
     variance: float
     gained: float = 0.0
     last_gain: float = math.inf
     is_moving: bool = False
+    to_come: float = 0.0
 
 
 @dataclass(frozen=True)
@@ -133,7 +136,11 @@ class PairSweeps(Method):
             gradient_norm=gradient_norm,
             steps=descent.steps + 1,
             memory=PairMemory(
-                variance, memory.gained + gain, gain, passes >= self._most_halves(layout)
+                variance,
+                memory.gained + gain,
+                gain,
+                is_moving=passes >= self._most_halves(layout),
+                to_come=gain_to_come(layout, gain, memory.last_gain),
             ),
         )
 

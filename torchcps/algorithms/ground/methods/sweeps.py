@@ -22,8 +22,21 @@ from torchcps.engines.environment.solver import ACCURACY
 from torchcps.engines.mpo import MPO
 from torchcps.formats.records import TRANSIENT, stored
 from torchcps.linalg.arrays import Array, blas_threads
+from torchcps.models.layout import Layout
 
 SINGLE_ROUNDING = 1e-7
+CREEPING, SLOWEST = 0.5, 0.98  # of the gain of one sweep, that of the next
+
+
+def gain_to_come(layout: Layout, gain: float, gain_before: float) -> float:
+    """The rest of the geometric series, if the gains of a finite system hardly fall.
+
+    Then a particle is on its way through it. That soft mode holds much energy in little variance.
+    """
+    if not (layout.is_finite and gain > CREEPING * gain_before > 0):
+        return 0.0
+    ratio = min(gain / gain_before, SLOWEST)
+    return gain * ratio / (1 - ratio)
 
 
 @stored("sweeps")
@@ -32,14 +45,14 @@ class SweepMemory:
     """The energy that all sweeps have gained, and the last one. `retries` have raised it.
 
     `rights` are the right environments of the point, which a resume finds again to `accuracy`.
-    A finite system `is_creeping` while its gains hardly fall.
+    A finite system that creeps has energy `to_come`.
     """
 
     gained: float = 0.0
     last_gain: float = math.inf
     retries: int = 0
     accuracy: float = 0.0
-    is_creeping: bool = False
+    to_come: float = 0.0
     rights: list[Array] | None = field(default=None, metadata=TRANSIENT)
 
 
@@ -54,9 +67,8 @@ class Sweeps(Method):
     chains only steer, and may err by the `sum_share` of the gradient. The few sites of a short cell
     hold the slow modes of the chain, and share `cell_depth` Lanczos steps.
 
-    A gain above the share `creeping` of the one before tells of a particle that is on its way
-    through a finite system. More bond would not hasten it, so the sweeps go on until one adds
-    less than the share `crept`.
+    More bond would not hasten a finite system that creeps, so its sweeps go on until one adds less
+    than the share `crept`.
     """
 
     single_bond: int = 32
@@ -65,7 +77,6 @@ class Sweeps(Method):
     most_retries: int = 2
     sum_share: float = 3e-3
     cell_depth: int = 40
-    creeping: float = 0.5
     crept: float = 1e-3
 
     name = "vumps"
@@ -117,10 +128,8 @@ class Sweeps(Method):
                 steps=steps,
                 memory=replace(memory, retries=memory.retries + 1, rights=None),
             )
-        is_creeping = state.layout.is_finite and gain > self.creeping * memory.last_gain
-        memory = SweepMemory(
-            memory.gained + gain, gain, memory.retries, accuracy, is_creeping, rights
-        )
+        to_come = gain_to_come(state.layout, gain, memory.last_gain)
+        memory = SweepMemory(memory.gained + gain, gain, memory.retries, accuracy, to_come, rights)
         moved = descent.at(point, objective, swept.gradient_norm)
         return replace(moved, steps=steps, memory=memory)
 
@@ -128,7 +137,7 @@ class Sweeps(Method):
         memory = descent.memory
         if not isinstance(memory, SweepMemory):
             return False
-        share = self.crept if memory.is_creeping else self.last_share
+        share = self.crept if memory.to_come else self.last_share
         return descent.steps > 1 and memory.last_gain <= share * memory.gained
 
 
