@@ -100,6 +100,7 @@ def test_a_second_device_computes_the_same(shape, kernel, lazy):
     assert distance(there.requires_grad_(False).expect("XY"), here.expect("XY")) < 1e-12
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:The search did not converge")
 def test_the_steppers_run_on_a_second_device(lazy):
     def run(device):

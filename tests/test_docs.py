@@ -123,6 +123,7 @@ def test_the_code_of_a_page(page, tmp_path, monkeypatch):
     assert CHECKS[name_of(page)](values)
 
 
+@pytest.mark.slow
 def test_the_settings_file_runs(result):
     Path("quench.yaml").write_text(blocks(ROOT / "docs/reference/files.md", "yaml")[0])
     path = result("run", "quench.yaml")

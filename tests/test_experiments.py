@@ -5,6 +5,7 @@ import pytest
 from experiments.paper.__main__ import FIGURES, main
 
 
+@pytest.mark.slow
 def test_the_quick_mode_draws_every_figure(tmp_path):
     pytest.importorskip("tenpy")
     main(["--quick", "--out", str(tmp_path)])

@@ -41,6 +41,7 @@ def test_the_energy_lies_within_its_error_bar(name):
     assert found.energy_error < 30 * error + 1e-13 * abs(found.energy)
 
 
+@pytest.mark.slow
 def test_a_phase_that_is_stable_at_stride_1_is_not_taken_for_the_ground_state():
     """Two of the three colours alone give 0.614, with a variance that falls to zero."""
     case = ground.CASES["SU(3), period 3"]

@@ -17,6 +17,7 @@ pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning")
 AKLT = tc.Hamiltonian("heisenberg() + heisenberg()**2/3", spin=1)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("model", "width", "bond", "energy"),
     [
@@ -62,6 +63,7 @@ def test_vumps_serves_bond_one_too():
     assert found.energy == pytest.approx(-1.272280410081, abs=1e-9)
 
 
+@pytest.mark.slow
 def test_a_smaller_state_grows_and_a_bond_beyond_need_does_no_harm():
     small = tc.ground_state("ising(h=1)", width=2).state
     found = tc.ground_state("ising(h=1)", initial=small, width=4, bond=4)
@@ -98,6 +100,7 @@ def test_the_susceptibility_equals_finite_differences():
     assert h.grad.item() == pytest.approx(slope, abs=1e-6)
 
 
+@pytest.mark.slow
 def test_scaling_over_the_bond(result):
     fit = result("scaling", "--model", "ising(h=1)", "--bonds", "3,4,6,8,12")
     assert fit["phase"] == "critical" and abs(fit["kappa"] - 2.03) < 0.3

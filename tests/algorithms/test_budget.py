@@ -19,6 +19,7 @@ def seconds(monkeypatch):
     return lambda: next(readings) / 20
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "run",
     [
@@ -47,6 +48,7 @@ def test_a_quench_that_was_cut_short_has_no_gradient(seconds):
         tc.evolve("+x", model, [1e6], ["X"], budget=2, differentiable=True)
 
 
+@pytest.mark.slow
 def test_a_command_that_was_cut_short_resumes(command, result, monkeypatch):
     words = ["quench", "--state", "+x", "--model", "-ZZ", "--time", 30, "--every", 10]
     words += ["--observe", "X"]

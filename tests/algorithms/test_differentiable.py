@@ -61,6 +61,7 @@ SHAPES = [
 ]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("engine", ["compiled", "torch"])
 @pytest.mark.parametrize("shape", SHAPES, ids=str)
 def test_couplings(shape, engine):
@@ -73,6 +74,7 @@ def test_couplings(shape, engine):
     assert mismatch(loss, [0.7, 0.3]) < 1e-7
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("shape", [{"width": 6}, {"width": 3, "bond": 3}], ids=str)
 def test_the_engines_agree_on_the_paths_of_large_states(shape):
     state, found = tc.CPS.random(**shape, seed=2), []
@@ -142,6 +144,7 @@ class Network(torch.nn.Module):
         return self.layers(torch.tensor([time], dtype=torch.float64))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("shape", [{"width": 4}, {"width": 1, "bond": 2}], ids=str)
 def test_a_module_as_a_drive(shape):
     network, state = Network(), tc.CPS.random(**shape, seed=0)
@@ -156,6 +159,7 @@ def test_a_module_as_a_drive(shape):
     assert all(parameter.grad is not None for parameter in network.parameters())
 
 
+@pytest.mark.slow
 def test_a_function_that_gives_hamiltonians_and_tensors_made_from_each_other(monkeypatch):
     monkeypatch.setattr("torchcps.algorithms.evolution.drive.SAMPLES_OF_A_FUNCTION", 20)
 
@@ -247,6 +251,7 @@ def test_the_response_of_a_state_at_rest_to_waves_and_steps_that_are_switched_of
     assert distance(steps.grad, kernel.reshape(3, -1).sum(1)) < 1e-6
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("options", "error"), [({"width": 1, "bond": 12, "tol": 1e-11}, 1e-5), ({}, 1e-3)]
 )

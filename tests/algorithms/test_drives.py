@@ -95,6 +95,7 @@ def test_a_bad_pulse_gets_its_cause(text, cause):
         tc.Hamiltonian(text + "*X")
 
 
+@pytest.mark.slow
 def test_a_pulse_in_flags_and_settings_files_resumes(result, command, tmp_path):
     pulse = "Pulse([0.25, 0.2501], [5000], kind=steps)"
     words = ["quench", "--state", "+x", "--overlap", 1, "--observe", "Y"]
@@ -138,6 +139,7 @@ def test_the_rate_of_a_constant_hamiltonian_survives_rare_configurations(model, 
     assert path["rate"][-1] == pytest.approx(1.568, abs=1e-3)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:The quench is doubtful")
 def test_the_rate_from_both_sides_equals_a_ring_for_a_complex_hamiltonian():
     terms = [(-1, [Z, Z]), (1.5, [X]), (0.8, [rings.Y]), (0.3, [X, I2, rings.Y])]

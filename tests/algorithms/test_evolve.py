@@ -248,6 +248,7 @@ def test_a_spin_one_quench_equals_a_ring():
     assert errors[2] < 2e-4 and errors[2] < errors[1] / 5 < errors[0] / 25
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("start", "spinors", "model", "terms", "watched", "end"),
     [

@@ -12,6 +12,7 @@ from tests.helpers import distance
 CRITICAL = tc.Hamiltonian("ising(h=1)")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("overlap", "energy", "length", "entropy"),
     [
@@ -103,6 +104,7 @@ def test_the_automatic_basis_beats_a_fine_grid():
     ).item() == pytest.approx(found.energy, abs=1e-13)
 
 
+@pytest.mark.slow
 def test_exact_ground_states_have_no_variance():
     cluster, dimers = tc.ground_state("-ZXZ", overlap=2), tc.ground_state("j1j2(J2=0.5)", overlap=4)
     assert (cluster.energy, cluster.state.entropy().item()) == pytest.approx(

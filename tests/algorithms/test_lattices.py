@@ -87,11 +87,13 @@ def test_the_heisenberg_ladder():
     assert found.converged and abs(found.energy + 0.578043) < 1e-5
 
 
+@pytest.mark.slow
 def test_the_potts_chain():
     found = tc.ground_state(tc.Hamiltonian("-(ZZd + ZdZ + X + Xd)", site="clock(3)"), accuracy=1e-6)
     assert 0 < found.energy + 4 / 3 + 2 * math.sqrt(3) / math.pi < found.energy_error < 1e-6
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:::tenpy")
 def test_a_mott_insulator_against_tenpy():
     from tenpy.algorithms.dmrg import TwoSiteDMRGEngine
@@ -197,6 +199,7 @@ def test_a_saved_state_keeps_its_site_and_its_lattice(site, tmp_path):
         loaded.energy(tc.Hamiltonian("I", site=site, lattice="square(3)"))
 
 
+@pytest.mark.slow
 def test_the_commands(command, result):
     words = ["--model", "-ZZ + 6*X", "--accuracy", 1e-2, "--correlation", "Z,Z", "--distance", 1]
     points = result("scan", *words, "--lattice", "square(L)", "--vary", "L=3,4")["points"]

@@ -16,6 +16,7 @@ def test_critical_ising(series):
     assert abs(fit.kappa - 1) < 0.01
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("model", "basis", "charge", "furthest", "widest"),
     [("xy(gamma=0.5, h=1)", "x", 0.5, 0.01, 0.05), ("xy(gamma=0, h=0)", "z", 1, 0.09, 0.17)],

@@ -158,6 +158,7 @@ def test_a_cold_chain_keeps_its_symmetries(model, beta, order):
     assert abs(found.state.expect(order)) < 2e-3  # a fainter order stays in the state
 
 
+@pytest.mark.slow
 def test_the_even_mixture_keeps_the_order_of_each_domain():
     found = tc.thermal("ising(h=0.5)", [30])
     far = found.state.correlation("Z", "Z", [200], connected=True).item()
@@ -223,6 +224,7 @@ def test_a_cold_chain_keeps_a_flip_that_comes_with_a_translation():
     assert (np.abs(cooled["Z"]) < cooled.errors["Z"]).all() and cooled.errors["Z"].max() < 1e-4
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("model", ["-ZZ*[1, 0.5] + 0.2*Z*[1, -1]", "-ZZ + 0.2*(ZZZ - Z)"])
 def test_orders_that_tie_without_a_known_symmetry_are_warned_of(model):
     with pytest.warns(RuntimeWarning, match="not reached"):
@@ -253,6 +255,7 @@ def test_the_gap_above_a_wide_state_of_a_chain():
     assert abs(spectrum.gap - 1.6) < spectrum.gap_error < 1e-3
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::RuntimeWarning")
 def test_a_level_below_the_state_leaves_room_for_a_gap_of_zero():
     stuck = tc.ground_state("-XX - YY - 1.9*Z", initial=tc.CPS.product("up", width=1), bond=1)

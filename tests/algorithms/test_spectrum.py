@@ -25,6 +25,7 @@ def ising_band(h, momenta):
     return 2 * np.sqrt(1 + h**2 - 2 * h * np.cos(momenta))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("shape", "error"),
     [
@@ -139,6 +140,7 @@ def test_a_bound_pair_above_the_vacuum():
     assert abs(found.energies[0, 1] - 1.3) < 1e-9 and found.in_continuum[0, 1]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("text", "gap", "resolution"),
     [
@@ -182,6 +184,7 @@ def test_a_spectrum_keeps_its_budget():
         tc.excitations(ground, np.linspace(0, 1, 50_000))
 
 
+@pytest.mark.slow
 def test_a_spectrum_that_ran_out_resumes_with_more_budget(command, result):
     words = ["spectrum", "--model", "ising(h=1.1)", "--momenta", "0", "--accuracy", 1e-9]
     assert "raise budget" in command(*words, "--budget", 0.02, "--out", "run")[1]
@@ -190,12 +193,14 @@ def test_a_spectrum_that_ran_out_resumes_with_more_budget(command, result):
     assert abs(more["gap"] - 0.2) < more["gap_error"] < 1e-4
 
 
+@pytest.mark.slow
 def test_the_haldane_triplet():
     ground = tc.ground_state(tc.Hamiltonian("heisenberg()", spin=1), accuracy=1e-5)
     found = tc.excitations(ground, [np.pi], count=3)
     assert distance(found.energies, 0.41048) < 1e-4 and found.gap_momentum == np.pi
 
 
+@pytest.mark.slow
 def test_the_gap_of_a_ladder():
     ground = tc.ground_state(
         tc.Hamiltonian("SxSx + SySy + SzSz", lattice="ladder(2)"), accuracy=1e-4
@@ -216,12 +221,14 @@ def test_the_weights_add_up_to_the_static_structure_factor(shape):
     assert distance(found.structure_factor(omega, 0.1).sum(1) * 0.01, static) < 1e-3
 
 
+@pytest.mark.slow
 def test_rare_configurations_give_no_low_level():
     with pytest.warns(RuntimeWarning, match="domain wall"):
         found = tc.excitations(tc.ground_state("ising(h=0.1)", width=9), [0])
     assert 2 * 2 * (1 - 0.1) < found.gap < 3.7  # two walls
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("text", "shape", "cause"),
     [
@@ -244,6 +251,7 @@ def test_a_state_that_prefers_one_leg_has_a_twin(text, breaks):
     assert bool(broken_symmetries(local_states(state.environment()), model)) == breaks
 
 
+@pytest.mark.slow
 def test_the_gap_of_a_helix_lies_in_one_of_many_valleys():
     model, fine = (
         tc.Hamiltonian("XX + YY - 7*Z", lattice="triangular(7)"),
@@ -276,6 +284,7 @@ def test_bad_input():
         tc.excitations(ground, [0]).structure_factor([1], 0.1)
 
 
+@pytest.mark.slow
 def test_the_command_keeps_its_momenta(result, command, monkeypatch):
     words = ["spectrum", "--model", "ising(h=2)", "--width", 4, "--operator", "Z", "--out", "run"]
     first = result(*words, "--momenta", "0,pi/2,pi")

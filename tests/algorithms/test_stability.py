@@ -19,6 +19,7 @@ UNSTABLE = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", UNSTABLE)
 def test_excitations_of_negative_energy_condense(name):
     text, chain, trap = UNSTABLE[name]
@@ -28,6 +29,7 @@ def test_excitations_of_negative_energy_condense(name):
     assert found.converged
 
 
+@pytest.mark.slow
 def test_magnons_condense_in_one_of_two_valleys():
     found = tc.ground_state("j1j2(J2=0.35) - 2.04*Sz", accuracy=1e-4, budget=6)
     assert found.energy < -0.68322 and found.energy - found.energy_error < -0.68328
@@ -71,6 +73,7 @@ def test_an_idle_bond_does_not_end_a_descent(seed):
     assert found.energy > -2.2027517 + 1e-5 if is_warned else found.energy < -2.2001
 
 
+@pytest.mark.slow
 def test_a_given_shape_hears_of_its_instability(result):
     text, chain, trap = UNSTABLE["fermions"]
     with pytest.warns(RuntimeWarning, match="negative energy.* about 5...-03"):
@@ -84,6 +87,7 @@ def test_a_command_with_a_given_shape_has_an_error_bar(result):
     assert 1 < found["energy_error"] / (found["energy"] + 4 / np.pi) < 3
 
 
+@pytest.mark.slow
 def test_a_resume_goes_on_from_the_check(result):
     words = ["ground", "--model", UNSTABLE["magnons"][0], "--accuracy", 5e-4]
     assert not result(*words, "--budget", 0.15, "--out", "run")["converged"]
@@ -91,6 +95,7 @@ def test_a_resume_goes_on_from_the_check(result):
     assert resumed["converged"] and resumed | {"folder": 0} == direct | {"folder": 0}
 
 
+@pytest.mark.slow
 def test_bound_triples_condense_where_pairs_cost_energy():
     """On a ring of 48, three magnons lie 0.0179 below the polarised state."""
     with pytest.warns(RuntimeWarning, match="not reached"):

@@ -93,6 +93,7 @@ def test_a_gap():
     assert abs(spectrum.gap - exact) < spectrum.gap_error + 1e-6 and spectrum.gap_error < 1e-2
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("error::RuntimeWarning")
 def test_the_gradient_of_a_ground_state():
     values = np.where(np.arange(8) % 2, 2.0, -2.0) + fields(8, size=0.3)
@@ -116,6 +117,7 @@ def test_the_gradient_of_a_quench():
     np.testing.assert_allclose(h.grad, (above - below) / 2e-5, atol=1e-3)
 
 
+@pytest.mark.slow
 def test_sweeps_steps_and_waves_run_on_torch_tensors_as_on_numpy_arrays():
     values = np.where(np.arange(6) % 2, 2.5, -2.5) + fields(6, size=0.3)
 

@@ -16,6 +16,7 @@ from torchcps.linalg.thresholds import THRESHOLDS, using
 HUBBARD = ("--model", "hubbard(U=4)", "--site", "electron")
 
 
+@pytest.mark.slow
 def test_a_ground_state_at_a_density(result, command):
     words = (
         "ground",
@@ -70,6 +71,7 @@ def test_what_is_refused(command, words, message):
     assert code == 2 and message in error
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "name, given",
     [

@@ -45,6 +45,7 @@ def test_a_later_field_drops_to_the_smaller_symmetry():
         )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("second", [0, 0.6])
 @pytest.mark.parametrize("is_driven", [False, True])
 def test_a_finite_chain_against_its_matrix(second, is_driven):
@@ -114,6 +115,7 @@ def test_the_thermal_xx_chain():
     assert_covers(hot, "specific_heat", betas**2 * (filled * (1 - filled) * band**2).mean(1))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("periodic, symmetry", [(False, "N,Sz"), (True, "N,SU2")])
 def test_thermal_electrons(periodic, symmetry):
     model = tc.Hamiltonian("hubbard(U=3, mu=1)", site="electron", length=4, periodic=periodic)

@@ -83,6 +83,7 @@ def test_a_ferromagnet_and_a_ferrimagnet():
     assert "SU2" not in found.symmetry and found.energy == pytest.approx(fixed.energy, abs=1e-7)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("total", [0, 1, 2])
 def test_the_singlets_and_triplets_of_a_finite_chain(total):
     matrix = exact.exchange(10, exact.bonds(10)) + 0.3 * exact.exchange(
@@ -100,6 +101,7 @@ def test_the_singlets_and_triplets_of_a_finite_chain(total):
     assert (np.abs(levels.energies - truth) <= levels.errors + 1e-9).all() and levels.converged
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:.*two-particle continuum")
 def test_the_singlet_and_the_triplet_of_weakly_coupled_dimers():
     """By perturbation theory in the weak bond. The singlet is a bound pair of triplets."""
@@ -110,6 +112,7 @@ def test_the_singlet_and_the_triplet_of_weakly_coupled_dimers():
     assert singlet.gap == pytest.approx(2 - weak, abs=weak**2)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("boundary", ["", ", cylinder"])
 def test_the_kagome_lattice(boundary):
     """Each site has four neighbours at the distance 1, and four at √3."""

@@ -19,6 +19,7 @@ def assert_covers(levels, truth, most):
     assert levels.errors.max() < most
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("step", [1, -1])
 def test_the_particles_and_holes_of_an_insulator(step):
     """The operator alone picks the charge."""
@@ -48,6 +49,7 @@ def test_one_fermion_above_the_vacuum_and_in_a_full_band():
     assert_covers(tc.excitations(full, -k, charge={"N": -1}), -band, 1e-3)
 
 
+@pytest.mark.slow
 def test_a_triplet_splits_in_a_field():
     found = tc.ground_state("[1, 0.2]*(XX + YY + ZZ) - 0.3*Z", accuracy=1e-8)
     up, level, down = (
@@ -67,6 +69,7 @@ def test_the_charge_gap_of_the_hubbard_chain():
     assert abs(more.gap + fewer.gap - exact.mott_gap(8)) < more.gap_error + fewer.gap_error < 0.5
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("charge", [{"N": 1}, {"N": -1, "Sz": 0.5}, {"Sz": 1}, None])
 def test_the_levels_of_a_finite_system_by_sector(charge):
     fields = [0.3, -0.2, 0.1, 0.0, 0.5, -0.4]
@@ -110,6 +113,7 @@ def test_the_kinks_of_the_ising_chain():
     assert abs(walls.gap - 1) <= walls.gap_error < 1e-3
 
 
+@pytest.mark.slow
 def test_the_spinons_of_the_neel_phase():
     """With cosh η = Δ, the modulus has the nome exp(−η)."""
     nome, n, k = np.exp(-np.arccosh(3)), np.arange(1, 30), np.array([0.0, 0.6, np.pi / 2])

@@ -48,6 +48,7 @@ MODELS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("length", [None, 6])
 @pytest.mark.parametrize("name", MODELS)
 def test_both_ways(name, length):

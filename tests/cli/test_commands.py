@@ -71,6 +71,7 @@ def test_quench(result):
     )
 
 
+@pytest.mark.slow
 def test_summaries_show_the_exact_value_and_the_warnings(command):
     assert "exact               -1.273239544735" in command(*GROUND)[1]
     assert "did not converge" in command(*GROUND, "--max-steps", 1)[1]
@@ -112,6 +113,7 @@ def test_spin_one_and_a_value_that_starts_with_a_dash(result):
     assert distance(path["observables"]["Sy"], np.sin(path["times"])) < 1e-7
 
 
+@pytest.mark.slow
 def test_compare(result, command):
     methods = result(
         "compare", "--model", "ising(h=1)", "--overlap", 2, "--max-steps", 150, "--out", "run"
@@ -220,6 +222,7 @@ def test_bad_input_gets_one_line_and_leaves_nothing(words, cause, command):
     )
 
 
+@pytest.mark.slow
 def test_a_terminal_gets_a_progress_bar_and_standard_output_only_json(tmp_path):
     reader, terminal = pty.openpty()
     termios.tcsetwinsize(terminal, (24, 100))

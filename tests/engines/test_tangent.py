@@ -22,6 +22,7 @@ SPIN_ONE_TERMS = [
 ]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("width", "stride", "spin", "sizes"),
     [

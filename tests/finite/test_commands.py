@@ -20,6 +20,7 @@ def table(path):
     return list(csv.DictReader(Path(path).read_text().splitlines()))
 
 
+@pytest.mark.slow
 def test_an_array_from_a_table(result, command):
     np.savetxt("atoms.csv", POINTS, delimiter=",", header="x,y", comments="")
     asked = "--observe", "profile(Z),X@1,entropies", "--correlation", "Z,Z"

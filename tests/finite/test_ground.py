@@ -213,12 +213,14 @@ def jittered_array(seed, omega):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed, omega", [(3, 0), (8, 0), (18, 0.02)])
 def test_a_strong_blockade_keeps_its_best_pattern(seed, omega):
     model, matrix = jittered_array(seed, omega)
     assert_is_lowest(tc.ground_state(model), matrix)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed, omega, count", [(4, 0.1, 1), (0, 0, 4)])
 def test_levels_that_differ_on_many_sites(seed, omega, count):
     model, matrix = jittered_array(seed, omega)

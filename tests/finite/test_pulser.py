@@ -235,6 +235,7 @@ def test_what_is_not_covered_is_refused_by_name():
     )
 
 
+@pytest.mark.slow
 def test_the_command_runs_a_sequence_and_needs_its_file_no_more(result, command, tmp_path):
     (tmp_path / "sweep.json").write_text(local_channel().to_abstract_repr())
     first = result("quench", "--sequence", "sweep.json", "--time", 0.3, "--out", "run")

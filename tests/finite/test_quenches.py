@@ -100,6 +100,7 @@ def test_cooling(sites):
     assert_covers(found, "profile(X)", weights @ np.transpose(local) / total[:, None])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "options, couplings",
     [
@@ -154,6 +155,7 @@ def test_a_function_of_a_product_state_warns_that_it_may_miss_a_slope():
         path.tensors["f"].sum().backward()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("options", [{}, MPS])
 def test_the_gradient_in_a_pulse_and_in_positions(options):
     points, signs = jittered(3), np.array([1.0, -1, -1, 1, 1, -1])

@@ -122,6 +122,7 @@ def test_a_doubtful_table_gets_its_line_and_a_remedy(content, column, cause, rea
         read(content, column)
 
 
+@pytest.mark.slow
 def test_the_longest_table(read):
     rows = "".join(f"{n},{n % 7}\n" for n in range(100_000))
     assert read("t,h\n" + rows)(99_998.5) == 3.5

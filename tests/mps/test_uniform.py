@@ -25,6 +25,7 @@ def test_a_cps_is_an_mps(shape, basis):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "make",
     [

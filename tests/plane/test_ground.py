@@ -97,6 +97,7 @@ def test_the_methods_agree():
     assert solved.history["solver_iterations"][-1] > 0
 
 
+@pytest.mark.slow
 def test_values_are_differentiable_in_the_couplings():
     def value(h, g):
         found = tc.ground_state(plane("-ZZ - h*X - g*Y", h=h, g=g), width=2, tol=1e-4)

@@ -43,6 +43,7 @@ def series(letter, bond, field, mean, times, order):
     return total
 
 
+@pytest.mark.slow
 def test_an_ising_quench_follows_its_series():
     times = np.array([0.04, 0.08])
     exact = series("X", (0, 0, -1), -2, lambda xs, zs: not zs, times, 9)
@@ -65,6 +66,7 @@ def test_the_neel_state_melts_as_its_series_says():
     assert distance(path["profile(Z)"][0], exact * np.array([[1, -1], [-1, 1]])) < 5e-5
 
 
+@pytest.mark.slow
 def test_commuting_couplings_are_exact_at_any_time():
     times = np.array([0.5, 1.5])
     path = tc.evolve("+y", plane("-XX + 0.3*X*X[1,1]"), times, ["Y", "Sp"], accuracy=1e-3)
@@ -76,6 +78,7 @@ def test_commuting_couplings_are_exact_at_any_time():
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("as_a_function", [False, pytest.param(True, marks=pytest.mark.slow)])
 def test_a_short_pulse_is_not_stepped_over(as_a_function):
     pulse = tc.Pulse([0, 0.7, 0.71, 0.72], [0, 0, 20, 0])

@@ -127,6 +127,7 @@ def test_a_worker_with_the_wrong_torchcps_stops_the_scan(prelude, cause, dask, c
     assert code == 2 and cause in err and finished() == 0
 
 
+@pytest.mark.slow
 def test_no_workers_and_another_torch_are_warned_of(dask, monkeypatch):
     def warn(message):
         said.append(message)

@@ -37,6 +37,7 @@ def test_a_state_of_version_1():
     assert state.energy("heisenberg()").item() == pytest.approx(-1.742928758, abs=1e-9)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("version", ["v1", "v2", "v3"])
 @pytest.mark.parametrize("method", ["lbfgs", "tdvp", "natural-gradient", "adam"])
 def test_an_unfinished_search(method, version, copy, result):
@@ -98,6 +99,7 @@ def test_a_state_survives_saving(tmp_path):
         state.save(tmp_path / "missing" / "state.pt")
 
 
+@pytest.mark.slow
 def test_the_files_of_version_2_with_a_bond(copy, result):
     state = tc.CPS.load(DATA / "v2/state.pt")
     assert (state.width, state.bond, state.spin) == (1, 2, 1)
@@ -148,6 +150,7 @@ def test_the_cells_of_version_3(copy, result):
     assert path["observables"]["Z@0"][-1] == pytest.approx(exact, abs=1e-3)
 
 
+@pytest.mark.slow
 def test_finite_systems_of_version_3(result, copy):
     state = tc.CPS.load(DATA / "v3/finite.pt")
     assert state.profile("Z").tolist() == pytest.approx([1, -1] * 7)
@@ -159,6 +162,7 @@ def test_finite_systems_of_version_3(result, copy):
     assert path["rate"][-1] == pytest.approx(tc.evolve("up", model, [0.2])["rate"][0], abs=1e-3)
 
 
+@pytest.mark.slow
 def test_the_sectors_of_version_3(result, copy):
     state = tc.CPS.load(DATA / "v3/sectors.pt")
     assert state.symmetry == "N,SU2"

@@ -43,6 +43,7 @@ def test_a_long_pulse_in_a_file_runs_and_resumes(text, result):
     assert result("run", "run/settings.yaml")["times"] == longer["times"]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("pulse", [LONG, "Pulse(pulse.csv, column=3)"], ids=["long", "table"])
 def test_a_scan_on_workers_goes_on_without_the_table(pulse, result):
     Path("pulse.csv").write_bytes(TABLE)

@@ -44,6 +44,7 @@ def same(first, second):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "given",
     [
@@ -230,6 +231,7 @@ def test_a_quench_that_fails_keeps_what_it_found(command):
     assert tc.CPS.load("run").expect("Y").item() > 0.4
 
 
+@pytest.mark.slow
 def test_a_folder_is_never_overwritten_or_shared(result, command, tmp_path):
     words = ["ground", "--model", "ising(h=1)", "--overlap", 1, "--out"]
     result(*words, "run")

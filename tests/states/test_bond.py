@@ -50,6 +50,7 @@ def complex_ring(sites):
     return rings.hamiltonian(rings.COMPLEX_TERMS, sites)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("width", "stride", "bond"), SHAPES)
 def test_rings_converge_to_the_energy_the_vector_and_the_projection_error(width, stride, bond):
     state = bonded(width, stride, bond, spread=0.3 if width < 3 else 0.17).canonical()

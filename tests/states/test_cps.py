@@ -137,6 +137,7 @@ def test_schmidt_values_and_correlation_length_equal_dense_linear_algebra(width,
     )
 
 
+@pytest.mark.slow
 def test_a_ring_has_twice_the_entropy_of_one_cut():
     state = mild_state(2, 1, spread=0.15)
     weights = np.linalg.svd(array(state.ring(20)).reshape(2**10, -1), compute_uv=False)[:4] ** 2

@@ -118,6 +118,7 @@ def descend(state, optimizer, steps, loss=lambda state: state.energy("ising(h=1)
     return loss(state).item()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("make", "steps", "error"),
     [
