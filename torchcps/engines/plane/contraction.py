@@ -50,7 +50,7 @@ class Precision:
     memory: float = 4 * 2**30
 
 
-class Layer(NamedTuple):
+class ClassicalLayer(NamedTuple):
     """`weights` is a view of its own, so that a derivative can stop at any layer."""
 
     before: Boundary
@@ -77,7 +77,7 @@ class Contraction:
         self._weights = (2 * self._log.real).exp()
         self._turned = torch.stack([turned(self._weights, r) for r in range(directions)])
         self.weights = self._weights.view_as(self._weights)
-        self.layers: list[Layer] = []
+        self.layers: list[ClassicalLayer] = []
         self.boundary = start or Boundary.leaning(self._weights.new_ones(Q), directions)
         self.decay, self.work = 0.0, 0.0
         self._converge()
@@ -131,7 +131,7 @@ class Contraction:
         most = math.sqrt(self.precision.memory / (2 * DEEPEST * KEPT * len(weights)))
         growth = self.precision.cheap_bond, min(int(most), LARGEST_BOND), self.precision.cutoff
         cut = projectors(halves, following(halves), before.bond, *growth)
-        self.layers.append(Layer(before, weights, cut))
+        self.layers.append(ClassicalLayer(before, weights, cut))
         self.boundary = grown_by_a_layer(weights, before, cut)
         self.work += self._work_of_a_layer
 

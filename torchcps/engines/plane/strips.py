@@ -37,7 +37,7 @@ def rows_of(string: PauliString) -> int:
     return 1 + max((y // 2 for _, y, _ in string), default=0)
 
 
-class Strips:
+class PlaneStrips:
     """For strings with at most as many rows as the contraction has spare layers."""
 
     def __init__(self, contraction: Contraction) -> None:

@@ -14,7 +14,7 @@ from torchcps.engines.plane.contraction import Contraction, Precision
 from torchcps.engines.plane.corners import Boundary
 from torchcps.engines.plane.faces import MOTIONS, Motions, transposed
 from torchcps.engines.plane.plaquettes import plaquettes, side_of
-from torchcps.engines.plane.strips import Strips, rows_of
+from torchcps.engines.plane.strips import PlaneStrips, rows_of
 from torchcps.engines.plane.windows import Windows, fits_a_face, tables_of
 from torchcps.errors import warn
 from torchcps.models import terms as algebra
@@ -40,7 +40,7 @@ class Values:
         self.phase, start = phase, Boundary.leaning(phase, self.shape.directions)
         self.contraction = Contraction(self._log_face, self.shape.directions, FINE, start)
         self._windows = Windows(self.contraction)
-        self._strips: dict[bool, tuple[int, Strips]] = {}
+        self._strips: dict[bool, tuple[int, PlaneStrips]] = {}
         self._rows = 0  # that the strings ahead will need
         self._strings: dict[PauliString, Tensor] = {}
         if self.contraction.is_degenerate:
@@ -79,7 +79,7 @@ class Values:
         self._strings[string] = self._strings[flat] = value
         return value
 
-    def _strips_for(self, string: PauliString, is_transposed: bool) -> Strips:
+    def _strips_for(self, string: PauliString, is_transposed: bool) -> PlaneStrips:
         rows, strips = self._strips.get(is_transposed, (0, None))
         if strips is None or rows < rows_of(string):
             rows = max(rows_of(string), self._rows)
@@ -87,7 +87,9 @@ class Values:
             start = self.contraction.boundary.detached()
             if is_transposed:
                 start = Boundary.leaning(transposed(start.phase), self.shape.directions)
-            strips = Strips(Contraction(face, self.shape.directions, FOR_PAIRS, start, spare=rows))
+            strips = PlaneStrips(
+                Contraction(face, self.shape.directions, FOR_PAIRS, start, spare=rows)
+            )
             self._strips[is_transposed] = rows, strips
         return strips
 
