@@ -15,6 +15,7 @@ if TYPE_CHECKING:
 
 FITTED = 3  # the last rounds. More would reach back to where the line still bends
 LEAST_SHARE = 0.3  # of the way that it goes, since a line can be straight by chance
+DRIFT_MARGIN = 2.0  # a last state that is not relaxed pulls each fit to the same side
 FALL = 0.8  # of the variance, without which a round tells of no slope
 
 
@@ -76,7 +77,8 @@ def extrapolated(
     if len(falling) > FITTED:
         limit = max(_intercept(falling[-FITTED:]), last - bound)
         others = _intercept(falling[-FITTED - 1 : -1]), _intercept(falling[-2:])
-        error = LEAST_SHARE * (last - limit) + max(abs(limit - other) for other in others)
+        drift = max(abs(limit - other) for other in others)
+        error = LEAST_SHARE * (last - limit) + DRIFT_MARGIN * drift
         error = min(error + 1e-14 * abs(last), max(bound - (last - limit), last - limit))
     elif bound < 1e-9 * abs(last) or falling[-1].variance < 1e-12 * last**2:  # it is all but exact
         limit, error = last, bound
