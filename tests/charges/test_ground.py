@@ -16,6 +16,7 @@ def assert_covers(found, energy):
     assert found.converged and -1e-10 < found.energy - energy <= found.energy_error + 1e-11
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("symmetry", ["Sz", "Sx", "SU2", "Z2", "Z3"])
 def test_the_heisenberg_chain(symmetry):
     found = tc.ground_state(HEISENBERG, symmetry=symmetry, accuracy=2e-4)
@@ -143,6 +144,7 @@ def test_schmidt_values_by_sector():
         tc.CPS.product("+x", overlap=1).schmidt_sectors("Sz")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("length", [None, 14])
 def test_gradients_at_a_density(length):
     def values(delta):
@@ -209,6 +211,7 @@ def test_what_is_refused(model, options, message):
         tc.ground_state(model, **options)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", [0, 1, 2])
 def test_localised_particles_find_their_places(seed):
     fields = np.random.default_rng(seed).uniform(-6, 6, 30)
@@ -217,6 +220,18 @@ def test_localised_particles_find_their_places(seed):
     assert_covers(tc.ground_state(model, density={"N": 0.3}), levels[:9].sum() / 30)
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize("symmetry", ["auto", "N"])
+@pytest.mark.parametrize("is_binary", [False, True])
+def test_under_disorder_no_particle_stays_in_the_wrong_valley(symmetry, is_binary):
+    fields = 2 * np.random.default_rng(0).normal(size=50)
+    fields = 1.5 * np.sign(fields) if is_binary else fields
+    model = tc.Hamiltonian("-(CdC + dag(CdC)) + h*N", site="fermion", h=fields, length=50)
+    levels = np.linalg.eigvalsh(np.diag(fields) - np.eye(50, k=1) - np.eye(50, k=-1))
+    assert_covers(tc.ground_state(model, symmetry=symmetry), levels[levels < 0].sum() / 50)
+
+
+@pytest.mark.slow
 def test_a_finite_system_separates_into_phases():
     assert tc.ground_state(
         tc.Hamiltonian("-ZZ", length=12), density={"Sz": 0}
