@@ -54,13 +54,16 @@ def their_sweeps(ramp, bond, energy):
             return spent, chi
 
 
-def ground():
+def ground(symmetry):
     """TeNPy is told the least bond that reaches each of the two energies."""
     found, seconds = timed(
-        tc.ground_state, tc.Hamiltonian(HEISENBERG, length=100), accuracy=1e-8, symmetry="none"
+        tc.ground_state, tc.Hamiltonian(HEISENBERG, length=100), accuracy=1e-8, symmetry=symmetry
     )
     lowest = tc.ground_state(found.hamiltonian(), accuracy=1e-11).total_energy
-    aims = {"as low": (found.total_energy, (104, 110)), "within 1e-8": (lowest + 1e-6, (60, 66))}
+    aims = {
+        "as low": (found.total_energy, (80, 104, 110)),
+        "within 1e-8": (lowest + 1e-6, (60, 66)),
+    }
     theirs = {
         name: min(their_sweeps(ramp, bond, energy) for ramp in RAMPS for bond in bonds)
         for name, (energy, bonds) in aims.items()
@@ -87,12 +90,12 @@ def cheapest(runs, error):
     )
 
 
-def quench():
+def quench(symmetry):
     """From the Néel state to t = 4, with the profile at eight times."""
     model, name = tc.Hamiltonian(HEISENBERG, length=100), "profile(Sz)"
-    path, seconds = timed(tc.evolve, "neel", model, TIMES, [name], symmetry="none")
+    path, seconds = timed(tc.evolve, "neel", model, TIMES, [name], symmetry=symmetry)
     truth, runs = their_quench(64, 0.25, "4_opt"), []
-    for settings in itertools.product((14, 16, 20, 27), [0.5], (4, "4_opt")):
+    for settings in itertools.product((14, 16, 20, 27, 36), [0.5], (4, "4_opt")):
         profiles, theirs = timed(their_quench, *settings)
         runs.append(
             {"settings": settings, "error": np.abs(profiles - truth).max(), "seconds": theirs}
@@ -198,7 +201,17 @@ def large():
     }
 
 
-WORK = {"ground": ground, "quench": quench, "length": by_length, "atoms": atoms, "large": large}
+def with_and_without_symmetry(race):
+    return lambda: {symmetry: race(symmetry) for symmetry in ("auto", "none")}
+
+
+WORK = {
+    "ground": with_and_without_symmetry(ground),
+    "quench": with_and_without_symmetry(quench),
+    "length": by_length,
+    "atoms": atoms,
+    "large": large,
+}
 
 if __name__ == "__main__":
     tc.evolve(
