@@ -186,12 +186,22 @@ def random_model(rng):
     )
 
 
+def on_a_checkerboard(text):
+    """A cylinder's list runs through the sites of one column after the other."""
+
+    def two_columns(pair):
+        a, b = pair.groups()
+        return "[" + ", ".join([a, b] * 3 + [b, a] * 3) + "]*"
+
+    return re.sub(r"\[(\S+), (\S+)\]\*", two_columns, text)
+
+
 def error_bars(seed=8, cases=18):
     """Against a cylinder of 6, whose own size and bond leave it a little off too."""
     rng, rows = np.random.default_rng(seed), []
     for case in range(cases):
         text, names = str(random_model(rng)), ["X", "ZZ"]
-        cylinder = tc.Hamiltonian(text, lattice="square(6, cylinder)")
+        cylinder = tc.Hamiltonian(on_a_checkerboard(text), lattice="square(6, cylinder)")
         if case % 3:
             ours, truth = (
                 tc.ground_state(plane(text)),
@@ -212,7 +222,9 @@ def error_bars(seed=8, cases=18):
             bars = [[one.errors[name][0] for name in names] for one in (ours, truth)]
         rows.append((text, np.abs(np.subtract(*values)).tolist(), *map(list, bars), ours.warnings))
         print(*rows[-1], file=sys.stderr, flush=True)
-    return rows
+    apart, ours, theirs = (np.concatenate([row[n] for row in rows]) for n in (1, 2, 3))
+    summary = {"values": len(apart), "covered": int(np.sum(apart <= ours + theirs))}
+    return summary | {"by our bar alone": int(np.sum(apart <= ours)), "cases": rows}
 
 
 def magnetisation():

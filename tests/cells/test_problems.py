@@ -223,3 +223,11 @@ def test_an_odd_cell_needs_no_second_one_for_its_signs():
     bonds = [1, -0.5, 2, 0.7, 1.3, 0.2, 0.9, 1, 0.3]
     found = tc.ground_state(tc.Hamiltonian("J*ZZ", J=bonds), stride=9)
     assert found.energy == pytest.approx(-np.abs(bonds).mean(), abs=1e-9)
+
+
+def test_wide_plaquettes_do_not_use_up_the_budget_of_a_cylinder():
+    """The reference is of second order in ZZ, which flips two neighbours."""
+    model = tc.Hamiltonian("0.9*ZZ + 0.1*XX - 4.2*X", lattice="square(6, cylinder)")
+    found = tc.ground_state(model, accuracy=1e-4, budget=15)
+    assert found.converged
+    assert found.energy == pytest.approx(-4 - 2 * 0.9**2 / (4 * 4.2 - 12 * 0.1), abs=1e-2)

@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from torchcps.algorithms.couplings import covering_width, diagonal_reach, strongest_axis
+from torchcps.algorithms.ground.branch import FIRST_ROUNDS
 from torchcps.algorithms.ground.mean_field import ProductMinimum, close_rivals, random_spinors
 from torchcps.algorithms.ground.options import SearchOptions
 from torchcps.algorithms.ground.problem import SearchProblem
@@ -27,7 +28,7 @@ MAX_RIVALS = 4  # each costs three rounds or more
 FINITE_RIVALS = 1  # crystals beside the best one
 LONGEST_RIVAL = 12  # sites, or two cells of H
 MAX_FIRST_ENTRIES = 2**18  # beyond which one round of a wide branch takes seconds
-CHEAP_ENTRIES = 2**12  # up to which it takes no longer than a round of a cell
+CHEAP_ENTRIES = 2**14  # up to which it takes no longer than a round of a cell
 SAME_GAIN = 2  # the best state gains at least this part of what perturbation theory promises
 FAR = 3  # sites, from which shared spins may beat a bond
 
@@ -273,8 +274,9 @@ def _free_origins(problem: SearchProblem, starts: int | None) -> list[BranchOrig
     cheap = max(SMALL_BLOCK, likeliest.block)
 
     def is_costly(origin: BranchOrigin) -> bool:
-        """Beside a cell, so are plaquettes that must cover two of its length."""
-        is_wide = origin.layout.blocks > 1 and origin.layout.entries > CHEAP_ENTRIES
+        """Beside a cell, so are plaquettes that are large by the round which judges them."""
+        judged = origin.layout.entries * origin.layout.block ** (FIRST_ROUNDS - 1)
+        is_wide = origin.layout.blocks > 1 and judged > CHEAP_ENTRIES
         return origin.layout.block > cheap or (likeliest.is_cell and is_wide)
 
     return [
