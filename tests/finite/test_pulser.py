@@ -1,5 +1,7 @@
 """Each convention of Pulser, against its own emulator."""
 
+import json
+
 import numpy as np
 import pulser
 import pytest
@@ -252,3 +254,10 @@ def test_the_command_runs_a_sequence_and_needs_its_file_no_more(result, command,
     (tmp_path / "bad.json").write_text('{"operations": []}')
     code, _, error = command("run", "bad.json")
     assert code == 2 and "Pulser cannot read this sequence" in error
+
+
+def test_the_entry_that_breaks_a_sequence_is_named():
+    written = json.loads(local_channel().to_abstract_repr())
+    written["register"][1]["x"] = "n/a"
+    with pytest.raises(tc.InputError, match=r"not of type 'number', at \$.register\[1\].x"):
+        tc.from_pulser(json.dumps(written))

@@ -5,6 +5,7 @@ C₃ (1 − 3 cos²θ)/r³ (XX + YY)/2 + C₆/r⁶ (1 − n)(1 − n), where θ 
 """
 
 import json
+from collections import Counter
 from collections.abc import Iterator
 from typing import Any
 
@@ -166,6 +167,17 @@ def sequence_hamiltonian(
     return hamiltonian
 
 
+def _cause(error: Any) -> str:
+    """A schema with alternatives quotes the whole file. The nearest one names the entry."""
+    while failures := getattr(error, "context", None):
+        by_alternative = Counter(one.schema_path[0] for one in failures)
+        error = min(failures, key=lambda one: (by_alternative[one.schema_path[0]], -len(one.path)))
+    if error.__cause__ and not hasattr(error, "json_path"):
+        return f"{error} {_cause(error.__cause__)}"
+    first = (str(error).strip() or type(error).__name__).splitlines()[0][:200].rstrip(".")
+    return f"{first}, at {error.json_path}" if hasattr(error, "json_path") else first
+
+
 def read_json(text: str) -> Any:
     require_pulser()
     import pulser
@@ -174,9 +186,9 @@ def read_json(text: str) -> Any:
         json.loads(text)
         return pulser.Sequence.from_abstract_repr(text)
     except Exception as error:  # its schema, its deserialiser and its devices each have their own
-        cause = (str(error).strip() or type(error).__name__).splitlines()[0][:200].rstrip(".")
         raise InputError(
-            f"Pulser cannot read this sequence: {cause}. Write it with Sequence.to_abstract_repr."
+            f"Pulser cannot read this sequence: {_cause(error)}. "
+            "Write it with Sequence.to_abstract_repr."
         ) from None
 
 
