@@ -232,6 +232,19 @@ def test_under_disorder_no_particle_stays_in_the_wrong_valley(symmetry, is_binar
 
 
 @pytest.mark.slow
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "fields, count",
+    [([1] * 25 + [6] * 10 + [-0.5] * 25, 20), ([0.3] * 17 + [6] * 10 + [0.3] * 33, None)],
+)
+def test_each_side_of_a_barrier_gets_its_particles(fields, count):
+    model = tc.Hamiltonian("-(CdC + dag(CdC)) + h*N", site="fermion", h=fields, length=60)
+    levels = np.linalg.eigvalsh(np.diag(fields) - np.eye(60, k=1) - np.eye(60, k=-1))
+    filled = levels[:count] if count else levels[levels < 0]
+    found = tc.ground_state(model, density=count and {"N": count / 60})
+    assert_covers(found, filled.sum() / 60)
+
+
 def test_a_finite_system_separates_into_phases():
     assert tc.ground_state(
         tc.Hamiltonian("-ZZ", length=12), density={"Sz": 0}

@@ -1,6 +1,5 @@
 """States with sectors as users get them, and product states in a sector."""
 
-import itertools
 from dataclasses import replace
 
 import numpy as np
@@ -21,6 +20,7 @@ from torchcps.states.cells import in_frame
 MOST_DENSE = 2**22  # numbers, up to which users get the dense cell, which can break the symmetry
 KEPT_PATHS = 64
 STRAYING = 0.05  # the cost of a running charge that is not the expected one
+HELD = 4.0  # the same beyond half a particle, which no sweep may carry back over a barrier
 UNLIKELY = 0.05  # the probability that any level is granted
 
 
@@ -80,19 +80,24 @@ def product_in_sector(
     expected = means - (means[0] - first) * np.linspace(1, 0, count, endpoint=False)[:, None]
     expected[:, -1] = spin * np.linspace(1, 0, count, endpoint=False)
     counts = np.array([not modulus for modulus in (*group.moduli, 0)])
+    # Probabilities that have the right total also know where it lies.
+    whole = np.array([*totals, 0])
+    is_held = counts & (np.abs(means[0] - whole) < 0.5) & bool(conserved.frame.extent)
+    is_held[-1] = False
+    exact = means - whole + np.outer(range(count), whole) // count
     last = group.trivial if conserved.frame.extent else first
     steps: list[dict[Sector, tuple[float, Sector, int]]] = [{last: (0.0, last, 0)}]
     for x in reversed(range(count)):
         reached: dict[Sector, tuple[float, Sector, int]] = {}
-        here = expected[x].tolist()
+        strayings: dict[Sector, float] = {}
         for node, (cost, _, _) in steps[-1].items():
             for s, level in enumerate(sectors.levels(x)):
                 for m in group.fused(node, level):
-                    straying = sum(
-                        (q - mean) ** 2
-                        for q, mean in itertools.compress(zip(m, here, strict=True), counts)
-                    )
-                    entry = cost + costs[x, s] + STRAYING * straying, node, s
+                    if m not in strayings:
+                        apart = (m - expected[x])[counts]
+                        beyond = (np.abs(m - exact[x])[is_held] - 0.5).clip(0)
+                        strayings[m] = STRAYING * apart @ apart + HELD * beyond @ beyond
+                    entry = cost + costs[x, s] + strayings[m], node, s
                     reached[m] = min(reached.get(m, entry), entry)
         steps.append(
             dict(sorted(reached.items(), key=lambda one: round(one[1][0], 9))[:KEPT_PATHS])

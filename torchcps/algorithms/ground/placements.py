@@ -24,20 +24,21 @@ LONGEST = 300  # sites, up to which the configurations of each filling are compa
 APART = 1.5  # particles that must lie elsewhere, for a start to be worth its own sweeps
 TUNED_BOND, TUNED_SWEEPS, TUNINGS = 8, 4, 14
 HIT = 0.3  # of a particle
-DEFECTS = 4  # sites on which a regular coupling may differ from its translate
+SHORT_PERIOD = 4  # sites. In a lattice the period may be two columns
 
 
-def _is_irregular(pattern: np.ndarray) -> bool:
-    """More than a staggered or a dimerised coupling is, or one with a few impurities."""
-    inner = np.trim_zeros(pattern)
-    if len(np.unique(inner[inner != 0])) > 2:
-        return True
-    periods = range(1, len(inner) // 2 + 1)
-    return min((np.sum(inner[p:] != inner[:-p]) for p in periods), default=0) > DEFECTS
+def is_inhomogeneous(hamiltonian: Hamiltonian) -> bool:
+    """Whether the bulk has disorder, a trap, a barrier or an impurity, and so no short period."""
+    reach = max(algebra.support(hamiltonian.terms), default=0)
+    periods = range(1, max(2 * reach, SHORT_PERIOD) + 1)
 
+    def is_periodic(bulk: np.ndarray) -> bool:
+        return any(np.allclose(bulk[p:], bulk[:-p], atol=0) for p in periods)
 
-def is_disordered(hamiltonian: Hamiltonian) -> bool:
-    return any(map(_is_irregular, hamiltonian.terms.values()))
+    return not all(
+        is_periodic(pattern[reach : max(len(pattern) - 2 * reach, 0)])
+        for pattern in hamiltonian.terms.values()
+    )
 
 
 def _by_a_chemical_potential(
@@ -81,7 +82,7 @@ def placements(
     if sites <= LONGEST:
         configurations = configurations_with(terms, frame, Quota(levels, total), count)
         found = list(np.eye(frame.levels)[np.array(configurations)])
-    if is_disordered(hamiltonian):
+    if is_inhomogeneous(hamiltonian):
         return [_by_a_chemical_potential(hamiltonian, frame, charge, total), *found]
 
     def distance(probabilities: np.ndarray) -> float:

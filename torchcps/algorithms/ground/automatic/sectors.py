@@ -20,7 +20,7 @@ from torchcps.algorithms.ground.automatic.fillings import (
     shortest_cell,
 )
 from torchcps.algorithms.ground.options import SearchOptions
-from torchcps.algorithms.ground.placements import is_disordered, placements
+from torchcps.algorithms.ground.placements import is_inhomogeneous, placements
 from torchcps.algorithms.ground.problem import SearchProblem
 from torchcps.engines.environment import Environment
 from torchcps.errors import InputError
@@ -91,7 +91,7 @@ class SectorChoice:
     @cached_property
     def can_trap(self) -> bool:
         """Whether a particle may stay in the wrong valley, once sweeps conserve their number."""
-        return self.is_finite and is_disordered(self.problem.frozen)
+        return self.is_finite and is_inhomogeneous(self.problem.frozen)
 
     def _require_fit(self, options: SearchOptions) -> None:
         if options.overlap or options.width not in (None, 1, options.stride):

@@ -49,7 +49,7 @@ ERROR_COLUMN = "energy_error"
 COSTLY_ROUND = (
     0.015  # the work from which a symmetry pays for its scouts, for each √site of the cell
 )
-PLACING_BOND = 64  # from which a scout has put each particle into its valley, under disorder
+PLACING_BOND = 64  # from which a scout has put each particle into its valley
 FIRST_BOND = 8  # of a branch with sectors
 CHECK_WORK = 2.0  # the most for a check of stability, beyond the work of its branch
 MOST_SEEDINGS = 2  # each brings several branches of a long period
