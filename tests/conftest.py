@@ -4,6 +4,7 @@ import os
 import pytest
 import torch
 
+from torchcps.algorithms.budget import Clock
 from torchcps.cli.main import main
 
 
@@ -17,6 +18,8 @@ def pytest_configure(config):
     # Small tensors gain nothing from threads, and results repeat bit for bit only at one count.
     torch.set_num_threads(1)
     os.environ["OMP_NUM_THREADS"] = "1"
+    # Only counted work ends a run, however slow the machine. The tests of the clock set their own.
+    Clock._readings = staticmethod(lambda: (0.0, 0.0, 0.0))
     if config.getoption("--device") == "cpu":
         os.environ["CUDA_VISIBLE_DEVICES"] = ""
     elif torch.cuda.is_available():

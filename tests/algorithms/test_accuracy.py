@@ -261,6 +261,13 @@ def test_a_ground_state_of_a_given_shape_does_not_count_as_exact():
     assert narrow.state.uncertainty is None
 
 
+@pytest.mark.parametrize("text", ["XX + YY + 1.999*Z", "XX + YY + 1.997*Z"])
+def test_a_dilute_gas_that_stops_after_its_first_round(text):
+    with pytest.warns(RuntimeWarning):
+        found = tc.ground_state(text, budget=0.05)
+    assert found.energy - tc.exact_energy(text) < found.energy_error < 1e-2
+
+
 def test_a_dilute_gas_whose_search_creeps():
     with pytest.warns(RuntimeWarning):
         found = tc.ground_state("XX + YY + 1.999*Z", budget=0.7)
