@@ -188,3 +188,10 @@ def test_an_empty_level_has_no_gradient():
     found = tc.ground_state(plane("-ZZ - h*X", h=torch.zeros((), requires_grad=True)), width=2)
     with pytest.raises(tc.ConvergenceError, match="level of its basis is empty"):
         found.expect("X")
+
+
+def test_neel_order_and_stripes_of_one_classical_energy_are_both_tried():
+    model = plane("j1j2(J2=0.5)")
+    with pytest.warns(RuntimeWarning, match="frustrated"):
+        found = tc.ground_state(model, width=2)
+    assert len(set(found.history["start"])) == 2 and found.energy < -0.4617

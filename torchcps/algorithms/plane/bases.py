@@ -149,14 +149,15 @@ def is_frustrated(hamiltonian: PauliSum, states: Sequence[np.ndarray]) -> bool:
 
 
 def _fingerprint(working: PauliSum, start: Product) -> tuple[float, ...]:
-    """Starts that a symmetry relates have the same."""
-    sums = np.zeros((4, 4))
+    """Starts that a symmetry relates have the same. Orders of one energy differ in their bonds."""
+    sums = np.zeros((2, 4, 4))
     for string, coefficient in working.items():
-        letters = [letter for _, _, letter in string]
-        sums[min(letters.count(1), 3), min(letters.count(2), 3)] += coefficient.real * bool(string)
-    return *(sums / (np.abs(sums).max() or 1)).round(5).ravel().tolist(), round(
-        start.polar.sum(), 3
-    )
+        if string:
+            x, y, letters = np.array(string).T
+            flips = (min(np.sum(letters == one), 3) for one in (1, 2))
+            sums[:, *flips] += coefficient.real * np.array([1, x.var() + y.var()])
+    relative = sums / (np.abs(sums).max() or 1)
+    return *relative.round(5).ravel().tolist(), round(start.polar.sum(), 3)
 
 
 def start_of_a_quench(hamiltonians: Sequence[PauliSum], m: np.ndarray, duration: float) -> Product:
