@@ -57,6 +57,9 @@ def _with_sectors(state: SectorEnvironment, pairs: bool) -> np.ndarray:
         return local_states(state.dense)
     frame, levels = state.layout.frame, state.layout.system.levels
     length = 2 if pairs and levels <= PAIRS_UP_TO else 1
+    if length == 1 and len(state.sectors.conserved.site.sectors) == 1:
+        # A singlet shows all members of a site's only multiplet equally often.
+        return np.tile(np.eye(levels, dtype=complex) / levels, (state.layout.period, 1, 1))
     units = [
         expand_matrix(unit, frame, 0) for unit in np.eye(levels**2).reshape(-1, levels, levels)
     ]
