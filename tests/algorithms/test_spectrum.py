@@ -11,6 +11,7 @@ import torch
 import torchcps as tc
 from tests import rings
 from tests.helpers import array, complex_noise, distance
+from torchcps.algorithms.spectrum.band import Band, survey_momenta
 from torchcps.algorithms.spectrum.levels import Solver
 from torchcps.algorithms.spectrum.true_period import in_true_period
 from torchcps.engines.einsum.plane_waves import PlaneWaves
@@ -304,3 +305,10 @@ def test_the_command_keeps_its_momenta(result, command, monkeypatch):
         command("plot", "run")[0] == 0
         and "another --out" in command("resume", "run", "--max-steps", 9000)[2]
     )
+
+
+def test_a_flat_band_has_a_gap_whatever_its_rounding():
+    for noise in np.random.default_rng(0).integers(-1, 2, (300, 5)):
+        levels = dict(zip(survey_momenta(True, 8), 6 + np.spacing(6.0) * noise, strict=True))
+        gap, _ = Band(levels, True, 8).minimum(lambda _: 6.0, lambda: True)
+        assert gap == pytest.approx(6)

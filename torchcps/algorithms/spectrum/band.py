@@ -78,7 +78,7 @@ class Band:
             nearest = min(self.lowest, key=lambda q: abs(wrapped(q - momentum)))
             is_near = abs(wrapped(nearest - momentum)) < NEAR * TURN / self.size
             valleys.append(nearest if is_near else momentum)
-        return valleys
+        return valleys or [self.bottom]  # rounding may put all of a flat band's below q = 0
 
     def _vertex(self, momentum: float) -> tuple[float, float]:
         """Of the parabola through a known level and its neighbours: its place, and its gain."""
