@@ -1,6 +1,7 @@
 """A branch is one state that grows round by round. Its rounds tell how good it is."""
 
 import itertools
+import math
 from dataclasses import dataclass
 
 from torchcps.engines.environment import Environment
@@ -70,6 +71,11 @@ class Branch:
 
     def is_judged(self, scale: float) -> bool:
         return len(self.rounds) >= FIRST_ROUNDS or self.is_exact(scale)
+
+    def unmeasured_spread(self, scale: float) -> float:
+        """The √variance after a single round, which shows no trend. Else 0."""
+        has_no_trend = len(self.rounds) == 1 and not self.is_exact(scale)
+        return math.sqrt(self.last.variance) if has_no_trend else 0.0
 
     def slope(self, scale: float, weakest: float) -> float:
         """The excess of the energy over the variance, to which it is close to proportional.

@@ -33,8 +33,7 @@ class StateError:
         """That of an operator of norm 1, as far as the growth of the branch does not show it."""
         branch, scale = self.branch, self.problem.scale
         left_undone = GRADIENT_RESPONSE * branch.last.gradient_norm + ENERGY_RESPONSE * self.excess
-        has_no_trend = len(branch.rounds) == 1 and not branch.is_exact(scale)
-        spread = math.sqrt(branch.last.variance) if has_no_trend else 0.0
+        spread = branch.unmeasured_spread(scale)
         unseen = (left_undone + spread) / scale + self.race.other_state(self.leader)
         elsewhere = ANY_SITE * self._drift if branch.last.layout.is_finite else 0.0
         return unseen + self._dilute_gas + elsewhere

@@ -345,11 +345,9 @@ class GivenAccuracy(Strategy):
     def error(self) -> float:
         if self.race.leader is None:
             return math.inf
-        bound = self.race.bound(self.race.leader)
-        if len(self.best.rounds) == 1 and not self.best.is_exact(self.problem.scale):
-            # No slope is measured yet, and a gapless state may lie as far off as H is uncertain.
-            bound = max(bound, math.sqrt(self.best.last.variance))
-        return min(bound, self._bandwidth)
+        # Until a slope is measured, a gapless state may lie as far off as H is uncertain.
+        spread = self.best.unmeasured_spread(self.problem.scale)
+        return min(max(self.race.bound(self.race.leader), spread), self._bandwidth)
 
     @property
     def best(self) -> Branch:
