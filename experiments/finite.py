@@ -9,7 +9,6 @@ import itertools
 import logging
 import resource
 import sys
-import time
 import tracemalloc
 
 import numpy as np
@@ -21,17 +20,11 @@ from tenpy.networks.mps import MPS
 
 import torchcps as tc
 from experiments import rival
-from experiments.timing import report
+from experiments.timing import report, timed
 
 HEISENBERG = "SxSx + SySy + SzSz"
 TIMES = np.arange(1, 9) / 2
 RAMPS = [(8, 16, 24, 0.66), (8, 16, 0.33, 0.66)]  # bonds, and shares of the last one
-
-
-def timed(function, *arguments, **options):
-    start = time.perf_counter()
-    value = function(*arguments, **options)
-    return value, time.perf_counter() - start
 
 
 def their_chain():

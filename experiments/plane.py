@@ -23,7 +23,7 @@ import numpy as np
 import torch
 
 import torchcps as tc
-from experiments.timing import report
+from experiments.timing import report, timed
 from torchcps.plots.figures import panels, save
 
 HEISENBERG = "SxSx + SySy + SzSz"
@@ -46,11 +46,6 @@ QUENCH = f"-ZZ - {CRITICAL_FIELD / 10}*X"
 
 def plane(text):
     return tc.Hamiltonian(text, lattice="plane")
-
-
-def timed(function, *arguments, **options):
-    start = time.perf_counter()
-    return function(*arguments, **options), time.perf_counter() - start
 
 
 def prototype_lines(words, is_enough):

@@ -45,3 +45,9 @@ def report(name, results):
     }
     OUT.mkdir(parents=True, exist_ok=True)
     (OUT / f"{name}.json").write_text(json.dumps(machine | {"results": results}, indent=1))
+
+
+def timed(function, *arguments, **options):
+    """Its value, and the seconds of that one call."""
+    start = time.perf_counter()
+    return function(*arguments, **options), time.perf_counter() - start
